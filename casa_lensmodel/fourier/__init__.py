@@ -1,0 +1,1 @@
+"""Gridding, compression of the visibilities, and convolution with the dirty beam."""

@@ -1,0 +1,149 @@
+"""Compress any number of visibilities into a dirty image, a dirty beam and a few sums.
+
+With weights w = 1/sigma^2 and a sky x in Jy/pixel,
+
+    chi2(x) = sum w |d|^2 - 2 x . dirty + x . (beam * x),
+
+so nothing after this pass depends on the number of visibilities.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..resources import require_memory
+from ..units import ARCSEC
+from .grid import Grid
+from .gridder import Gridder
+
+# Each transform pays for an FFT of the whole grid, so small chunks are gathered up to this size.
+BATCH_SIZE = 2_000_000
+# The beam has four times the pixels, is complex, and is oversampled up to twofold on each axis.
+_BYTES_PER_PIXEL = 450
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Sums over the unflagged correlations."""
+
+    nvis: int = 0
+    power: float = 0.0  # of w |d|^2
+    log_weights: float = 0.0
+    depth: float = 0.0  # of w times the square of the third baseline coordinate, in wavelengths
+
+    def __add__(self, other: Sums) -> Sums:
+        return Sums(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+    @property
+    def log_normalisation(self) -> float:
+        """The sum of log(2 pi sigma^2) over the real and imaginary parts."""
+        return 2 * (self.nvis * math.log(2 * math.pi) - self.log_weights)
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Stokes I samples, with the parallel hands already added together."""
+
+    uv: np.ndarray  # wavelengths
+    weighted: np.ndarray  # w d
+    weights: np.ndarray
+    sums: Sums
+
+
+@dataclass(frozen=True)
+class Compressed:
+    """The data as the fit sees them. Neither image is divided by the sum of weights."""
+
+    grid: Grid
+    dirty: np.ndarray
+    beam: np.ndarray  # twice the grid's extent; zero lag is at index `grid.shape`
+    sums: Sums
+    aliased_weight: float = 0.0  # on baselines too long for the cell
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.beam[self.grid.shape])
+
+    @property
+    def psf(self) -> np.ndarray:
+        """The beam on the grid itself, with a peak of 1 at the reference pixel."""
+        nx, ny = self.grid.shape
+        i, j = nx - round(self.grid.reference[0]), ny - round(self.grid.reference[1])
+        return self.beam[i : i + nx, j : j + ny] / self.total_weight
+
+
+def nothing_usable() -> InputError:
+    return InputError(
+        "no selected visibility is usable: each is flagged, is an autocorrelation, is not finite "
+        "or has no weight. Check the flags and the weights, or select other data."
+    )
+
+
+def require_grid_fits(shape: tuple[int, int]) -> None:
+    """Refuse a grid that is too large for the memory."""
+    require_memory(
+        _BYTES_PER_PIXEL * float(shape[0]) * float(shape[1]),
+        f"a grid of {shape[0]} x {shape[1]} pixels",
+        "use a smaller imsize, a larger cell, or uvrange to drop the longest baselines",
+    )
+
+
+class Compressor:
+    """Adds chunks up on one grid."""
+
+    def __init__(self, grid: Grid, gridder: Gridder) -> None:
+        require_grid_fits(grid.shape)
+        nx, ny = grid.shape
+        self._grid, self._gridder = grid, gridder
+        self._lags = Grid((2 * nx, 2 * ny), grid.cell_arcsec, (nx, ny))
+        self._dirty, self._beam = np.zeros(grid.shape), np.zeros(self._lags.shape)
+        self._sums, self._aliased = Sums(), 0.0
+
+    def add(self, chunk: Chunk) -> None:
+        if len(chunk.uv):
+            self._dirty += self._gridder.to_image(chunk.uv, chunk.weighted, self._grid)
+            self._beam += self._gridder.to_image(chunk.uv, chunk.weights, self._lags)
+            beyond = np.abs(chunk.uv) > 0.5 / (self._grid.cell_arcsec * ARCSEC)
+            self._aliased += float(chunk.weights[beyond[:, 0] | beyond[:, 1]].sum())
+        self._sums += chunk.sums
+
+    def result(self) -> Compressed:
+        if not self._sums.nvis:
+            raise nothing_usable()
+        return Compressed(self._grid, self._dirty, self._beam, self._sums, self._aliased)
+
+
+def compress(chunks: Iterable[Chunk], grid: Grid, gridder: Gridder) -> Compressed:
+    """One pass over the data."""
+    compressor = Compressor(grid, gridder)
+    for chunk in batched(chunks):
+        compressor.add(chunk)
+    return compressor.result()
+
+
+def batched(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    """The same samples, with small chunks joined."""
+    waiting: list[Chunk] = []
+    for chunk in chunks:
+        waiting.append(chunk)
+        if 2 * sum(len(each.uv) for each in waiting) >= BATCH_SIZE:
+            yield _joined(waiting)
+            waiting = []
+    if waiting:
+        yield _joined(waiting)
+
+
+def _joined(chunks: list[Chunk]) -> Chunk:
+    if len(chunks) == 1:
+        return chunks[0]
+    return Chunk(
+        np.concatenate([chunk.uv for chunk in chunks]),
+        np.concatenate([chunk.weighted for chunk in chunks]),
+        np.concatenate([chunk.weights for chunk in chunks]),
+        sum((chunk.sums for chunk in chunks), Sums()),
+    )

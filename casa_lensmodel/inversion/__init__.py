@@ -1,0 +1,1 @@
+"""The linear solve for the source, and the evidence."""

@@ -1,0 +1,119 @@
+"""Inversions of one data set, within one mask, for any lens."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import EvaluationError, InputError
+from ..fourier.compress import Compressed
+from ..lens.model import Lens
+from ..options import Options
+from ..resources import require_memory, thread_count
+from ..source.plane import SourcePlane, casting_pixels
+from .solution import Solution
+from .solvers import choose_solver
+from .strength import best_strength
+from .system import DataTerm, System
+
+_EXACT_UP_TO = 3000  # vertices; about where a dense factor costs as much as the correction
+_AUTO_VERTICES = 100_000
+_FEWEST_VERTICES = 10
+_BYTES_PER_VERTEX = 8000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The choices that "auto" leaves to the size of the mask."""
+
+    stride: int
+    casting: np.ndarray
+    logdet: str
+
+    @classmethod
+    def choose(cls, mask: np.ndarray, options: Options) -> Layout:
+        """Also refuses what cannot work, and needs no data to do so."""
+        npixels = int(mask.sum())
+        if not npixels:
+            raise InputError("the mask is empty; mark the lensed images in it, or use lensmask.")
+        if options.stride == "auto":
+            # A magnitude prior ties the images together only through interpolation.
+            least = 2 if options.regularization == "magnitude" else 1
+            stride = max(least, math.ceil(math.sqrt(npixels / _AUTO_VERTICES)))
+        else:
+            stride = int(options.stride)
+        casting = casting_pixels(mask, stride)
+        n = len(casting)
+        if n < _FEWEST_VERTICES:
+            raise InputError(
+                f"the mask's {npixels} pixels cast only {n} vertices at stride {stride}, and at "
+                f"least {_FEWEST_VERTICES} are needed; use a larger mask, a smaller cell or stride."
+            )
+        logdet = options.logdet
+        if logdet == "auto":
+            small = n <= _EXACT_UP_TO and npixels <= 2 * _EXACT_UP_TO
+            logdet = "exact" if small or options.solver == "dense" else "corrected"
+        require_memory(_BYTES_PER_VERTEX * n, f"a source of {n} vertices", "use a larger stride")
+        if logdet == "exact" or options.solver == "dense":
+            way_out = "use logdet='corrected' and solver='auto', or a larger stride"
+            require_memory(32.0 * n * n, f"a dense matrix for {n} vertices", way_out)
+        return cls(stride, casting, logdet)
+
+
+class Inverter:
+    """Everything about the linear problem that does not depend on the lens."""
+
+    def __init__(self, data: Compressed, mask: np.ndarray, options: Options) -> None:
+        self.data, self.mask, self.options = data, mask, options
+        self.layout = Layout.choose(mask, options)
+        self.solver = choose_solver(options.solver)
+        self.pixels = data.grid.positions(np.argwhere(mask))
+        self.term = DataTerm(data, mask, thread_count(options.nthreads))
+        self.evaluations = 0
+
+    def plane(self, lens: Lens) -> SourcePlane:
+        return SourcePlane.build(lens, self.pixels, self.layout.casting, self.options.regularization)
+
+    def solve(
+        self, plane: SourcePlane, strength: float, logdet: str = "", start: np.ndarray | None = None
+    ) -> Solution:
+        """One evaluation. `logdet` overrides the problem's method; `start` is a similar source."""
+        self.evaluations += 1
+        system = System(self.term, plane, strength)
+        return Solution(system, self.solver, logdet or self.layout.logdet, self.options, start)
+
+    def invert(
+        self, lens: Lens, strength: float | None, guess: float = 0.0, logdet: str = ""
+    ) -> Solution:
+        """The solution at `strength`, or for None at the one that maximises the evidence."""
+        plane = self.plane(lens)
+        if strength is not None:
+            return self.solve(plane, strength, logdet)
+        return best_strength(
+            lambda value: self.solve(plane, value, logdet), guess or self.first_strength(plane)
+        )
+
+    def first_strength(self, plane: SourcePlane) -> float:
+        """A rough optimum, from a few of MacKay's updates with the trace taken from P."""
+        strength = self.term.diagonal / float(np.median(plane.prior.upper.diagonal()))
+        for _ in range(6):
+            system = System(self.term, plane, strength)
+            residual = 1e-3 * float(np.linalg.norm(system.rhs))
+            source = self.solver.solve(system, system.rhs, residual, 100).values
+            stronger = System(self.term, plane, 1.1 * strength).preconditioner
+            fixed_by_prior = (stronger.logdet - system.preconditioner.logdet) / math.log(1.1)
+            if not (penalty := system.penalty(source)) > 0:
+                raise EvaluationError("the data are zero throughout the mask")
+            change = min(max((system.size - fixed_by_prior) / penalty, 0.01), 100.0)
+            strength *= change
+            if 0.7 < change < 1.4:
+                break
+        return strength
+
+    def sky(self, solution: Solution) -> np.ndarray:
+        """The lensed source on the grid, in Jy/pixel."""
+        image = np.zeros(self.mask.shape)
+        image[self.mask] = solution.system.plane.lensing @ solution.brightness
+        return image * self.data.grid.cell_arcsec**2

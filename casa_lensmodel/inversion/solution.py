@@ -1,0 +1,104 @@
+"""The most probable source for one lens and strength, and its evidence."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import EvaluationError, Notice
+from ..options import Options
+from .lanczos import logdet_correction
+from .solvers import Solved, Solver
+from .system import System
+
+# The evidence is stationary in the source, so it needs a far looser solve than the source does.
+# Stopping at |residual|^2 = this times the data term's diagonal leaves log evidence good to 0.01.
+_EVIDENCE_RESIDUAL = 0.1
+_EVIDENCE_MAXITER = 2000
+
+
+class Solution:
+    """An inversion. The source is refined to the requested tolerance when it is first used.
+
+    Public: `logevidence`, `strength`, `chi2`, `nsource`, `vertices`, `triangles`, `brightness`
+    and `warnings`.
+    """
+
+    def __init__(
+        self, system: System, solver: Solver, logdet: str, options: Options,
+        start: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
+        self.system, self.strength, self.nsource = system, system.strength, system.size
+        self._solver, self._options = solver, options
+        residual = math.sqrt(_EVIDENCE_RESIDUAL * system.term.diagonal)
+        self.rough = self._solve(start, residual, _EVIDENCE_MAXITER)
+
+        self.logevidence_error = 0.0
+        if logdet == "exact":
+            self.logdet = 2 * float(np.log(np.diag(system.dense_factor)).sum())
+        else:
+            self.logdet = system.preconditioner.logdet
+        if logdet == "corrected":
+            correction, error = logdet_correction(system)
+            self.logdet, self.logevidence_error = self.logdet + correction, error / 2
+        logdet_prior = system.size * math.log(self.strength) + system.plane.prior.logdet
+        misfit = system.chi2(self.rough.values) + system.penalty(self.rough.values)
+        constant = system.term.sums.log_normalisation
+        self.logevidence = float(-misfit - self.logdet + logdet_prior - constant) / 2
+        if not math.isfinite(self.logevidence):
+            raise EvaluationError("the evidence is not finite")
+
+    def _solve(self, start: np.ndarray | None, residual: float, maxiter: int) -> Solved:
+        system = self.system
+        if start is None:
+            return self._solver.solve(system, system.rhs, residual, maxiter)
+        change = self._solver.solve(system, system.rhs - system.apply(start), residual, maxiter)
+        return replace(change, values=start + change.values)
+
+    @cached_property
+    def final(self) -> Solved:
+        """The source, solved to the tolerance."""
+        residual = self._options.tolerance * float(np.linalg.norm(self.system.rhs))
+        return self._solve(None, residual, self._options.maxiter)
+
+    @property
+    def brightness(self) -> np.ndarray:
+        """Surface brightness at the vertices, in Jy/arcsec^2."""
+        return self.final.values
+
+    @property
+    def vertices(self) -> np.ndarray:
+        """[nsource, (dra, ddec)], in arcsec."""
+        return self.system.plane.mesh.points[: self.nsource]
+
+    @property
+    def triangles(self) -> np.ndarray:
+        """[ntriangles, 3] numbers of vertices."""
+        return self.system.plane.mesh.real_triangles
+
+    @cached_property
+    def chi2(self) -> float:
+        return self.system.chi2(self.brightness)
+
+    @property
+    def warnings(self) -> list[dict[str, str]]:
+        """What went wrong in the solve, each as a code and a message."""
+        return [vars(notice) for notice in self.notices]
+
+    @property
+    def notices(self) -> list[Notice]:
+        if self.final.converged and self.rough.converged:
+            return []
+        system = self.system
+        left = np.linalg.norm(system.apply(self.brightness) - system.rhs)
+        message = (
+            f"Conjugate gradients stopped after {self.final.iterations} iterations at a relative "
+            f"residual of {left / np.linalg.norm(system.rhs):.1e}, for a tolerance of "
+            f"{self._options.tolerance:g}, so the source and its model are not reliable"
+            f"{'' if self.rough.converged else ', nor is the evidence'}. "
+            "Raise maxiter or strength, or use solver='dense'."
+        )
+        return [Notice("cg_not_converged", message)]

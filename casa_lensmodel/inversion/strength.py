@@ -1,0 +1,54 @@
+"""The regularisation strength that maximises the evidence."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import EvaluationError
+from .solution import Solution
+
+_MOST_TRIALS = 16
+_WORTHWHILE = 0.03  # gain in log evidence
+
+
+def best_strength(solve: Callable[[float], Solution], guess: float) -> Solution:
+    """Step out from `guess` until the maximum is bracketed, then close in by parabolas.
+
+    If the evidence rises for ever, as it does for pure noise, this ends where it has levelled off.
+    """
+    best = solve(guess)
+    evidence = {math.log(guess): best.logevidence}
+    step = math.log(2)
+    trial: float | None = math.log(guess) + step
+    while trial is not None and len(evidence) < _MOST_TRIALS:
+        try:
+            solution = solve(math.exp(trial))
+            evidence[trial] = solution.logevidence
+            best = max(best, solution, key=lambda each: each.logevidence)
+        except EvaluationError:
+            evidence[trial] = -math.inf
+        trial = _next_trial(evidence, step)
+    return best
+
+
+def _next_trial(evidence: dict[float, float], step: float) -> float | None:
+    x, y = np.array(sorted(evidence.items())).T
+    top = int(y.argmax())
+    if top in (0, len(x) - 1):
+        if len(x) > 3 and y[top] - np.sort(y)[-2] < _WORTHWHILE:
+            return None
+        reach = min(step * 1.6 ** (len(x) - 2), math.log(100))
+        return float(x[top] + (reach if top else -reach))
+    x, y = x[top - 1 : top + 2] - x[top], y[top - 1 : top + 2] - y[top]
+    centre = max(evidence, key=evidence.__getitem__)
+    widest = x[0] if -x[0] > x[2] else x[2]
+    if not np.isfinite(y).all():
+        return centre + float(widest) / 2 if abs(widest) > 0.05 else None
+    curve, slope, _ = np.polyfit(x, y, 2)
+    if curve < 0 and -(slope**2) / (4 * curve) > _WORTHWHILE:
+        return centre - float(slope / (2 * curve))
+    # A parabola through distant points can agree with the best one by chance.
+    return centre + math.copysign(0.2, widest) if min(-x[0], x[2]) > 0.5 else None

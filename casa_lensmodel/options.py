@@ -1,0 +1,55 @@
+"""How a source is inverted."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+
+from .errors import InputError, unknown
+from .source.priors import PRIORS
+from .units import to_number
+
+CHOICES = {
+    "regularization": tuple(PRIORS),
+    "logdet": ("auto", "exact", "corrected", "preconditioner"),
+    "solver": ("auto", "petsc", "scipy", "dense"),
+    "nufft": ("auto", "ducc0"),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The parameters of `lensinvert` that define the linear problem."""
+
+    regularization: str = "curvature"
+    stride: int | str = "auto"
+    logdet: str = "auto"
+    solver: str = "auto"
+    tolerance: float = 1e-8
+    maxiter: int = 2000
+    nufft: str = "auto"
+    nthreads: int = 0
+
+    def __post_init__(self) -> None:
+        for name, allowed in CHOICES.items():
+            if getattr(self, name) not in allowed:
+                raise unknown(name, getattr(self, name), allowed)
+        for name, least in (("stride", 1), ("maxiter", 1), ("nthreads", 0)):
+            value = getattr(self, name)
+            whole = isinstance(value, numbers.Integral) and int(value) >= least
+            if not whole and (name, value) != ("stride", "auto"):
+                raise InputError(f"{name} is {value!r}; give a whole number of at least {least}.")
+        if not isinstance(self.tolerance, numbers.Real) or not 0 < self.tolerance < 1:
+            raise InputError(f"tolerance is {self.tolerance!r}; give a number between 0 and 1.")
+
+
+def parse_strength(strength: float | str) -> float | None:
+    """A positive strength, or None for "auto"."""
+    if isinstance(strength, str) and strength.strip().lower() == "auto":
+        return None
+    try:
+        if (value := to_number(strength, "strength")) > 0:
+            return value
+    except InputError:
+        pass
+    raise InputError(f"strength is {strength!r}; give 'auto' or a positive number.")

@@ -1,0 +1,41 @@
+"""What the machine offers: cores and memory."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import psutil
+
+from .errors import InputError
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def thread_count(requested: int) -> int:
+    """`requested`, or for 0 all the cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return requested or len(os.sched_getaffinity(0))
+    return requested or os.cpu_count() or 1
+
+
+def available_memory() -> float:
+    """Bytes that can be allocated without swapping, within any container limit."""
+    available = float(psutil.virtual_memory().available)
+    for name in _CONTAINER_LIMITS:
+        try:
+            limit = int(Path(name).read_text())
+        except (OSError, ValueError):
+            continue
+        available = min(available, limit - psutil.Process().memory_info().rss)
+    return available
+
+
+def require_memory(nbytes: float, what: str, way_out: str) -> None:
+    """Refuse a job that would not fit, before it starts."""
+    available = available_memory()
+    if nbytes > available:
+        raise InputError(
+            f"{what} needs about {nbytes / 1e9:.3g} GB of memory, and {available / 1e9:.3g} GB "
+            f"are available; {way_out}."
+        )

@@ -1,0 +1,1 @@
+"""The source plane: mesh, lensing operator, priors and fluxes."""

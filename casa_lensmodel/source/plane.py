@@ -1,0 +1,49 @@
+"""The source plane of one lens: its mesh, the lensing operator L, and the prior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import EvaluationError
+from ..lens.model import Lens
+from ..lens.rays import cast
+from .assembly import upper_gram
+from .mesh import Mesh
+from .priors import PRIORS, Prior
+
+
+def casting_pixels(mask: np.ndarray, stride: int) -> np.ndarray:
+    """Which masked pixels, in order, cast a vertex: every `stride`th along both axes."""
+    return np.flatnonzero((np.argwhere(mask) % stride == 0).all(axis=1))
+
+
+@dataclass(frozen=True)
+class SourcePlane:
+    """All that the inversion needs to know of a lens."""
+
+    lens: Lens
+    rays: np.ndarray  # the source-plane position of each masked pixel
+    mesh: Mesh
+    lensing: sparse.csr_matrix  # L: surface brightness at the vertices to that at the pixels
+    lensing_upper: sparse.csr_matrix  # the upper triangle of L^T L
+    prior: Prior
+
+    @classmethod
+    def build(
+        cls, lens: Lens, pixels: np.ndarray, casting: np.ndarray, regularization: str
+    ) -> SourcePlane:
+        """Cast rays from the sky positions `pixels`; those numbered in `casting` are vertices."""
+        rays = cast(lens, pixels)
+        if not np.isfinite(rays).all():
+            raise EvaluationError("the deflections are not finite")
+        if len(casting) == len(pixels):
+            mesh = Mesh.build(rays, rays)
+            lensing = upper = sparse.identity(len(rays), format="csr")
+        else:
+            mesh = Mesh.build(rays[casting], rays)
+            lensing = mesh.interpolation(rays)
+            upper = upper_gram(lensing)
+        return cls(lens, rays, mesh, lensing, upper, PRIORS[regularization](mesh))

@@ -1,0 +1,69 @@
+"""The source priors H = R^T R, by finite elements.
+
+Lengths are in units of the mesh's size, so that a prior has no opinion on the size of the source,
+and through it on the slope. Each s^T H s approximates an integral over the source plane, so the
+strength that multiplies it does not depend on the cell size.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..inversion.cholesky import SparseCholesky
+from .assembly import screened_laplacian, upper_gram
+from .mesh import Mesh
+
+
+@dataclass(frozen=True)
+class Prior:
+    """R, with a label for each of its rows that survives a change of the mesh."""
+
+    root: sparse.csr_matrix
+    labels: np.ndarray
+    upper: sparse.csr_matrix  # the upper triangle of H
+    logdet: float
+
+
+def magnitude(mesh: Mesh) -> Prior:
+    """The integral of s^2."""
+    root = sparse.diags(np.sqrt(mesh.areas), format="csr")
+    return Prior(root, np.arange(mesh.nvertices), upper_gram(root), np.log(mesh.areas).sum())
+
+
+def gradient(mesh: Mesh) -> Prior:
+    """The integral of |grad s|^2 + s^2: a row for each edge, then one for each vertex."""
+    n, nedges = mesh.nvertices, len(mesh.edges)
+    values = np.sqrt(mesh.weights)[:, None] * [1.0, -1.0]
+    real = mesh.edges < n
+    lengths = np.concatenate([[0], 1 + real[:, 1], np.ones(n, int)])
+    root = sparse.csr_matrix(
+        (
+            np.concatenate([values[real], np.sqrt(mesh.areas)]),
+            np.concatenate([mesh.edges[real], np.arange(n)]),
+            np.cumsum(lengths),
+        ),
+        shape=(nedges + n, n),
+    )
+    edge_labels = mesh.edges[:, 0] + (mesh.edges[:, 1].astype(np.int64) << 32)
+    upper = upper_gram(root)
+    labels = np.concatenate([edge_labels, np.arange(n)])
+    return Prior(root, labels, upper, SparseCholesky(upper).logdet)
+
+
+def curvature(mesh: Mesh) -> Prior:
+    """The integral of (laplacian s - s)^2: H = G M^-1 G."""
+    root = screened_laplacian(mesh)
+    logdet = 2 * SparseCholesky(root).logdet - np.log(mesh.areas).sum()
+    root.data /= np.repeat(np.sqrt(mesh.areas), np.diff(root.indptr))
+    return Prior(root, np.arange(mesh.nvertices), upper_gram(root), logdet)
+
+
+PRIORS: dict[str, Callable[[Mesh], Prior]] = {
+    "curvature": curvature,
+    "gradient": gradient,
+    "magnitude": magnitude,
+}
