@@ -1,0 +1,92 @@
+"""Open tables safely, and walk through their rows in blocks of one shape."""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from casacore import tables
+
+from ..errors import InputError
+from .startup import tools
+
+BLOCK_CELLS = 4_000_000  # rows times channels times correlations
+_INDEX_ROWS = 1_000_000
+
+
+@contextmanager
+def open_table(path: Path, *, write: bool = False) -> Iterator[Any]:
+    """A casacore table. Writing fails at once, with no wait, if another process holds a lock."""
+    try:
+        lock = "permanent" if write else "usernoread"
+        table = tables.table(str(path), readonly=not write, ack=False, lockoptions=lock)
+    except RuntimeError as error:
+        way_out = "close it in any other program" if "lock" in str(error) else "check the path"
+        raise InputError(f"cannot open {path} ({error}); {way_out}.") from None
+    try:
+        yield table
+    finally:
+        table.close()
+
+
+def held_by_casa(path: Path) -> bool:
+    """Whether a CASA tool in this process has the table, or one inside it, open.
+
+    The locks of casatools and python-casacore do not see each other within one process, so a
+    write by one can be lost to the other.
+    """
+    held = (Path(name).resolve() for name in tools().table().showcache(False))
+    return any(name.is_relative_to(path.resolve()) for name in held)
+
+
+def is_writable(path: Path) -> bool:
+    """The permission bits count even for root, whom the system would let through."""
+    files = [path, *path.glob("table.*"), *path.glob("HISTORY/table.*")]
+    anyone = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+    return all(os.access(file, os.W_OK) and file.stat().st_mode & anyone for file in files)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows of one data description and one field."""
+
+    table: Any
+    rows: np.ndarray
+    description: int
+    field: int
+
+    def read(self, column: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        values: np.ndarray = np.empty((len(self.rows), *shape), dtype)
+        self.table.getcolnp(column, values)
+        return values
+
+
+def blocks(
+    table: Any, cells: Mapping[int, int], rows: np.ndarray | None = None
+) -> Iterator[Block]:
+    """All of `rows` (sorted; None for every row), given the cells a row of each description."""
+    for start in range(0, table.nrows(), _INDEX_ROWS):
+        stop = min(start + _INDEX_ROWS, table.nrows())
+        wanted = np.arange(start, stop)
+        if rows is not None:
+            wanted = rows[slice(*np.searchsorted(rows, [start, stop]))]
+        if not len(wanted):
+            continue
+        descriptions, fields = (
+            table.getcol(column, start, stop - start)[wanted - start].astype(np.int64)
+            for column in ("DATA_DESC_ID", "FIELD_ID")
+        )
+        keys = (descriptions << 32) + fields
+        for key in np.unique(keys):
+            group, (description, field) = wanted[keys == key], divmod(int(key), 2**32)
+            step = max(1, BLOCK_CELLS // cells[description])
+            for first in range(0, len(group), step):
+                piece = group[first : first + step]
+                with table.selectrows(piece) as selected:
+                    yield Block(selected, piece, description, field)

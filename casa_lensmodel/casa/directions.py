@@ -1,0 +1,82 @@
+"""Move directions, grids and lenses between origins and frames, with CASA's conversions."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import InputError
+from ..fourier.grid import Grid
+from ..lens.model import Lens
+from ..sky import Direction
+from ..units import ARCSEC
+from .startup import tools
+
+
+def converted(direction: Direction, frame: str) -> Direction:
+    """The same point of the sky in another frame."""
+    if direction.frame == frame:
+        return direction
+    measures = tools().measures()
+    angles = ({"value": value, "unit": "rad"} for value in (direction.longitude, direction.latitude))
+    found = measures.measure(measures.direction(direction.frame, *angles), frame)
+    return Direction(frame, found["m0"]["value"], found["m1"]["value"])
+
+
+def rotation(source: Direction, target: Direction) -> np.ndarray:
+    """The matrix that takes (east, north, towards) components about `source` to those of `target`."""
+    basis = source.basis
+    if source.frame != target.frame:
+        towards = converted(source, target.frame).basis[2]
+        east = np.cross(converted(source.shifted(0.0, 60.0), target.frame).basis[2], towards)
+        east /= np.linalg.norm(east)
+        basis = np.array([east, np.cross(towards, east), towards])
+    return target.basis @ basis.T
+
+
+def separation(first: Direction, second: Direction) -> float:
+    """In arcsec."""
+    east, north, towards = rotation(first, second)[:, 2]
+    return math.atan2(math.hypot(east, north), towards) / ARCSEC
+
+
+def _seen_from(origin: Direction, point: Direction) -> tuple[tuple[float, float], float]:
+    """The offsets of `point` in arcsec, and the position angle of its north in radians."""
+    matrix = rotation(point, origin)
+    if matrix[2, 2] < math.cos(math.radians(5)):
+        raise InputError(
+            f"{point} is {separation(point, origin) / 3600:.1f} degrees from the phase centre, "
+            f"{origin}. Check the field, and the phasecenter, mask or lens origin that you gave."
+        )
+    offset = (float(matrix[0, 2] / ARCSEC), float(matrix[1, 2] / ARCSEC))
+    return offset, math.atan2(matrix[0, 1], matrix[1, 1])
+
+
+def moved(lens: Lens, origin: Direction) -> Lens:
+    """The same lens on the sky, with its offsets counted from `origin`."""
+    if lens.origin in ("", str(origin)):
+        return replace(lens, origin=str(origin))
+    old = Direction.parse(lens.origin, "lens key 'origin'")
+    (dra, ddec), _ = _seen_from(origin, old.shifted(lens.dra, lens.ddec))
+    turn = math.degrees(_seen_from(origin, old)[1])
+    pa, shear_pa = lens.pa + turn, lens.shear_pa + turn
+    return replace(lens, dra=dra, ddec=ddec, pa=pa, shear_pa=shear_pa, origin=str(origin))
+
+
+@dataclass(frozen=True)
+class SkyGrid:
+    """A grid and its tangent point: the pixels that `tclean` makes for that `phasecenter`."""
+
+    grid: Grid
+    centre: Direction
+
+    @classmethod
+    def at(
+        cls, centre: Direction, shape: tuple[int, int], cell_arcsec: float, origin: Direction
+    ) -> SkyGrid:
+        centre = converted(centre, origin.frame)
+        # A CASA image runs west, with its reference at pixel n // 2; a Grid runs east.
+        reference = (shape[0] - 1 - shape[0] // 2, shape[1] // 2)
+        return cls(Grid(shape, cell_arcsec, reference, *_seen_from(origin, centre)), centre)

@@ -1,0 +1,166 @@
+"""One Measurement Set with a selection: its description, and its columns block by block."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..sky import FRAMES, Direction
+from .access import Block, blocks, open_table
+from .selection import Selection
+
+_PARALLEL_HANDS = (1, 5, 8, 9, 12)  # casacore's codes for I, RR, LL, XX and YY
+
+
+@dataclass(frozen=True)
+class Window:
+    """A data description."""
+
+    frequencies: np.ndarray
+    widths: np.ndarray
+    channels: np.ndarray  # the selected ones
+    parallel: np.ndarray  # for each correlation, whether it measures Stokes I
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.frequencies), len(self.parallel)
+
+
+class MeasurementSet:
+    """No table stays open between calls."""
+
+    def __init__(self, vis: str | os.PathLike[str], selection: Selection) -> None:
+        self.path, self.selection = Path(vis).expanduser().absolute(), selection
+        if not os.fspath(vis) or not (self.path / "table.dat").is_file():
+            what = "is not a Measurement Set" if self.path.exists() else "does not exist"
+            raise InputError(f"vis={os.fspath(vis)!r} {what}; give the path of a .ms directory.")
+        with open_table(self.path) as table:
+            self.columns, self.nrows = set(table.colnames()), table.nrows()
+        corrected = selection.datacolumn == "corrected" and "CORRECTED_DATA" in self.columns
+        self.column = "CORRECTED_DATA" if corrected else "DATA"
+        if not {self.column, "UVW"} <= self.columns or not self.nrows:
+            raise InputError(f"{self.path} holds no visibilities; give an interferometer's MS.")
+        # WEIGHT follows the calibration, so beside CORRECTED_DATA only SIGMA describes DATA.
+        raw = self.column == "DATA" and "CORRECTED_DATA" in self.columns
+        self.weight_column = "SIGMA" if raw else "WEIGHT"
+
+        self.field_names = self._cells("FIELD", "NAME")
+        frequencies = self._cells("SPECTRAL_WINDOW", "CHAN_FREQ")
+        names = ", ".join(f"{k} {name!r}" for k, name in enumerate(self.field_names[:20]))
+        contents = f"the fields {names}, and {len(frequencies)} spectral window(s)"
+        self.rows, channels = selection.resolve(self.path, contents)
+        self.windows = self._read_windows(frequencies, channels)
+
+        self.selected_rows: dict[tuple[int, int], int] = {}
+        with open_table(self.path) as table:
+            for block in self.blocks(table):
+                key = (block.description, block.field)
+                self.selected_rows[key] = self.selected_rows.get(key, 0) + len(block.rows)
+                self.time = float(block.table.getcell("TIME", 0))
+        self.used_windows = [self.windows[k] for k in sorted({k for k, _ in self.selected_rows})]
+        if not any(window.parallel.any() for window in self.used_windows):
+            raise InputError(
+                f"the selection of {self.path} has no parallel hand (RR, LL, XX, YY or I), so it "
+                "does not measure Stokes I; use data that include one."
+            )
+        self.fields = self._read_directions(sorted({field for _, field in self.selected_rows}))
+        dishes = [size for size in self._cells("ANTENNA", "DISH_DIAMETER") if size > 0]
+        self.dish_metres = float(np.median(dishes)) if dishes else 25.0
+        self.telescope = next(iter(self._cells("OBSERVATION", "TELESCOPE_NAME")), "")
+
+    def _cells(self, subtable: str, column: str) -> list[Any]:
+        if subtable == "OBSERVATION" and not (self.path / subtable).is_dir():
+            return []
+        with open_table(self.subtable(subtable)) as table:
+            return [table.getcell(column, row) for row in range(table.nrows())]
+
+    def subtable(self, name: str) -> Path:
+        """Where a subtable is: a reference table keeps them with its parent."""
+        with open_table(self.path) as table:
+            if name in table.keywordnames():
+                return Path(str(table.getkeyword(name)).removeprefix("Table: "))
+        return self.path / name
+
+    def _read_windows(
+        self, frequencies: list[np.ndarray], channels: dict[int, np.ndarray]
+    ) -> dict[int, Window]:
+        widths = self._cells("SPECTRAL_WINDOW", "CHAN_WIDTH")
+        correlations = self._cells("POLARIZATION", "CORR_TYPE")
+        columns = ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID")
+        pairs = zip(*(self._cells("DATA_DESCRIPTION", column) for column in columns), strict=True)
+        return {
+            number: Window(
+                frequencies[spw],
+                np.abs(widths[spw]),
+                channels.get(spw, np.arange(len(frequencies[spw]))),
+                np.isin(correlations[polarization], _PARALLEL_HANDS),
+            )
+            for number, (spw, polarization) in enumerate(pairs)
+            if spw < len(frequencies) and polarization < len(correlations)
+        }
+
+    def _read_directions(self, fields: list[int]) -> dict[int, Direction]:
+        directions = {}
+        with open_table(self.subtable("FIELD")) as table:
+            info = table.getcolkeyword("PHASE_DIR", "MEASINFO")
+            for field in fields:
+                frame = info.get("Ref")
+                if "VarRefCol" in info:
+                    frame = table.getcell(info["VarRefCol"], field)
+                    if not isinstance(frame, str):
+                        frame = info["TabRefTypes"][list(info["TabRefCodes"]).index(frame)]
+                terms = table.getcell("PHASE_DIR", field)
+                moving = "EPHEMERIS_ID" in table.colnames() and table.getcell("EPHEMERIS_ID", field) >= 0
+                if frame not in FRAMES or moving or terms[1:].any():
+                    raise InputError(
+                        f"field {field} {self.field_names[field]!r} of {self.path} does not track "
+                        f"a fixed point of the sky (its frame is {frame}); select another field, "
+                        "or move it to one with phaseshift."
+                    )
+                directions[field] = Direction(frame, *terms[0].tolist())
+        return directions
+
+    def blocks(self, table: Any) -> Iterator[Block]:
+        """The selected rows."""
+        return self.blocks_of(table, self.rows)
+
+    def blocks_of(self, table: Any, rows: np.ndarray | None = None) -> Iterator[Block]:
+        """Any rows; by default all."""
+        cells = {number: int(np.prod(window.shape)) for number, window in self.windows.items()}
+        return blocks(table, cells, rows)
+
+    def read_cube(self, block: Block, column: str) -> np.ndarray:
+        """A column of visibilities, as [row, channel, correlation]."""
+        return block.read(column, self.windows[block.description].shape, np.complex64)
+
+    def read_flags(self, block: Block) -> np.ndarray:
+        """FLAG, with flagged rows and autocorrelations added."""
+        flags = block.read("FLAG", self.windows[block.description].shape, np.bool_)
+        first, second = (block.table.getcol(f"ANTENNA{k}") for k in (1, 2))
+        flags[block.table.getcol("FLAG_ROW") | (first == second)] = True
+        return flags
+
+    def read_weights(self, block: Block) -> np.ndarray:
+        """1/sigma^2 as [row, channel or 1, correlation]; per channel wherever that is defined."""
+        shape, spectrum = self.windows[block.description].shape, f"{self.weight_column}_SPECTRUM"
+        values = block.read(self.weight_column, shape[1:], np.float32)[:, None]
+        if spectrum in self.columns:
+            try:
+                values = block.read(spectrum, shape, np.float32)
+            except RuntimeError:
+                with block.table.query(f"isdefined({spectrum})") as defined:
+                    rows = list(defined.rownumbers(block.table)) if defined.nrows() else []
+                values = np.repeat(values, shape[0], axis=1) if rows else values
+                for row in rows:
+                    if (cell := block.table.getcell(spectrum, row)).shape == shape:
+                        values[row] = cell
+        if self.weight_column == "SIGMA":
+            with np.errstate(divide="ignore", over="ignore"):
+                return np.where(values > 0, values**-2, np.float32(0))
+        return values

@@ -1,0 +1,124 @@
+"""The selected visibilities of one or more Measurement Sets, as a stream."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..errors import InputError, Notice
+from ..fourier.compress import Chunk, nothing_usable
+from ..fourier.stokes import Baselines, stokes_i
+from ..sky import Direction
+from ..units import ARCSEC, LIGHT_SPEED
+from .access import Block, open_table
+from .directions import rotation, separation
+from .measurement_set import MeasurementSet
+from .selection import Selection
+
+log = logging.getLogger(__name__)
+
+SELECTION_KEYS = tuple(field.name for field in fields(Selection))
+Vis = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+def one_each(value: Any, count: int, name: str) -> list[Any]:
+    """A parameter that is one value for all the sets, or a list with one for each."""
+    values = list(value) if isinstance(value, list | tuple) else [value]
+    if len(values) not in (1, count):
+        raise InputError(
+            f"{name} lists {len(values)} values for {count} Measurement Set(s); give one for each, "
+            "or one string for all, with commas between its items."
+        )
+    return values * count if len(values) == 1 else values
+
+
+def baselines_of(ms: MeasurementSet, block: Block, centre: Direction) -> Baselines:
+    """The selected channels of a block, about `centre`."""
+    window, uvw = ms.windows[block.description], block.read("UVW", (3,), np.float64)
+    turn = rotation(ms.fields[block.field], centre)
+    return Baselines.rotated(uvw, window.frequencies[window.channels], turn)
+
+
+class Observation:
+    """Offsets count from `origin`: the phase centre of the first selected field."""
+
+    def __init__(self, vis: Vis, selection: Mapping[str, Any]) -> None:
+        paths = [vis] if isinstance(vis, str | os.PathLike) else list(vis)
+        if not paths:
+            raise InputError("vis is empty; give the path of a Measurement Set.")
+        spread = {key: one_each(value, len(paths), key) for key, value in selection.items()}
+        self.sets = []
+        for k, path in enumerate(paths):
+            texts = {key: str(values[k]) for key, values in spread.items()}
+            self.sets.append(ms := MeasurementSet(path, Selection(**texts)))
+            log.info(
+                "%s: %d rows of %s, weighted by %s (per channel, where it has that)",
+                ms.path, sum(ms.selected_rows.values()), ms.column, ms.weight_column,
+            )  # fmt: skip
+        if len({ms.path.resolve() for ms in self.sets}) < len(paths):
+            raise InputError("vis names one Measurement Set twice, which would count its data twice.")
+        self.origin = next(iter(self.sets[0].fields.values()))
+
+        windows = [window for ms in self.sets for window in ms.used_windows]
+        centres = np.concatenate([window.frequencies[window.channels] for window in windows])
+        widths = np.concatenate([window.widths[window.channels] for window in windows])
+        self.band_hz = (float((centres - widths / 2).min()), float((centres + widths / 2).max()))
+        dish = max(ms.dish_metres for ms in self.sets)
+        self.primary_beam_arcsec = 1.13 * LIGHT_SPEED / (np.mean(self.band_hz) * dish) / ARCSEC
+        self.notices = self._check_fields()
+
+    def _check_fields(self) -> list[Notice]:
+        listed = [(ms, field, centre) for ms in self.sets for field, centre in ms.fields.items()]
+        apart = np.array([[separation(a, b) for *_, a in listed] for *_, b in listed])
+        apart /= self.primary_beam_arcsec
+        if connected_components(apart < 1.0)[0] > 1:
+            names = "; ".join(
+                f"{field} {ms.field_names[field]!r} of {ms.path.name} at {centre}"
+                for ms, field, centre in listed
+            )
+            raise InputError(
+                f"the selected fields do not overlap on the sky: {names}. Choose the lens with field."
+            )
+        if apart.max() < 0.1:
+            return []
+        message = (
+            f"The selected fields are up to {apart.max():.2f} primary beams apart, and the primary "
+            "beam is not modelled, so they see the lens with different fluxes. Select one field."
+        )
+        return [Notice("mosaic", message)]
+
+    def _blocks(self) -> Iterator[tuple[MeasurementSet, Block]]:
+        for ms in self.sets:
+            with open_table(ms.path) as table:
+                for block in ms.blocks(table):
+                    yield ms, block
+
+    def chunks(self, centre: Direction) -> Iterator[Chunk]:
+        """One pass over the data, phased to `centre`."""
+        for ms, block in self._blocks():
+            window = ms.windows[block.description]
+            yield stokes_i(
+                baselines_of(ms, block, centre), ms.read_cube(block, ms.column),
+                ms.read_flags(block), ms.read_weights(block),
+                window.channels, np.flatnonzero(window.parallel),
+            )  # fmt: skip
+
+    def resolution_arcsec(self) -> float:
+        """The fringe spacing of the longest unflagged baseline. Reads no visibility."""
+        longest = 0.0
+        for ms, block in self._blocks():
+            window = ms.windows[block.description]
+            usable = ~ms.read_flags(block) & (ms.read_weights(block) > 0)
+            usable = usable[:, window.channels][..., window.parallel].any(axis=2)
+            highest = (usable * window.frequencies[window.channels]).max(axis=1)
+            lengths = np.hypot(*block.read("UVW", (3,), np.float64)[:, :2].T) * highest
+            longest = max(longest, lengths[np.isfinite(lengths)].max(initial=0.0))
+        if not longest:
+            raise nothing_usable()
+        return LIGHT_SPEED / longest / ARCSEC

@@ -1,0 +1,68 @@
+"""CASA's selection syntax, resolved to rows and channels."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError, unknown
+from .startup import tools
+
+_MS_TOOL_NAMES = {
+    "field": "field", "spw": "spw", "antenna": "baseline", "timerange": "time",
+    "uvrange": "uvdist", "scan": "scan", "intent": "scanintent", "observation": "observation",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The selection parameters of a task, for one Measurement Set."""
+
+    field: str = ""
+    spw: str = ""
+    antenna: str = ""
+    timerange: str = ""
+    uvrange: str = ""
+    scan: str = ""
+    intent: str = ""
+    observation: str = ""
+    datacolumn: str = "corrected"
+
+    def __post_init__(self) -> None:
+        if self.datacolumn not in ("corrected", "data"):
+            raise unknown("datacolumn", self.datacolumn, ("corrected", "data"))
+
+    @property
+    def expressions(self) -> dict[str, str]:
+        """Those that are not empty, by the names of the task parameters."""
+        given = asdict(self)
+        return {name: given[name] for name in _MS_TOOL_NAMES if given[name].strip()}
+
+    def resolve(self, path: Path, contents: str) -> tuple[np.ndarray | None, dict[int, np.ndarray]]:
+        """The sorted rows (None for all), and the channels of each window that has a choice.
+
+        `contents` describes the set, for the message if nothing matches.
+        """
+        if not self.expressions:
+            return None, {}
+        ms, reason = tools().ms(), "no row matches"
+        try:
+            ms.open(str(path))
+            if ms.msselect({_MS_TOOL_NAMES[name]: text for name, text in self.expressions.items()}):
+                rows = np.sort(np.atleast_1d(ms.range(["rows"])["rows"]).astype(np.int64))
+                channels: dict[int, np.ndarray] = {}
+                for spw, first, last, step in ms.msselectedindices()["channel"].tolist():
+                    more = np.arange(first, last + 1, max(step, 1))
+                    channels[spw] = np.union1d(channels.get(spw, more), more)
+                return rows, channels
+        except RuntimeError as error:
+            reason = " ".join(str(error).split())
+        finally:
+            ms.done()
+        asked = ", ".join(f"{name}={text!r}" for name, text in self.expressions.items())
+        raise InputError(
+            f"the selection {asked} is empty in {path} ({reason}). It has {contents}; "
+            "listobs shows the rest."
+        )

@@ -1,0 +1,1 @@
+"""From the data to a grid and a mask."""

@@ -1,0 +1,66 @@
+"""The paper's mask: a CLEAN image, thresholded and padded."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from ..errors import InputError
+from ..fourier.compress import Compressed
+
+_DETECTION = 5.0
+
+
+def robust_rms(image: np.ndarray) -> float:
+    """The noise, from the median absolute deviation. NaN and exact zeros are blanks."""
+    values = image[np.isfinite(image) & (image != 0)]
+    return 1.4826 * float(np.median(np.abs(values - np.median(values)))) if len(values) else 0.0
+
+
+def threshold(image: np.ndarray, nsigma: float, rms: float, what: str) -> np.ndarray:
+    """The pixels above nsigma times the noise; there may be none."""
+    if not rms > 0:
+        raise InputError(f"{what} is blank, so it has no noise to measure; give a restored image.")
+    return np.nan_to_num(image, nan=0.0) > nsigma * rms
+
+
+def padded(mask: np.ndarray, pixels: float) -> np.ndarray:
+    """`mask`, and all within `pixels` of it."""
+    return ndimage.distance_transform_edt(~mask) <= pixels if mask.any() else mask
+
+
+def touches_edge(mask: np.ndarray) -> bool:
+    return bool(mask[[0, -1]].any() or mask[:, [0, -1]].any())
+
+
+def noise_scale(data: Compressed) -> float:
+    """The scatter of the data over the sigma that their weights claim, with the signal left in."""
+    return math.sqrt(data.sums.power / (2 * data.sums.nvis))
+
+
+def require_emission(data: Compressed, mask: np.ndarray) -> None:
+    """Refuse a mask that holds only noise, or only the sidelobes of something outside it."""
+    zero, scale, best = data.grid.shape, noise_scale(data), 0.0
+    if not scale > 0:
+        raise InputError("every selected visibility is zero; check datacolumn and the selection.")
+    for sigma in (0, 2, 6):
+        # Smoothing brings out extended emission that is faint in each beam.
+        reach = min(8 * sigma, min(zero) - 1)
+        patch = data.beam[tuple(slice(n - reach, n + reach + 1) for n in zero)]
+        variance = ndimage.gaussian_filter(patch, math.sqrt(2) * sigma)[reach, reach]
+        if variance > 1e-3 * data.total_weight:
+            peak = ndimage.gaussian_filter(data.dirty, sigma)[mask].max()
+            best = max(best, peak / (scale * math.sqrt(variance)))
+    inside, outside = data.dirty[mask].max(), data.dirty[~mask]
+    if best < _DETECTION:
+        cause = f"its brightest point is only {best:.1f} times the noise"
+    elif outside.size and inside < min(outside.max(), _DETECTION * robust_rms(outside)):
+        cause = "it is no brighter than the sidelobes around it"
+    else:
+        return
+    raise InputError(
+        f"the mask holds no emission: {cause}. Check its position and the field, "
+        "or let lensmask find the lens."
+    )

@@ -1,0 +1,1 @@
+"""The search for the lens that maximises the evidence."""

@@ -1,0 +1,44 @@
+"""Coarse versions of a problem, on which a rough lens still lies in the right basin."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..fourier.compress import Compressed
+from ..fourier.taper import tapered
+from ..inversion.inverter import Inverter
+
+_COARSEST = 0.1  # the largest smoothing sigma, in Einstein radii
+_MASK_GROWTH = 1.5  # in sigma
+# A coarse grid cannot fit the data to the noise. Capping the peak signal-to-noise keeps its
+# errors from ruling the evidence, as the paper's over-regularised start does.
+_PEAK_SNR = 30.0
+
+
+def _halvings(cell_arcsec: float, theta_e: float) -> int:
+    return max(0, math.floor(math.log2(_COARSEST * theta_e / cell_arcsec)))
+
+
+def coarse_levels(fine: Inverter, theta_e: float) -> list[Inverter]:
+    """Coarsest first. Each is smoothed by a Gaussian with a sigma of one of its own pixels."""
+    options = replace(fine.options, stride="auto", logdet="preconditioner", regularization="curvature")
+    options = replace(options, solver="auto") if options.solver == "dense" else options
+    distance = ndimage.distance_transform_edt(~fine.mask)
+    data, levels = fine.data, []
+    for halvings in range(1, _halvings(data.grid.cell_arcsec, theta_e) + 1):
+        data = tapered(data, 2.0 if halvings == 1 else math.sqrt(3), 2)
+        factor = 2**halvings
+        mask = distance[::factor, ::factor] <= _MASK_GROWTH * factor
+        if mask.sum() >= 40:
+            levels.append(Inverter(_tempered(data, mask), mask, options))
+    return levels[::-1]
+
+
+def _tempered(data: Compressed, mask: np.ndarray) -> Compressed:
+    snr = np.abs(data.dirty[mask]).max() / math.sqrt(data.total_weight)
+    scale = min(1.0, (_PEAK_SNR / snr) ** 2)
+    return replace(data, dirty=scale * data.dirty, beam=scale * data.beam)
