@@ -2,29 +2,19 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError
 from ..fourier.compress import Compressed
-from ..fourier.convolution import BeamConvolution
-from ..prepare.beam import Beam, fit_beam
-from ..prepare.mask import robust_rms
+from ..prepare.beam import Beam
+from ..prepare.clean import Cleaned, clean
 from .directions import SkyGrid
 from .images import Picture, SkyImage, read_pixels
 from .observation import Observation
 from .selection import Selection
 from .startup import tasks
-
-log = logging.getLogger(__name__)
-
-_DEPTH = 3.5  # CLEAN down to this many times the noise
-_MOST_CYCLES = 12
-
 
 @dataclass(frozen=True)
 class Weighting:
@@ -39,40 +29,29 @@ class Weighting:
         return self.weighting == "natural" and not any(self.uvtaper)
 
 
-@dataclass(frozen=True)
-class Cleaned:
-    restored: np.ndarray
-    rms: float
-    beam: Beam
-
-
 def deconvolved(data: Compressed, sky: SkyGrid, observation: Observation, scratch: Path) -> Cleaned:
     """The naturally weighted CLEAN image, with no further pass over the visibilities.
 
-    `deconvolve` runs the minor cycles. The major cycles are exact, as the beam is twice as wide
-    as the image.
+    `deconvolve` sees the beam only as far as the image's edge, and on the long arcs of a sparse
+    array it is slow or diverges. So it starts from the masked cycles of `clean`, takes what they
+    left anywhere in the field, and restores the image.
     """
-    beam, dirty = fit_beam(data), data.dirty / data.total_weight
-    convolve = BeamConvolution(data, np.ones(dirty.shape, bool))
-    model, residual = np.zeros(dirty.shape), dirty
-    for cycle in range(_MOST_CYCLES):
-        floor, peak = _DEPTH * robust_rms(residual), np.abs(residual).max()
-        if peak < 1.4 * floor:
-            break
-        name = scratch / f"cycle{cycle}"
-        Picture(sky, data.psf, "", beam).write(name.with_suffix(".psf"), observation)
-        Picture(sky, residual, "Jy/beam").write(name.with_suffix(".residual"), observation)
-        tasks().deconvolve(
-            imagename=str(name), deconvolver="clark", niter=20000, gain=0.15, restoration=False,
-            threshold=f"{max(floor, 0.1 * peak)}Jy",
-        )  # fmt: skip
-        trial = model + read_pixels(name.with_suffix(".model"))
-        left = dirty - convolve(trial.ravel()).reshape(dirty.shape) / data.total_weight
-        log.debug("CLEAN cycle %d: peak %.3g to %.3g", cycle, peak, np.abs(left).max())
-        if not np.abs(left).max() < peak:
-            break
-        model, residual = trial, left
-    return Cleaned(beam.restore(model, sky.grid.cell_arcsec) + residual, robust_rms(residual), beam)
+    start, name = clean(data), scratch / "clean"
+    for suffix, picture in {
+        ".psf": Picture(sky, data.psf, "", start.beam),
+        ".residual": Picture(sky, start.residual, "Jy/beam"),
+        ".model": Picture(sky, start.model, "Jy/pixel"),
+    }.items():
+        picture.write(name.with_suffix(suffix), observation)
+    tasks().deconvolve(
+        imagename=str(name), deconvolver="hogbom", niter=200, threshold=f"{4 * start.rms}Jy"
+    )
+    return _read(name, start.beam)
+
+
+def _read(name: Path, beam: Beam) -> Cleaned:
+    images = (read_pixels(name.with_suffix(end)) for end in (".model", ".residual", ".image"))
+    return Cleaned(next(images), next(images), next(images), beam)
 
 
 def tcleaned(sky: SkyGrid, observation: Observation, weighting: Weighting, scratch: Path) -> Cleaned:
@@ -85,14 +64,14 @@ def tcleaned(sky: SkyGrid, observation: Observation, weighting: Weighting, scrat
         datacolumn=selections[0].datacolumn, imsize=list(sky.grid.shape),
         cell=f"{sky.grid.cell_arcsec}arcsec", phasecenter=str(sky.centre),
         weighting=weighting.weighting, robust=weighting.robust, uvtaper=list(weighting.uvtaper),
-        deconvolver="clark", niter=100000, nsigma=_DEPTH + 0.5, nmajor=_MOST_CYCLES, pblimit=-1e-3,
-        savemodel="none",
+        deconvolver="clark", niter=100000, nsigma=2.0, nmajor=15, pblimit=-1e-3,
+        usemask="auto-multithresh", sidelobethreshold=1.25, noisethreshold=4.5, savemodel="none",
     )  # fmt: skip
     image = name.with_suffix(".image")
     beam = SkyImage.read(image, observation.origin).beam
     if beam is None:
         raise InputError("tclean found no beam; check weighting, robust and uvtaper.")
-    return Cleaned(read_pixels(image), robust_rms(read_pixels(name.with_suffix(".residual"))), beam)
+    return _read(name, beam)
 
 
 def _for_tclean(selections: list[Selection], key: str) -> str | list[str]:

@@ -14,12 +14,13 @@ from ..fourier.compress import Compressed, compress, require_grid_fits
 from ..fourier.gridder import Gridder
 from ..prepare import layout
 from ..prepare.beam import Beam, fit_beam
+from ..prepare.clean import Cleaned
 from ..prepare.finder import SEARCH_RADIUS_ARCSEC, find_emission
 from ..prepare.layout import GridRequest
-from ..prepare.mask import padded, robust_rms, threshold, touches_edge
+from ..prepare.mask import faint_emission, padded, robust_rms, threshold, touches_edge
 from ..sky import Direction
 from ..units import ARCSEC
-from .clean import Cleaned, Weighting, deconvolved, tcleaned
+from .clean import Weighting, deconvolved, tcleaned
 from .directions import SkyGrid, rotation
 from .images import SkyImage
 from .observation import Observation
@@ -72,6 +73,12 @@ def _search(observation: Observation, request: GridRequest, gridder: Gridder, re
     log.info("Searching for the lens within %.3g arcsec of %s", radius, around.centre)
     cell = layout.COARSEST_CELL * resolution
     found, beam = find_emission(observation.chunks(around.centre), cell, radius, gridder)
+    span, middle = float(np.ptp(found, axis=0).max()), layout.midpoint(found)
+    if np.abs(middle).max() > max(span, 1000 * cell):
+        # Only the blurred images reach that far, so look again from close by.
+        around = SkyGrid.at(around.centre.shifted(*middle), (1, 1), 1.0, observation.origin)
+        radius = max(1.5 * span, 1000 * cell)
+        found, beam = find_emission(observation.chunks(around.centre), cell, radius, gridder)
     return around.grid.positions(found), beam
 
 
@@ -132,13 +139,18 @@ def make_mask(
             cleaned = _clean(data, sky, observation, recipe, scratch)
             rms, beam = cleaned.rms, cleaned.beam
             bright = threshold(cleaned.restored, recipe.nsigma, rms, "the CLEAN image")
+            width = beam.width / cell
+            bright |= faint_emission(cleaned.restored, cleaned.residual, width, recipe.nsigma)
     pixels = pixels | padded(bright, recipe.padding * beam.width / cell)
     if not pixels.any():
         raise _nothing_above(recipe, cleaned.restored if cleaned else np.zeros(1), rms)
     if touches_edge(pixels):
         message = "The mask reaches the edge of the grid, so it may miss emission. Raise imsize."
         notices.append(Notice("mask_at_edge", message))
-    log.info("Mask: %d pixels; noise %.3g Jy/beam; %s", pixels.sum(), rms, beam)
+    log.info(
+        "Mask: %d pixels. Noise %.3g Jy/beam; beam %.3g x %.3g arcsec at %.0f deg",
+        pixels.sum(), rms, beam.major, beam.minor, beam.pa,
+    )  # fmt: skip
     return Mask(sky, pixels, notices, rms, beam, cleaned.restored if cleaned else None, data)
 
 

@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
-from numba import njit
 
 from ..errors import InputError
 from ..fourier.compress import Chunk, Compressed, Compressor, batched
@@ -14,7 +13,7 @@ from ..fourier.grid import Grid
 from ..fourier.gridder import Gridder
 from ..units import ARCSEC
 from .beam import Beam, fit_beam
-from .mask import robust_rms
+from .clean import clean
 
 _PIXELS = 512
 _ZOOM = 2.5
@@ -22,6 +21,7 @@ _DETECTION = 6.0
 # A wide image of a sparse array has few baselines; its CLEAN is not trusted below this share
 # of its peak.
 _FAINTEST = 0.02
+_TRUSTED = 0.3
 SEARCH_RADIUS_ARCSEC = 15.0
 
 
@@ -30,16 +30,17 @@ def find_emission(
 ) -> tuple[np.ndarray, Beam]:
     """Offsets [n, 2] of the emission from the centre of `chunks`, brightest first, and the beam.
 
-    The widest image that shows emission says where it is. A sharper one takes over if it too
-    holds all of that.
+    The image whose CLEAN model explains the most says where the emission is. Wider ones that are
+    nearly as good add what lies beyond its edge, such as a faint counter-image.
     """
     images = _nested_images(chunks, cell_arcsec, radius_arcsec, gridder)
-    found = np.zeros((0, 2))
-    for image in reversed(images):
-        if len(found) and np.abs(found).max() > 0.45 * _PIXELS * image.grid.cell_arcsec:
-            break
-        if len(seen := _detections(image, radius_arcsec)):
-            found = seen
+    looks = [_detections(image, radius_arcsec) for image in images]
+    best = max(range(len(looks)), key=lambda k: looks[k][1])
+    found, most = looks[best]
+    for inner, (seen, explained) in zip(images[best:], looks[best + 1 :], strict=False):
+        if explained > _TRUSTED * most:
+            beyond = np.abs(seen).max(axis=1) > 0.48 * _PIXELS * inner.grid.cell_arcsec
+            found = np.concatenate([found, seen[beyond]])
     if not len(found):
         raise InputError(
             f"nothing is detected at {_DETECTION:g} sigma within {radius_arcsec:.3g} arcsec of the "
@@ -68,33 +69,13 @@ def _nested_images(
     return [image for each in compressors if (image := each.result()).total_weight > 0]
 
 
-def _detections(image: Compressed, radius_arcsec: float) -> np.ndarray:
-    residual, model = image.dirty / image.total_weight, np.zeros(image.grid.shape)
-    beam, peak = image.beam / image.total_weight, residual.max()
-    for _ in range(40):
-        floor = max(4 * robust_rms(residual[::2, ::2]), _FAINTEST / 2 * peak)
-        if residual.max() <= floor:
-            break
-        _hogbom(residual, model, beam, floor, 100)
-    restored = fit_beam(image).restore(model, image.grid.cell_arcsec) + residual
-    level = max(_DETECTION * robust_rms(residual), _FAINTEST * restored.max())
+def _detections(image: Compressed, radius_arcsec: float) -> tuple[np.ndarray, float]:
+    """The offsets of the bright pixels, and the chi2 that CLEAN explains (0 if there is none)."""
+    cleaned = clean(image)
+    restored = cleaned.restored
+    level = max(_DETECTION * cleaned.rms, _FAINTEST * restored.max(), -1.5 * restored.min())
     pixels = np.argwhere(restored > level)
     offsets = image.grid.positions(pixels[np.argsort(-restored[tuple(pixels.T)])])
-    return offsets[np.abs(offsets).max(axis=1, initial=0.0) <= radius_arcsec]
-
-
-@njit(cache=True, nogil=True)
-def _hogbom(
-    residual: np.ndarray, model: np.ndarray, beam: np.ndarray, floor: float, iterations: int
-) -> None:
-    nx, ny = residual.shape
-    for _ in range(iterations):
-        x, y = divmod(int(np.abs(residual).argmax()), ny)
-        if abs(residual[x, y]) <= floor:
-            return
-        flux = 0.25 * residual[x, y]
-        model[x, y] += flux
-        for i in range(nx):
-            row, lags = residual[i], beam[nx - x + i, ny - y :]
-            for j in range(ny):
-                row[j] -= flux * lags[j]
+    offsets = offsets[np.abs(offsets).max(axis=1, initial=0.0) <= radius_arcsec]
+    explained = np.vdot(cleaned.model, image.dirty + cleaned.residual * image.total_weight)
+    return offsets, float(explained) if len(offsets) else 0.0

@@ -23,7 +23,24 @@ def threshold(image: np.ndarray, nsigma: float, rms: float, what: str) -> np.nda
     """The pixels above nsigma times the noise; there may be none."""
     if not rms > 0:
         raise InputError(f"{what} is blank, so it has no noise to measure; give a restored image.")
-    return np.nan_to_num(image, nan=0.0) > nsigma * rms
+    significance = np.nan_to_num(image, nan=0.0) / rms
+    # A million beams hold a few noise peaks just above the threshold. Drop those, if there is more.
+    islands, _ = ndimage.label(significance > nsigma)
+    sure = np.unique(islands[significance > nsigma + 1])
+    return np.isin(islands, sure) if len(sure) else islands > 0
+
+
+def faint_emission(
+    restored: np.ndarray, residual: np.ndarray, beam_pixels: float, nsigma: float
+) -> np.ndarray:
+    """The pixels above nsigma once the image is smoothed to about three beams.
+
+    A resolved arc can be far above the noise as a whole, and below it in each beam.
+    """
+    # Clipping keeps bright emission from spreading into pixels that hold none.
+    clipped = np.minimum(restored, nsigma * robust_rms(residual))
+    smooth, noise = (ndimage.gaussian_filter(each, 1.2 * beam_pixels) for each in (clipped, residual))
+    return smooth > max(nsigma * robust_rms(noise), -noise.min(), robust_rms(residual))
 
 
 def padded(mask: np.ndarray, pixels: float) -> np.ndarray:
