@@ -34,6 +34,7 @@ RANGES = {
     "shear_pa": Range("deg"),
 }
 ANGLES = ("pa", "shear_pa")
+_UNREPORTED = ("kappa0", "rcore")
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,11 @@ class Lens:
     def kappa0(self) -> float:
         """The normalisation of Powell et al. (2021)."""
         return self.thetaE ** (self.slope - 1) / _normalisation(self.slope, self.q)
+
+    def summary(self) -> str:
+        """One line for a log."""
+        values = self.to_dict()
+        return ", ".join(f"{key} {values[key]:.5g}" for key in RANGES if key not in _UNREPORTED)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, with angles in [0, 180)."""

@@ -12,11 +12,12 @@ from ..fourier.compress import Compressed
 from ..fourier.taper import tapered
 from ..inversion.inverter import Inverter
 
-_COARSEST = 0.1  # the largest smoothing sigma, in Einstein radii
+_COARSEST = 0.2  # the largest smoothing sigma, in Einstein radii
 _MASK_GROWTH = 1.5  # in sigma
 # A coarse grid cannot fit the data to the noise. Capping the peak signal-to-noise keeps its
 # errors from ruling the evidence, as the paper's over-regularised start does.
-_PEAK_SNR = 30.0
+_PEAK_SNR = 5.0  # on the coarsest level
+_SNR_GROWTH = 2.5  # from one level to the next
 
 
 def _halvings(cell_arcsec: float, theta_e: float) -> int:
@@ -34,11 +35,14 @@ def coarse_levels(fine: Inverter, theta_e: float) -> list[Inverter]:
         factor = 2**halvings
         mask = distance[::factor, ::factor] <= _MASK_GROWTH * factor
         if mask.sum() >= 40:
-            levels.append(Inverter(_tempered(data, mask), mask, options))
-    return levels[::-1]
+            levels.append((data, mask))
+    return [
+        Inverter(_tempered(data, mask, _PEAK_SNR * _SNR_GROWTH**k), mask, options)
+        for k, (data, mask) in enumerate(reversed(levels))
+    ]
 
 
-def _tempered(data: Compressed, mask: np.ndarray) -> Compressed:
+def _tempered(data: Compressed, mask: np.ndarray, peak_snr: float) -> Compressed:
     snr = np.abs(data.dirty[mask]).max() / math.sqrt(data.total_weight)
-    scale = min(1.0, (_PEAK_SNR / snr) ** 2)
+    scale = min(1.0, (peak_snr / snr) ** 2)
     return replace(data, dirty=scale * data.dirty, beam=scale * data.beam)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -112,6 +113,14 @@ class ParameterSpace:
         self.priors += [
             KeyPrior(key, *span, default=True) for key, span in ranges.items() if key in self.keys
         ]
+
+    def holding_slope(self) -> ParameterSpace:
+        """The same space with the slope at its starting value, if anything else is free."""
+        held = copy.copy(self)
+        if self.keys != ["slope"]:
+            held.keys = [key for key in self.keys if key != "slope"]
+            held.priors = [prior for prior in self.priors if prior.key != "slope"]
+        return held
 
     def _sized(self, lens: Lens) -> Lens:
         if self._kappa0 is None:

@@ -1,0 +1,152 @@
+"""The peak of the evidence and its width, from a quadratic through points several sigma out.
+
+The evidence is rough at the level of 1, so narrow finite differences would measure only that. The
+points come in opposite pairs: their sums give the curvature, and their differences the slope.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from ..inversion.solution import Solution
+from .chart import Chart, Quadratic
+from .gauss_newton import linearise
+from .objective import Objective
+
+log = logging.getLogger(__name__)
+
+_RADIUS = 3.5  # in sigma
+_MOST_ROUNDS = 8
+_SETTLED = 1.2  # a last step, in sigma, that is well inside the stencil
+# No axis is probed further than this, in the units of the vector, however flat the evidence is.
+_LONGEST_ARM = 0.25
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The cost is about |root (y - best)|^2 in the coordinates of `chart`."""
+
+    chart: Chart
+    best: np.ndarray
+    root: np.ndarray
+    settled: bool
+    bounded: bool  # whether the evidence falls off in every direction
+    roughness: float  # the rms of the cost about the quadratic
+
+    def vectors(self, sigmas: np.ndarray) -> np.ndarray:
+        """The vectors at the rows of `sigmas`, which count standard deviations from the peak."""
+        offsets = np.linalg.solve(self.root, sigmas.T).T
+        return np.array([self.chart.vector(self.best + offset) for offset in offsets])
+
+
+class Stencil:
+    """Evaluations about one lens, at the strength of `near`."""
+
+    def __init__(self, objective: Objective, vector: np.ndarray, near: Solution) -> None:
+        self._objective, self._near = objective, near
+        self._chart, _ = linearise(objective, vector, near)
+        self._random, self._size = np.random.default_rng(0), len(vector)
+        self._points: list[np.ndarray] = []
+        self._costs: list[float] = []
+
+    def _solve(self, y: np.ndarray, logdet: str) -> Solution | None:
+        return self._objective.solve(self._chart.vector(y), self._near, logdet)
+
+    def _cost(self, y: np.ndarray) -> float:
+        """-2 log evidence with the paper's log det; the point is kept for the regression."""
+        if (solution := self._solve(y, "preconditioner")) is None:
+            return math.inf
+        self._points.append(y)
+        self._costs.append(-2 * solution.logevidence)
+        return self._costs[-1]
+
+    def _first_root(self) -> np.ndarray:
+        """Stretch each axis of Gauss-Newton, which is too sure of itself, to its true width."""
+        middle, widths = self._cost(np.zeros(self._size)), []
+        for axis in np.eye(self._size):
+            longest = _LONGEST_ARM / np.linalg.norm(self._chart.axes @ axis)
+            arm = min(2 * _RADIUS, longest)
+            for _ in range(4):
+                rise = (self._cost(arm * axis) + self._cost(-arm * axis)) / 2 - middle
+                change = _RADIUS / math.sqrt(min(max(rise, 1.0), 1e3))
+                arm, last = min(arm * change, longest), arm
+                if 0.6 < arm / last < 1.6:
+                    break
+            widths.append(arm / _RADIUS)
+        return np.diag(1 / np.array(widths))
+
+    def _logdet_tilt(self, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """The gradient of what the paper's log det leaves out. It changes slowly with the lens."""
+        logdet, tilt = self._objective.inverter.layout.logdet, np.zeros(self._size)
+        if logdet == "preconditioner":
+            return tilt
+        for k, arm in enumerate(_RADIUS * np.linalg.inv(root).T):
+            ends = [self._solve(centre + sign * arm, logdet) for sign in (1, -1)]
+            left_out = [end.logdet - end.system.preconditioner.logdet for end in ends if end]
+            if len(left_out) == 2:
+                tilt[k] = (left_out[0] - left_out[1]) / (2 * _RADIUS)
+        return tilt @ root
+
+    def _sample(self, centre: np.ndarray, root: np.ndarray, frames: int) -> None:
+        self._cost(centre)
+        for _ in range(frames):
+            frame = np.linalg.qr(self._random.standard_normal((self._size,) * 2))[0]
+            lengths = _RADIUS * self._random.uniform(0.75, 1.25, self._size)
+            for arm in np.linalg.solve(root, frame * lengths).T:
+                self._cost(centre + arm)
+                self._cost(centre - arm)
+
+    def _regress(self, centre: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The slope and the curvature in units of `root`, and the scatter about them."""
+        n, z = self._size, (np.array(self._points) - centre) @ root.T
+        rows, columns = np.triu_indices(n)
+        radii2 = (z**2).sum(axis=1)
+        design = np.column_stack([np.ones(len(z)), z, z[:, rows] * z[:, columns]])
+        # The unknown is the departure from the last model, which holds where the points say little.
+        excess = np.array(self._costs) - min(self._costs) - radii2
+        stiffness = np.diag(np.concatenate([np.full(n + 1, 1e-6), np.full(len(rows), 2.0)]))
+        nearness = weights = 1 / (1.5 + 0.5 * (radii2 / _RADIUS**2) ** 2)
+        for _ in range(4):
+            terms = np.linalg.lstsq(
+                np.vstack([design * weights[:, None], stiffness]),
+                np.concatenate([excess * weights, np.zeros(len(stiffness))]), rcond=None,
+            )[0]  # fmt: skip
+            misses = (excess - design @ terms) * nearness
+            scale = max(float(stats.median_abs_deviation(misses, scale="normal")), 0.3)
+            weights = nearness / np.sqrt(1 + (misses / (3 * scale)) ** 2) / max(scale, 1.0)
+        upper = np.zeros((n, n))
+        upper[rows, columns] = terms[n + 1 :]
+        return terms[1 : n + 1], np.eye(n) + (upper + upper.T) / 2, 2 * scale
+
+    def climb(self) -> Peak:
+        """Move and reshape the stencil until its quadratic peaks well inside it."""
+        space, axes = self._objective.space, self._chart.axes
+        centre, root = np.zeros(self._size), self._first_root()
+        tilt, tilted_at, widest = np.zeros(self._size), None, _RADIUS / _LONGEST_ARM * axes
+        for number in range(_MOST_ROUNDS):
+            self._sample(centre, root, 2 if number else 3)
+            slope, curvature, roughness = self._regress(centre, root)
+            values, vectors = np.linalg.eigh(curvature)
+            slope = slope @ root
+            peak_root = np.sqrt(np.clip(values, 0.25, None))[:, None] * vectors.T @ root
+            # The stencil keeps its arms short even where the peak is wide.
+            spread, directions = np.linalg.svd(widest @ np.linalg.inv(peak_root))[1:]
+            root = np.maximum(spread, 1.0)[:, None] * directions @ peak_root
+            if tilted_at is None or np.linalg.norm(root @ (centre - tilted_at)) > 3 * _RADIUS:
+                tilt, tilted_at = self._logdet_tilt(centre, root), centre
+            best = Quadratic(centre, slope + tilt, root).minimum(self._chart, space, 2 * _RADIUS)
+            step, centre = float(np.linalg.norm(root @ (best - centre))), best
+            log.info(
+                "Stencil %d: moved %.1f sigma, to %s", number + 1, step,
+                space.lens(self._chart.vector(centre)).summary(),
+            )  # fmt: skip
+            log.debug("curvatures %s, roughness %.1f, spread %s", values.round(2), roughness, spread)
+            shaped = values[-1] < 2.5 and (values[0] > 0.4 or spread[0] > 1)
+            if settled := bool(number and step < _SETTLED and shaped):
+                break
+        return Peak(self._chart, centre, peak_root, settled, bool(values[0] > 0.25), roughness)

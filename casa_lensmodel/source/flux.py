@@ -1,0 +1,60 @@
+"""The flux of the source, and its magnification.
+
+A plain integral over the mesh is swamped by noise: most of its area lies in large triangles that
+are barely magnified, or that bridge gaps in the mask and are not seen at all. So the magnification
+is measured where the source is detected, and what little lies elsewhere is taken to share it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .mesh import Mesh
+from .plane import SourcePlane
+
+_DETECTED, _OUTSKIRTS = 4.0, 1.0  # in sigma
+_LONGEST_EDGE = 3.0  # in spacings of the pixels that cast vertices
+
+
+def detected_region(mesh: Mesh, brightness: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """The vertices above 1 sigma that are joined to one above 4 sigma, or else to the highest."""
+    significance = brightness / sigma
+    above = significance >= min(_OUTSKIRTS, significance.max())
+    edges = mesh.edges[mesh.edges[:, 1] < mesh.nvertices]
+    edges = edges[above[edges].all(axis=1)]
+    graph = sparse.coo_matrix((np.ones(len(edges)), tuple(edges.T)), shape=(mesh.nvertices,) * 2)
+    islands = connected_components(graph, directed=False)[1]
+    return np.isin(islands, islands[significance >= min(_DETECTED, significance.max())])
+
+
+@dataclass(frozen=True)
+class Photometry:
+    """Fluxes as weighted sums of the brightness at the vertices; the weights are in arcsec^2."""
+
+    source_weights: np.ndarray
+    lensed_weights: np.ndarray
+    region: np.ndarray
+
+    @classmethod
+    def of(cls, plane: SourcePlane, region: np.ndarray, cell: float, stride: int) -> Photometry:
+        """The brightness is linear in a triangle, so each corner has a third of its area."""
+        triangles = plane.mesh.real_triangles
+        corners = plane.mesh.points[triangles]
+        sides = corners - np.roll(corners, 1, axis=1)
+        areas = np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
+        seen = np.linalg.norm(sides, axis=2).max(axis=1) <= _LONGEST_EDGE * stride * cell
+        source = np.bincount(triangles.ravel(), np.repeat(areas * seen / 3, 3), len(region))
+        return cls(source, cell**2 * np.asarray(plane.lensing.sum(axis=0)).ravel(), region)
+
+    def lensed_flux(self, brightness: np.ndarray) -> float:
+        return float(self.lensed_weights @ brightness)
+
+    def magnification(self, brightness: np.ndarray) -> float:
+        """NaN if the detected region has no area."""
+        inside = brightness * self.region
+        unlensed = float(self.source_weights @ inside)
+        return self.lensed_flux(inside) / unlensed if unlensed else float("nan")
