@@ -1,0 +1,32 @@
+"""CASA tasks that model strong gravitational lenses on the visibilities (Powell et al. 2021).
+
+The names in `__all__` are the public surface. CASA is imported only when it is first needed.
+"""
+
+import sys
+
+from .errors import EvaluationError, InputError
+from .lens.rays import raytrace
+from .problem import LensProblem
+from .restoring import restore_model
+from .tasks.task import make_task
+from .version import __version__
+
+__all__ = [
+    "EvaluationError",
+    "InputError",
+    "LensProblem",
+    "__version__",
+    "lensfit",
+    "lensinvert",
+    "lensmask",
+    "raytrace",
+    "restore_model",
+]
+
+lensmask = make_task("lensmask")
+lensinvert = make_task("lensinvert")
+lensfit = make_task("lensfit")
+
+if "casashell" in sys.modules:
+    sys.modules["casashell"].extra_task_modules.append(sys.modules[__name__])

@@ -1,11 +1,15 @@
-"""What the machine offers: cores and memory."""
+"""What the machine offers: cores, memory and disk."""
 
 from __future__ import annotations
 
 import os
+import shutil
+from contextlib import AbstractContextManager
+from functools import cache
 from pathlib import Path
 
 import psutil
+from threadpoolctl import ThreadpoolController
 
 from .errors import InputError
 
@@ -17,6 +21,16 @@ def thread_count(requested: int) -> int:
     if hasattr(os, "sched_getaffinity"):
         return requested or len(os.sched_getaffinity(0))
     return requested or os.cpu_count() or 1
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def blas_threads() -> AbstractContextManager[object]:
+    """Hold BLAS to one thread: its calls here are small, and idle threads spin on the cores."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def available_memory() -> float:
@@ -38,4 +52,14 @@ def require_memory(nbytes: float, what: str, way_out: str) -> None:
         raise InputError(
             f"{what} needs about {nbytes / 1e9:.3g} GB of memory, and {available / 1e9:.3g} GB "
             f"are available; {way_out}."
+        )
+
+
+def require_disk(nbytes: float, folder: Path, what: str, way_out: str) -> None:
+    """Refuse to start writing what would not fit, with a tenth to spare."""
+    free = shutil.disk_usage(folder).free
+    if 1.1 * nbytes > free:
+        raise InputError(
+            f"{what} needs about {1.1 * nbytes / 1e9:.3g} GB of disk, and {free / 1e9:.3g} GB are "
+            f"free in {folder}; {way_out}."
         )

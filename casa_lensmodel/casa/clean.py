@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
 from ..fourier.compress import Compressed
@@ -16,17 +16,30 @@ from .observation import Observation
 from .selection import Selection
 from .startup import tasks
 
+_TAPER = re.compile(r"[-+.\deE]+\s*(|[kM]?lambda|mas|arcsec|arcmin|deg|rad)")
+
+
 @dataclass(frozen=True)
 class Weighting:
     """`tclean`'s parameters."""
 
     weighting: str = "natural"
     robust: float = 0.5
-    uvtaper: Any = ()
+    uvtaper: tuple[str, ...] = ()
+
+    @classmethod
+    def parse(cls, weighting: str, robust: float, uvtaper: str | list[str]) -> Weighting:
+        texts = tuple(text for text in ([uvtaper] if isinstance(uvtaper, str) else uvtaper) if text)
+        if len(texts) > 3 or not all(_TAPER.fullmatch(text) for text in texts):
+            raise InputError(
+                f"uvtaper is {uvtaper!r}; give up to two sizes and an angle, with their units, "
+                "such as ['0.3arcsec'] or ['500klambda', '300klambda', '45deg']."
+            )
+        return cls(weighting, robust, texts)
 
     @property
     def natural(self) -> bool:
-        return self.weighting == "natural" and not any(self.uvtaper)
+        return self.weighting == "natural" and not self.uvtaper
 
 
 def deconvolved(data: Compressed, sky: SkyGrid, observation: Observation, scratch: Path) -> Cleaned:

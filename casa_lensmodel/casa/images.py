@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -69,14 +70,13 @@ class Picture:
     unit: str
     beam: Beam | None = None
 
-    def write(self, path: Path, observation: Observation, info: Mapping[str, Any] | None = None) -> None:
+    def write(self, path: Path, observation: Observation) -> None:
         pixels = np.ascontiguousarray(self.pixels[::-1, :, None, None], np.float32)
         image = tools().image()
         try:
             coordinates = _coordinates(self.sky, observation)
             image.fromarray(str(path), pixels, coordinates, overwrite=True, log=False)
             image.setbrightnessunit(self.unit)
-            image.setmiscinfo(dict(info or {}))
             if beam := self.beam:
                 sizes = (f"{beam.major}arcsec", f"{beam.minor}arcsec", f"{beam.pa}deg")
                 image.setrestoringbeam(*sizes, log=False)
@@ -169,3 +169,24 @@ def read_pixels(path: Path) -> np.ndarray:
     """The first plane of an image that is on one of our grids."""
     with open_image(path) as image:
         return np.asarray(image.getchunk()[::-1, :, 0, 0], float)
+
+
+def _digest(image: Any) -> str:
+    system = image.coordsys()
+    place = [system.referencevalue()["numeric"], system.increment()["numeric"]]
+    system.done()
+    parts = (image.shape(), *place, image.getchunk(), image.getchunk(getmask=True))
+    return hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in parts)).hexdigest()[:32]
+
+
+def stamp_image(path: Path, task: str) -> None:
+    """Record the task that made an image, with a digest that any edit will spoil."""
+    with open_image(path) as image:
+        image.setmiscinfo({"lenstask": task, "lenshash": _digest(image)})
+
+
+def image_author(path: Path) -> tuple[str, bool]:
+    """The task that stamped an image ("" if none did), and whether it is unedited."""
+    with open_image(path) as image:
+        info = image.miscinfo()
+        return info.get("lenstask", ""), "lenshash" in info and info["lenshash"] == _digest(image)

@@ -135,9 +135,32 @@ class MeasurementSet:
         cells = {number: int(np.prod(window.shape)) for number, window in self.windows.items()}
         return blocks(table, cells, rows)
 
+    @property
+    def other_rows(self) -> np.ndarray:
+        """The rows outside the selection."""
+        if self.rows is None:
+            return np.zeros(0, np.int64)
+        return np.setdiff1d(np.arange(self.nrows), self.rows, assume_unique=True)
+
+    def default_model(self, block: Block) -> np.ndarray:
+        """What CASA takes the model to be where there is none: 1 Jy, unpolarised."""
+        window = self.windows[block.description]
+        return np.broadcast_to(window.parallel, (len(block.rows), *window.shape)).astype(np.complex64)
+
     def read_cube(self, block: Block, column: str) -> np.ndarray:
         """A column of visibilities, as [row, channel, correlation]."""
         return block.read(column, self.windows[block.description].shape, np.complex64)
+
+    def read_model(self, block: Block, column: str) -> np.ndarray:
+        """The same, for a column that may have undefined cells; they get the default model."""
+        try:
+            return self.read_cube(block, column)
+        except RuntimeError:
+            values = self.default_model(block)
+            for row in range(len(values)):
+                if block.table.iscelldefined(column, row):
+                    values[row] = block.table.getcell(column, row)
+            return values
 
     def read_flags(self, block: Block) -> np.ndarray:
         """FLAG, with flagged rows and autocorrelations added."""

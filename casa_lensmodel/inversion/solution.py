@@ -77,7 +77,8 @@ class Solution:
     @property
     def triangles(self) -> np.ndarray:
         """[ntriangles, 3] numbers of vertices."""
-        return self.system.plane.mesh.real_triangles
+        mesh = self.system.plane.mesh
+        return mesh.triangles[mesh.is_real]
 
     @cached_property
     def chi2(self) -> float:

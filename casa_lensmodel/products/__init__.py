@@ -1,1 +1,1 @@
-"""The files that the tasks leave, and the rules for replacing them."""
+"""The files that the tasks write."""

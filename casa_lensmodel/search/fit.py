@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import Notice
 from ..inversion.solution import Solution
-from ..lens.model import ANGLES
+from ..lens.model import ANGLES, Lens
 from .candidates import find_modes
 from .objective import Objective
 from .space import ParameterSpace
@@ -30,7 +30,7 @@ class Fit:
     alternatives: list[Solution]
     evaluations: int
     notices: list[Notice]
-    excursions: np.ndarray  # [axis, side, component]: vectors one sigma from the peak
+    excursions: list[list[Lens]]  # for each axis, the lenses one sigma to either side of the peak
 
 
 def fit_lens(objective: Objective) -> Fit:
@@ -64,8 +64,8 @@ def fit_lens(objective: Objective) -> Fit:
             "that one and compare, or tell them apart with priors."
         )
         notices.append(Notice("rival_mode", message))
-    axes = np.eye(len(vector))
-    excursions = np.stack([peak.vectors(axes), peak.vectors(-axes)], axis=1)
+    pairs = (peak.vectors(np.array([axis, -axis])) for axis in _narrowed(space, peak))
+    excursions = [[space.lens(end) for end in pair] for pair in pairs]
     evaluations = coarse_evaluations + objective.inverter.evaluations
     return Fit(solution, _errors(space, peak), rivals, evaluations, notices, excursions)
 

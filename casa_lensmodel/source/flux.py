@@ -31,6 +31,17 @@ def detected_region(mesh: Mesh, brightness: np.ndarray, sigma: np.ndarray) -> np
     return np.isin(islands, islands[significance >= min(_DETECTED, significance.max())])
 
 
+def seen_triangles(plane: SourcePlane, spacing_arcsec: float) -> np.ndarray:
+    """Which of the mesh's triangles lie behind the mask, given the spacing of the casting pixels.
+
+    The others touch a ghost, or bridge a gap: no magnified pixel maps to one so long.
+    """
+    mesh = plane.mesh
+    corners = mesh.points[mesh.triangles]
+    longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+    return mesh.is_real & (longest <= _LONGEST_EDGE * spacing_arcsec)
+
+
 @dataclass(frozen=True)
 class Photometry:
     """Fluxes as weighted sums of the brightness at the vertices; the weights are in arcsec^2."""
@@ -42,12 +53,10 @@ class Photometry:
     @classmethod
     def of(cls, plane: SourcePlane, region: np.ndarray, cell: float, stride: int) -> Photometry:
         """The brightness is linear in a triangle, so each corner has a third of its area."""
-        triangles = plane.mesh.real_triangles
-        corners = plane.mesh.points[triangles]
-        sides = corners - np.roll(corners, 1, axis=1)
-        areas = np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
-        seen = np.linalg.norm(sides, axis=2).max(axis=1) <= _LONGEST_EDGE * stride * cell
-        source = np.bincount(triangles.ravel(), np.repeat(areas * seen / 3, 3), len(region))
+        triangles = plane.mesh.triangles[seen_triangles(plane, stride * cell)]
+        a, b, c = plane.mesh.points[triangles.T]
+        areas = np.abs((b - a)[:, 0] * (c - a)[:, 1] - (b - a)[:, 1] * (c - a)[:, 0]) / 2
+        source = np.bincount(triangles.ravel(), np.repeat(areas / 3, 3), len(region))
         return cls(source, cell**2 * np.asarray(plane.lensing.sum(axis=0)).ravel(), region)
 
     def lensed_flux(self, brightness: np.ndarray) -> float:

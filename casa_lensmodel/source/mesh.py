@@ -68,21 +68,25 @@ class Mesh:
         return self.centre + self.lattice * self.step
 
     @property
-    def real_triangles(self) -> np.ndarray:
-        """The triangles that touch no ghost."""
-        return self.triangles[self.triangles.max(axis=1) < self.nvertices]
+    def is_real(self) -> np.ndarray:
+        """For each triangle, whether it touches no ghost."""
+        return self.triangles.max(axis=1) < self.nvertices
 
-    def interpolation(self, points: np.ndarray, *, fade: bool = True) -> sparse.csr_matrix:
+    def interpolation(
+        self, points: np.ndarray, only: np.ndarray | None = None
+    ) -> sparse.csr_matrix:
         """The matrix that interpolates vertex values linearly to `points`.
 
-        Beyond the real triangles values fall off towards the ghosts; without `fade` they are 0.
+        Beyond the real triangles values fall off towards the ghosts. They are 0 in any triangle
+        for which `only` is false.
         """
         scaled = np.clip((points - self.centre) / self.step, -LATTICE_RADIUS, LATTICE_RADIUS)
         targets = np.ascontiguousarray(np.rint(scaled), np.int64)
         found, weights = locate(self.lattice, self.triangles, self.neighbours, targets)
         corners = self.triangles[found]
-        ghost = corners >= self.nvertices
-        keep = (weights != 0) & ~(ghost if fade else ghost.any(axis=1, keepdims=True))
+        keep = (weights != 0) & (corners < self.nvertices)
+        if only is not None:
+            keep &= only[found, None]
         starts = np.concatenate([[0], np.cumsum(keep.sum(axis=1))])
         shape = (len(points), self.nvertices)
         return sparse.csr_matrix((weights[keep], corners[keep], starts), shape=shape)

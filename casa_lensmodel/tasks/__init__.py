@@ -1,1 +1,1 @@
-"""The CASA tasks: each checks its input, calls the layers below and writes products."""
+"""The CASA tasks: their machinery, and one short file each."""

@@ -1,0 +1,115 @@
+"""Write MODEL_DATA and RESIDUAL_DATA."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from ..errors import Notice
+from ..resources import require_disk
+from . import backups, virtual
+from .access import Block, open_table
+from .backups import COLUMNS
+from .columns import (
+    DIGEST_KEYWORD, column_bytes, digest, digest_text, new_columns, parts_of, require_writable,
+)  # fmt: skip
+from .measurement_set import MeasurementSet
+from .prediction import Predictor
+
+log = logging.getLogger(__name__)
+
+
+def require_room(ms: MeasurementSet, extra_columns: int = 0) -> None:
+    """Refuse a set that cannot take the model."""
+    require_writable(ms.path, ", or use savemodel='none'")
+    count = extra_columns + sum(column not in ms.columns for column in COLUMNS)
+    what, way_out = f"writing the model to {ms.path.name}", "free some, or use savemodel='none'"
+    require_disk(count * column_bytes(ms), ms.path, what, way_out)
+
+
+def _partly_selected(ms: MeasurementSet, fields: set[int]) -> set[int]:
+    with open_table(ms.path) as table:
+        with_other_rows = set(np.unique(table.getcol("FIELD_ID")[ms.other_rows]).tolist())
+    with_other_channels = {
+        field for description, field in ms.selected_rows
+        if len(ms.windows[description].channels) < ms.windows[description].shape[0]
+    }  # fmt: skip
+    return fields & (with_other_rows | with_other_channels)
+
+
+def write_model(ms: MeasurementSet, predictor: Predictor) -> tuple[float, list[Notice]]:
+    """Write the selection's model and residuals, keeping any other program's. Returns chi2."""
+    surveys = backups.survey(ms)
+    foreign = [column for column, found in surveys.items() if found.foreign]
+    overriding = virtual.virtual_fields(ms) & ms.fields.keys()
+    # Hiding a field's virtual model hides it outside the selection too, so there it is made real.
+    partial = _partly_selected(ms, overriding)
+    require_room(ms, len(foreign) + 2 * bool(partial))
+    notices, version = [], backups.next_version(ms)
+    with TemporaryDirectory(prefix=".lensmodel-", dir=ms.path) as scratch:
+        real = virtual.RealCopy.make(ms, partial, Path(scratch)) if partial else None
+        backups.back_up(ms, foreign, version)
+        if foreign or overriding:
+            notices.append(Notice("model_replaced", backups.announcement(ms, version)))
+            log.info("%s", notices[0].message)
+        with new_columns(ms, [name for name in COLUMNS if name not in surveys]) as stand_ins:
+            writer = _Writer(ms, [stand_ins.get(name, name) for name in COLUMNS], real)
+            if stand_ins or real:
+                writer.fill_other_rows()
+            else:
+                writer.digests = [surveys[name].outside for name in COLUMNS]
+            chi2 = writer.write_selection(predictor)
+            writer.sign()
+    if overriding:
+        virtual.hide(ms, overriding, version)
+    log.info("Wrote MODEL_DATA and RESIDUAL_DATA of %s", ms.path)
+    return chi2, notices
+
+
+class _Writer:
+    """Fills the two `columns`, and adds up their digests."""
+
+    def __init__(self, ms: MeasurementSet, columns: list[str], real: virtual.RealCopy | None) -> None:
+        self._ms, self._columns, self._real = ms, columns, real
+        self.digests = [0, 0]
+
+    def _earlier_model(self, block: Block) -> np.ndarray:
+        if self._real and block.field in self._real.fields:
+            return self._real.read(block)
+        if "MODEL_DATA" in self._ms.columns:
+            return self._ms.read_model(block, "MODEL_DATA")
+        return self._ms.default_model(block)
+
+    def _put(self, block: Block, *cubes: np.ndarray) -> None:
+        for k, values in enumerate(cubes):
+            block.table.putcol(self._columns[k], values)
+            self.digests[k] += digest(values)
+
+    def fill_other_rows(self) -> None:
+        ms = self._ms
+        with open_table(ms.path, write=True) as table:
+            for block in ms.blocks_of(table, ms.other_rows):
+                model = self._earlier_model(block)
+                self._put(block, model, ms.read_cube(block, ms.column) - model)
+
+    def write_selection(self, predictor: Predictor) -> float:
+        ms, total = self._ms, 0.0
+        with open_table(ms.path, write=True) as table:
+            for block in ms.blocks(table):
+                window = ms.windows[block.description]
+                whole = len(window.channels) == window.shape[0]
+                model = ms.default_model(block) if whole else self._earlier_model(block)
+                residual, chi2 = predictor.subtract(ms, block, model)
+                self._put(block, model, residual)
+                total += chi2
+        return total
+
+    def sign(self) -> None:
+        """A column whose cells match its digest is ours, and needs no backup."""
+        for part in parts_of(self._ms.path):
+            with open_table(part, write=True) as table:
+                for column, total in zip(self._columns, self.digests, strict=True):
+                    table.putcolkeyword(column, DIGEST_KEYWORD, digest_text(total))

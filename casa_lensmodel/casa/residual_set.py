@@ -1,0 +1,80 @@
+"""A new Measurement Set with the residuals as its DATA."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+from casacore import tables
+
+from .access import open_table
+from .columns import add_column, digest, digest_text
+from .measurement_set import MeasurementSet
+from .prediction import Predictor
+from .selection import Selection
+
+_STAMP = "LENSMODEL_RESIDUALS"
+_SPECTRA = ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM")
+
+
+def write_residual_set(ms: MeasurementSet, predictor: Predictor, path: Path, task: str) -> float:
+    """The selected rows, with their other channels flagged. Returns chi2.
+
+    `split` would serve, but that it rebuilds the weights from SIGMA, which in many sets is a dummy.
+    """
+    standard = [name for name in tables.required_ms_desc("MAIN") if not name.startswith("_")]
+    columns = ",".join(name for name in (*standard, *_SPECTRA) if name in ms.columns)
+    rows = np.arange(ms.nrows) if ms.rows is None else ms.rows
+    with open_table(ms.path) as table, table.selectrows(rows) as selected:
+        with selected.select(columns) as narrowed:
+            narrowed.copy(str(path), deep=True, valuecopy=True).close()
+        total = 0.0
+        with open_table(path, write=True) as copy:
+            in_order = len(ms.selected_rows) == 1
+            add_column(copy, "DATA", ms.used_windows[0].shape, in_order=in_order)
+            for block in ms.blocks(table):
+                residual, chi2 = predictor.subtract(ms, block, 0 * ms.default_model(block))
+                flags, total = block.table.getcol("FLAG"), total + chi2
+                left_out = np.ones(flags.shape[1], bool)
+                left_out[ms.windows[block.description].channels] = False
+                with copy.selectrows(np.searchsorted(rows, block.rows)) as twins:
+                    twins.putcol("DATA", residual)
+                    twins.putcol("FLAG", flags | left_out[:, None])
+            _match_weights(copy, ms.weight_column)
+    stamp = {"task": task, "digest": _digest(path)}
+    with open_table(path, write=True) as copy:
+        copy.putkeyword(_STAMP, stamp)
+    return total
+
+
+def _match_weights(table: tables.table, used: str) -> None:
+    """With DATA alone, WEIGHT and SIGMA both describe it. `used` is the one that is right."""
+    other, rule = ("SIGMA", "iif({0} > 0, 1/sqrt({0}), -1)")
+    if used == "SIGMA":
+        other, rule = ("WEIGHT", "iif({0} > 0, 1/sqr({0}), 0)")
+    tables.taql(f"UPDATE $1 SET {other} = {rule.format(used)}", tables=[table]).close()
+    used, other = f"{used}_SPECTRUM", f"{other}_SPECTRUM"
+    if other in table.colnames():
+        table.removecols(other)
+    if used == "SIGMA_SPECTRUM" and used in table.colnames():
+        command = f"UPDATE $1 SET {used} = {rule.format(used)} WHERE isdefined({used})"
+        tables.taql(command, tables=[table]).close()
+        table.renamecol(used, other)
+
+
+def _digest(path: Path) -> str:
+    """Of the data, the flags and the weights, and of how many columns there are."""
+    ms = MeasurementSet(path, Selection(datacolumn="data"))
+    total = len(ms.columns)
+    with open_table(path) as table:
+        for block in ms.blocks(table):
+            usable = ms.read_weights(block) * ~ms.read_flags(block)
+            total += digest(ms.read_cube(block, "DATA")) + digest(usable.astype(np.complex64))
+    return digest_text(total)
+
+
+def residual_set_author(path: Path) -> tuple[str, bool]:
+    """The task that made a set ("" if none did), and whether it is unedited."""
+    with open_table(path) as table:
+        stamp = table.getkeyword(_STAMP) if _STAMP in table.keywordnames() else {}
+    return stamp.get("task", ""), bool(stamp) and stamp["digest"] == _digest(path)

@@ -1,0 +1,93 @@
+"""Reasons not to trust an inversion."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..errors import Notice
+from ..fourier.compress import Compressed
+from ..prepare.beam import Beam
+from ..units import ARCSEC
+from .measurements import Measurements
+
+_CHI2_TOLERANCE = 0.1
+_ALIASED_SHARE = 0.01
+_FALSE_ALARMS = 0.01  # the chance that pure noise sets off the warning on residuals
+_LEAST_MULTIPLE = 0.01  # of the lensed flux
+
+
+def data_notices(data: Compressed, mask: np.ndarray) -> list[Notice]:
+    """What the grid cannot represent of the data."""
+    notices, grid = [], data.grid
+    if (share := data.aliased_weight / data.total_weight) > _ALIASED_SHARE:
+        message = (
+            f"{share:.0%} of the weight is on baselines too long for a cell of "
+            f"{grid.cell_arcsec:.3g} arcsec, so the model cannot fit them. Use a smaller cell, "
+            "or leave them out with uvrange."
+        )
+        notices.append(Notice("cell_too_large", message))
+    # The neglected phase is pi w r^2; it matters if it moves the brightest pixel by its noise.
+    radii2 = (((np.argwhere(mask) - grid.reference) * grid.cell_arcsec * ARCSEC) ** 2).sum(axis=1)
+    phases = math.pi * radii2 * math.sqrt(data.sums.depth / data.total_weight)
+    error = float((np.abs(data.dirty[mask]) * phases).max()) / math.sqrt(data.total_weight)
+    if error > 1:
+        message = (
+            f"The w-term, which is neglected about the centre of the grid, reaches "
+            f"{phases.max():.2g} rad in the mask, or {error:.1f} times the noise. Centre the grid "
+            "on the lens with phasecenter."
+        )
+        notices.append(Notice("w_term", message))
+    return notices
+
+
+def fit_notices(measured: Measurements, beam: Beam) -> list[Notice]:
+    """What the model leaves unexplained. The residuals are judged by the noise that they show."""
+    notices, data, solution = [], measured.inverter.data, measured.solution
+    ndata = 2 * data.sums.nvis
+    reduced = solution.chi2 / ndata
+    if abs(reduced - 1) > max(_CHI2_TOLERANCE, 5 * math.sqrt(2 / ndata)):
+        message = (
+            f"chi2 is {reduced:.3g} for each datum, not 1: the weights are not 1/sigma^2, or the "
+            "model is poor. The strength, the evidence and all errors rest on the weights; "
+            "set them with statwt."
+        )
+        notices.append(Notice("chi2_off", message))
+    significance = np.abs(measured.significance) / math.sqrt(max(reduced, 1e-30))
+    nbeams = max(significance.size * (data.grid.cell_arcsec / beam.width) ** 2, 1.0)
+    if significance.max() > max(5.0, math.sqrt(2 * math.log(nbeams / _FALSE_ALARMS))):
+        pixel = np.unravel_index(significance.argmax(), significance.shape)
+        dra, ddec = data.grid.positions(np.array(pixel))
+        inside = measured.inverter.mask[pixel]
+        message = (
+            f"A residual of {significance.max():.1f} sigma remains at dra={dra:.4g}, "
+            f"ddec={ddec:.4g} arcsec, {'inside' if inside else 'outside'} the mask. Look at the "
+            f".residual image, and check {'the lens and the cell' if inside else 'the mask'}."
+        )
+        notices.append(Notice("residual_peak", message))
+    return notices
+
+
+def source_notices(measured: Measurements) -> list[Notice]:
+    """What makes the source, or its magnification, meaningless."""
+    notices = []
+    if not measured.magnification > 0:
+        message = (
+            "No part of the source is both detected and magnified, so magnification and "
+            "source_flux mean nothing. Check the lens and the mask."
+        )
+        notices.append(Notice("no_magnification", message))
+    # Rays fold over where there are several images, so some pixels have their parity reversed.
+    inverter = measured.inverter
+    rays = np.full((*inverter.mask.shape, 2), np.nan)
+    rays[inverter.mask] = measured.plane.rays
+    east, north = rays[1:, :-1] - rays[:-1, :-1], rays[:-1, 1:] - rays[:-1, :-1]
+    flipped = east[..., 0] * north[..., 1] < east[..., 1] * north[..., 0]
+    if measured.sky[:-1, :-1][flipped].sum() < _LEAST_MULTIPLE * measured.lensed_flux:
+        message = (
+            "With this lens the emission in the mask is imaged only once, so any lens would fit "
+            "it as well. Check the lens's centre and thetaE, and that the mask holds every image."
+        )
+        notices.append(Notice("single_image", message))
+    return notices

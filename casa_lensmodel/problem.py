@@ -1,0 +1,131 @@
+"""Inversions from Python, without the tasks."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .errors import InputError, Notice, unknown
+from .fourier.compress import BATCH_SIZE, Chunk, Sums, compress
+from .fourier.grid import Grid
+from .fourier.gridder import choose_gridder
+from .inversion.diagnostics import data_notices
+from .inversion.inverter import Inverter, Layout
+from .inversion.solution import Solution
+from .lens.file import LensLike, read_lens
+from .lens.model import Lens
+from .options import Options, parse_strength
+from .resources import blas_threads, thread_count
+from .units import to_number
+
+_OPTION_KEYS = tuple(field.name for field in fields(Options))
+
+
+class LensProblem:
+    """One data set within one mask, compressed once, to be inverted for any number of lenses.
+
+    Make one with `from_ms` or `from_arrays`.
+    """
+
+    def __init__(self, inverter: Inverter, place: Callable[[Lens], Lens]) -> None:
+        self._inverter, self._place = inverter, place
+        _warn(data_notices(inverter.data, inverter.mask))
+
+    @classmethod
+    def from_ms(
+        cls,
+        vis: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+        mask: str | os.PathLike[str] = "",
+        **options: Any,
+    ) -> LensProblem:
+        """Read a Measurement Set, or several; nothing is written.
+
+        `mask` is an image, and is made as by `lensmask` if empty. The options are the selections,
+        `cell`, `imsize` and `phasecenter`, and those of `from_arrays`, all as in `lensinvert`.
+        """
+        from .casa.directions import moved
+        from .casa.loading import GRID_KEYS, load
+        from .casa.observation import SELECTION_KEYS, Observation
+        from .prepare.layout import GridRequest
+
+        solving, selection, grid = _sorted(options, _OPTION_KEYS, SELECTION_KEYS, GRID_KEYS)
+        settings, request = Options(**solving), GridRequest.parse(**grid)
+        observation = Observation(vis, selection)
+        masked, inverter = load(observation, os.fspath(mask), request, settings)
+        _warn([*observation.notices, *masked.notices])
+        return cls(inverter, lambda lens: moved(lens, observation.origin))
+
+    @classmethod
+    def from_arrays(
+        cls, uv: ArrayLike, vis: ArrayLike, sigma: ArrayLike, mask: ArrayLike, cell: float | str,
+        center: Sequence[float] = (0.0, 0.0), **options: Any,
+    ) -> LensProblem:  # fmt: skip
+        """`uv` is [n, 2] in wavelengths; `vis` is in Jy, with `sigma` the noise of one real part.
+
+        `mask[i, j]` is the pixel at dra = (i - nx//2) * cell, ddec = (j - ny//2) * cell from
+        `center`, all in arcsec. The options are `regularization`, `stride`, `logdet`, `solver`,
+        `tolerance`, `maxiter`, `nufft` and `nthreads`, as in `lensinvert`.
+        """
+        settings = Options(**_sorted(options, _OPTION_KEYS)[0])
+        marked, cell_arcsec = np.asarray(mask) > 0.5, to_number(cell, "cell", "arcsec")
+        if marked.ndim != 2 or cell_arcsec <= 0 or len(center) != 2:
+            raise InputError("give mask as a 2-D array, a positive cell, and center as a pair.")
+        Layout.choose(marked, settings)
+        nx, ny = marked.shape
+        east, north = (to_number(value, "center", "arcsec") / cell_arcsec for value in center)
+        grid = Grid((nx, ny), cell_arcsec, (nx // 2 - east, ny // 2 - north))
+        gridder = choose_gridder(thread_count(settings.nthreads))
+        data = compress(_chunks(uv, vis, sigma), grid, gridder)
+        return cls(Inverter(data, marked, settings), lambda lens: lens)
+
+    def invert(self, lens: LensLike, strength: float | str = "auto") -> Solution:
+        """The most probable source behind `lens`; "auto" is the strength of highest evidence."""
+        model, notices = read_lens(lens)
+        _warn(notices)
+        with blas_threads():
+            return self._inverter.invert(self._place(model), parse_strength(strength))
+
+
+def _warn(notices: Iterable[Notice]) -> None:
+    for notice in notices:
+        warnings.warn(notice.message, stacklevel=3)
+
+
+def _sorted(options: dict[str, Any], *groups: Sequence[str]) -> list[dict[str, Any]]:
+    """The options of each group."""
+    known = [key for group in groups for key in group]
+    for key in options.keys() - known:
+        raise unknown("option", key, known)
+    return [{key: options[key] for key in group if key in options} for group in groups]
+
+
+def _chunks(uv: ArrayLike, vis: ArrayLike, sigma: ArrayLike) -> Iterator[Chunk]:
+    uv, vis, sigma = np.asarray(uv), np.asarray(vis), np.asarray(sigma)
+    if vis.ndim != 1 or uv.shape != (len(vis), 2) or sigma.shape not in ((), vis.shape):
+        raise InputError(
+            f"uv, vis and sigma have the shapes {uv.shape}, {vis.shape} and {sigma.shape}; "
+            "give (n, 2), (n,), and (n,) or one number."
+        )
+    if np.iscomplexobj(sigma) or np.iscomplexobj(uv):
+        raise InputError("uv or sigma is complex; give sigma as the noise of one real part.")
+    sigma = np.broadcast_to(sigma, vis.shape)
+    for start in range(0, len(vis), BATCH_SIZE):
+        part = slice(start, start + BATCH_SIZE)
+        places, values = np.ascontiguousarray(uv[part], float), vis[part].astype(complex)
+        noise = sigma[part].astype(float)
+        usable = np.isfinite(places).all(axis=1) & np.isfinite(values * noise) & (noise > 0)
+        if not usable.all():
+            raise InputError(
+                f"visibility {start + usable.argmin()} has a uv, a value or a sigma that is not "
+                "finite, or a sigma that is not positive; leave such visibilities out."
+            )
+        weights = noise**-2
+        power = float(weights @ (values.real**2 + values.imag**2))
+        sums = Sums(len(values), power, float(np.log(weights).sum()))
+        yield Chunk(places, weights * values, weights, sums)

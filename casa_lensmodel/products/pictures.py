@@ -1,0 +1,29 @@
+"""The images of an inversion."""
+
+from __future__ import annotations
+
+from ..casa.directions import SkyGrid
+from ..casa.images import Picture
+from ..inversion.measurements import Measurements
+from ..prepare.beam import Beam
+from ..sky import Direction
+from ..source.raster import source_window
+
+PICTURES = ("source", "source.sigma", "model", "dirty", "psf", "residual")
+
+
+def pictures_of(
+    measured: Measurements, sky: SkyGrid, origin: Direction, beam: Beam
+) -> dict[str, Picture]:
+    """By the names in `PICTURES`."""
+    centre, side, cell = source_window(measured.plane.mesh, measured.region)
+    behind = SkyGrid.at(origin.shifted(*centre), (side, side), cell, origin)
+    source, sigma = (
+        Picture(behind, values.reshape(side, side) * cell**2, "Jy/pixel")
+        for values in measured.source_at(behind.grid.all_positions())
+    )
+    data = measured.inverter.data
+    dirty = (data.dirty / data.total_weight, data.psf, measured.residual)
+    lensed = [Picture(sky, pixels, "Jy/beam", beam) for pixels in dirty]
+    model = Picture(sky, measured.sky, "Jy/pixel")
+    return dict(zip(PICTURES, [source, sigma, model, *lensed], strict=True))

@@ -1,0 +1,93 @@
+"""Where products go: what may be replaced, and replacing it only with something whole."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from ..casa.access import held_by_casa
+from ..casa.images import Picture, image_author, stamp_image
+from ..casa.observation import Observation
+from ..casa.residual_set import residual_set_author
+from ..errors import InputError
+from .lens_file import lens_file_author
+from .mesh_file import mesh_file_author
+
+# A fit supersedes an inversion, and any task's mask is one that lensmask could have made.
+_MAY_REPLACE = {
+    "lensmask": ("lensmask", "lensinvert", "lensfit"),
+    "lensinvert": ("lensinvert",),
+    "lensfit": ("lensinvert", "lensfit"),
+}
+_AUTHORS: dict[str, Callable[[Path], tuple[str, bool]]] = {
+    "lens.json": lens_file_author,
+    "mesh.fits": mesh_file_author,
+    "residualvis": residual_set_author,
+}
+
+
+class Shelf:
+    """The products of one run of a task. `inputs` are never replaced."""
+
+    def __init__(self, task: str, imagename: str, overwrite: bool, inputs: Iterable[Path]) -> None:
+        if not os.path.basename(imagename).strip(". "):
+            raise InputError(
+                f"imagename is {imagename!r}; give the name that products start with, such as 'j0751'."
+            )
+        self._task, self._overwrite = task, overwrite
+        self._stem = Path(imagename).expanduser().absolute()
+        self._inputs = [path.resolve() for path in inputs]
+
+    def path(self, suffix: str) -> Path:
+        return self._stem.with_name(f"{self._stem.name}.{suffix}")
+
+    def claim(self, kind: str, path: Path | None = None) -> Path:
+        """Refuse a product that cannot be written; `path` is for one that has its own name."""
+        path, rename = path or self.path(kind), "imagename" if path is None else kind
+        folder = next(parent for parent in path.parents if parent.exists())
+        if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+            raise InputError(f"cannot write in {folder}; choose another {rename}.")
+        for given in self._inputs:
+            if given.is_relative_to(path.resolve()) or path.resolve().is_relative_to(given):
+                raise InputError(f"{path} would overwrite the input {given}; choose another {rename}.")
+        if os.path.lexists(path) and (objection := self._objection(kind, path)):
+            raise InputError(f"{path} exists, and {objection} choose another {rename}.")
+        return path
+
+    def _objection(self, kind: str, path: Path) -> str:
+        if held_by_casa(path):
+            return "is open in a CASA tool; close it with ia.close() or tb.close(), or"
+        try:
+            author, unedited = _AUTHORS.get(kind, image_author)(path)
+        except (ValueError, OSError, KeyError, AttributeError):
+            author, unedited = "", False
+        # Not even `overwrite` deletes what may be the only copy of an observation.
+        is_image = (path / "logtable").is_dir() and kind != "residualvis"
+        if not author and path.is_dir() and not is_image:
+            return "is a folder or a Measurement Set that no task here made; remove it yourself, or"
+        if self._overwrite or (unedited and author in _MAY_REPLACE[self._task]):
+            return ""
+        if not author:
+            reason = "was not made by casa_lensmodel"
+        else:
+            reason = f"is a product of {author}" if unedited else f"was edited after {author} made it"
+        return f"{reason}; use overwrite=True, or"
+
+    def put_picture(self, suffix: str, picture: Picture, observation: Observation) -> None:
+        with self.staged(suffix) as path:
+            picture.write(path, observation)
+            stamp_image(path, self._task)
+
+    @contextmanager
+    def staged(self, kind: str, path: Path | None = None) -> Iterator[Path]:
+        """Yields a path to write at; on success that takes the place of the product."""
+        path = self.claim(kind, path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(prefix=".lensmodel-", dir=path.parent) as folder:
+            yield (new := Path(folder) / "new")
+            if os.path.lexists(path):
+                path.rename(Path(folder) / "old")
+            new.rename(path)

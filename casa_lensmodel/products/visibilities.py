@@ -1,0 +1,67 @@
+"""The model's way back into Measurement Sets."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from ..casa.columns import column_bytes
+from ..casa.model_columns import require_room, write_model
+from ..casa.observation import Observation
+from ..casa.prediction import Predictor
+from ..casa.residual_set import write_residual_set
+from ..errors import InputError, Notice
+from ..fourier.compress import Sums
+from ..resources import require_disk
+from .shelf import Shelf
+
+
+class VisibilityOutputs:
+    """`savemodel` and `residualvis`. Making one refuses what could not be written."""
+
+    def __init__(
+        self, observation: Observation, shelf: Shelf, task: str, savemodel: str,
+        residualvis: str | list[str],
+    ) -> None:  # fmt: skip
+        self._sets, self._shelf, self._task = observation.sets, shelf, task
+        self._in_place = savemodel == "modelcolumn"
+        names = [residualvis] if isinstance(residualvis, str) else residualvis
+        self._paths = [Path(name).expanduser().absolute() for name in names if name]
+        if self._paths and not len(set(self._paths)) == len(self._paths) == len(self._sets):
+            raise InputError(
+                f"residualvis is {residualvis!r}; give a different name for each of the "
+                f"{len(self._sets)} Measurement Set(s)."
+            )
+        for ms in self._sets if self._in_place else []:
+            require_room(ms)
+        for ms, path in zip(self._sets, self._paths, strict=False):
+            shelf.claim("residualvis", path)
+            folder = next(parent for parent in path.parents if parent.exists())
+            size = 2 * column_bytes(ms) * sum(ms.selected_rows.values()) / ms.nrows
+            require_disk(size, folder, path.name, "free some, or leave residualvis empty")
+        one = isinstance(residualvis, str)
+        self.products: dict[str, Any] = (
+            {"residualvis": self._paths[0] if one else self._paths} if self._paths else {}
+        )
+
+    def write(self, predictor: Predictor, chi2: float, sums: Sums) -> list[Notice]:
+        """Each pass finds chi2 afresh, which checks the `chi2` of the compressed data."""
+        notices, totals = [], []
+        if self._paths:
+            totals.append(0.0)
+            for ms, path in zip(self._sets, self._paths, strict=True):
+                with self._shelf.staged("residualvis", path) as stage:
+                    totals[-1] += write_residual_set(ms, predictor, stage, self._task)
+        if self._in_place:
+            totals.append(0.0)
+            for ms in self._sets:
+                share, more = write_model(ms, predictor)
+                totals[-1], notices = totals[-1] + share, notices + more
+        for total in totals:
+            if not abs(total - chi2) < 0.01 + 1e-7 * sums.power:
+                message = (
+                    f"The visibilities give chi2={total:.2f}, and the compressed data {chi2:.2f}. "
+                    "The data, flags or weights may have changed while the task ran; run it again."
+                )
+                notices.append(Notice("chi2_mismatch", message))
+        return notices

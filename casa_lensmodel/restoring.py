@@ -1,0 +1,17 @@
+"""Bring back a model that a task replaced."""
+
+from __future__ import annotations
+
+import os
+
+
+def restore_model(vis: str | os.PathLike[str], version: int = 0) -> int:
+    """Put back the model that another program had left in `vis`, in its columns or virtual.
+
+    `version` is the number that the task's warning gave; 0 is the latest. Returns the version.
+    """
+    from .casa.backups import restore
+    from .casa.logbook import task_log
+
+    with task_log("restore_model", f"restore_model( vis={os.fspath(vis)!r}, version={version!r} )"):
+        return restore(vis, version)

@@ -1,0 +1,153 @@
+"""The steps that lensinvert and lensfit share, before and after the lens is known."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..casa.directions import moved
+from ..casa.images import Picture
+from ..casa.loading import GRID_KEYS, load
+from ..casa.observation import SELECTION_KEYS, Observation
+from ..casa.prediction import Predictor
+from ..errors import InputError, Notice
+from ..fourier.gridder import choose_gridder
+from ..inversion.diagnostics import data_notices, fit_notices, source_notices
+from ..inversion.inverter import Inverter
+from ..inversion.measurements import Measurements, rms
+from ..lens.file import read_lens
+from ..options import Options, parse_strength
+from ..prepare.beam import fit_beam
+from ..prepare.layout import GridRequest
+from ..products.lens_file import write_lens_file
+from ..products.mesh_file import write_mesh_file
+from ..products.pictures import PICTURES, pictures_of
+from ..products.shelf import Shelf
+from ..products.visibilities import VisibilityOutputs
+from ..resources import blas_threads, thread_count
+from .records import record_call, reported
+
+log = logging.getLogger(__name__)
+
+
+class Job:
+    """Making one checks all that can be checked without reading a visibility."""
+
+    def __init__(self, task: str, given: dict[str, Any]) -> None:
+        self._task, self._started = task, time.perf_counter()
+        self._timings: dict[str, float] = {}
+        if not given["lens"]:
+            raise InputError(
+                "lens is empty; give at least its Einstein radius and centre, as in "
+                "lens={'thetaE': 1.0, 'dra': 0.1, 'ddec': -0.2}, or an earlier result."
+            )
+        lens, self.notices = read_lens(given["lens"])
+        self._given = given | {"lens": lens.to_dict()}
+        self.strength = parse_strength(given["strength"])
+        self.options = Options(**{field.name: given[field.name] for field in fields(Options)})
+        self._request = GridRequest.parse(*(given[key] for key in GRID_KEYS))
+        self._observation = Observation(given["vis"], {key: given[key] for key in SELECTION_KEYS})
+        self.lens = moved(lens, self._observation.origin)
+
+        inputs = [ms.path for ms in self._observation.sets]
+        own_mask = Shelf(task, given["imagename"], False, inputs).path("mask")
+        mask = Path(given["mask"]).expanduser() if given["mask"] else own_mask
+        self._mask_path = str(mask) if given["mask"] or mask.exists() else ""
+        self._writes_mask = not self._mask_path or mask.resolve() != own_mask.resolve()
+        inputs += [mask] if self._mask_path else []
+        self._shelf = Shelf(task, given["imagename"], given["overwrite"], inputs)
+        kinds = [*PICTURES, "mesh.fits", "lens.json", *(["mask"] if self._writes_mask else [])]
+        self._products = {kind: self._shelf.claim(kind) for kind in kinds} | {"mask": own_mask}
+        self._outputs = VisibilityOutputs(
+            self._observation, self._shelf, task, given["savemodel"], given["residualvis"]
+        )
+
+    @contextmanager
+    def step(self, name: str) -> Iterator[None]:
+        """Time a part of the work."""
+        start = time.perf_counter()
+        with blas_threads():
+            yield
+        self._timings[name] = self._timings.get(name, 0.0) + time.perf_counter() - start
+
+    def load(self) -> Inverter:
+        """Make or read the mask, and compress the data."""
+        with self.step("prepare"):
+            self._mask, inverter = load(self._observation, self._mask_path, self._request, self.options)
+        self.notices += [*self._observation.notices, *self._mask.notices]
+        self.notices += data_notices(inverter.data, inverter.mask)
+        return inverter
+
+    def judge(self, measured: Measurements) -> list[Notice]:
+        """Note, and return, what is wrong with the solution."""
+        self._beam = fit_beam(measured.inverter.data)
+        found = [*measured.solution.notices, *fit_notices(measured, self._beam)]
+        found += source_notices(measured)
+        self.notices += found
+        return found
+
+    def finish(self, measured: Measurements, more: dict[str, Any]) -> dict[str, Any]:
+        """Write the products, then the visibilities, and return the result with `more` keys."""
+        shelf, observation, sky = self._shelf, self._observation, self._mask.sky
+        gridder = choose_gridder(thread_count(self.options.nthreads))
+        result = _summary(measured, gridder.name) | more
+        result |= {"warnings": reported(self.notices), "timings": self._timings}
+        result["products"] = self._products
+        with self.step("products"):
+            pictures = pictures_of(measured, sky, observation.origin, self._beam)
+            if self._writes_mask:
+                pictures["mask"] = Picture(sky, self._mask.pixels, "")
+            for suffix, picture in pictures.items():
+                shelf.put_picture(suffix, picture, observation)
+            with shelf.staged("mesh.fits") as path:
+                write_mesh_file(path, self._task, measured)
+            # The lens is on disk before the sets are touched, in case writing them fails.
+            self._save(result)
+        with self.step("visibilities"):
+            predictor, sums = Predictor(sky, measured.sky, gridder), measured.inverter.data.sums
+            result["warnings"] += reported(self._outputs.write(predictor, result["chi2"], sums))
+        result["products"] = self._products | self._outputs.products
+        self._timings["total"] = time.perf_counter() - self._started
+        self._save(result)
+        record_call(observation, self._task, self._given)
+        return result
+
+    def _save(self, result: dict[str, Any]) -> None:
+        with self._shelf.staged("lens.json") as path:
+            write_lens_file(path, self._task, result, self._given)
+
+
+def _summary(measured: Measurements, nufft: str) -> dict[str, Any]:
+    solution, inverter, significance = measured.solution, measured.inverter, measured.significance
+    nvis, mask = inverter.data.sums.nvis, inverter.mask
+    log.info("Lens: %s", measured.plane.lens.summary())
+    log.info(
+        "Strength %.4g, log evidence %.2f, chi2 %.1f for %d data, lensed flux %.4g Jy, "
+        "magnification %.4g, largest residual %.1f sigma", solution.strength, solution.logevidence,
+        solution.chi2, 2 * nvis, measured.lensed_flux, measured.magnification,
+        np.abs(significance).max(),
+    )  # fmt: skip
+    return {
+        "lens": measured.plane.lens.to_dict(),
+        "strength": solution.strength,
+        "logevidence": solution.logevidence,
+        "logevidence_error": solution.logevidence_error,
+        "chi2": solution.chi2,
+        "ndata": 2 * nvis,
+        "nvis": nvis,
+        "nsource": solution.nsource,
+        "lensed_flux": measured.lensed_flux,
+        "source_flux": measured.source_flux,
+        "magnification": measured.magnification,
+        "residual_rms_in": rms(significance[mask]),
+        "residual_rms_out": rms(significance[~mask]),
+        "residual_peak": np.abs(significance).max(),
+        "backends": {"solver": inverter.solver.name, "nufft": nufft, "logdet": inverter.layout.logdet},
+    }

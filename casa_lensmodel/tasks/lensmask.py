@@ -1,0 +1,49 @@
+"""lensmask: choose the grid, and mask the lensed images."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from ..casa.clean import Weighting
+from ..casa.images import Picture
+from ..casa.loading import GRID_KEYS
+from ..casa.masking import MaskRecipe, make_mask
+from ..casa.observation import SELECTION_KEYS, Observation
+from ..casa.regions import region_text
+from ..fourier.gridder import choose_gridder
+from ..prepare.layout import GridRequest
+from ..products.shelf import Shelf
+from ..resources import thread_count
+from .records import record_call, reported
+
+
+def run(given: dict[str, Any]) -> dict[str, Any]:
+    request = GridRequest.parse(*(given[key] for key in GRID_KEYS))
+    image = Path(given["image"]).expanduser() if given["image"] else None
+    weighting = Weighting.parse(given["weighting"], given["robust"], given["uvtaper"])
+    region = region_text(given["region"])
+    recipe = MaskRecipe(image, given["nsigma"], given["padding"], region, weighting)
+    observation = Observation(given["vis"], {key: given[key] for key in SELECTION_KEYS})
+    inputs = [ms.path for ms in observation.sets] + ([image] if image else [])
+    shelf = Shelf("lensmask", given["imagename"], given["overwrite"], inputs)
+    products = {kind: shelf.claim(kind) for kind in (["mask"] if image else ["mask", "clean"])}
+
+    mask = make_mask(observation, request, recipe, choose_gridder(thread_count(given["nthreads"])))
+
+    shelf.put_picture("mask", Picture(mask.sky, mask.pixels, ""), observation)
+    if mask.clean is not None:
+        shelf.put_picture("clean", Picture(mask.sky, mask.clean, "Jy/beam", mask.beam), observation)
+    record_call(observation, "lensmask", given)
+    return {
+        "mask": products["mask"],
+        "cell": mask.sky.grid.cell_arcsec,
+        "imsize": mask.sky.grid.shape,
+        "phasecenter": str(mask.sky.centre),
+        "npixels": mask.pixels.sum(),
+        "rms": mask.rms,
+        "beam": asdict(mask.beam) if mask.beam else {},
+        "warnings": reported([*observation.notices, *mask.notices]),
+        "products": products,
+    }

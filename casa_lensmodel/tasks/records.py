@@ -1,0 +1,37 @@
+"""What every task leaves behind besides its products: warnings, and the history of its sets."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+from ..casa.access import is_writable
+from ..casa.logbook import write_history
+from ..casa.observation import Observation
+from ..errors import Notice
+from ..version import __version__
+
+log = logging.getLogger(__name__)
+
+
+def reported(notices: Iterable[Notice]) -> list[dict[str, str]]:
+    """Log the notices, and return them as a result's `warnings`."""
+    distinct = list(dict.fromkeys(notices))
+    for notice in distinct:
+        log.warning("%s [%s]", notice.message, notice.code)
+    return [asdict(notice) for notice in distinct]
+
+
+def record_call(observation: Observation, task: str, parameters: Mapping[str, Any]) -> None:
+    """In the HISTORY of each set that can take it; a result is not worth losing for the rest."""
+    lines = [f"taskname={task}", f"version: casa_lensmodel {__version__}"]
+    lines += [f"{name:<11} = {value!r}" for name, value in parameters.items()]
+    for ms in observation.sets:
+        try:
+            if not is_writable(ms.path):
+                raise RuntimeError("it is read-only")
+            write_history(ms.path, task, lines)
+        except (RuntimeError, ValueError) as error:
+            log.info("The history of %s is not written: %s", ms.path, error)

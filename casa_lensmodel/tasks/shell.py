@@ -1,0 +1,55 @@
+"""What CASA's shell keeps of a task: global variables, and `.last` files."""
+
+from __future__ import annotations
+
+import ast
+import inspect
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, unknown
+from ..plain import plain
+
+
+def shell_globals() -> dict[str, Any] | None:
+    """The user's variables, if the caller is running in casashell."""
+    frame = inspect.currentframe()
+    while frame is not None and "__casashell_state__" not in frame.f_globals:
+        frame = frame.f_back
+    return frame.f_globals if frame else None
+
+
+def call_text(task: str, values: Mapping[str, Any]) -> str:
+    return f"{task}( {', '.join(f'{name}={value!r}' for name, value in values.items())} )"
+
+
+def save_inputs(path: Path, task: str, values: Mapping[str, Any]) -> None:
+    values = plain(values, finite=True)
+    lines = [f"{name:<15} = {value!r}" for name, value in values.items()]
+    path.write_text("\n".join([*lines, f"#{call_text(task, values)}", ""]), encoding="utf-8")
+
+
+def read_inputs(path: Path, names: Collection[str]) -> dict[str, Any]:
+    """The assignments of a file. CASA runs such a file; this reads literal values only."""
+    way_out = "each line must be `parameter = value`, with a literal value"
+    try:
+        raw = path.read_bytes()
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        statements = ast.parse(inspect.cleandoc("\n" + text)).body
+    except (OSError, SyntaxError, ValueError) as error:
+        raise InputError(f"cannot read {path} ({error}); {way_out}.") from None
+    values = {}
+    for statement in statements:
+        match statement:
+            case ast.Assign(targets=[ast.Name(id=name)], value=value):
+                if name not in (*names, "taskname"):
+                    raise unknown(f"parameter in {path}:", name, names)
+                try:
+                    values[name] = ast.literal_eval(value)
+                    continue
+                except ValueError:
+                    pass
+        raise InputError(f"cannot read line {statement.lineno} of {path}; {way_out}.")
+    values.pop("taskname", None)
+    return values

@@ -1,0 +1,223 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<casaxml xmlns="http://casa.nrao.edu/schema/psetTypes.html">
+  <task type="function" name="lensinvert" category="lensing">
+    <shortdescription>Reconstruct the source behind a given lens</shortdescription>
+    <description>
+      Finds the most probable source on a Delaunay mesh, and its evidence, from the visibilities
+      (Powell et al. 2021). Under imagename it writes .source, .source.sigma, .model, .dirty, .psf,
+      .residual, .mask, .mesh.fits and .lens.json. DATA and CORRECTED_DATA are never changed.
+
+      Returns a dict: lens, strength, logevidence, logevidence_error, chi2, ndata, nvis, nsource,
+      lensed_flux, source_flux (Jy), magnification, residual_rms_in, residual_rms_out,
+      residual_peak (in sigma), backends, timings, warnings and products.
+    </description>
+    <input>
+      <param name="vis" type="any">
+        <shortdescription>Measurement Set, or a list of them</shortdescription>
+        <description>
+          With a list, each selection is one string for all, or a list with one for each.
+        </description>
+        <any type="variant" limittypes="string stringVec"/>
+        <value type="string"></value>
+      </param>
+      <param name="imagename" type="string">
+        <shortdescription>Start of the products' names</shortdescription>
+        <value></value>
+      </param>
+      <param name="lens" type="any">
+        <shortdescription>The lens: a dict, a .lens.json file or a task's result</shortdescription>
+        <description>
+          The keys are thetaE (or kappa0), slope, q, pa, dra, ddec, rcore, shear, shear_pa and
+          origin. Sizes are in arcsec, dra runs east, and angles are in degrees east of north.
+        </description>
+        <any type="variant" limittypes="string record"/>
+        <value type="string"></value>
+      </param>
+      <param name="field" type="any">
+        <shortdescription>Fields, by name or number; '' for all</shortdescription>
+        <description>
+          They must overlap on the sky. Offsets count from the phase centre of the first.
+        </description>
+        <any type="variant" limittypes="string stringVec int"/>
+        <value type="string"></value>
+      </param>
+      <param name="spw" type="any">
+        <shortdescription>Spectral windows and channels, as '0:5~60,2'</shortdescription>
+        <any type="variant" limittypes="string stringVec int"/>
+        <value type="string"></value>
+      </param>
+      <param name="antenna" type="any">
+        <shortdescription>Antennas or baselines, as 'JB&amp;*' or '!EF'</shortdescription>
+        <any type="variant" limittypes="string stringVec"/>
+        <value type="string"></value>
+      </param>
+      <param name="timerange" type="any">
+        <shortdescription>Times, as '09:14:00~09:54:00'</shortdescription>
+        <any type="variant" limittypes="string stringVec"/>
+        <value type="string"></value>
+      </param>
+      <param name="uvrange" type="any">
+        <shortdescription>Baseline lengths, as '0~500klambda'</shortdescription>
+        <any type="variant" limittypes="string stringVec"/>
+        <value type="string"></value>
+      </param>
+      <param name="scan" type="any">
+        <shortdescription>Scans, as '1~5'</shortdescription>
+        <any type="variant" limittypes="string stringVec int"/>
+        <value type="string"></value>
+      </param>
+      <param name="intent" type="any">
+        <shortdescription>Observing intents, as '*TARGET*'</shortdescription>
+        <any type="variant" limittypes="string stringVec"/>
+        <value type="string"></value>
+      </param>
+      <param name="observation" type="any">
+        <shortdescription>Observation numbers</shortdescription>
+        <any type="variant" limittypes="string stringVec int"/>
+        <value type="string"></value>
+      </param>
+      <param name="datacolumn" type="string">
+        <shortdescription>Column to use</shortdescription>
+        <description>
+          'corrected' falls back to DATA in a set that has no CORRECTED_DATA.
+        </description>
+        <value>corrected</value>
+        <allowed kind="enum">
+          <value>corrected</value>
+          <value>data</value>
+        </allowed>
+      </param>
+      <param name="mask" type="string">
+        <shortdescription>Mask image; '' for imagename.mask, made if absent</shortdescription>
+        <description>
+          A CASA or FITS image, of which the pixels above 0.5 are modelled. Its grid is used, but
+          for what cell, imsize and phasecenter change.
+        </description>
+        <value></value>
+      </param>
+      <param name="cell" type="any">
+        <shortdescription>Pixel size, in arcsec or as '1.5mas'; '' to choose</shortdescription>
+        <description>
+          The choice is 0.2 to 0.45 of the fringe spacing of the longest baseline.
+        </description>
+        <any type="variant" limittypes="string double stringVec doubleVec record"/>
+        <value type="string"></value>
+      </param>
+      <param name="imsize" type="any">
+        <shortdescription>Pixels along each axis; [] to choose</shortdescription>
+        <any type="variant" limittypes="intVec int"/>
+        <value type="intVec"></value>
+      </param>
+      <param name="phasecenter" type="any">
+        <shortdescription>Centre of the grid; '' for between the images</shortdescription>
+        <description>
+          A direction such as 'J2000 07:51:41.5 +27.16.31.4', or a field's number. It moves the
+          grid, not the origin of a lens's offsets.
+        </description>
+        <any type="variant" limittypes="string int"/>
+        <value type="string"></value>
+      </param>
+      <param name="regularization" type="string">
+        <shortdescription>What the source's prior penalises</shortdescription>
+        <value>curvature</value>
+        <allowed kind="enum">
+          <value>curvature</value>
+          <value>gradient</value>
+          <value>magnitude</value>
+        </allowed>
+      </param>
+      <param name="strength" type="any">
+        <shortdescription>Strength of the prior; 'auto' maximises the evidence</shortdescription>
+        <description>In (Jy/arcsec^2)^-2. It does not depend on the cell size.</description>
+        <any type="variant" limittypes="string double"/>
+        <value type="string">auto</value>
+      </param>
+      <param name="stride" type="any">
+        <shortdescription>Cast a vertex from every nth pixel, or 'auto'</shortdescription>
+        <description>
+          'auto' is 1 for up to 100,000 masked pixels, and at least 2 with the magnitude prior.
+        </description>
+        <any type="variant" limittypes="string int"/>
+        <value type="string">auto</value>
+      </param>
+      <param name="logdet" type="string">
+        <shortdescription>How the evidence's log determinant is found</shortdescription>
+        <description>
+          'exact' takes a dense factor. 'preconditioner' is the paper's approximation, and
+          'corrected' adds a Lanczos estimate of its error. 'auto' is exact for up to 3,000 vertices
+          and 6,000 pixels, and corrected beyond.
+        </description>
+        <value>auto</value>
+        <allowed kind="enum">
+          <value>auto</value>
+          <value>exact</value>
+          <value>corrected</value>
+          <value>preconditioner</value>
+        </allowed>
+      </param>
+      <param name="solver" type="string">
+        <shortdescription>Linear solver; 'auto' is PETSc if it imports, else scipy</shortdescription>
+        <value>auto</value>
+        <allowed kind="enum">
+          <value>auto</value>
+          <value>petsc</value>
+          <value>scipy</value>
+          <value>dense</value>
+        </allowed>
+      </param>
+      <param name="tolerance" type="double">
+        <shortdescription>Relative residual of the final conjugate-gradient solve</shortdescription>
+        <value>1e-8</value>
+        <allowed kind="range"><value range="min">0</value><value range="max">1</value></allowed>
+      </param>
+      <param name="maxiter" type="int">
+        <shortdescription>Most iterations of the final solve</shortdescription>
+        <value>2000</value>
+        <allowed kind="range"><value range="min">1</value></allowed>
+      </param>
+      <param name="nufft" type="string">
+        <shortdescription>Back end of the non-uniform Fourier transform</shortdescription>
+        <value>auto</value>
+        <allowed kind="enum">
+          <value>auto</value>
+          <value>ducc0</value>
+        </allowed>
+      </param>
+      <param name="savemodel" type="string">
+        <shortdescription>Write MODEL_DATA and RESIDUAL_DATA, or not</shortdescription>
+        <description>
+          A model that another program left is kept, and restore_model brings it back.
+        </description>
+        <value>modelcolumn</value>
+        <allowed kind="enum">
+          <value>modelcolumn</value>
+          <value>none</value>
+        </allowed>
+      </param>
+      <param name="residualvis" type="any">
+        <shortdescription>New Measurement Set with the residuals as its DATA</shortdescription>
+        <description>
+          One name for each set in vis. tclean and split cannot read RESIDUAL_DATA, but can read
+          this.
+        </description>
+        <any type="variant" limittypes="string stringVec"/>
+        <value type="string"></value>
+      </param>
+      <param name="nthreads" type="int">
+        <shortdescription>Threads for the Fourier transforms; 0 for all cores</shortdescription>
+        <value>0</value>
+        <allowed kind="range"><value range="min">0</value></allowed>
+      </param>
+      <param name="overwrite" type="bool">
+        <shortdescription>Replace files that are not this task's unedited products</shortdescription>
+        <value>False</value>
+      </param>
+    </input>
+    <returns type="record"/>
+    <example>
+      lensinvert(vis="j0751.ms", imagename="j0751", lens={"thetaE": 0.4, "q": 0.85, "pa": 70})
+      lensinvert(vis="j0751.ms", imagename="j0751_grad", mask="j0751.mask",
+                 lens="j0751.lens.json", regularization="gradient")
+    </example>
+  </task>
+</casaxml>
