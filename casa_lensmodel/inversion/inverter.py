@@ -70,11 +70,16 @@ class Inverter:
         self.layout = Layout.choose(mask, options)
         self.solver = choose_solver(options.solver)
         self.pixels = data.grid.positions(np.argwhere(mask))
+        # The bright pixels set the size of the source, so that a generous mask does not.
+        power = np.maximum(data.dirty[mask] / data.total_weight, 0.0) ** 2
+        power += 1e-9 * power.max() or 1.0
+        self.emphasis = power / power.sum()
         self.term = DataTerm(data, mask, thread_count(options.nthreads))
         self.evaluations = 0
 
     def plane(self, lens: Lens) -> SourcePlane:
-        return SourcePlane.build(lens, self.pixels, self.layout.casting, self.options.regularization)
+        casting, regularization = self.layout.casting, self.options.regularization
+        return SourcePlane.build(lens, self.pixels, self.emphasis, casting, regularization)
 
     def solve(
         self, plane: SourcePlane, strength: float, logdet: str = "", start: np.ndarray | None = None

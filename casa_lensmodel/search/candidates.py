@@ -19,7 +19,8 @@ log = logging.getLogger(__name__)
 _EXTRA_STARTS = 7
 _SCATTER = 0.06  # of the extra starts, in each component of the vector
 _LONGEST_STEP = 0.05
-_DISTINCT = 0.05  # the distance between vectors that makes them two modes
+_DISTINCT = 0.05  # the distance between vectors that can make them two modes
+_RIDGE = 2.0  # the rise in cost between them that does
 _MOST_KEPT = 3
 _HOPELESS = 40.0  # in cost, behind the best
 
@@ -75,8 +76,8 @@ def _improved(objective: Objective, lenses: list[Lens], most_steps: int) -> list
             found.append(candidate)
     kept: list[Candidate] = []
     for candidate in sorted(found, key=lambda each: each.cost):
-        apart = all(np.linalg.norm(candidate.vector - each.vector) > _DISTINCT for each in kept)
-        if apart and (not kept or candidate.cost < kept[0].cost + _HOPELESS):
+        in_the_race = not kept or candidate.cost < kept[0].cost + _HOPELESS
+        if in_the_race and all(_apart(objective, candidate, better) for better in kept):
             kept.append(candidate)
     if kept:
         log.info(
@@ -85,6 +86,15 @@ def _improved(objective: Objective, lenses: list[Lens], most_steps: int) -> list
             kept[0].lens.summary(),
         )  # fmt: skip
     return kept[:_MOST_KEPT]
+
+
+def _apart(objective: Objective, candidate: Candidate, better: Candidate) -> bool:
+    """Whether a ridge lies between the two; on a flat floor, descents stop at different places."""
+    if np.linalg.norm(candidate.vector - better.vector) <= _DISTINCT:
+        return False
+    halfway = (candidate.vector + better.vector) / 2
+    between = objective.solve(halfway, candidate.solution, "preconditioner")
+    return objective.cost(halfway, between) > candidate.cost + _RIDGE
 
 
 def _descended(objective: Objective, vector: np.ndarray, most_steps: int) -> Candidate | None:

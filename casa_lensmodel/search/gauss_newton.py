@@ -13,6 +13,7 @@ import numpy as np
 
 from ..inversion.solution import Solution
 from ..lens.rays import cast
+from ..source.mesh import centre_and_size
 from .chart import Chart, Quadratic
 from .objective import Objective
 
@@ -32,9 +33,8 @@ def linearise(objective: Objective, vector: np.ndarray, solution: Solution) -> t
     def sky_change(step: np.ndarray) -> np.ndarray:
         # The prior ignores a shift or a scaling of the whole source plane, so take those out.
         rays = cast(objective.space.lens(vector + step), inverter.pixels)
-        rays -= rays[inverter.layout.casting].mean(axis=0)
-        rays /= np.hypot(*rays[inverter.layout.casting].T).mean()
-        return np.einsum("ij,ij->i", gradient, rays)
+        centre, size = centre_and_size(rays, inverter.emphasis)
+        return np.einsum("ij,ij->i", gradient, (rays - centre) / size)
 
     steps, here = _DIFFERENCE * np.eye(n), sky_change(np.zeros(n))
     ahead, behind = (np.array([sky_change(sign * step) for step in steps]) for sign in (1, -1))

@@ -9,9 +9,9 @@ from scipy import sparse
 from .mesh import Mesh
 
 
-def screened_laplacian(mesh: Mesh) -> sparse.csr_matrix:
-    """G = K + M: the cotangent stiffness matrix plus the Voronoi areas."""
-    arrays = _laplacian(mesh.edges, mesh.weights, mesh.areas)
+def screened_laplacian(mesh: Mesh, length: float) -> sparse.csr_matrix:
+    """G = K + M / length^2, from the cotangent stiffness matrix and the Voronoi areas."""
+    arrays = _laplacian(mesh.edges, mesh.weights, mesh.areas / length**2)
     return sparse.csr_matrix(arrays, shape=(mesh.nvertices, mesh.nvertices))
 
 

@@ -24,13 +24,20 @@ _LARGEST_WEIGHT = 1e3
 _AREA_FLOOR = 1e-4  # of size^2 over the number of vertices
 
 
+def centre_and_size(points: np.ndarray, emphasis: np.ndarray) -> tuple[np.ndarray, float]:
+    """The mean of `points` and their mean distance from it, with weights that add up to 1."""
+    centre = emphasis @ points
+    offsets = points - centre
+    return centre, float(emphasis @ np.sqrt(np.einsum("ij,ij->i", offsets, offsets)))
+
+
 @dataclass(frozen=True)
 class Mesh:
     """Vertices from `nvertices` on are ghosts. Areas are in units of size^2."""
 
     nvertices: int
     centre: np.ndarray
-    size: float  # the mean distance of the vertices from their centre, in arcsec
+    size: float  # the unit of length of the priors, in arcsec
     step: float  # of the lattice, in arcsec
     lattice: np.ndarray
     triangles: np.ndarray
@@ -40,14 +47,13 @@ class Mesh:
     areas: np.ndarray  # of each vertex's Voronoi cell
 
     @classmethod
-    def build(cls, vertices: np.ndarray, enclosing: np.ndarray) -> Mesh:
+    def build(cls, vertices: np.ndarray, enclosing: np.ndarray, size: float) -> Mesh:
         """The mesh on `vertices`, with its ring outside them and the points `enclosing`."""
         n, centre = len(vertices), vertices.mean(axis=0)
         offsets = vertices - centre
-        size = float(np.sqrt(np.einsum("ij,ij->i", offsets, offsets)).mean())
         outer = enclosing - centre
         radius = _RING_MARGIN * float(np.sqrt(np.einsum("ij,ij->i", outer, outer).max()))
-        if not 0 < size < radius < 1e5 * size:
+        if not 0 < radius < 1e5 * size:
             raise EvaluationError("the rays do not span the source plane")
         step = radius / LATTICE_RADIUS
         turn = 2 * np.pi * np.arange(_NRING) / _NRING

@@ -11,7 +11,7 @@ from ..errors import EvaluationError
 from ..lens.model import Lens
 from ..lens.rays import cast
 from .assembly import upper_gram
-from .mesh import Mesh
+from .mesh import Mesh, centre_and_size
 from .priors import PRIORS, Prior
 
 
@@ -33,17 +33,22 @@ class SourcePlane:
 
     @classmethod
     def build(
-        cls, lens: Lens, pixels: np.ndarray, casting: np.ndarray, regularization: str
-    ) -> SourcePlane:
-        """Cast rays from the sky positions `pixels`; those numbered in `casting` are vertices."""
+        cls, lens: Lens, pixels: np.ndarray, emphasis: np.ndarray, casting: np.ndarray,
+        regularization: str,
+    ) -> SourcePlane:  # fmt: skip
+        """Cast rays from the sky positions `pixels`; those numbered in `casting` are vertices.
+
+        The source's size is that of the rays, weighted by `emphasis`.
+        """
         rays = cast(lens, pixels)
         if not np.isfinite(rays).all():
             raise EvaluationError("the deflections are not finite")
+        size = centre_and_size(rays, emphasis)[1]
         if len(casting) == len(pixels):
-            mesh = Mesh.build(rays, rays)
+            mesh = Mesh.build(rays, rays, size)
             lensing = upper = sparse.identity(len(rays), format="csr")
         else:
-            mesh = Mesh.build(rays[casting], rays)
+            mesh = Mesh.build(rays[casting], rays, size)
             lensing = mesh.interpolation(rays)
             upper = upper_gram(lensing)
         return cls(lens, rays, mesh, lensing, upper, PRIORS[regularization](mesh))

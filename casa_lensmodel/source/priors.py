@@ -1,7 +1,7 @@
 """The source priors H = R^T R, by finite elements.
 
-Lengths are in units of the mesh's size, so that a prior has no opinion on the size of the source,
-and through it on the slope. Each s^T H s approximates an integral over the source plane, so the
+Lengths are in units of the source's size, so that a prior has no opinion on that size, and
+through it on the slope. Each s^T H s approximates an integral over the source plane, so the
 strength that multiplies it does not depend on the cell size.
 """
 
@@ -16,6 +16,10 @@ from scipy import sparse
 from ..inversion.cholesky import SparseCholesky
 from .assembly import screened_laplacian, upper_gram
 from .mesh import Mesh
+
+# The correlation length of the curvature prior, near the peak of the evidence for lenses that are
+# a few beams across. A longer one smooths away their compact peaks, and biases the lens.
+CURVATURE_LENGTH = 0.25
 
 
 @dataclass(frozen=True)
@@ -55,8 +59,8 @@ def gradient(mesh: Mesh) -> Prior:
 
 
 def curvature(mesh: Mesh) -> Prior:
-    """The integral of (laplacian s - s)^2: H = G M^-1 G."""
-    root = screened_laplacian(mesh)
+    """The integral of (laplacian s - s / length^2)^2: H = G M^-1 G."""
+    root = screened_laplacian(mesh, CURVATURE_LENGTH)
     logdet = 2 * SparseCholesky(root).logdet - np.log(mesh.areas).sum()
     root.data /= np.repeat(np.sqrt(mesh.areas), np.diff(root.indptr))
     return Prior(root, np.arange(mesh.nvertices), upper_gram(root), logdet)
