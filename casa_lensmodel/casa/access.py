@@ -67,9 +67,7 @@ class Block:
         return values
 
 
-def blocks(
-    table: Any, cells: Mapping[int, int], rows: np.ndarray | None = None
-) -> Iterator[Block]:
+def blocks(table: Any, cells: Mapping[int, int], rows: np.ndarray | None = None) -> Iterator[Block]:
     """All of `rows` (sorted; None for every row), given the cells a row of each description."""
     for start in range(0, table.nrows(), _INDEX_ROWS):
         stop = min(start + _INDEX_ROWS, table.nrows())

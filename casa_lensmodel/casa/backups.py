@@ -17,7 +17,13 @@ from ..errors import InputError
 from . import virtual
 from .access import open_table
 from .columns import (
-    copy_column, digest, digest_text, new_columns, parts_of, require_writable, stored_digest,
+    copy_column,
+    digest,
+    digest_text,
+    new_columns,
+    parts_of,
+    require_writable,
+    stored_digest,
 )  # fmt: skip
 from .logbook import write_history
 from .measurement_set import MeasurementSet
@@ -92,7 +98,9 @@ def restore(vis: str | os.PathLike[str], version: int) -> int:
         held = f"its versions are {sorted(versions)}" if versions else "none was ever replaced"
         raise InputError(f"{ms.path} has no such backup of a model: {held}.")
     require_writable(ms.path, "")
-    kept = {column: name for column in COLUMNS if (name := f"{column}_BACKUP_{version}") in ms.columns}
+    kept = {
+        column: name for column in COLUMNS if (name := f"{column}_BACKUP_{version}") in ms.columns
+    }
     with open_table(ms.path) as table:
         formats = [table.getcolkeywords(name).get(_FORMAT_KEYWORD, 1) for name in kept.values()]
     if max(formats, default=1) > BACKUP_FORMAT:

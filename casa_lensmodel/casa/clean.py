@@ -67,7 +67,9 @@ def _read(name: Path, beam: Beam) -> Cleaned:
     return Cleaned(next(images), next(images), next(images), beam)
 
 
-def tcleaned(sky: SkyGrid, observation: Observation, weighting: Weighting, scratch: Path) -> Cleaned:
+def tcleaned(
+    sky: SkyGrid, observation: Observation, weighting: Weighting, scratch: Path
+) -> Cleaned:
     """The CLEAN image with any other weighting."""
     name, selections = scratch / "tclean", [ms.selection for ms in observation.sets]
     chosen = {key for selection in selections for key in selection.expressions}

@@ -20,13 +20,15 @@ def converted(direction: Direction, frame: str) -> Direction:
     if direction.frame == frame:
         return direction
     measures = tools().measures()
-    angles = ({"value": value, "unit": "rad"} for value in (direction.longitude, direction.latitude))
+    angles = (
+        {"value": value, "unit": "rad"} for value in (direction.longitude, direction.latitude)
+    )
     found = measures.measure(measures.direction(direction.frame, *angles), frame)
     return Direction(frame, found["m0"]["value"], found["m1"]["value"])
 
 
 def rotation(source: Direction, target: Direction) -> np.ndarray:
-    """The matrix that takes (east, north, towards) components about `source` to those of `target`."""
+    """The matrix that takes (east, north, towards) components about `source` to `target`'s."""
     basis = source.basis
     if source.frame != target.frame:
         towards = converted(source, target.frame).basis[2]

@@ -151,7 +151,9 @@ class SkyImage:
         """The pixels of `sky` that fall on a true pixel of `chosen`, or hold one."""
         grid = sky.grid
         index = (grid.all_positions() - self.corner) @ np.linalg.inv(self.axes)
-        cover = ndimage.map_coordinates(chosen.astype(float), index.T, order=1, mode="grid-constant")
+        cover = ndimage.map_coordinates(
+            chosen.astype(float), index.T, order=1, mode="grid-constant"
+        )
         result = (cover > 0.499).reshape(grid.shape)
         held = np.rint(grid.indices(self.positions(chosen))).astype(int)
         result[tuple(held[((held >= 0) & (held < grid.shape)).all(axis=1)].T)] = True

@@ -65,7 +65,9 @@ def _centre(observation: Observation, request: GridRequest) -> Direction | None:
     return fields[int(request.phasecenter)]
 
 
-def _search(observation: Observation, request: GridRequest, gridder: Gridder, resolution: float) -> tuple[np.ndarray, Beam]:
+def _search(
+    observation: Observation, request: GridRequest, gridder: Gridder, resolution: float
+) -> tuple[np.ndarray, Beam]:
     centre = _centre(observation, request) or observation.origin
     around = SkyGrid.at(centre, (1, 1), 1.0, observation.origin)
     radius = min(SEARCH_RADIUS_ARCSEC, observation.primary_beam_arcsec)
@@ -134,7 +136,8 @@ def make_mask(
             data = compress(observation.chunks(sky.centre), sky.grid, gridder)
         if given:
             bright = given.resampled(bright, sky)
-            beam = given.beam or fit_beam(data)
+            beam = fit_beam(data) if data else given.beam
+            assert beam is not None
         else:
             cleaned = _clean(data, sky, observation, recipe, scratch)
             rms, beam = cleaned.rms, cleaned.beam
@@ -155,7 +158,11 @@ def make_mask(
 
 
 def _clean(
-    data: Compressed | None, sky: SkyGrid, observation: Observation, recipe: MaskRecipe, scratch: Path
+    data: Compressed | None,
+    sky: SkyGrid,
+    observation: Observation,
+    recipe: MaskRecipe,
+    scratch: Path,
 ) -> Cleaned:
     if data is None:
         return tcleaned(sky, observation, recipe.weighting, scratch)

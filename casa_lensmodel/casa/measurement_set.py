@@ -116,7 +116,9 @@ class MeasurementSet:
                     if not isinstance(frame, str):
                         frame = info["TabRefTypes"][list(info["TabRefCodes"]).index(frame)]
                 terms = table.getcell("PHASE_DIR", field)
-                moving = "EPHEMERIS_ID" in table.colnames() and table.getcell("EPHEMERIS_ID", field) >= 0
+                moving = (
+                    "EPHEMERIS_ID" in table.colnames() and table.getcell("EPHEMERIS_ID", field) >= 0
+                )
                 if frame not in FRAMES or moving or terms[1:].any():
                     raise InputError(
                         f"field {field} {self.field_names[field]!r} of {self.path} does not track "
@@ -145,7 +147,9 @@ class MeasurementSet:
     def default_model(self, block: Block) -> np.ndarray:
         """What CASA takes the model to be where there is none: 1 Jy, unpolarised."""
         window = self.windows[block.description]
-        return np.broadcast_to(window.parallel, (len(block.rows), *window.shape)).astype(np.complex64)
+        return np.broadcast_to(window.parallel, (len(block.rows), *window.shape)).astype(
+            np.complex64
+        )
 
     def read_cube(self, block: Block, column: str) -> np.ndarray:
         """A column of visibilities, as [row, channel, correlation]."""

@@ -14,7 +14,13 @@ from . import backups, virtual
 from .access import Block, open_table
 from .backups import COLUMNS
 from .columns import (
-    DIGEST_KEYWORD, column_bytes, digest, digest_text, new_columns, parts_of, require_writable,
+    DIGEST_KEYWORD,
+    column_bytes,
+    digest,
+    digest_text,
+    new_columns,
+    parts_of,
+    require_writable,
 )  # fmt: skip
 from .measurement_set import MeasurementSet
 from .prediction import Predictor
@@ -72,7 +78,9 @@ def write_model(ms: MeasurementSet, predictor: Predictor) -> tuple[float, list[N
 class _Writer:
     """Fills the two `columns`, and adds up their digests."""
 
-    def __init__(self, ms: MeasurementSet, columns: list[str], real: virtual.RealCopy | None) -> None:
+    def __init__(
+        self, ms: MeasurementSet, columns: list[str], real: virtual.RealCopy | None
+    ) -> None:
         self._ms, self._columns, self._real = ms, columns, real
         self.digests = [0, 0]
 

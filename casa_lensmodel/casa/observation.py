@@ -62,7 +62,9 @@ class Observation:
                 ms.path, sum(ms.selected_rows.values()), ms.column, ms.weight_column,
             )  # fmt: skip
         if len({ms.path.resolve() for ms in self.sets}) < len(paths):
-            raise InputError("vis names one Measurement Set twice, which would count its data twice.")
+            raise InputError(
+                "vis names one Measurement Set twice, which would count its data twice."
+            )
         self.origin = next(iter(self.sets[0].fields.values()))
 
         windows = [window for ms in self.sets for window in ms.used_windows]
@@ -83,7 +85,7 @@ class Observation:
                 for ms, field, centre in listed
             )
             raise InputError(
-                f"the selected fields do not overlap on the sky: {names}. Choose the lens with field."
+                f"the selected fields do not overlap on the sky: {names}. Choose one with field."
             )
         if apart.max() < 0.1:
             return []

@@ -26,7 +26,11 @@ def tapered(data: Compressed, sigma_pixels: float, factor: int) -> Compressed:
     grid = data.grid.thinned(factor)
     pixels = tuple(factor * np.arange(n) for n in grid.shape)
     lags = tuple(
-        zero + factor * np.arange(-n, n) for zero, n in zip(data.grid.shape, grid.shape, strict=True)
+        zero + factor * np.arange(-n, n)
+        for zero, n in zip(data.grid.shape, grid.shape, strict=True)
     )
-    dirty, beam = smoothed(data.dirty, sigma_pixels, pixels), smoothed(data.beam, sigma_pixels, lags)
+    dirty, beam = (
+        smoothed(data.dirty, sigma_pixels, pixels),
+        smoothed(data.beam, sigma_pixels, lags),
+    )
     return Compressed(grid, dirty, beam, data.sums)

@@ -35,7 +35,9 @@ class DenseSolver:
     description = "a dense Cholesky factor"
 
     def solve(self, system: System, rhs: np.ndarray, residual: float, maxiter: int) -> Solved:
-        return Solved(linalg.cho_solve((system.dense_factor, True), rhs, check_finite=False), 0, True)
+        return Solved(
+            linalg.cho_solve((system.dense_factor, True), rhs, check_finite=False), 0, True
+        )
 
 
 class ScipySolver:

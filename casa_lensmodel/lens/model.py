@@ -94,7 +94,9 @@ def checked_value(key: str, value: object, where: str = "lens") -> float:
             hint = " It is minor over major axis: use 1/q, and turn pa by 90."
         elif key == "shear" and number < 0:
             hint = " Use its size, and turn shear_pa by 90."
-        raise InputError(f"{where} key {key!r} is {number:g}, out of range; it must be {span}.{hint}")
+        raise InputError(
+            f"{where} key {key!r} is {number:g}, out of range; it must be {span}.{hint}"
+        )
     return number
 
 

@@ -31,7 +31,10 @@ class Beam:
         reach = min(math.ceil(2.5 * self.major / cell_arcsec), max(model.shape))
         east, north = cell_arcsec * (np.indices((2 * reach + 1,) * 2) - reach)
         sin, cos = math.sin(math.radians(self.pa)), math.cos(math.radians(self.pa))
-        along, across = (east * sin + north * cos) / self.major, (east * cos - north * sin) / self.minor
+        along, across = (
+            (east * sin + north * cos) / self.major,
+            (east * cos - north * sin) / self.minor,
+        )
         return signal.fftconvolve(model, np.exp(-(_FWHM**2) * (along**2 + across**2) / 2), "same")
 
 
@@ -50,9 +53,13 @@ def fit_beam(data: Compressed) -> Beam:
     design = np.column_stack([east**2, 2 * east * north, north**2])
     weights, terms = values, np.zeros(3)
     for _ in range(2):
-        terms = np.linalg.lstsq(design * weights[:, None], -2 * np.log(values) * weights, rcond=None)[0]
+        terms = np.linalg.lstsq(
+            design * weights[:, None], -2 * np.log(values) * weights, rcond=None
+        )[0]
         weights = np.sqrt(values * np.exp(-design @ terms / 2))
     sharpness, axes = np.linalg.eigh([terms[:2], terms[1:]])
     # One baseline resolves nothing along its fringes.
-    major, minor = _FWHM * data.grid.cell_arcsec / np.sqrt(np.maximum(sharpness, zero.max() ** -2.0))
+    major, minor = (
+        _FWHM * data.grid.cell_arcsec / np.sqrt(np.maximum(sharpness, zero.max() ** -2.0))
+    )
     return Beam(float(major), float(minor), math.degrees(math.atan2(*axes[:, 0])) % 180)

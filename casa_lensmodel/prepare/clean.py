@@ -1,7 +1,7 @@
 """A deep CLEAN of compressed data.
 
-The sidelobes of a bright arc look like noise, so a plain threshold stops far too early. Instead each
-cycle cleans deeply, but only where emission has already been detected, and the cycles go on for as
+The sidelobes of a bright arc look like noise, so a plain threshold stops far too early. Instead
+each cycle cleans deeply, but only where emission is already detected, and the cycles go on for as
 long as the noise falls. They are exact, as the beam is twice as wide as the image.
 """
 

@@ -78,7 +78,7 @@ def midpoint(emission: np.ndarray) -> np.ndarray:
 
 
 def choose_shape(emission: np.ndarray, cell_arcsec: float, margin_arcsec: float) -> tuple[int, int]:
-    """An even, square size that suits FFTs and holds `emission`, given as offsets from the centre."""
+    """An even, square size that suits FFTs and holds `emission`, as offsets from the centre."""
     half = (1.25 * np.abs(emission).max() + margin_arcsec) / cell_arcsec
     require_grid_fits((2 * math.ceil(half),) * 2)
     side = 2 * good_size(max(math.ceil(half), 32), True)

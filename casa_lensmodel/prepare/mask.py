@@ -39,7 +39,9 @@ def faint_emission(
     """
     # Clipping keeps bright emission from spreading into pixels that hold none.
     clipped = np.minimum(restored, nsigma * robust_rms(residual))
-    smooth, noise = (ndimage.gaussian_filter(each, 1.2 * beam_pixels) for each in (clipped, residual))
+    smooth, noise = (
+        ndimage.gaussian_filter(each, 1.2 * beam_pixels) for each in (clipped, residual)
+    )
     return smooth > max(nsigma * robust_rms(noise), -noise.min(), robust_rms(residual))
 
 

@@ -54,4 +54,6 @@ def mesh_file_author(path: Path) -> tuple[str, bool]:
     """The task that wrote the file ("" if none did), and whether it is unedited."""
     with fits.open(path) as hdus:
         header = hdus[0].header
-        return header.get("LENSTASK", ""), "LENSHASH" in header and header["LENSHASH"] == _digest(hdus)
+        return header.get("LENSTASK", ""), "LENSHASH" in header and header["LENSHASH"] == _digest(
+            hdus
+        )

@@ -35,7 +35,7 @@ class Shelf:
     def __init__(self, task: str, imagename: str, overwrite: bool, inputs: Iterable[Path]) -> None:
         if not os.path.basename(imagename).strip(". "):
             raise InputError(
-                f"imagename is {imagename!r}; give the name that products start with, such as 'j0751'."
+                f"imagename is {imagename!r}; give the start of the products' names, as 'j0751'."
             )
         self._task, self._overwrite = task, overwrite
         self._stem = Path(imagename).expanduser().absolute()
@@ -52,7 +52,9 @@ class Shelf:
             raise InputError(f"cannot write in {folder}; choose another {rename}.")
         for given in self._inputs:
             if given.is_relative_to(path.resolve()) or path.resolve().is_relative_to(given):
-                raise InputError(f"{path} would overwrite the input {given}; choose another {rename}.")
+                raise InputError(
+                    f"{path} would overwrite the input {given}; choose another {rename}."
+                )
         if os.path.lexists(path) and (objection := self._objection(kind, path)):
             raise InputError(f"{path} exists, and {objection} choose another {rename}.")
         return path
@@ -73,7 +75,9 @@ class Shelf:
         if not author:
             reason = "was not made by casa_lensmodel"
         else:
-            reason = f"is a product of {author}" if unedited else f"was edited after {author} made it"
+            reason = (
+                f"is a product of {author}" if unedited else f"was edited after {author} made it"
+            )
         return f"{reason}; use overwrite=True, or"
 
     def put_picture(self, suffix: str, picture: Picture, observation: Observation) -> None:

@@ -46,7 +46,8 @@ class VisibilityOutputs:
 
     def write(self, predictor: Predictor, chi2: float, sums: Sums) -> list[Notice]:
         """Each pass finds chi2 afresh, which checks the `chi2` of the compressed data."""
-        notices, totals = [], []
+        notices: list[Notice] = []
+        totals = []
         if self._paths:
             totals.append(0.0)
             for ms, path in zip(self._sets, self._paths, strict=True):

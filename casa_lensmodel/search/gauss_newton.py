@@ -24,7 +24,9 @@ _DIFFERENCE = 1e-3
 _WIDEST = 0.2
 
 
-def linearise(objective: Objective, vector: np.ndarray, solution: Solution) -> tuple[Chart, np.ndarray]:
+def linearise(
+    objective: Objective, vector: np.ndarray, solution: Solution
+) -> tuple[Chart, np.ndarray]:
     """A chart about `vector` in which the cost is about slope . y + |y|^2, and that slope."""
     inverter, system, n = objective.inverter, solution.system, len(vector)
     plane, term, source = system.plane, system.term, solution.rough.values

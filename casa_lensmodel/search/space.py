@@ -50,10 +50,15 @@ def parse_prior(key: str, given: Any) -> KeyPrior:
         raise unknown("priors key", key, RANGES)
     name, unit = f"the prior on {key!r}", RANGES[key].unit
     if isinstance(given, Mapping) and set(given) == {"mean", "sigma"}:
-        mean, sigma = checked_value(key, given["mean"], "priors"), to_number(given["sigma"], name, unit)
+        mean, sigma = (
+            checked_value(key, given["mean"], "priors"),
+            to_number(given["sigma"], name, unit),
+        )
         if sigma > 0:
             return KeyPrior(key, mean - sigma, mean + sigma, gaussian=True)
-    elif isinstance(given, Sequence | np.ndarray) and not isinstance(given, str) and len(given) == 2:
+    elif (
+        isinstance(given, Sequence | np.ndarray) and not isinstance(given, str) and len(given) == 2
+    ):
         low, high = (to_number(value, name, unit) for value in given)
         low, high = max(low, RANGES[key].low), min(high, RANGES[key].high)
         if low < high:

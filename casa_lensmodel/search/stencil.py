@@ -101,7 +101,9 @@ class Stencil:
                 self._cost(centre + arm)
                 self._cost(centre - arm)
 
-    def _regress(self, centre: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def _regress(
+        self, centre: np.ndarray, root: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
         """The slope and the curvature in units of `root`, and the scatter about them."""
         n, z = self._size, (np.array(self._points) - centre) @ root.T
         rows, columns = np.triu_indices(n)
@@ -145,7 +147,9 @@ class Stencil:
                 "Stencil %d: moved %.1f sigma, to %s", number + 1, step,
                 space.lens(self._chart.vector(centre)).summary(),
             )  # fmt: skip
-            log.debug("curvatures %s, roughness %.1f, spread %s", values.round(2), roughness, spread)
+            log.debug(
+                "curvatures %s, roughness %.1f, spread %s", values.round(2), roughness, spread
+            )
             shaped = values[-1] < 2.5 and (values[0] > 0.4 or spread[0] > 1)
             if settled := bool(number and step < _SETTLED and shaped):
                 break

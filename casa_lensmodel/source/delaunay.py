@@ -98,7 +98,9 @@ def _set(rows: np.ndarray, t: int, a: int, b: int, c: int) -> None:
 
 
 @njit(cache=True, nogil=True)
-def _insert_all(lattice: np.ndarray, nring: int, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _insert_all(
+    lattice: np.ndarray, nring: int, order: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     n = len(order)
     triangles = np.empty((2 * n + nring - 2, 3), np.int32)
     neighbours = np.empty_like(triangles)

@@ -131,7 +131,9 @@ def _voronoi_geometry(
             if a > b or a >= n:
                 continue
             far = triangles[other, 0] + triangles[other, 1] + triangles[other, 2] - a - b
-            weight = (_cotangent(lattice, triangles[t, k], a, b) + _cotangent(lattice, far, a, b)) / 2
+            weight = (
+                _cotangent(lattice, triangles[t, k], a, b) + _cotangent(lattice, far, a, b)
+            ) / 2
             length2 = (lattice[a, 0] - lattice[b, 0]) ** 2 + (lattice[a, 1] - lattice[b, 1]) ** 2
             areas[a] += weight * length2 / 4
             areas[b] += weight * length2 / 4

@@ -46,7 +46,9 @@ class Parameter:
     @classmethod
     def parse(cls, element: Element) -> Parameter:
         variant, value = element.find("{*}any"), element.findall("{*}value")[0]
-        types = (element.attrib["type"] if variant is None else variant.attrib["limittypes"]).split()
+        types = (
+            element.attrib["type"] if variant is None else variant.attrib["limittypes"]
+        ).split()
         kind = value.get("type", types[0])
         default = [] if kind.endswith("Vec") else _SCALARS[kind][1](value.text or "")
         choices = element.findall("{*}allowed[@kind='enum']/{*}value")
@@ -81,7 +83,9 @@ class Description:
     details: str
     example: str
     parameters: dict[str, Parameter]
-    parents: dict[str, tuple[str, list[str]]]  # a sub-parameter's parent, and the values that show it
+    parents: dict[
+        str, tuple[str, list[str]]
+    ]  # a sub-parameter's parent, and the values that show it
 
     @classmethod
     def read(cls, name: str) -> Description:

@@ -80,7 +80,9 @@ class Job:
     def load(self) -> Inverter:
         """Make or read the mask, and compress the data."""
         with self.step("prepare"):
-            self._mask, inverter = load(self._observation, self._mask_path, self._request, self.options)
+            self._mask, inverter = load(
+                self._observation, self._mask_path, self._request, self.options
+            )
         self.notices += [*self._observation.notices, *self._mask.notices]
         self.notices += data_notices(inverter.data, inverter.mask)
         return inverter
@@ -149,5 +151,9 @@ def _summary(measured: Measurements, nufft: str) -> dict[str, Any]:
         "residual_rms_in": rms(significance[mask]),
         "residual_rms_out": rms(significance[~mask]),
         "residual_peak": np.abs(significance).max(),
-        "backends": {"solver": inverter.solver.name, "nufft": nufft, "logdet": inverter.layout.logdet},
+        "backends": {
+            "solver": inverter.solver.name,
+            "nufft": nufft,
+            "logdet": inverter.layout.logdet,
+        },
     }

@@ -40,4 +40,6 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
         for each in fit.alternatives
     ]
     more = {"errors": errors, "converged": not (fit.notices or doubted)}
-    return job.finish(measured, more | {"evaluations": fit.evaluations, "alternatives": alternatives})
+    return job.finish(
+        measured, more | {"evaluations": fit.evaluations, "alternatives": alternatives}
+    )

@@ -1,4 +1,4 @@
-"""A CASA task: a plain function in a script, and what `inp`, `go` and the rest need in the shell."""
+"""A CASA task: a plain function in a script, and all that `inp`, `go` and the rest need."""
 
 from __future__ import annotations
 

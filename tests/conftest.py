@@ -1,0 +1,107 @@
+"""Fixtures, and a CASA set-up that downloads nothing."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import casadata
+import pytest
+from astropy.utils import iers
+
+ROOT = Path(__file__).resolve().parents[1]
+_SETTINGS = tempfile.TemporaryDirectory(prefix="lensmodel-tests-")
+SITE_CONFIG = Path(_SETTINGS.name) / "casasiteconfig.py"
+SITE_CONFIG.write_text(
+    f"measurespath = {casadata.datapath!r}\ndatapath = [measurespath]\n"
+    "measures_auto_update = data_auto_update = False\n"
+    f"logfile = {str(SITE_CONFIG.with_name('casa.log'))!r}\n"
+)
+os.environ["CASASITECONFIG"] = str(SITE_CONFIG)
+iers.conf.auto_download = False
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_downloads():
+    """The user's own configuration is read after the site's, and could turn them back on."""
+    from casaconfig import config
+
+    config.measures_auto_update = config.data_auto_update = False
+
+
+@pytest.fixture(autouse=True)
+def _in_tmp_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def casa():
+    """The casatasks module."""
+    from casa_lensmodel.casa.startup import tasks
+
+    return tasks()
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(os.environ.get("LENSMODEL_SHARED", ROOT.parent / "shared"))
+    if not (folder / "mocks").is_dir():
+        pytest.skip("the shared mocks and data are absent; LENSMODEL_SHARED names their folder")
+    return folder.resolve()
+
+
+@pytest.fixture
+def unpack(shared, tmp_path):
+    def unpacked(name):
+        with tarfile.open(next(shared.glob(f"data/*/{name}.ms.tar.gz"))) as archive:
+            archive.extractall(tmp_path, **({"filter": "tar"} if hasattr(tarfile, "tar_filter") else {}))
+        return tmp_path / f"{name}.ms"
+
+    return unpacked
+
+
+@pytest.fixture(scope="session")
+def python():
+    """Runs Python in a new process that imports this checkout."""
+
+    def run(*arguments, stdin=None, timeout=400, **environment):
+        paths = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+        return subprocess.run(
+            [sys.executable, *map(str, arguments)], input=stdin, capture_output=True, text=True,
+            timeout=timeout, env=os.environ | {"PYTHONPATH": paths} | environment,
+        )  # fmt: skip
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def originals(tmp_path_factory):
+    """A folder with lens.ms, of one field and two windows, and lens.mask. Not to be changed."""
+    import mocks
+
+    from casa_lensmodel import lensmask
+
+    folder = tmp_path_factory.mktemp("originals")
+    mocks.write_ms(folder / "lens.ms")
+    lensmask(vis=folder / "lens.ms", imagename=folder / "lens", cell=0.14, padding=1)
+    return folder
+
+
+@pytest.fixture
+def vis(originals, tmp_path):
+    return Path(shutil.copytree(originals / "lens.ms", tmp_path / "lens.ms"))
+
+
+@pytest.fixture
+def invert(originals, tmp_path):
+    """A quick lensinvert, at the true lens unless told otherwise."""
+    import mocks
+
+    from casa_lensmodel import lensinvert
+
+    usual = {"imagename": tmp_path / "out", "lens": mocks.LENS, "strength": 3000.0}
+    usual |= {"mask": originals / "lens.mask"}
+    return lambda vis, **more: lensinvert(vis=vis, **(usual | more))

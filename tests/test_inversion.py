@@ -1,0 +1,146 @@
+"""The solvers and the evidence, against dense algebra on the visibilities themselves."""
+
+import importlib.util
+import os
+
+import mocks
+import numpy as np
+import pytest
+from mocks import ARCSEC, LENS, array_data
+
+from casa_lensmodel import InputError, LensProblem
+from casa_lensmodel.inversion.measurements import Measurements
+
+# Where PETSc is meant to work, its absence must fail the tests and not skip them.
+HAS_PETSC = bool(os.environ.get("LENSMODEL_NEEDS_PETSC") or importlib.util.find_spec("petsc4py"))
+needs_petsc = pytest.mark.skipif(not HAS_PETSC, reason="petsc4py is absent; see environment.yml")
+SOLVERS = ["scipy", "dense", pytest.param("petsc", marks=needs_petsc)]
+UV, VIS, SIGMA, MASK, CELL = DATA = array_data()
+
+
+def slow_inversion(solution):
+    """The source, chi2, the log evidence and the covariance, with no FFT and no sparse solve."""
+    plane = solution.system.plane
+    pixels = CELL * (np.argwhere(MASK) - np.array(MASK.shape) // 2)
+    response = CELL**2 * np.exp(2j * np.pi * ARCSEC * UV @ pixels.T) @ plane.lensing.toarray()
+    response, data = response / SIGMA[:, None], VIS / SIGMA
+    root = np.sqrt(solution.strength) * plane.prior.root.toarray()
+    matrix = (response.conj().T @ response).real + root.T @ root
+    source = np.linalg.solve(matrix, (response.conj().T @ data).real)
+    chi2 = np.sum(np.abs(data - response @ source) ** 2)
+    twice = -chi2 - np.sum((root @ source) ** 2) - np.linalg.slogdet(matrix)[1]
+    twice += np.linalg.slogdet(root.T @ root)[1] - 2 * np.log(2 * np.pi * SIGMA**2).sum()
+    return source, chi2, twice / 2, np.linalg.inv(matrix)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    ("regularization", "stride"), [("curvature", 1), ("gradient", 1), ("magnitude", 2), ("curvature", 2)]
+)
+def test_the_source_and_the_evidence_are_those_of_a_dense_solve(solver, regularization, stride):
+    options = {"solver": solver, "regularization": regularization, "stride": stride}
+    solution = LensProblem.from_arrays(*DATA, logdet="exact", **options).invert(LENS)
+    source, chi2, logevidence, _ = slow_inversion(solution)
+    assert np.abs(solution.brightness - source).max() < 1e-6 * source.max()
+    assert solution.chi2 == pytest.approx(chi2, abs=1e-3)
+    assert solution.logevidence == pytest.approx(logevidence, abs=0.01)
+    assert not solution.warnings
+
+
+@needs_petsc
+def test_petsc_is_chosen_and_agrees_with_scipy():
+    problems = [LensProblem.from_arrays(*DATA, solver=name) for name in ("auto", "scipy")]
+    assert problems[0]._inverter.solver.name == "petsc"
+    petsc, scipy = (problem.invert(LENS, 3000) for problem in problems)
+    assert np.abs(petsc.brightness - scipy.brightness).max() < 1e-7 * scipy.brightness.max()
+    assert petsc.logevidence == pytest.approx(scipy.logevidence, abs=0.01)
+
+
+@pytest.mark.skipif(HAS_PETSC, reason="petsc4py is present")
+def test_petsc_is_refused_where_it_is_absent():
+    with pytest.raises(InputError, match=r"environment\.yml"):
+        LensProblem.from_arrays(*DATA, solver="petsc")
+
+
+@pytest.mark.parametrize("solver", [SOLVERS[0], SOLVERS[2]])
+def test_an_unfinished_solve_is_a_warning(solver):
+    solution = LensProblem.from_arrays(*DATA, solver=solver, maxiter=2).invert(LENS, 3000)
+    assert [warning["code"] for warning in solution.warnings] == ["cg_not_converged"]
+
+
+def test_the_correction_mends_the_papers_log_determinant():
+    exact, corrected, papers = (
+        LensProblem.from_arrays(*DATA, logdet=name).invert(LENS, 300)
+        for name in ("exact", "corrected", "preconditioner")
+    )
+    error = abs(corrected.logevidence - exact.logevidence)
+    assert error < 3 * corrected.logevidence_error
+    assert error < 0.2 * abs(papers.logevidence - exact.logevidence)
+
+
+def test_auto_strength_is_the_peak_and_ignores_the_cell():
+    problem = LensProblem.from_arrays(*DATA)
+    best = problem.invert(LENS)
+    for factor in (0.5, 0.8, 1.25, 2):
+        assert problem.invert(LENS, factor * best.strength).logevidence < best.logevidence + 0.05
+    finer = LensProblem.from_arrays(UV, VIS, SIGMA, np.kron(MASK, np.ones((2, 2))), CELL / 2)
+    assert finer.invert(LENS).strength == pytest.approx(best.strength, rel=0.25)
+
+
+@pytest.mark.parametrize("change", [{"thetaE": 1.05}, {"q": 0.85}, {"pa": 55}, {"dra": 0.36}])
+def test_the_evidence_prefers_the_true_lens(change):
+    problem = LensProblem.from_arrays(*DATA)
+    assert problem.invert(LENS | change).logevidence < problem.invert(LENS).logevidence - 10
+
+
+def test_center_moves_the_pixels():
+    shifted = VIS * np.exp(2j * np.pi * ARCSEC * UV @ [3.33, -1.7])
+    lens = LENS | {"dra": LENS["dra"] + 3.33, "ddec": LENS["ddec"] - 1.7}
+    there = LensProblem.from_arrays(UV, shifted, SIGMA, MASK, CELL, center=(3.33, -1.7))
+    here = LensProblem.from_arrays(*DATA).invert(LENS, 3000)
+    assert there.invert(lens, 3000).logevidence == pytest.approx(here.logevidence, abs=0.01)
+
+
+@pytest.mark.parametrize("stride", [1, 2])
+def test_fluxes_and_errors(stride):
+    problem = LensProblem.from_arrays(*DATA, stride=stride)
+    solution = problem.invert(LENS)
+    measured = Measurements(problem._inverter, solution)
+    assert measured.lensed_flux == pytest.approx(mocks.lensed_sky()[1].sum(), rel=0.02)
+    assert measured.source_flux == pytest.approx(sum(each[3] for each in mocks.SOURCE), rel=0.05)
+    ratios = measured.sigma / np.sqrt(np.diag(slow_inversion(solution)[3]))
+    assert ratios.mean() == pytest.approx(1, abs=0.03)
+    assert ratios.std() < 0.13
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"uv": UV.T}, "shapes"),
+        ({"sigma": 0.0}, "not positive"),
+        ({"vis": np.where(np.arange(len(VIS)) == 7, np.nan, VIS)}, "visibility 7"),
+        ({"mask": MASK & False}, "mask is empty"),
+        ({"cell": -1}, "positive cell"),
+        ({"regularisation": "gradient"}, "did you mean 'regularization'"),
+        ({"stride": 0}, "whole number"),
+    ],
+)
+def test_bad_arrays_are_refused(change, message):
+    given = {"uv": UV, "vis": VIS, "sigma": SIGMA, "mask": MASK, "cell": CELL}
+    with pytest.raises(InputError, match=message):
+        LensProblem.from_arrays(**(given | change))
+
+
+def test_a_cell_too_large_is_a_warning():
+    with pytest.warns(UserWarning, match="too long for a cell"):
+        LensProblem.from_arrays(UV, VIS, SIGMA, MASK, 3 * CELL)
+
+
+def test_arrays_need_no_casa(python):
+    done = python(
+        "-c",
+        "import sys, mocks, casa_lensmodel as c\n"
+        "c.LensProblem.from_arrays(*mocks.array_data()).invert(mocks.LENS).chi2\n"
+        "print(sorted({m.split('.')[0] for m in sys.modules if m.startswith('casa')}))",
+    )
+    assert done.stdout.strip() == "['casa_lensmodel']", done.stderr
