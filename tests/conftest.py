@@ -102,6 +102,6 @@ def invert(originals, tmp_path):
 
     from casa_lensmodel import lensinvert
 
-    usual = {"imagename": tmp_path / "out", "lens": mocks.LENS, "strength": 3000.0}
+    usual = {"imagename": tmp_path / "out", "lens": mocks.LENS, "strength": 40.0}
     usual |= {"mask": originals / "lens.mask"}
     return lambda vis, **more: lensinvert(vis=vis, **(usual | more))

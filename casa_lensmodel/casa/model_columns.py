@@ -55,6 +55,12 @@ def write_model(ms: MeasurementSet, predictor: Predictor) -> tuple[float, list[N
     partial = _partly_selected(ms, overriding)
     require_room(ms, len(foreign) + 2 * bool(partial))
     notices, version = [], backups.next_version(ms)
+    if partial and "MODEL_DATA" not in surveys:
+        # Without the column, mstransform misses a virtual model in a set that has no SOURCE table.
+        with new_columns(ms, ["MODEL_DATA"]) as stand_ins, open_table(ms.path, write=True) as table:
+            for block in ms.blocks_of(table):
+                block.table.putcol(stand_ins["MODEL_DATA"], ms.default_model(block))
+        surveys = backups.survey(ms)
     with TemporaryDirectory(prefix=".lensmodel-", dir=ms.path) as scratch:
         real = virtual.RealCopy.make(ms, partial, Path(scratch)) if partial else None
         backups.back_up(ms, foreign, version)

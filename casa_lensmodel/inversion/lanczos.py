@@ -6,12 +6,13 @@ They give what the paper's log det P lacks, and draws from the source's posterio
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import linalg
 
 from ..errors import EvaluationError
+from ..source.plane import SourcePlane
 from .system import System
 
 _LOGDET_PROBES = 4
@@ -74,3 +75,25 @@ def posterior_draw(system: System, seed: int) -> np.ndarray:
         if np.linalg.norm(change) < 0.005 * np.linalg.norm(weights):
             break
     return weights @ np.array(basis)
+
+
+def correction_changes(
+    system: System, nearby: Iterable[SourcePlane], seeds: Iterable[int]
+) -> np.ndarray:
+    """How log det A - log det P changes, to first order, from `system` to each nearby plane.
+
+    d log det A is the mean of x^T dA x over draws x of covariance A^-1, and likewise for P. Draws
+    from one probe differ only where A and P do, so most of their noise cancels. One set of draws
+    serves every direction, which makes this far cheaper than differences of `logdet_correction`.
+    """
+    pairs = [(posterior_draw(system, k), system.preconditioner.solve(system.probe(k))) for k in seeds]
+    of_a, of_p = (np.column_stack(draws) for draws in zip(*pairs, strict=True))
+    seen = np.column_stack([system.term.apply(sky) for sky in (system.plane.lensing @ of_a).T])
+
+    def forms(plane: SourcePlane) -> float:
+        data = 2 * np.vdot(plane.lensing @ of_a, seen)
+        data -= system.term.diagonal * np.square(plane.lensing @ of_p).sum()
+        prior = np.vdot(plane.prior.root @ (of_a - of_p), plane.prior.root @ (of_a + of_p))
+        return float(data + system.strength * prior) / len(pairs)
+
+    return np.array([forms(plane) for plane in nearby]) - forms(system.plane)

@@ -15,8 +15,9 @@ from .solvers import Solved, Solver
 from .system import System
 
 # The evidence is stationary in the source, so it needs a far looser solve than the source does.
-# Stopping at |residual|^2 = this times the data term's diagonal leaves log evidence good to 0.01.
-_EVIDENCE_RESIDUAL = 0.1
+# CG stops when |residual|^2 is this times the data term's diagonal. The log evidence is then good
+# to about 0.1 with the paper's log det, whose own error is far larger, and otherwise to 0.001.
+_EVIDENCE_RESIDUAL = {"preconditioner": 0.1, "corrected": 5e-4, "exact": 5e-4}
 _EVIDENCE_MAXITER = 2000
 
 
@@ -33,7 +34,7 @@ class Solution:
     ) -> None:  # fmt: skip
         self.system, self.strength, self.nsource = system, system.strength, system.size
         self._solver, self._options = solver, options
-        residual = math.sqrt(_EVIDENCE_RESIDUAL * system.term.diagonal)
+        residual = math.sqrt(_EVIDENCE_RESIDUAL[logdet] * system.term.diagonal)
         self.rough = self._solve(start, residual, _EVIDENCE_MAXITER)
 
         self.logevidence_error = 0.0

@@ -6,6 +6,8 @@ points come in opposite pairs: their sums give the curvature, and their differen
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import logging
 import math
 from dataclasses import dataclass
@@ -13,7 +15,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from ..errors import EvaluationError
+from ..inversion.lanczos import correction_changes
 from ..inversion.solution import Solution
+from ..inversion.system import System
+from ..source.plane import SourcePlane
 from .chart import Chart, Quadratic
 from .gauss_newton import linearise
 from .objective import Objective
@@ -25,6 +31,9 @@ _MOST_ROUNDS = 8
 _SETTLED = 1.2  # a last step, in sigma, that is well inside the stencil
 # No axis is probed further than this, in the units of the vector, however flat the evidence is.
 _LONGEST_ARM = 0.25
+# With this many draws, their noise moves the peak by about a fifth of a sigma.
+_TILT_PLACES, _TILT_DRAWS = 4, 24
+_TILT_STEP = 0.02  # in sigma
 
 
 @dataclass(frozen=True)
@@ -82,15 +91,37 @@ class Stencil:
 
     def _logdet_tilt(self, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
         """The gradient of what the paper's log det leaves out. It changes slowly with the lens."""
-        logdet, tilt = self._objective.inverter.layout.logdet, np.zeros(self._size)
+        logdet, sigmas = self._objective.inverter.layout.logdet, np.linalg.inv(root).T
         if logdet == "preconditioner":
-            return tilt
-        for k, arm in enumerate(_RADIUS * np.linalg.inv(root).T):
+            return np.zeros(self._size)
+        if logdet == "corrected":
+            return self._sampled_tilt(centre, sigmas) @ root
+        tilt = np.zeros(self._size)
+        for k, arm in enumerate(_RADIUS * sigmas):
             ends = [self._solve(centre + sign * arm, logdet) for sign in (1, -1)]
             left_out = [end.logdet - end.system.preconditioner.logdet for end in ends if end]
             if len(left_out) == 2:
                 tilt[k] = (left_out[0] - left_out[1]) / (2 * _RADIUS)
         return tilt @ root
+
+    def _sampled_tilt(self, centre: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+        """Along each row of `sigmas`, as the mean of local gradients at a few places."""
+        inverter, space, found = self._objective.inverter, self._objective.space, []
+
+        def plane(y: np.ndarray) -> SourcePlane:
+            return inverter.plane(space.lens(self._chart.vector(y)))
+
+        offsets = self._random.standard_normal((_TILT_PLACES // 2, self._size)) @ sigmas / 2
+        for k, (offset, sign) in enumerate(itertools.product(offsets, (1, -1))):
+            place, step = centre + sign * offset, sign * _TILT_STEP
+            with contextlib.suppress(EvaluationError):
+                system = System(inverter.term, plane(place), self._near.strength)
+                nearby = (plane(place + step * sigma) for sigma in sigmas)
+                seeds = range(k * _TILT_DRAWS, (k + 1) * _TILT_DRAWS)
+                found.append(correction_changes(system, nearby, seeds) / step)
+        if not found:
+            raise EvaluationError("the log determinant cannot be computed near the best lens")
+        return np.mean(found, axis=0)
 
     def _sample(self, centre: np.ndarray, root: np.ndarray, frames: int) -> None:
         self._cost(centre)

@@ -1,0 +1,44 @@
+"""The real lens, and a mock from a generator that shares no code with the package."""
+
+import json
+
+import mocks
+import numpy as np
+import pytest
+
+from casa_lensmodel import lensfit, lensinvert
+
+
+def test_the_real_lens(unpack):
+    start = {"thetaE": 0.97, "q": 0.5, "pa": 68, "dra": 0.57, "ddec": -0.3, "shear": 0.1, "shear_pa": 40}
+    fit = lensfit(vis=unpack("spt0346_alma_2mm"), imagename="spt", lens=start, fixed={"slope": 2})
+    lens = fit["lens"]
+    assert 0.95 < lens["thetaE"] < 1.04
+    assert 0.30 < lens["q"] < 0.55
+    assert 66 < lens["pa"] < 76
+    assert np.hypot(lens["dra"] - 0.61, lens["ddec"] + 0.32) < 0.08
+    assert 4.2 < fit["magnification"] < 5.8
+    assert fit["residual_peak"] < 5
+    assert fit["converged"]
+
+
+def test_the_vlbi_mock_at_its_true_lens(shared, python, tmp_path):
+    assert python(shared / "mocks/make_mock.py", "vlbi", "mock").returncode == 0
+    truth = json.loads((tmp_path / "mock.truth.json").read_text())
+    result = lensinvert(vis="mock.ms", imagename="out", lens=truth["lens"])
+    assert result["nsource"] > 20000
+    assert abs(result["chi2"] - result["ndata"]) < 4 * np.sqrt(2 * result["ndata"])
+    assert result["residual_peak"] < 5
+    assert result["lensed_flux"] == pytest.approx(truth["lensed_flux"], rel=0.03)
+    assert result["magnification"] == pytest.approx(truth["magnification"], rel=0.05)
+    assert not result["warnings"]
+
+    source, ra, dec = mocks.image("out.source")
+    with mocks.opened("mock.ms/FIELD") as field:
+        dra, ddec = mocks.offsets(ra, dec, *field.getcell("PHASE_DIR", 0)[0])
+    expected = (ddec[0, 1] - ddec[0, 0]) ** 2 * sum(
+        peak * np.exp(-((dra - x) ** 2 + (ddec - y) ** 2) / (2 * width**2))
+        for x, y, width, peak in truth["source"]
+    )
+    bright = expected > 0.05 * expected.max()
+    assert np.sqrt(np.mean((source - expected)[bright] ** 2)) < 0.03 * expected.max()

@@ -1,0 +1,106 @@
+"""The tasks as CASA tasks: their descriptions, the shell, the log and the configuration."""
+
+import dataclasses
+import inspect
+import pickle
+from pathlib import Path
+
+import pytest
+from conftest import ROOT
+from mocks import LENS
+
+import casa_lensmodel
+from casa_lensmodel import InputError, lensinvert
+from casa_lensmodel.options import CHOICES, Options
+from casa_lensmodel.tasks.description import Description
+from casa_lensmodel.tasks.shell import read_inputs
+
+NAMES = sorted(path.stem for path in (ROOT / "xml").glob("*.xml"))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_description_is_a_task_with_help(name):
+    task, description = getattr(casa_lensmodel, name), Description.read(name)
+    defaults = {key: each.default for key, each in inspect.signature(task).parameters.items()}
+    description.check(defaults)
+    assert all(f"\n{key} = {value!r}\n" in task.__doc__ for key, value in defaults.items())
+    assert repr(pickle.loads(pickle.dumps(task))) == repr(task)
+
+
+def test_what_tasks_share_is_the_same_in_each():
+    mask, invert, fit = (Description.read(f"lens{n}").parameters for n in ("mask", "invert", "fit"))
+    assert all(fit[key] == each for key, each in invert.items() if key != "lens")
+    assert all(mask[key] == invert[key] for key in mask.keys() & invert.keys())
+    assert all(invert[field.name].default == field.default for field in dataclasses.fields(Options))
+    assert all(tuple(invert[key].choices) == allowed for key, allowed in CHOICES.items())
+
+
+def test_in_a_real_casashell(vis, originals, python):
+    script = f"""
+from casa_lensmodel import lensfit, lensinvert, lensmask
+taskhelp()
+help(lensfit)
+default(lensmask)
+inp()
+print("BRIGGS"); weighting = "briggs"; nsigma = "five"
+inp()
+print("INVERT"); default(lensinvert)
+vis = {str(vis)!r}; imagename = "shell"; lens = {LENS!r}
+mask = {str(originals / "lens.mask")!r}; strength = 3000
+tput(lensinvert, "kept.txt")
+print("FIRST", go()["strength"])
+default(lensinvert); print("RESET", strength, repr(vis))
+tget(lensinvert); print("LAST", strength, lens["q"])
+_ = lensinvert(vis, "direct", lens, mask=mask, strength=2000)
+tget(lensinvert); print("CALLED", strength, imagename)
+tget(lensinvert, "kept.txt"); print("KEPT", strength, imagename)
+exit()
+"""
+    flags = ("--nogui", "--agg", "--no-auto-update", "--logfile", "shell.log", "--cachedir", "cache")
+    done = python("-m", "casashell", *flags, stdin=script, HOME=str(vis.parent))
+    first, second = done.stdout.split("INVERT")[0].split("BRIGGS")
+    assert "lensmask : Choose the grid" in first, done.stdout + done.stderr
+    assert "lensfit ---- Fit a lens" in first
+    assert "nsigma         = 5.0" in first
+    assert "   robust " not in first
+    assert "   robust      = 0.5" in second
+    assert "INVALID: give a number" in second
+    for line in ("FIRST 3000.0", "RESET auto ''", "LAST 3000 0.7", "CALLED 2000 direct", "KEPT 3000 shell"):
+        assert line in done.stdout
+    log = Path("shell.log").read_text()
+    assert log.count("Begin Task: lensinvert") == log.count("End Task: lensinvert") == 2
+    assert "Solving by conjugate gradients on" in log
+
+
+def test_a_script_leaves_no_last_file_and_needs_arguments(vis, invert):
+    invert(vis)
+    assert not list(Path().glob("*.last"))
+    with pytest.raises(InputError, match="is empty"):
+        lensinvert()
+
+
+@pytest.mark.parametrize("line", ["vis = open('made', 'w')", "import os", "vsi = 'a.ms'", "vis = "])
+def test_a_last_file_is_never_run(line):
+    Path("a.last").write_text(line)
+    with pytest.raises(InputError):
+        read_inputs(Path("a.last"), ["vis"])
+    assert not Path("made").exists()
+
+
+def test_casadata_is_found_without_changing_the_users_configuration(vis, python, tmp_path):
+    (home := tmp_path / "home").mkdir()
+    (site := tmp_path / "site.py").write_text("measures_auto_update = data_auto_update = False\n")
+    code = f"from casa_lensmodel import lensmask; print(lensmask({str(vis)!r}, 'out')['npixels'])"
+    done = python("-c", code, HOME=str(home), CASASITECONFIG=str(site))
+    assert int(done.stdout.split()[-1]) > 100, done.stderr
+    assert not [path for path in home.glob(".casa/**/*") if path.is_file()]
+
+
+def test_the_demo(capsys):
+    from casa_lensmodel.cli import main
+
+    assert main(["demo"]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+    table = [[float(word) for word in row[1:]] for row in rows if len(row) == 4]
+    assert len(table) == 8
+    assert all(abs(found - truth) < 4 * error + 0.001 for truth, found, error in table)
