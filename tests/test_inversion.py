@@ -9,7 +9,7 @@ import pytest
 from mocks import ARCSEC, LENS, array_data
 
 from casa_lensmodel import InputError, LensProblem
-from casa_lensmodel.inversion.lanczos import correction_changes
+from casa_lensmodel.inversion.lanczos import truncated_correction
 from casa_lensmodel.inversion.measurements import Measurements
 from casa_lensmodel.inversion.system import System
 from casa_lensmodel.lens.model import Lens
@@ -149,14 +149,10 @@ def test_arrays_need_no_casa(python):
     assert done.stdout.strip() == "['casa_lensmodel']", done.stderr
 
 
-@pytest.mark.parametrize("stride", [1, 2])
-def test_the_gradient_of_the_correction_is_that_of_dense_determinants(stride):
-    inverter = LensProblem.from_arrays(*DATA, stride=stride)._inverter
-    steps = ({}, {"q": 0.7 + 1e-4}, {"thetaE": 1 + 1e-4})
-    systems = [System(inverter.term, inverter.plane(Lens(**LENS | step)), 40.0) for step in steps]
-    exact = [2 * np.log(np.diag(s.dense_factor)).sum() - s.preconditioner.logdet for s in systems]
-    planes = [system.plane for system in systems[1:]]
-    found = [correction_changes(systems[0], planes, range(k, 960, 12)) for k in range(12)]
-    error, expected = np.std(found, axis=0) / np.sqrt(11), np.array(exact[1:]) - exact[0]
-    assert (np.abs(np.mean(found, axis=0) - expected) < 4 * error).all()
-    assert (np.abs(expected) > 6 * error).any()
+def test_differences_of_the_truncated_correction_are_those_of_dense_determinants():
+    inverter = LensProblem.from_arrays(*DATA)._inverter
+    systems = [System(inverter.term, inverter.plane(Lens(**LENS | {"q": q})), 40) for q in (0.6, 0.8)]
+    exact = [system.exact_logdet - system.preconditioner.logdet for system in systems]
+    first, steps = truncated_correction(systems[0], 500)
+    second, _ = truncated_correction(systems[1], 500, steps)
+    assert second - first == pytest.approx(exact[1] - exact[0], rel=0.1)

@@ -15,7 +15,7 @@ from ..resources import thread_count
 from ..source.flux import Photometry, detected_region, seen_triangles
 from ..source.plane import SourcePlane
 from .inverter import Inverter
-from .lanczos import posterior_draw
+from .lanczos import posterior_draws
 from .solution import Solution
 
 _DRAWS = 40  # each sigma is then good to 11 per cent
@@ -32,7 +32,7 @@ class Measurements:
     def __init__(self, inverter: Inverter, solution: Solution) -> None:
         self.inverter, self.solution, self.plane = inverter, solution, solution.system.plane
         self._cell = inverter.data.grid.cell_arcsec
-        self._draws = np.array([posterior_draw(solution.system, seed) for seed in range(_DRAWS)])
+        self._draws = posterior_draws(solution.system, _DRAWS)
         self.sigma = np.sqrt(np.mean(self._draws**2, axis=0))
         self.region = detected_region(self.plane.mesh, solution.brightness, self.sigma)
         self.seen = seen_triangles(self.plane, inverter.layout.stride * self._cell)

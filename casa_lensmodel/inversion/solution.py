@@ -39,7 +39,7 @@ class Solution:
 
         self.logevidence_error = 0.0
         if logdet == "exact":
-            self.logdet = 2 * float(np.log(np.diag(system.dense_factor)).sum())
+            self.logdet = system.exact_logdet
         else:
             self.logdet = system.preconditioner.logdet
         if logdet == "corrected":

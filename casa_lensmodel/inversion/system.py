@@ -31,7 +31,9 @@ class DataTerm:
         self.sums = data.sums
 
     def apply(self, brightness: np.ndarray) -> np.ndarray:
-        """C x."""
+        """C x, for a vector or for each column of a matrix."""
+        if brightness.ndim == 2:
+            return np.column_stack([self.apply(column) for column in brightness.T])
         return self._area**2 * self._convolution(brightness)
 
     def projected(self, plane: SourcePlane) -> np.ndarray:
@@ -85,6 +87,10 @@ class System:
         if failed:
             raise EvaluationError("the source's matrix is not positive definite")
         return factor
+
+    @property
+    def exact_logdet(self) -> float:
+        return 2 * float(np.log(np.diag(self.dense_factor)).sum())
 
     def probe(self, seed: int) -> np.ndarray:
         """A reproducible random vector of covariance P, which changes smoothly with the lens."""

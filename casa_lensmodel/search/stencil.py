@@ -7,7 +7,6 @@ points come in opposite pairs: their sums give the curvature, and their differen
 from __future__ import annotations
 
 import contextlib
-import itertools
 import logging
 import math
 from dataclasses import dataclass
@@ -16,10 +15,9 @@ import numpy as np
 from scipy import stats
 
 from ..errors import EvaluationError
-from ..inversion.lanczos import correction_changes
+from ..inversion.lanczos import truncated_correction
 from ..inversion.solution import Solution
 from ..inversion.system import System
-from ..source.plane import SourcePlane
 from .chart import Chart, Quadratic
 from .gauss_newton import linearise
 from .objective import Objective
@@ -31,9 +29,8 @@ _MOST_ROUNDS = 8
 _SETTLED = 1.2  # a last step, in sigma, that is well inside the stencil
 # No axis is probed further than this, in the units of the vector, however flat the evidence is.
 _LONGEST_ARM = 0.25
-# With this many draws, their noise moves the peak by about a fifth of a sigma.
-_TILT_PLACES, _TILT_DRAWS = 4, 24
-_TILT_STEP = 0.02  # in sigma
+# The noise of N probes moves the peak by about 1/sqrt(N) sigma.
+_TILT_PROBES = 32
 
 
 @dataclass(frozen=True)
@@ -90,38 +87,30 @@ class Stencil:
         return np.diag(1 / np.array(widths))
 
     def _logdet_tilt(self, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
-        """The gradient of what the paper's log det leaves out. It changes slowly with the lens."""
-        logdet, sigmas = self._objective.inverter.layout.logdet, np.linalg.inv(root).T
-        if logdet == "preconditioner":
-            return np.zeros(self._size)
-        if logdet == "corrected":
-            return self._sampled_tilt(centre, sigmas) @ root
-        tilt = np.zeros(self._size)
-        for k, arm in enumerate(_RADIUS * sigmas):
-            ends = [self._solve(centre + sign * arm, logdet) for sign in (1, -1)]
-            left_out = [end.logdet - end.system.preconditioner.logdet for end in ends if end]
-            if len(left_out) == 2:
-                tilt[k] = (left_out[0] - left_out[1]) / (2 * _RADIUS)
-        return tilt @ root
+        """The gradient of what the paper's log det leaves out, from the corners of a simplex.
 
-    def _sampled_tilt(self, centre: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
-        """Along each row of `sigmas`, as the mean of local gradients at a few places."""
-        inverter, space, found = self._objective.inverter, self._objective.space, []
-
-        def plane(y: np.ndarray) -> SourcePlane:
-            return inverter.plane(space.lens(self._chart.vector(y)))
-
-        offsets = self._random.standard_normal((_TILT_PLACES // 2, self._size)) @ sigmas / 2
-        for k, (offset, sign) in enumerate(itertools.product(offsets, (1, -1))):
-            place, step = centre + sign * offset, sign * _TILT_STEP
+        That part changes slowly with the lens, so it is close to a plane.
+        """
+        inverter, n = self._objective.inverter, self._size
+        if inverter.layout.logdet == "preconditioner":
+            return np.zeros(n)
+        corners = np.linalg.svd(np.eye(n + 1) - 1 / (n + 1))[0][:, :n] * _RADIUS
+        rows, left_out, steps = [], [], 0
+        for corner in corners:
+            vector = self._chart.vector(centre + np.linalg.solve(root, corner))
             with contextlib.suppress(EvaluationError):
-                system = System(inverter.term, plane(place), self._near.strength)
-                nearby = (plane(place + step * sigma) for sigma in sigmas)
-                seeds = range(k * _TILT_DRAWS, (k + 1) * _TILT_DRAWS)
-                found.append(correction_changes(system, nearby, seeds) / step)
-        if not found:
+                plane = inverter.plane(self._objective.space.physical_lens(vector))
+                system = System(inverter.term, plane, self._near.strength)
+                if inverter.layout.logdet == "exact":
+                    correction = system.exact_logdet - system.preconditioner.logdet
+                else:
+                    correction, steps = truncated_correction(system, _TILT_PROBES, steps)
+                rows.append(corner)
+                left_out.append(correction)
+        if len(rows) < 2:
             raise EvaluationError("the log determinant cannot be computed near the best lens")
-        return np.mean(found, axis=0)
+        offsets = np.array(rows) - np.mean(rows, axis=0)
+        return np.linalg.lstsq(offsets, left_out - np.mean(left_out), rcond=1e-6)[0] @ root
 
     def _sample(self, centre: np.ndarray, root: np.ndarray, frames: int) -> None:
         self._cost(centre)
