@@ -57,7 +57,9 @@ def shared():
 def unpack(shared, tmp_path):
     def unpacked(name):
         with tarfile.open(next(shared.glob(f"data/*/{name}.ms.tar.gz"))) as archive:
-            archive.extractall(tmp_path, **({"filter": "tar"} if hasattr(tarfile, "tar_filter") else {}))
+            archive.extractall(
+                tmp_path, **({"filter": "tar"} if hasattr(tarfile, "tar_filter") else {})
+            )
         return tmp_path / f"{name}.ms"
 
     return unpacked

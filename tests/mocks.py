@@ -11,7 +11,15 @@ from casa_lensmodel import raytrace
 ARCSEC = np.pi / 180 / 3600
 LIGHT = 299792458.0
 RA, DEC = 2.0, -0.5
-LENS = {"thetaE": 1.0, "q": 0.7, "pa": 35.0, "dra": 0.3, "ddec": -0.2, "shear": 0.04, "shear_pa": 100}
+LENS = {
+    "thetaE": 1.0,
+    "q": 0.7,
+    "pa": 35.0,
+    "dra": 0.3,
+    "ddec": -0.2,
+    "shear": 0.04,
+    "shear_pa": 100,
+}
 SOURCE = [(0.38, -0.12, 0.12, 0.010), (0.20, -0.25, 0.08, 0.003)]  # dra, ddec, sigma, flux
 FREQUENCIES = ((100e9, 101e9, 102e9), (108e9, 110e9))
 XX, XY, YX, YY = 9, 10, 11, 12
@@ -71,12 +79,18 @@ def write_ms(
         for step in range(times):
             field, angle = step // 6 % len(fields), (step + 0.5 - times / 2) * interval / 13713
             cos, sin = np.cos(RA + angle), np.sin(RA + angle)
-            baselines = (places[second] - places[first]) @ [[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]
+            baselines = (places[second] - places[first]) @ [
+                [cos, sin, 0],
+                [-sin, cos, 0],
+                [0, 0, 1],
+            ]
             basis, rows = _basis(*centres[field]), len(first)
             delays = baselines @ (directions - basis[2]).T
             noise = np.outer(sigma * loudness[first] * loudness[second], np.ones(len(correlations)))
             for window, channels in enumerate(frequencies):
-                model = np.stack([np.exp(2j * np.pi * delays * f / LIGHT) @ flux for f in channels], 1)
+                model = np.stack(
+                    [np.exp(2j * np.pi * delays * f / LIGHT) @ flux for f in channels], 1
+                )
                 data = model[:, :, None] * np.isin(correlations, (XX, YY))
                 data += noise[:, None] * (random.standard_normal((*data.shape, 2)) @ [1, 1j])
                 arrays = {
@@ -90,12 +104,16 @@ def write_ms(
                     "STATE_ID": -1, "PROCESSOR_ID": -1,
                 }  # fmt: skip
                 ms.addrows(rows)
-                for name, values in (arrays | {k: np.full(rows, v) for k, v in scalars.items()}).items():
+                for name, values in (
+                    arrays | {k: np.full(rows, v) for k, v in scalars.items()}
+                ).items():
                     ms.putcol(name, values, ms.nrows() - rows, rows)
         if source:
             tables.default_ms_subtable("SOURCE", f"{path}/SOURCE").close()
             ms.putkeyword("SOURCE", f"Table: {Path(path).absolute()}/SOURCE")
-    _describe(path, places, centres, frequencies, correlations, (start, start + 3600 * hours), source)
+    _describe(
+        path, places, centres, frequencies, correlations, (start, start + 3600 * hours), source
+    )
     return Path(path)
 
 
@@ -189,7 +207,9 @@ def column_names(path):
 
 def fingerprint(path):
     """Of every file of a table, but for its locks."""
-    files = sorted(file for file in Path(path).rglob("*") if file.is_file() and file.name != "table.lock")
+    files = sorted(
+        file for file in Path(path).rglob("*") if file.is_file() and file.name != "table.lock"
+    )
     return {str(file): hashlib.sha256(file.read_bytes()).hexdigest() for file in files}
 
 

@@ -126,10 +126,14 @@ def test_residualvis_images_to_the_residual(vis, invert, casa):
     with opened(vis, write=True) as table:
         table.putcol("SIGMA", np.ones((table.nrows(), 4)))
     for _ in range(2):
-        result = invert(vis, residualvis="left.ms", savemodel="none", spw="0:1~2", scan="2~4", **grid)
+        result = invert(
+            vis, residualvis="left.ms", savemodel="none", spw="0:1~2", scan="2~4", **grid
+        )
     assert not result["warnings"]
     assert "MODEL_DATA" not in column_names(vis)
-    np.testing.assert_allclose(cells("left.ms", "SIGMA") ** -2, cells("left.ms", "WEIGHT"), rtol=1e-5)
+    np.testing.assert_allclose(
+        cells("left.ms", "SIGMA") ** -2, cells("left.ms", "WEIGHT"), rtol=1e-5
+    )
     casa.tclean("left.ms", imagename="theirs", datacolumn="data", niter=0, pblimit=-1e-3, **grid)
     theirs, ours = (mocks.image(f"{name}.residual")[0][8:-8, 8:-8] for name in ("theirs", "out"))
     assert np.abs(theirs - ours).max() < 0.03 * np.abs(ours).max()

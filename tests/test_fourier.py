@@ -32,7 +32,9 @@ def test_the_dirty_image_is_the_direct_sum(grid):
 def test_visibilities_are_the_direct_sum(grid):
     uv, image = array_data(500)[0], np.random.default_rng(1).random(grid.shape)
     direct = fourier_sum(uv, grid.all_positions(), image.ravel())
-    assert np.abs(DuccGridder().to_visibilities(uv, image, grid) - direct).max() < 1e-8 * image.sum()
+    assert (
+        np.abs(DuccGridder().to_visibilities(uv, image, grid) - direct).max() < 1e-8 * image.sum()
+    )
 
 
 @pytest.mark.parametrize("grid", GRIDS)

@@ -38,7 +38,8 @@ def slow_inversion(solution):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize(
-    ("regularization", "stride"), [("curvature", 1), ("gradient", 1), ("magnitude", 2), ("curvature", 2)]
+    ("regularization", "stride"),
+    [("curvature", 1), ("gradient", 1), ("magnitude", 2), ("curvature", 2)],
 )
 def test_the_source_and_the_evidence_are_those_of_a_dense_solve(solver, regularization, stride):
     options = {"solver": solver, "regularization": regularization, "stride": stride}
@@ -151,7 +152,9 @@ def test_arrays_need_no_casa(python):
 
 def test_differences_of_the_truncated_correction_are_those_of_dense_determinants():
     inverter = LensProblem.from_arrays(*DATA)._inverter
-    systems = [System(inverter.term, inverter.plane(Lens(**LENS | {"q": q})), 40) for q in (0.6, 0.8)]
+    systems = [
+        System(inverter.term, inverter.plane(Lens(**LENS | {"q": q})), 40) for q in (0.6, 0.8)
+    ]
     exact = [system.exact_logdet - system.preconditioner.logdet for system in systems]
     first, steps = truncated_correction(systems[0], 500)
     second, _ = truncated_correction(systems[1], 500, steps)

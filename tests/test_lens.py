@@ -55,7 +55,10 @@ def test_agrees_with_an_integral_of_the_papers_kappa(q, slope, rcore):
         far = integrate.quad_vec(lambda t: ring(4 / t**2) * 8 / t**3, 1e-4, 1, epsabs=1e-8)[0]
         tail = ring(4e8) * 4e8 / (slope - 1)
         assert np.abs(deflection(lens, *point) - near - far - tail).max() < 1e-6
-    assert np.abs(deflection(lens, 0.3, -0.5) - deflection(lens | {"rcore": 0}, 0.3, -0.5)).max() > 0.01
+    assert (
+        np.abs(deflection(lens, 0.3, -0.5) - deflection(lens | {"rcore": 0}, 0.3, -0.5)).max()
+        > 0.01
+    )
 
 
 def test_raytrace_broadcasts_and_survives_the_centre():
@@ -69,7 +72,7 @@ def test_kappa0_units_and_angles():
     lens = read_lens(given)[0].to_dict()
     assert (lens["thetaE"], lens["pa"]) == pytest.approx((0.4, 160))
     assert lens["shear_pa"] == pytest.approx(np.degrees(3.5) - 180)
-    assert 0.4**0.8 == pytest.approx(lens["kappa0"] * 1.1 * 0.6**-0.1 / 1.2)
+    assert pytest.approx(lens["kappa0"] * 1.1 * 0.6**-0.1 / 1.2) == 0.4**0.8
     del lens["thetaE"]
     assert read_lens(lens)[0].thetaE == pytest.approx(0.4)
     with pytest.warns(UserWarning, match="disagree"):

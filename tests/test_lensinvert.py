@@ -39,7 +39,9 @@ def test_a_whole_run_recovers_the_source(vis, tmp_path):
     assert result["lensed_flux"] == pytest.approx(mocks.lensed_sky()[1].sum(), rel=0.03)
     assert result["source_flux"] == pytest.approx(0.013, rel=0.05)
     assert result["source_flux"] * result["magnification"] == pytest.approx(result["lensed_flux"])
-    assert all((tmp_path / f"out.{name}").samefile(path) for name, path in result["products"].items())
+    assert all(
+        (tmp_path / f"out.{name}").samefile(path) for name, path in result["products"].items()
+    )
 
     source, ra, dec = image("out.source")
     truth = mocks.source_brightness(*offsets(ra, dec)) * ((dec[0, 1] - dec[0, 0]) / ARCSEC) ** 2
@@ -81,7 +83,9 @@ def test_the_dirty_image_and_chi2_are_direct_sums_over_the_usable_data(vis, inve
     assert result["chi2"] == pytest.approx(weights @ np.abs(data - model) ** 2, abs=0.05)
 
 
-@pytest.mark.parametrize(("imsize", "centre"), [([64, 64], ""), ([75, 60], "J2000 114.5917deg -28.6481deg")])
+@pytest.mark.parametrize(
+    ("imsize", "centre"), [([64, 64], ""), ([75, 60], "J2000 114.5917deg -28.6481deg")]
+)
 def test_images_are_on_the_pixels_of_tclean(vis, invert, casa, imsize, centre):
     grid = {"imsize": imsize, "cell": "0.14arcsec", "phasecenter": centre or 0}
     invert(vis, **grid)
@@ -113,7 +117,9 @@ def test_ft_and_tclean_take_the_model_and_the_mask(vis, invert, casa):
 
 def test_a_returned_lens_is_right_with_another_phase_centre_and_frame(vis, invert, casa):
     first = invert(vis, savemodel="none")
-    casa.phaseshift(str(vis), "moved.ms", phasecenter="J2000 114.5925deg -28.6470deg", datacolumn="data")
+    casa.phaseshift(
+        str(vis), "moved.ms", phasecenter="J2000 114.5925deg -28.6470deg", datacolumn="data"
+    )
     with opened("moved.ms/FIELD") as field:
         centre = converted(Direction("J2000", *field.getcell("PHASE_DIR", 0)[0]), "ICRS")
     with opened("moved.ms/FIELD", write=True) as field:
@@ -126,7 +132,9 @@ def test_a_returned_lens_is_right_with_another_phase_centre_and_frame(vis, inver
 
 
 def test_sets_and_fields_add_up(invert):
-    parts = [mocks.write_ms(f"{k}.ms", seed=k, fields=[(3 * k, -k), (-2, k)], times=12) for k in (0, 1)]
+    parts = [
+        mocks.write_ms(f"{k}.ms", seed=k, fields=[(3 * k, -k), (-2, k)], times=12) for k in (0, 1)
+    ]
     both = invert(parts, spw=["0", "1"])
     assert both["nvis"] == 91 * 12 * 5 * 2
     assert abs(both["chi2"] - both["ndata"]) < 4 * np.sqrt(2 * both["ndata"])

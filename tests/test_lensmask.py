@@ -48,14 +48,19 @@ def test_halving_the_cell_leaves_the_lens_within_its_errors(vis):
     start = {"thetaE": 0.95, "q": 0.8, "pa": 25, "dra": 0.35, "ddec": -0.15}
     cell = lensmask(vis, "usual", padding=1)["cell"]
     options = {"mask": "usual.mask", "fixed": {"slope": 2}, "savemodel": "none"}
-    usual, fine = lensfit(vis, "usual", start, **options), lensfit(vis, "fine", start, cell=cell / 2, **options)
+    usual, fine = (
+        lensfit(vis, "usual", start, **options),
+        lensfit(vis, "fine", start, cell=cell / 2, **options),
+    )
     assert usual["converged"]
     assert fine["converged"]
     for key, truth in LENS.items():
         assert abs(fine["lens"][key] - usual["lens"][key]) < usual["errors"][key], key
         assert abs(usual["lens"][key] - truth) < 3.5 * usual["errors"][key], key
     truth = mocks.lensed_sky()[1].sum() / 0.013
-    assert abs(usual["magnification"] - truth) < 3.5 * usual["errors"]["magnification"] < 0.3 * truth
+    assert (
+        abs(usual["magnification"] - truth) < 3.5 * usual["errors"]["magnification"] < 0.3 * truth
+    )
 
 
 @pytest.mark.parametrize("name", ["theirs.image", "theirs.fits"])

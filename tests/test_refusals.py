@@ -122,7 +122,12 @@ def test_an_empty_mask_and_a_mask_of_noise(originals, refused):
 def test_what_a_task_may_replace(vis, invert, refused, casa):
     invert(vis)
     invert(vis, strength=20)
-    lensfit(vis, "out", LENS | {"thetaE": 1.02}, fixed={k: v for k, v in LENS.items() if k != "thetaE"} | {"slope": 2})
+    lensfit(
+        vis,
+        "out",
+        LENS | {"thetaE": 1.02},
+        fixed={k: v for k, v in LENS.items() if k != "thetaE"} | {"slope": 2},
+    )
     refused("is a product of lensfit; use overwrite=True")
     invert(vis, overwrite=True)
 
@@ -138,7 +143,9 @@ def test_what_a_task_may_replace(vis, invert, refused, casa):
     path.write_text(path.read_text().replace('"q": 0.7', '"q": 0.75'))
     refused("lens.json exists, and was edited", mask="")
 
-    casa.tclean(str(vis), imagename="theirs", imsize=64, cell="0.1arcsec", niter=0, datacolumn="data")
+    casa.tclean(
+        str(vis), imagename="theirs", imsize=64, cell="0.1arcsec", niter=0, datacolumn="data"
+    )
     refused("was not made by casa_lensmodel", imagename="theirs")
     assert invert(vis, imagename="theirs", overwrite=True)["nvis"]
     Path("folder.model/notes").mkdir(parents=True)

@@ -10,7 +10,15 @@ from casa_lensmodel import lensfit, lensinvert
 
 
 def test_the_real_lens(unpack):
-    start = {"thetaE": 0.97, "q": 0.5, "pa": 68, "dra": 0.57, "ddec": -0.3, "shear": 0.1, "shear_pa": 40}
+    start = {
+        "thetaE": 0.97,
+        "q": 0.5,
+        "pa": 68,
+        "dra": 0.57,
+        "ddec": -0.3,
+        "shear": 0.1,
+        "shear_pa": 40,
+    }
     fit = lensfit(vis=unpack("spt0346_alma_2mm"), imagename="spt", lens=start, fixed={"slope": 2})
     lens = fit["lens"]
     assert 0.95 < lens["thetaE"] < 1.04

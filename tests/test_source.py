@@ -51,12 +51,16 @@ def test_the_log_determinant_with_coincident_and_collinear_vertices(name):
     root = prior.root.toarray()
     singular = np.linalg.svd(root, compute_uv=False)
     assert prior.logdet == pytest.approx(2 * np.log(singular).sum(), abs=1e-3)
-    np.testing.assert_allclose(prior.upper.toarray(), sparse.triu(root.T @ root).toarray(), rtol=1e-9)
+    np.testing.assert_allclose(
+        prior.upper.toarray(), sparse.triu(root.T @ root).toarray(), rtol=1e-9
+    )
 
 
 @pytest.mark.parametrize("name", PRIORS)
 def test_a_prior_is_continuous_when_an_edge_flips(name):
-    points = np.concatenate([[[0, 0], [1, 0], [1, 1], [0, 1]], 3 * np.random.default_rng(0).normal(size=(4, 2)) + 9])
+    points = np.concatenate(
+        [[[0, 0], [1, 0], [1, 1], [0, 1]], 3 * np.random.default_rng(0).normal(size=(4, 2)) + 9]
+    )
     nudge = np.zeros_like(points)
     nudge[0] = 1e-5
     meshes = [mesh_of(points + sign * nudge) for sign in (1, -1)]

@@ -56,7 +56,15 @@ tget(lensinvert); print("CALLED", strength, imagename)
 tget(lensinvert, "kept.txt"); print("KEPT", strength, imagename)
 exit()
 """
-    flags = ("--nogui", "--agg", "--no-auto-update", "--logfile", "shell.log", "--cachedir", "cache")
+    flags = (
+        "--nogui",
+        "--agg",
+        "--no-auto-update",
+        "--logfile",
+        "shell.log",
+        "--cachedir",
+        "cache",
+    )
     done = python("-m", "casashell", *flags, stdin=script, HOME=str(vis.parent))
     first, second = done.stdout.split("INVERT")[0].split("BRIGGS")
     assert "lensmask : Choose the grid" in first, done.stdout + done.stderr
@@ -65,7 +73,13 @@ exit()
     assert "   robust " not in first
     assert "   robust      = 0.5" in second
     assert "INVALID: give a number" in second
-    for line in ("FIRST 3000.0", "RESET auto ''", "LAST 3000 0.7", "CALLED 2000 direct", "KEPT 3000 shell"):
+    for line in (
+        "FIRST 3000.0",
+        "RESET auto ''",
+        "LAST 3000 0.7",
+        "CALLED 2000 direct",
+        "KEPT 3000 shell",
+    ):
         assert line in done.stdout
     log = Path("shell.log").read_text()
     assert log.count("Begin Task: lensinvert") == log.count("End Task: lensinvert") == 2

@@ -16,8 +16,11 @@ class SparseCholesky:
 
     def __init__(self, upper: sparse.csr_matrix) -> None:
         rows = np.repeat(np.arange(upper.shape[0]), np.diff(upper.indptr))
-        columns = upper.indices.astype(np.int64)
-        lower = spmatrix(matrix(upper.data), matrix(columns), matrix(rows), upper.shape)
+        values, columns = upper.data, upper.indices.astype(np.int64)
+        if not (above := columns >= rows).all():
+            kept = np.flatnonzero(above)
+            values, columns, rows = values[kept], columns[kept], rows[kept]
+        lower = spmatrix(matrix(values), matrix(columns), matrix(rows), upper.shape)
         self._factor = cholmod.symbolic(lower)
         try:
             cholmod.numeric(lower, self._factor)

@@ -14,7 +14,7 @@ from ..options import Options
 from ..resources import require_memory, thread_count
 from ..source.plane import SourcePlane, casting_pixels
 from .solution import Solution
-from .solvers import choose_solver
+from .solvers import Goal, choose_solver
 from .strength import best_strength
 from .system import DataTerm, System
 
@@ -106,7 +106,7 @@ class Inverter:
         for _ in range(6):
             system = System(self.term, plane, strength)
             residual = 1e-3 * float(np.linalg.norm(system.rhs))
-            source = self.solver.solve(system, system.rhs, residual, 100).values
+            source = self.solver.solve(system, system.rhs, Goal(100, residual)).values
             stronger = System(self.term, plane, 1.1 * strength).preconditioner
             fixed_by_prior = (stronger.logdet - system.preconditioner.logdet) / math.log(1.1)
             if not (penalty := system.penalty(source)) > 0:

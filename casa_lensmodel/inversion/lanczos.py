@@ -90,7 +90,9 @@ def truncated_correction(system: System, probes: int, steps: int = 0) -> tuple[f
 def posterior_draws(system: System, count: int) -> np.ndarray:
     """Rows of zero mean and covariance A^-1, good to about a per cent."""
     batch = max(1, _BASIS_NUMBERS // system.size)
-    return np.concatenate([_draws(system, range(count)[k : k + batch]) for k in range(0, count, batch)])
+    return np.concatenate(
+        [_draws(system, range(count)[k : k + batch]) for k in range(0, count, batch)]
+    )
 
 
 def _draws(system: System, seeds: range) -> np.ndarray:

@@ -11,13 +11,13 @@ import numpy as np
 from ..errors import EvaluationError, Notice
 from ..options import Options
 from .lanczos import logdet_correction
-from .solvers import Solved, Solver
+from .solvers import Goal, Solved, Solver
 from .system import System
 
 # The evidence is stationary in the source, so it needs a far looser solve than the source does.
-# CG stops when |residual|^2 is this times the data term's diagonal. The log evidence is then good
-# to about 0.1 with the paper's log det, whose own error is far larger, and otherwise to 0.001.
-_EVIDENCE_RESIDUAL = {"preconditioner": 0.1, "corrected": 5e-4, "exact": 5e-4}
+# These gains leave the log evidence good to a few hundredths with the paper's log det, whose own
+# error is far larger, and otherwise to about 0.001.
+_EVIDENCE_GAIN = {"preconditioner": 0.03, "corrected": 3e-4, "exact": 3e-4}
 _EVIDENCE_MAXITER = 2000
 
 
@@ -34,8 +34,7 @@ class Solution:
     ) -> None:  # fmt: skip
         self.system, self.strength, self.nsource = system, system.strength, system.size
         self._solver, self._options = solver, options
-        residual = math.sqrt(_EVIDENCE_RESIDUAL[logdet] * system.term.diagonal)
-        self.rough = self._solve(start, residual, _EVIDENCE_MAXITER)
+        self.rough = self._solve(start, Goal(_EVIDENCE_MAXITER, gain=_EVIDENCE_GAIN[logdet]))
 
         self.logevidence_error = 0.0
         if logdet == "exact":
@@ -52,18 +51,18 @@ class Solution:
         if not math.isfinite(self.logevidence):
             raise EvaluationError("the evidence is not finite")
 
-    def _solve(self, start: np.ndarray | None, residual: float, maxiter: int) -> Solved:
+    def _solve(self, start: np.ndarray | None, goal: Goal) -> Solved:
         system = self.system
         if start is None:
-            return self._solver.solve(system, system.rhs, residual, maxiter)
-        change = self._solver.solve(system, system.rhs - system.apply(start), residual, maxiter)
+            return self._solver.solve(system, system.rhs, goal)
+        change = self._solver.solve(system, system.rhs - system.apply(start), goal)
         return replace(change, values=start + change.values)
 
     @cached_property
     def final(self) -> Solved:
         """The source, solved to the tolerance."""
         residual = self._options.tolerance * float(np.linalg.norm(self.system.rhs))
-        return self._solve(None, residual, self._options.maxiter)
+        return self._solve(None, Goal(self._options.maxiter, residual))
 
     @property
     def brightness(self) -> np.ndarray:

@@ -14,6 +14,20 @@ from scipy.sparse.linalg import LinearOperator, cg
 from ..errors import InputError
 from .system import System
 
+_GAIN_STEPS = 3
+_ROUNDING = 1e-15  # a relative residual below which further steps divide by zero
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When to stop: once |A s - rhs| is below `residual`, or the last few steps together raise
+    the log evidence by less than `gain`.
+    """
+
+    maxiter: int
+    residual: float = 0.0
+    gain: float = 0.0
+
 
 @dataclass(frozen=True)
 class Solved:
@@ -26,34 +40,61 @@ class Solver(Protocol):
     name: str
     description: str
 
-    def solve(self, system: System, rhs: np.ndarray, residual: float, maxiter: int) -> Solved:
-        """Solve until |A s - rhs| is below `residual`."""
+    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> Solved: ...
+
+
+class _Watched:
+    """The two operators of conjugate gradients. Their arguments give the gain of each step."""
+
+    def __init__(self, system: System, goal: Goal) -> None:
+        self._system, self._goal, self._norm = system, goal, 0.0
+        self.gains: list[float] = []
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        result = self._system.preconditioner.solve(residual)
+        self._norm = float(residual @ result)
+        return result
+
+    def apply(self, direction: np.ndarray) -> np.ndarray:
+        product = self._system.apply(direction)
+        self.gains.append(self._norm**2 / (2 * direction @ product))
+        return product
+
+    @property
+    def stalled(self) -> bool:
+        return len(self.gains) >= _GAIN_STEPS and sum(self.gains[-_GAIN_STEPS:]) < self._goal.gain
 
 
 class DenseSolver:
     name = "dense"
     description = "a dense Cholesky factor"
 
-    def solve(self, system: System, rhs: np.ndarray, residual: float, maxiter: int) -> Solved:
-        return Solved(
-            linalg.cho_solve((system.dense_factor, True), rhs, check_finite=False), 0, True
-        )
+    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> Solved:
+        values = linalg.cho_solve((system.dense_factor, True), rhs, check_finite=False)
+        return Solved(values, 0, True)
 
 
 class ScipySolver:
     name = "scipy"
     description = "conjugate gradients on scipy, preconditioned by CHOLMOD"
 
-    def solve(self, system: System, rhs: np.ndarray, residual: float, maxiter: int) -> Solved:
-        shape = (system.size, system.size)
-        matrix = LinearOperator(shape, system.apply, dtype=float)
-        inverse = LinearOperator(shape, system.preconditioner.solve, dtype=float)
-        steps: list[None] = []
-        values, unfinished = cg(
-            matrix, rhs, rtol=0.0, atol=residual, maxiter=maxiter, M=inverse,
-            callback=lambda _: steps.append(None),
-        )  # fmt: skip
-        return Solved(values, len(steps), not unfinished)
+    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> Solved:
+        shape, watched = (system.size, system.size), _Watched(system, goal)
+        matrix = LinearOperator(shape, watched.apply, dtype=float)
+        inverse = LinearOperator(shape, watched.precondition, dtype=float)
+
+        def check(values: np.ndarray) -> None:
+            if watched.stalled:
+                raise StopIteration(values)
+
+        try:
+            values, unfinished = cg(
+                matrix, rhs, rtol=_ROUNDING, atol=goal.residual, maxiter=goal.maxiter, M=inverse,
+                callback=check,
+            )  # fmt: skip
+        except StopIteration as stop:
+            values, unfinished = stop.value, False
+        return Solved(values, len(watched.gains), not unfinished)
 
 
 class _Shell:
@@ -77,10 +118,18 @@ class PetscSolver:
     def __init__(self, petsc: Any) -> None:
         self._petsc = petsc
 
-    def solve(self, system: System, rhs: np.ndarray, residual: float, maxiter: int) -> Solved:
+    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> Solved:
         petsc, alone = self._petsc, self._petsc.COMM_SELF
-        values, inverse = np.zeros(system.size), _Shell(system.preconditioner.solve)
-        matrix = petsc.Mat().createPython(system.size, _Shell(system.apply), comm=alone)
+        values, watched = np.zeros(system.size), _Watched(system, goal)
+        enough = max(goal.residual, _ROUNDING * float(np.linalg.norm(rhs)))
+        reasons = petsc.KSP.ConvergedReason
+
+        def check(_: Any, step: int, norm: float) -> int:
+            if norm <= enough or watched.stalled:
+                return int(reasons.CONVERGED_ATOL)
+            return int(reasons.DIVERGED_MAX_IT if step >= goal.maxiter else reasons.ITERATING)
+
+        matrix = petsc.Mat().createPython(system.size, _Shell(watched.apply), comm=alone)
         x, b = (petsc.Vec().createWithArray(array, comm=alone) for array in (values, rhs.copy()))
         ksp = petsc.KSP().create(alone)
         try:
@@ -88,9 +137,10 @@ class PetscSolver:
             ksp.setOperators(matrix)
             ksp.setType(petsc.KSP.Type.CG)
             ksp.setNormType(petsc.KSP.NormType.UNPRECONDITIONED)
-            ksp.setTolerances(rtol=0.0, atol=residual, divtol=1e30, max_it=maxiter)
+            ksp.setTolerances(max_it=goal.maxiter)
+            ksp.setConvergenceTest(check)
             ksp.getPC().setType(petsc.PC.Type.PYTHON)
-            ksp.getPC().setPythonContext(inverse)
+            ksp.getPC().setPythonContext(_Shell(watched.precondition))
             ksp.solve(b, x)
             return Solved(values, ksp.getIterationNumber(), ksp.getConvergedReason() > 0)
         finally:

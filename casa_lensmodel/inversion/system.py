@@ -10,6 +10,7 @@ from scipy import linalg
 from ..errors import EvaluationError
 from ..fourier.compress import Compressed
 from ..fourier.convolution import BeamConvolution
+from ..source.assembly import gram_product
 from ..source.plane import SourcePlane
 from .cholesky import SparseCholesky
 
@@ -59,8 +60,11 @@ class System:
 
     def apply(self, source: np.ndarray) -> np.ndarray:
         """A s."""
-        data = self._lensing_t @ self.term.apply(self.plane.lensing @ source)
-        return data + self.strength * (self._root_t @ (self.plane.prior.root @ source))
+        if self.size == len(self.term.rhs):  # L is the identity
+            data = self.term.apply(source)
+        else:
+            data = self._lensing_t @ self.term.apply(self.plane.lensing @ source)
+        return data + self.strength * gram_product(self.plane.prior.root, source)
 
     def chi2(self, source: np.ndarray) -> float:
         sky = self.plane.lensing @ source

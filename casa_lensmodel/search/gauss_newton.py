@@ -12,6 +12,7 @@ import logging
 import numpy as np
 
 from ..inversion.solution import Solution
+from ..inversion.solvers import Goal
 from ..lens.rays import cast
 from ..source.mesh import centre_and_size
 from .chart import Chart, Quadratic
@@ -50,7 +51,8 @@ def linearise(
     absorbed = []
     for row in left:
         rhs = plane.lensing.T @ row
-        absorbed.append(inverter.solver.solve(system, rhs, 1e-3 * np.linalg.norm(rhs), 300).values)
+        goal = Goal(300, 1e-3 * float(np.linalg.norm(rhs)))
+        absorbed.append(inverter.solver.solve(system, rhs, goal).values)
         row -= term.apply(plane.lensing @ absorbed[-1])
     remainder = basis.T @ jacobian - (plane.lensing @ np.transpose(absorbed)).T
     roughness = plane.prior.root @ np.transpose(absorbed)

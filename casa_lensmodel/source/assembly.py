@@ -15,8 +15,31 @@ def screened_laplacian(mesh: Mesh, length: float) -> sparse.csr_matrix:
     return sparse.csr_matrix(arrays, shape=(mesh.nvertices, mesh.nvertices))
 
 
+def gram_product(root: sparse.csr_matrix, values: np.ndarray) -> np.ndarray:
+    """root^T root values, for a vector or for each column of a matrix."""
+    if values.ndim == 2:
+        return root.T @ (root @ values)
+    return _gram_product(root.data, root.indices, root.indptr, values)
+
+
+@njit(cache=True, nogil=True)
+def _gram_product(
+    data: np.ndarray, columns: np.ndarray, starts: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    product = np.zeros(len(values))
+    for row in range(len(starts) - 1):
+        # Unsigned indices spare numba its test for negative ones.
+        entries, total = range(np.uint32(starts[row]), np.uint32(starts[row + 1])), 0.0
+        for k in entries:
+            total += data[k] * values[np.uint32(columns[k])]
+        for k in entries:
+            product[np.uint32(columns[k])] += data[k] * total
+    return product
+
+
 def upper_gram(root: sparse.csr_matrix) -> sparse.csr_matrix:
     """The upper triangle of root^T root, with sorted indices."""
+    root.sort_indices()
     by_column = root.tocsc()
     arrays = _upper_gram(
         by_column.data, by_column.indices, by_column.indptr, root.data, root.indices, root.indptr
@@ -62,14 +85,13 @@ def _upper_gram(
     capacity = (lengths * (lengths + 1) // 2).sum()
     values, indices = np.empty(capacity), np.empty(capacity, np.int32)
     starts, sums, seen = np.zeros(n + 1, np.int32), np.zeros(n), np.full(n, -1, np.int32)
-    count = 0
+    count, cursors = 0, row_starts.copy()  # where each row reaches column i
     for i in range(n):
         for entry in range(column_starts[i], column_starts[i + 1]):
             row = rows[entry]
-            for other in range(row_starts[row], row_starts[row + 1]):
+            cursors[row] += 1
+            for other in range(cursors[row] - 1, row_starts[row + 1]):
                 j = columns[other]
-                if j < i:
-                    continue
                 sums[j] += column_values[entry] * row_values[other]
                 if seen[j] != i:
                     seen[j], place = i, count

@@ -1,0 +1,54 @@
+"""Time the preconditioner's Cholesky factor by CHOLMOD and by the paper's MUMPS.
+
+    python benchmarks/factors.py RING.npz
+
+Needs petsc4py; see environment.yml. RING.npz is as for evidence.py.
+"""
+
+from __future__ import annotations
+
+import sys
+import timeit
+from pathlib import Path
+from typing import Any
+
+from evidence import LENS, ring_problem
+from petsc4py import PETSc
+from scipy import sparse
+
+from casa_lensmodel.inversion.cholesky import SparseCholesky
+from casa_lensmodel.resources import blas_threads
+
+
+def main() -> None:
+    system = ring_problem(Path(sys.argv[1])).invert(LENS).system
+    plane = system.plane
+    upper = system.term.diagonal * plane.lensing_upper + system.strength * plane.prior.upper
+    whole = (upper + sparse.triu(upper, 1).T).tocsr()
+    matrix = PETSc.Mat().createAIJ(whole.shape, csr=(whole.indptr, whole.indices, whole.data))
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    rhs, solution = matrix.createVecs()
+    rhs.array[:] = system.rhs
+
+    def mumps() -> Any:
+        factor = PETSc.PC().create()
+        factor.setOperators(matrix)
+        factor.setType("cholesky")
+        factor.setFactorSolverType("mumps")
+        factor.setUp()
+        return factor
+
+    ours, theirs = SparseCholesky(upper), mumps()
+    jobs = {
+        "CHOLMOD factor": lambda: SparseCholesky(upper),
+        "CHOLMOD solve": lambda: ours.solve(system.rhs),
+        "MUMPS factor": mumps,
+        "MUMPS solve": lambda: theirs.apply(rhs, solution),
+    }
+    with blas_threads():
+        for name, job in jobs.items():
+            print(f"{name:15} {1e3 * min(timeit.repeat(job, number=1, repeat=9)):7.2f} ms")
+
+
+if __name__ == "__main__":
+    main()
