@@ -1,6 +1,8 @@
 """Small mock observations by direct Fourier sums, and readers of what the tasks write."""
 
 import hashlib
+import importlib.util
+import os
 from functools import cache
 from pathlib import Path
 
@@ -8,6 +10,8 @@ import numpy as np
 
 from casa_lensmodel import raytrace
 
+# Where PETSc is meant to work, its absence must fail the tests and not skip them.
+HAS_PETSC = bool(os.environ.get("LENSMODEL_NEEDS_PETSC") or importlib.util.find_spec("petsc4py"))
 ARCSEC = np.pi / 180 / 3600
 LIGHT = 299792458.0
 RA, DEC = 2.0, -0.5
@@ -136,43 +140,70 @@ def _describe(path, places, centres, frequencies, correlations, span, source):
     ends = ("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR")
     subtables = {
         "ANTENNA": [
-            dict(NAME=f"A{k}", STATION=f"P{k}", POSITION=site + place, DISH_DIAMETER=12.0, MOUNT="ALT-AZ")
+            dict(
+                NAME=f"A{k}",
+                STATION=f"P{k}",
+                POSITION=site + place,
+                DISH_DIAMETER=12.0,
+                MOUNT="ALT-AZ",
+            )
             for k, place in enumerate(places)
         ],
         "FEED": [
             dict(
-                ANTENNA_ID=k, SPECTRAL_WINDOW_ID=-1, NUM_RECEPTORS=2, POLARIZATION_TYPE=["X", "Y"],
-                BEAM_OFFSET=np.zeros((2, 2)), POL_RESPONSE=np.eye(2, dtype=complex),
-                RECEPTOR_ANGLE=np.zeros(2), INTERVAL=1e30,
+                ANTENNA_ID=k,
+                SPECTRAL_WINDOW_ID=-1,
+                NUM_RECEPTORS=2,
+                POLARIZATION_TYPE=["X", "Y"],
+                BEAM_OFFSET=np.zeros((2, 2)),
+                POL_RESPONSE=np.eye(2, dtype=complex),
+                RECEPTOR_ANGLE=np.zeros(2),
+                INTERVAL=1e30,
             )
             for k in range(len(places))
         ],
         "FIELD": [
-            dict(NAME=f"field{k}", SOURCE_ID=k if source else -1, **dict.fromkeys(ends, np.array([centre])))
+            dict(
+                NAME=f"field{k}",
+                SOURCE_ID=k if source else -1,
+                **dict.fromkeys(ends, np.array([centre])),
+            )
             for k, centre in enumerate(centres)
         ],
         "SPECTRAL_WINDOW": [
             dict(
-                NUM_CHAN=len(each), CHAN_FREQ=np.array(each), REF_FREQUENCY=each[0], MEAS_FREQ_REF=1,
+                NUM_CHAN=len(each),
+                CHAN_FREQ=np.array(each),
+                REF_FREQUENCY=each[0],
+                MEAS_FREQ_REF=1,
                 TOTAL_BANDWIDTH=1e9 * len(each),
-                **dict.fromkeys(("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"), np.full(len(each), 1e9)),
+                **dict.fromkeys(
+                    ("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"), np.full(len(each), 1e9)
+                ),
             )
             for each in frequencies
         ],
         "POLARIZATION": [
             dict(
-                NUM_CORR=len(correlations), CORR_TYPE=np.array(correlations),
+                NUM_CORR=len(correlations),
+                CORR_TYPE=np.array(correlations),
                 CORR_PRODUCT=np.array([divmod(products[each], 2) for each in correlations]),
             )
         ],
         "DATA_DESCRIPTION": [dict(SPECTRAL_WINDOW_ID=k) for k in range(len(frequencies))],
         "OBSERVATION": [dict(TELESCOPE_NAME="ALMA", TIME_RANGE=np.array(span))],
-    }  # fmt: skip
+    }
     if source:
         subtables["SOURCE"] = [
-            dict(SOURCE_ID=k, NAME=f"field{k}", SPECTRAL_WINDOW_ID=-1, DIRECTION=np.array(centre), INTERVAL=1e30)
+            dict(
+                SOURCE_ID=k,
+                NAME=f"field{k}",
+                SPECTRAL_WINDOW_ID=-1,
+                DIRECTION=np.array(centre),
+                INTERVAL=1e30,
+            )
             for k, centre in enumerate(centres)
-        ]  # fmt: skip
+        ]
     for name, rows in subtables.items():
         with tables.table(f"{path}/{name}", readonly=False, ack=False) as table:
             table.addrows(len(rows))

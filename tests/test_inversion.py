@@ -1,12 +1,9 @@
 """The solvers and the evidence, against dense algebra on the visibilities themselves."""
 
-import importlib.util
-import os
-
 import mocks
 import numpy as np
 import pytest
-from mocks import ARCSEC, LENS, array_data
+from mocks import ARCSEC, HAS_PETSC, LENS, array_data
 
 from casa_lensmodel import InputError, LensProblem
 from casa_lensmodel.inversion.lanczos import truncated_correction
@@ -14,8 +11,6 @@ from casa_lensmodel.inversion.measurements import Measurements
 from casa_lensmodel.inversion.system import System
 from casa_lensmodel.lens.model import Lens
 
-# Where PETSc is meant to work, its absence must fail the tests and not skip them.
-HAS_PETSC = bool(os.environ.get("LENSMODEL_NEEDS_PETSC") or importlib.util.find_spec("petsc4py"))
 needs_petsc = pytest.mark.skipif(not HAS_PETSC, reason="petsc4py is absent; see environment.yml")
 SOLVERS = ["scipy", "dense", pytest.param("petsc", marks=needs_petsc)]
 UV, VIS, SIGMA, MASK, CELL = DATA = array_data()

@@ -39,7 +39,8 @@ def _steps(system: System, seeds: range, basis: list[np.ndarray] | None = None) 
     dual = np.column_stack([system.probe(seed) for seed in seeds])
     vector, previous = system.preconditioner.solve(dual), np.zeros_like(dual)
     norms = beta = np.sqrt(np.einsum("ij,ij->j", dual, vector))
-    alphas, betas = [], []
+    alphas: list[np.ndarray] = []
+    betas: list[np.ndarray] = []
     for step in range(1, _MOST_STEPS + 1):
         dual, vector = dual / beta, np.ascontiguousarray(vector) / beta
         if basis is not None:

@@ -110,7 +110,9 @@ class Stencil:
         if len(rows) < 2:
             raise EvaluationError("the log determinant cannot be computed near the best lens")
         offsets = np.array(rows) - np.mean(rows, axis=0)
-        return np.linalg.lstsq(offsets, left_out - np.mean(left_out), rcond=1e-6)[0] @ root
+        return (
+            np.linalg.lstsq(offsets, np.array(left_out) - np.mean(left_out), rcond=1e-6)[0] @ root
+        )
 
     def _sample(self, centre: np.ndarray, root: np.ndarray, frames: int) -> None:
         self._cost(centre)
