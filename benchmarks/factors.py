@@ -45,10 +45,10 @@ def main() -> None:
         "MUMPS factor": mumps,
         "MUMPS solve": lambda: theirs.apply(rhs, solution),
     }
-    with blas_threads():
-        for name, job in jobs.items():
-            print(f"{name:15} {1e3 * min(timeit.repeat(job, number=1, repeat=9)):7.2f} ms")
+    for name, job in jobs.items():
+        print(f"{name:15} {1e3 * min(timeit.repeat(job, number=1, repeat=9)):7.2f} ms")
 
 
 if __name__ == "__main__":
-    main()
+    with blas_threads():
+        main()

@@ -58,6 +58,6 @@ def _load(path: Path) -> Any:
         if version not in range(1, LENS_FILE_FORMAT + 1):
             raise InputError(
                 f"the lens file {path} has format {version!r}, and this version reads up to "
-                f"{LENS_FILE_FORMAT}; upgrade casa_lensmodel."
+                f"{LENS_FILE_FORMAT} (a whole number); upgrade casa_lensmodel, or mend that key."
             )
     return content
