@@ -18,12 +18,18 @@ __all__ = [
     "LensProblem",
     "__version__",
     "lensfit",
+    "lensflag",
     "lensinvert",
     "lensmask",
+    "lensnoise",
+    "lenssim",
     "raytrace",
     "restore_model",
 ]
 
+lensflag = make_task("lensflag")
+lensnoise = make_task("lensnoise")
+lenssim = make_task("lenssim")
 lensmask = make_task("lensmask")
 lensinvert = make_task("lensinvert")
 lensfit = make_task("lensfit")

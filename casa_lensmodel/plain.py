@@ -12,6 +12,9 @@ import numpy as np
 
 def plain(value: Any, *, finite: bool = False) -> Any:
     """`value` without numpy types, paths or tuples. With `finite`, NaN and infinity become None."""
+    if isinstance(value, np.ndarray) and hasattr(value, "unit"):  # astropy's quantity
+        items = [f"{number!r}{value.unit}" for number in np.asarray(value).ravel().tolist()]
+        return items if value.ndim else items[0]
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):

@@ -22,7 +22,7 @@ from .lens.file import LensLike, read_lens
 from .lens.model import Lens
 from .options import Options, parse_strength
 from .resources import blas_threads, thread_count
-from .units import to_number
+from .units import to_array, to_number
 
 _OPTION_KEYS = tuple(field.name for field in fields(Options))
 
@@ -57,7 +57,7 @@ class LensProblem:
         solving, selection, grid = _sorted(options, _OPTION_KEYS, SELECTION_KEYS, GRID_KEYS)
         settings, request = Options(**solving), GridRequest.parse(**grid)
         observation = Observation(vis, selection)
-        masked, inverter = load(observation, os.fspath(mask), request, settings)
+        masked, inverter = load(observation, os.fspath(mask or ""), request, settings)
         _warn([*observation.notices, *masked.notices])
         return cls(inverter, lambda lens: moved(lens, observation.origin))
 
@@ -74,7 +74,7 @@ class LensProblem:
         """
         settings = Options(**_sorted(options, _OPTION_KEYS)[0])
         marked, cell_arcsec = np.asarray(mask) > 0.5, to_number(cell, "cell", "arcsec")
-        if marked.ndim != 2 or cell_arcsec <= 0 or len(center) != 2:
+        if marked.ndim != 2 or cell_arcsec <= 0 or np.size(center) != 2:
             raise InputError("give mask as a 2-D array, a positive cell, and center as a pair.")
         Layout.choose(marked, settings)
         nx, ny = marked.shape
@@ -106,7 +106,11 @@ def _sorted(options: dict[str, Any], *groups: Sequence[str]) -> list[dict[str, A
 
 
 def _chunks(uv: ArrayLike, vis: ArrayLike, sigma: ArrayLike) -> Iterator[Chunk]:
-    uv, vis, sigma = np.asarray(uv), np.asarray(vis), np.asarray(sigma)
+    uv, vis, sigma = (
+        to_array(uv, "uv", ""),
+        to_array(vis, "vis", "Jy"),
+        to_array(sigma, "sigma", "Jy"),
+    )
     if vis.ndim != 1 or uv.shape != (len(vis), 2) or sigma.shape not in ((), vis.shape):
         raise InputError(
             f"uv, vis and sigma have the shapes {uv.shape}, {vis.shape} and {sigma.shape}; "
@@ -114,15 +118,18 @@ def _chunks(uv: ArrayLike, vis: ArrayLike, sigma: ArrayLike) -> Iterator[Chunk]:
         )
     if np.iscomplexobj(sigma) or np.iscomplexobj(uv):
         raise InputError("uv or sigma is complex; give sigma as the noise of one real part.")
-    sigma = np.broadcast_to(sigma, vis.shape)
+    hidden = (
+        np.ma.getmaskarray(uv).any(axis=1) | np.ma.getmaskarray(vis) | np.ma.getmaskarray(sigma)
+    )
+    uv, vis, sigma = np.asarray(uv), np.asarray(vis), np.broadcast_to(sigma, vis.shape)
     for start in range(0, len(vis), BATCH_SIZE):
-        part = slice(start, start + BATCH_SIZE)
+        part = start + np.flatnonzero(~hidden[start : start + BATCH_SIZE])
         places, values = np.ascontiguousarray(uv[part], float), vis[part].astype(complex)
         noise = sigma[part].astype(float)
         usable = np.isfinite(places).all(axis=1) & np.isfinite(values * noise) & (noise > 0)
         if not usable.all():
             raise InputError(
-                f"visibility {start + usable.argmin()} has a uv, a value or a sigma that is not "
+                f"visibility {part[usable.argmin()]} has a uv, a value or a sigma that is not "
                 "finite, or a sigma that is not positive; leave such visibilities out."
             )
         weights = noise**-2

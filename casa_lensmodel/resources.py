@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import os
+import re
 import shutil
-from contextlib import AbstractContextManager
+import socket
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import psutil
 from threadpoolctl import ThreadpoolController
@@ -63,3 +67,15 @@ def require_disk(nbytes: float, folder: Path, what: str, way_out: str) -> None:
             f"{what} needs about {1.1 * nbytes / 1e9:.3g} GB of disk, and {free / 1e9:.3g} GB are "
             f"free in {folder}; {way_out}."
         )
+
+
+@contextmanager
+def scratch_folder(parent: Path) -> Iterator[Path]:
+    """A hidden folder in `parent`. Those that killed processes of this machine left are removed."""
+    prefix = f".lensmodel-{socket.gethostname()}-"
+    for old in parent.iterdir():
+        found = re.fullmatch(re.escape(prefix) + r"(\d+)-\w+", old.name)
+        if found and not psutil.pid_exists(int(found[1])):
+            shutil.rmtree(old, ignore_errors=True)
+    with TemporaryDirectory(prefix=f"{prefix}{os.getpid()}-", dir=parent) as folder:
+        yield Path(folder)

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import os
 
+from .errors import InputError
+
 
 def restore_model(vis: str | os.PathLike[str], version: int = 0) -> int:
     """Put back the model that another program had left in `vis`, in its columns or virtual.
 
     `version` is the number that the task's warning gave; 0 is the latest. Returns the version.
     """
+    if not isinstance(vis, str | os.PathLike):
+        raise InputError(f"vis is {vis!r}; give the path of one Measurement Set.")
     from .casa.backups import restore
     from .casa.logbook import task_log
 

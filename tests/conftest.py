@@ -21,6 +21,7 @@ SITE_CONFIG.write_text(
     f"logfile = {str(SITE_CONFIG.with_name('casa.log'))!r}\n"
 )
 os.environ["CASASITECONFIG"] = str(SITE_CONFIG)
+os.environ["LENSMODEL_CACHE"] = str(SITE_CONFIG.with_name("cache"))
 iers.conf.auto_download = False
 
 
@@ -95,6 +96,19 @@ def originals(tmp_path_factory):
 @pytest.fixture
 def vis(originals, tmp_path):
     return Path(shutil.copytree(originals / "lens.ms", tmp_path / "lens.ms"))
+
+
+@pytest.fixture(scope="session")
+def _rapid(tmp_path_factory):
+    import mocks
+
+    return mocks.rapid_ms(tmp_path_factory.mktemp("rapid") / "rapid.ms")
+
+
+@pytest.fixture
+def rapid(_rapid, tmp_path):
+    """A set whose noise can be measured with no pooling."""
+    return Path(shutil.copytree(_rapid, tmp_path / "rapid set.ms"))
 
 
 @pytest.fixture

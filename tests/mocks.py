@@ -64,8 +64,9 @@ def array_data(n=3000, sigma=0.004, seed=0):
 def write_ms(
     path, sky=None, *, sigma=0.01, seed=0, antennas=14, times=24, frequencies=FREQUENCIES,
     correlations=(XX, XY, YX, YY), fields=((0.0, 0.0),), size_metres=800.0, hours=8.0, source=False,
+    scan=6,
 ):  # fmt: skip
-    """Scans of six integrations go round the `fields`, which are offsets in arcsec. The phases
+    """Scans of `scan` integrations go round the `fields`, which are offsets in arcsec. The phases
     are exact, with the w-term. Each antenna has its own noise.
     """
     from casacore import tables
@@ -81,7 +82,7 @@ def write_ms(
     with tables.default_ms(str(path), tables.maketabdesc(column)) as ms:
         first, second = np.triu_indices(antennas, 1)
         for step in range(times):
-            field, angle = step // 6 % len(fields), (step + 0.5 - times / 2) * interval / 13713
+            field, angle = step // scan % len(fields), (step + 0.5 - times / 2) * interval / 13713
             cos, sin = np.cos(RA + angle), np.sin(RA + angle)
             baselines = (places[second] - places[first]) @ [
                 [cos, sin, 0],
@@ -103,8 +104,8 @@ def write_ms(
                 }  # fmt: skip
                 time = start + step * interval
                 scalars = {
-                    "TIME": time, "TIME_CENTROID": time, "INTERVAL": interval, "EXPOSURE": interval,
-                    "DATA_DESC_ID": window, "FIELD_ID": field, "SCAN_NUMBER": 1 + step // 6,
+                    "TIME": time, "TIME_CENTROID": time, "INTERVAL": 1.0, "EXPOSURE": 1.0,
+                    "DATA_DESC_ID": window, "FIELD_ID": field, "SCAN_NUMBER": 1 + step // scan,
                     "STATE_ID": -1, "PROCESSOR_ID": -1,
                 }  # fmt: skip
                 ms.addrows(rows)
@@ -267,3 +268,44 @@ def offsets(ra, dec, ra0=RA, dec0=DEC):
 
 def codes(result):
     return [warning["code"] for warning in result["warnings"]]
+
+
+def rapid_ms(path, sky=None, **more):
+    """Ten-second integrations for 40 minutes, in which the source hardly changes."""
+    usual = {"antennas": 6, "times": 240, "hours": 2 / 3, "scan": 120, "sigma": 0.05}
+    return write_ms(path, sky, **usual | more)
+
+
+def change_cells(path, column, change):
+    """Replace each cell by change(cell, row)."""
+    with opened(path, write=True) as table:
+        for number, row in enumerate(
+            table.row(["TIME", "ANTENNA1", "ANTENNA2", "DATA_DESC_ID", "SCAN_NUMBER"])
+        ):
+            table.putcell(column, number, change(table.getcell(column, number), row))
+
+
+def all_weights(path):
+    """Each weight or sigma column's defined cells, by row."""
+    names = {"WEIGHT", "SIGMA", "WEIGHT_SPECTRUM", "SIGMA_SPECTRUM"} & column_names(path)
+    with opened(path) as table:
+        return {
+            name: [
+                table.iscelldefined(name, row) and table.getcell(name, row).tobytes()
+                for row in range(table.nrows())
+            ]
+            for name in names
+        }
+
+
+def true_sigmas(path):
+    """For each cell, from the SIGMA that `write_ms` gave."""
+    with opened(path) as table:
+        rows = zip(table.getcol("SIGMA"), table.getvarcol("FLAG").values(), strict=True)
+        return np.concatenate([np.tile(sigma, flags.size // sigma.size) for sigma, flags in rows])
+
+
+def set_unit_weights(path):
+    with opened(path, write=True) as table:
+        for name in ("WEIGHT", "SIGMA"):
+            table.putcol(name, np.ones_like(table.getcol(name)))

@@ -69,6 +69,7 @@ def test_another_programs_column_is_kept_and_comes_back(vis, invert, casa):
         assert not invert(vis)["warnings"]
     assert restore_model(vis, version=1) == 1
     np.testing.assert_array_equal(cells(vis, "MODEL_DATA"), models[0])
+    assert "RESIDUAL_DATA" not in column_names(vis)
     assert restore_model(vis) == 2
     np.testing.assert_array_equal(cells(vis, "MODEL_DATA"), models[1])
     restore_model(vis)  # the first model, which the last call displaced

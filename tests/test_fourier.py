@@ -8,6 +8,7 @@ from casa_lensmodel.fourier.compress import Chunk, Sums, compress
 from casa_lensmodel.fourier.convolution import BeamConvolution
 from casa_lensmodel.fourier.grid import Grid
 from casa_lensmodel.fourier.gridder import DuccGridder
+from casa_lensmodel.fourier.smearing import smearing_loss, smearing_tensor
 
 GRIDS = [Grid((32, 32), 0.1, (16, 16)), Grid((31, 40), 0.13, (12.4, 23))]
 
@@ -47,3 +48,29 @@ def test_the_convolution_is_the_noise_covariance(grid, box):
     direct, convolution = ((waves.conj().T * weights) @ waves).real, BeamConvolution(data, mask)
     assert np.abs(convolution.matrix - direct).max() < 1e-8 * direct.max()
     np.testing.assert_allclose(convolution(values), direct @ values, atol=1e-7 * direct.max())
+
+
+@pytest.mark.parametrize(("seconds", "width"), [(60.0, 1.0), (1e-3, 4e8), (40.0, 3e8)])
+def test_the_smearing_is_that_of_averaged_fringes(seconds, width):
+    baselines, dec = np.random.default_rng(0).normal(0, 800, (40, 3)), 0.6
+    offset, point = np.array([6.0, -3.0]) * ARCSEC, np.array([[1.0, -2.0]]) * ARCSEC
+
+    def uvw(time):
+        hour = 0.4 + 7.2921e-5 * time
+        east = np.array([np.sin(hour), np.cos(hour), 0])
+        towards = np.array([np.cos(dec) * np.cos(hour), -np.cos(dec) * np.sin(hour), np.sin(dec)])
+        return baselines @ np.column_stack([east, np.cross(towards, east), towards])
+
+    steps = (np.arange(21) - 10) / 21
+    paths = [uvw(seconds * t)[:, :2] @ (offset + point[0]) / 299792458 for t in steps]
+    fringes = np.exp(2j * np.pi * np.multiply.outer(paths, 1e11 + width * steps)).mean(axis=(0, 2))
+    tensor = smearing_tensor(
+        uvw(0),
+        np.full(40, seconds),
+        np.ones((40, 1)),
+        np.array([1e11]),
+        np.array([width]),
+        dec,
+        offset,
+    )
+    assert smearing_loss(tensor, point) == pytest.approx(1 - np.abs(fringes).mean(), rel=0.03)

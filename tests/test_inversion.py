@@ -3,9 +3,10 @@
 import mocks
 import numpy as np
 import pytest
+from astropy import units
 from mocks import ARCSEC, HAS_PETSC, LENS, array_data
 
-from casa_lensmodel import InputError, LensProblem
+from casa_lensmodel import InputError, LensProblem, raytrace
 from casa_lensmodel.inversion.lanczos import truncated_correction
 from casa_lensmodel.inversion.measurements import Measurements
 from casa_lensmodel.inversion.system import System
@@ -154,3 +155,15 @@ def test_differences_of_the_truncated_correction_are_those_of_dense_determinants
     first, steps = truncated_correction(systems[0], 500)
     second, _ = truncated_correction(systems[1], 500, steps)
     assert second - first == pytest.approx(exact[1] - exact[0], rel=0.1)
+
+
+def test_masked_arrays_and_quantities_mean_what_they_say():
+    expected = LensProblem.from_arrays(UV[5:], VIS[5:], SIGMA[5:], MASK, CELL).invert(LENS, 40)
+    hidden = np.ma.array(np.where(np.arange(len(VIS)) < 5, 1e3, VIS), mask=np.arange(len(VIS)) < 5)
+    problem = LensProblem.from_arrays(UV, hidden, 1e3 * SIGMA * units.mJy, MASK, 120 * units.mas)
+    assert problem.invert(LENS | {"thetaE": 1 * units.arcsec}, 40).chi2 == pytest.approx(
+        expected.chi2
+    )
+    assert raytrace(LENS, 1500 * units.mas, 0) == pytest.approx(raytrace(LENS, 1.5, 0))
+    with pytest.raises(InputError, match="wavelengths"):
+        LensProblem.from_arrays(UV * units.m, VIS, SIGMA, MASK, CELL)

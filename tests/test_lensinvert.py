@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 from mocks import ARCSEC, LENS, LIGHT, cells, codes, image, offsets, opened
 
-from casa_lensmodel import LensProblem, lensinvert, raytrace
+from casa_lensmodel import LensProblem, lensfit, lensinvert, raytrace
 from casa_lensmodel.casa.directions import converted
 from casa_lensmodel.sky import Direction
 
@@ -182,3 +182,31 @@ def test_wrong_weights_are_a_warning(vis, invert):
     with opened(vis, write=True) as table:
         table.putcol("WEIGHT", 2 * table.getcol("WEIGHT"))
     assert codes(invert(vis)) == ["chi2_off"]
+
+
+def test_fixed_and_priors_count_from_the_origin_of_the_start(vis, invert, originals):
+    lens = invert(vis, savemodel="none")["lens"]
+    fixed = {key: lens[key] for key in ("slope", "q", "pa", "dra", "shear", "shear_pa")}
+    fit = lensfit(
+        mocks.write_ms("moved.ms", fields=[(0.5, 0.3)]), "fit", lens, mask=originals / "lens.mask",
+        fixed=fixed, priors={"ddec": [-0.3, -0.1]},
+    )  # fmt: skip
+    assert fit["converged"]
+    assert fit["lens"]["dra"] == pytest.approx(LENS["dra"] - 0.5, abs=1e-5)
+    assert fit["lens"]["ddec"] == pytest.approx(LENS["ddec"] - 0.3, abs=0.02)
+
+
+@pytest.mark.parametrize("offset", [0.0, 40.0])
+def test_far_from_the_phase_centre_the_w_term_is_exact_and_smearing_is_a_warning(offset):
+    points, flux = mocks.lensed_sky()
+    vis = mocks.write_ms("far.ms", (np.add(points, [offset, 0]), flux), size_metres=1600)
+    with opened(vis, write=True) as table:
+        table.putcol("INTERVAL", np.full(table.nrows(), 30.0))
+        # Seen from the phase centre, the lens's w-term is a sizeable phase.
+        depth = np.abs(table.getcol("UVW")[:, 2]).max() * 1e11 / LIGHT
+    assert not offset or np.pi * depth * (offset * ARCSEC) ** 2 > 0.05
+    centre = "J2000 {}rad {}rad".format(*mocks._direction(offset, 0))
+    lens = LENS | {"dra": LENS["dra"] + offset}
+    result = lensinvert(vis, "out", lens, phasecenter=centre, cell=0.06, imsize=100, stride=2)
+    assert codes(result) == (["smearing"] if offset else [])
+    assert result["lensed_flux"] == pytest.approx(flux.sum(), rel=0.03)

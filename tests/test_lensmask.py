@@ -123,3 +123,27 @@ def test_bad_input(vis, options, message):
 
 def test_a_grid_that_cuts_the_lens_is_a_warning(vis):
     assert "mask_at_edge" in mocks.codes(lensmask(vis, "out", cell=0.14, imsize=32))
+
+
+@pytest.mark.parametrize("form", ["circle[[{}deg, {}deg], 0.5arcsec]", 'fk5; circle({},{},0.5")'])
+def test_the_grid_grows_to_hold_a_region_and_no_shape_is_dropped(vis, form):
+    near, beyond, far = (form.format(*np.degrees(mocks._direction(x, 1.0))) for x in (0, 9, 900))
+    result = lensmask(vis, "out", padding=1, region=f"{near}\n{beyond}")
+    mask, ra, dec = image("out.mask")
+    assert mask[offsets(ra, dec)[0] > 8].sum() * result["cell"] ** 2 == pytest.approx(
+        0.785, rel=0.15
+    )
+    assert covered_flux(result) > 0.99
+    assert "emission_off_grid" in mocks.codes(lensmask(vis, "out", region=beyond, **GRID))
+    with pytest.raises(InputError, match="region"):
+        lensmask(vis, "out", region=f"{near}\n{far}")
+
+
+@pytest.mark.parametrize("region", ["circle[[20pix,90pix],4pix]", "image; circle(21,91,4)"])
+def test_a_region_in_pixels_counts_those_of_the_given_image(vis, region):
+    lensmask(vis, "wide", cell=0.1, imsize=128, phasecenter=0)
+    lensmask(vis, "out", "wide.clean", padding=0, region=region)
+    mask, ra, dec = image("out.mask")
+    dra, ddec = offsets(ra, dec)
+    added = (mask > 0) & (dra > 3)
+    assert (dra[added].mean(), ddec[added].mean()) == pytest.approx((4.4, 2.6), abs=0.04)

@@ -52,6 +52,7 @@ def edit_mask(path, change):
         ({"cell": "1.5Jy"}, "cell is"),
         ({"imsize": 16}, "falls outside the grid"),
         ({"mask": "absent.mask"}, "does not exist"),
+        ({"residualvis": "out.residual"}, "another product"),
         ({"imagename": ""}, "imagename is"),
         ({"imagename": "lens.ms/table.dat/x"}, "cannot write"),
         ({"regularization": "smooth"}, "one of 'curvature'"),

@@ -39,7 +39,8 @@ def test_the_vlbi_mock_at_its_true_lens(shared, python, tmp_path):
     assert result["residual_peak"] < 5
     assert result["lensed_flux"] == pytest.approx(truth["lensed_flux"], rel=0.03)
     assert result["magnification"] == pytest.approx(truth["magnification"], rel=0.05)
-    assert not result["warnings"]
+    # Its samples are instantaneous, but their widths say otherwise.
+    assert mocks.codes(result) == ["smearing"]
 
     source, ra, dec = mocks.image("out.source")
     with mocks.opened("mock.ms/FIELD") as field:

@@ -45,6 +45,19 @@ def held_by_casa(path: Path) -> bool:
     return any(name.is_relative_to(path.resolve()) for name in held)
 
 
+def require_unlocked(path: Path) -> None:
+    """Refuse a table that another process is writing; CASA's own tools would wait for ever."""
+    with open_table(path) as table:
+        if not table.haslock(False):
+            table.lock(False, 1)
+            if not table.haslock(False):
+                raise InputError(
+                    f"another process has locked {path} for writing; let it finish, or close it in "
+                    "any other program."
+                )
+            table.unlock()
+
+
 def is_writable(path: Path) -> bool:
     """The permission bits count even for root, whom the system would let through."""
     files = [path, *path.glob("table.*"), *path.glob("HISTORY/table.*")]

@@ -9,7 +9,7 @@ from __future__ import annotations
 import logging
 import os
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -17,11 +17,11 @@ from ..errors import InputError
 from . import virtual
 from .access import open_table
 from .columns import (
-    copy_column,
     digest,
     digest_text,
+    each_part,
     new_columns,
-    parts_of,
+    replace_columns,
     require_writable,
     stored_digest,
 )  # fmt: skip
@@ -37,30 +37,19 @@ _FORMAT_KEYWORD = "LENSMODEL_FORMAT"
 _BACKUP = re.compile(r"(?:MODEL|RESIDUAL)_DATA_BACKUP_(\d+)")
 
 
-@dataclass(frozen=True)
-class Survey:
-    """What a column holds."""
-
-    foreign: bool  # neither what a task here wrote, nor CASA's default
-    outside: int  # the digest of the rows outside the selection
-
-    @classmethod
-    def of(cls, ms: MeasurementSet, column: str) -> Survey:
-        total, outside, default = 0, 0, True
-        with open_table(ms.path) as table:
-            for block in ms.blocks_of(table):
-                values = ms.read_model(block, column)
-                total += digest(values)
-                default = default and np.array_equal(values, ms.default_model(block))
-                if ms.rows is not None:
-                    near = ms.rows[slice(*np.searchsorted(ms.rows, block.rows[[0, -1]] + [0, 1]))]
-                    outside += digest(values[~np.isin(block.rows, near)])
-            return cls(not default and digest_text(total) != stored_digest(table, column), outside)
+def _is_foreign(ms: MeasurementSet, column: str) -> bool:
+    total, default = 0, True
+    with open_table(ms.path) as table:
+        for block in ms.blocks_of(table):
+            values = ms.read_model(block, column)
+            total += digest(values)
+            default = default and np.array_equal(values, ms.default_model(block))
+        return not default and digest_text(total) != stored_digest(table, column)
 
 
-def survey(ms: MeasurementSet) -> dict[str, Survey]:
-    """Of those of the two columns that exist."""
-    return {column: Survey.of(ms, column) for column in COLUMNS if column in ms.columns}
+def foreign_columns(ms: MeasurementSet, columns: Iterable[str] = COLUMNS) -> list[str]:
+    """Those that hold neither what a task here wrote, nor CASA's default."""
+    return [name for name in columns if name in ms.columns and _is_foreign(ms, name)]
 
 
 def _versions(ms: MeasurementSet) -> set[int]:
@@ -73,13 +62,15 @@ def next_version(ms: MeasurementSet) -> int:
 
 
 def back_up(ms: MeasurementSet, columns: list[str], version: int) -> None:
+    """By a copy: a renamed column would keep storage names that CASA needs for its next one."""
     for column in columns:
         name = f"{column}_BACKUP_{version}"
         with new_columns(ms, [name]) as stand_ins:
-            copy_column(ms, column, stand_ins[name])
-            for part in parts_of(ms.path):
-                with open_table(part, write=True) as table:
-                    table.putcolkeyword(stand_ins[name], _FORMAT_KEYWORD, BACKUP_FORMAT)
+            with open_table(ms.path, write=True) as table:
+                for block in ms.blocks_of(table):
+                    block.table.putcol(stand_ins[name], ms.read_model(block, column))
+            for table in each_part(ms):
+                table.putcolkeyword(stand_ins[name], _FORMAT_KEYWORD, BACKUP_FORMAT)
 
 
 def announcement(ms: MeasurementSet, version: int) -> str:
@@ -95,7 +86,11 @@ def restore(vis: str | os.PathLike[str], version: int) -> int:
     versions = _versions(ms)
     version = version or max(versions, default=0)
     if version not in versions:
-        held = f"its versions are {sorted(versions)}" if versions else "none was ever replaced"
+        held = (
+            f"its versions are {sorted(versions)}"
+            if versions
+            else "it holds none, and restoring uses one up"
+        )
         raise InputError(f"{ms.path} has no such backup of a model: {held}.")
     require_writable(ms.path, "")
     kept = {
@@ -107,18 +102,16 @@ def restore(vis: str | os.PathLike[str], version: int) -> int:
         raise InputError(f"the backup in {ms.path} has a newer format; upgrade casa_lensmodel.")
 
     # What the restored model displaces is kept in its turn, unless a task here can make it again.
-    if foreign := [name for name in kept if name in ms.columns and Survey.of(ms, name).foreign]:
+    if foreign := foreign_columns(ms, kept):
         back_up(ms, foreign, newer := next_version(ms))
         log.warning("%s", announcement(ms, newer))
-    for column, name in kept.items():
-        if column in ms.columns:
-            copy_column(ms, name, column)
-        for part in parts_of(ms.path):
-            with open_table(part, write=True) as table:
-                if column in ms.columns:
-                    table.removecols(name)
-                else:
-                    table.renamecol(name, column)
+    # Our residuals belong to our model, so they go with it.
+    stale = (
+        {}
+        if "RESIDUAL_DATA" in kept or foreign_columns(ms, ["RESIDUAL_DATA"])
+        else {"RESIDUAL_DATA": ""}
+    )
+    replace_columns(ms, stale | kept)
     if lost := virtual.reveal(ms, version):
         log.warning(
             "The virtual model of field(s) %s cannot be brought back: another program has since "

@@ -93,6 +93,7 @@ class SkyImage:
     corner: np.ndarray
     centre: Direction  # of the pixel that `tclean` would take as the phase centre
     beam: Beam | None
+    unit: str
 
     @classmethod
     def read(cls, path: Path, origin: Direction, *, union: bool = False) -> SkyImage:
@@ -136,7 +137,9 @@ class SkyImage:
         ends = [(offsets(x + dx, y + dy), offsets(x - dx, y - dy)) for dx, dy in 8 * np.eye(2)]
         axes = np.array([(ahead - behind) / 16 for ahead, behind in ends])
         corner, centre = offsets(x, y) - [x, y] @ axes, converted(direction(x, y), origin.frame)
-        return cls(plane, axes, corner, centre, _beam(image.restoringbeam(0, 0)))
+        return cls(
+            plane, axes, corner, centre, _beam(image.restoringbeam(0, 0)), image.brightnessunit()
+        )
 
     @property
     def cell_arcsec(self) -> float:

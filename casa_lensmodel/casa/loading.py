@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 from pathlib import Path
 
-from ..fourier.compress import compress
 from ..fourier.gridder import choose_gridder
 from ..inversion.inverter import Inverter, Layout
 from ..inversion.solvers import choose_solver
@@ -32,7 +31,7 @@ def load(
     else:
         mask = make_mask(observation, request, MaskRecipe(), gridder)
     layout = Layout.choose(mask.pixels, options)
-    data = mask.data or compress(observation.chunks(mask.sky.centre), mask.sky.grid, gridder)
+    data = mask.data or observation.compressed(mask.sky, gridder)
     require_emission(data, mask.pixels)
     log.info(
         "%d correlations; %d masked pixels cast %d vertices (stride %d); logdet is %s",

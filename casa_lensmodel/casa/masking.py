@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from ..errors import InputError, Notice
-from ..fourier.compress import Compressed, compress, require_grid_fits
+from ..fourier.compress import Compressed, require_grid_fits
 from ..fourier.gridder import Gridder
 from ..prepare import layout
 from ..prepare.beam import Beam, fit_beam
@@ -20,11 +20,12 @@ from ..prepare.layout import GridRequest
 from ..prepare.mask import faint_emission, padded, robust_rms, threshold, touches_edge
 from ..sky import Direction
 from ..units import ARCSEC
+from .cache import cached
 from .clean import Weighting, deconvolved, tcleaned
 from .directions import SkyGrid, rotation
 from .images import SkyImage
 from .observation import Observation
-from .regions import region_mask
+from .regions import region_image
 
 log = logging.getLogger(__name__)
 
@@ -65,6 +66,17 @@ def _centre(observation: Observation, request: GridRequest) -> Direction | None:
     return fields[int(request.phasecenter)]
 
 
+def _look(
+    observation: Observation, centre: Direction, cell: float, radius: float, gridder: Gridder
+) -> tuple[np.ndarray, Beam]:
+    def one_pass() -> dict[str, np.ndarray]:
+        offsets, beam = find_emission(observation.chunks(centre), cell, radius, gridder)
+        return {"offsets": offsets, "beam": np.array(astuple(beam))}
+
+    found = cached(observation.sets, ("emission", centre, cell, radius), one_pass)
+    return found["offsets"], Beam(*found["beam"].tolist())
+
+
 def _search(
     observation: Observation, request: GridRequest, gridder: Gridder, resolution: float
 ) -> tuple[np.ndarray, Beam]:
@@ -74,13 +86,13 @@ def _search(
     radius = max(radius, min(30 * resolution, observation.primary_beam_arcsec, 7200.0))
     log.info("Searching for the lens within %.3g arcsec of %s", radius, around.centre)
     cell = layout.COARSEST_CELL * resolution
-    found, beam = find_emission(observation.chunks(around.centre), cell, radius, gridder)
+    found, beam = _look(observation, around.centre, cell, radius, gridder)
     span, middle = float(np.ptp(found, axis=0).max()), layout.midpoint(found)
     if np.abs(middle).max() > max(span, 1000 * cell):
         # Only the blurred images reach that far, so look again from close by.
         around = SkyGrid.at(around.centre.shifted(*middle), (1, 1), 1.0, observation.origin)
         radius = max(1.5 * span, 1000 * cell)
-        found, beam = find_emission(observation.chunks(around.centre), cell, radius, gridder)
+        found, beam = _look(observation, around.centre, cell, radius, gridder)
     return around.grid.positions(found), beam
 
 
@@ -131,9 +143,17 @@ def make_mask(
     with TemporaryDirectory() as folder:
         scratch, pixels = Path(folder), np.zeros(sky.grid.shape, bool)
         if recipe.region:
-            pixels = region_mask(recipe.region, sky, observation, scratch)
+            region = region_image(recipe.region, sky, given, observation, scratch)
+            points = region.positions(region.pixels)
+            if sky.grid.misses(points).any() and not request.shape and emission is not None:
+                both = np.concatenate([emission, points])
+                sky, notices = _lay_out(observation, request, both, cell, margin)
+            if (lost := sky.grid.misses(points)).any():
+                message = f"{lost.mean():.0%} of the region is off the grid. Raise imsize."
+                notices.append(Notice("emission_off_grid", message))
+            pixels = region.resampled(region.pixels, sky)
         if not (given.beam if given else not recipe.weighting.natural):
-            data = compress(observation.chunks(sky.centre), sky.grid, gridder)
+            data = observation.compressed(sky, gridder)
         if given:
             bright = given.resampled(bright, sky)
             beam = fit_beam(data) if data else given.beam
@@ -193,8 +213,7 @@ def read_mask(path: Path, observation: Observation, request: GridRequest) -> Mas
     shape = request.shape or (round(sides[0]), round(sides[1]))
     require_grid_fits(shape)
     sky = SkyGrid.at(centre or image.centre, shape, cell, observation.origin)
-    index = sky.grid.indices(image.positions(marked))
-    if (lost := ((index < -1.5) | (index > np.array(shape) + 0.5)).any(axis=1)).any():
+    if (lost := sky.grid.misses(image.positions(marked))).any():
         raise InputError(
             f"{lost.mean():.0%} of the mask {path} falls outside the grid of {shape[0]} x "
             f"{shape[1]} pixels; raise imsize, or leave imsize and phasecenter empty."

@@ -5,14 +5,16 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from casacore import tables
 
 from ..errors import InputError
 from ..sky import FRAMES, Direction
-from .access import Block, blocks, open_table
+from .access import Block, blocks, open_table, require_unlocked
 from .selection import Selection
 
 _PARALLEL_HANDS = (1, 5, 8, 9, 12)  # casacore's codes for I, RR, LL, XX and YY
@@ -33,16 +35,26 @@ class Window:
 
 
 class MeasurementSet:
-    """No table stays open between calls."""
+    """No table stays open between calls.
+
+    For a reference table, `path` is the set that holds its rows, and they narrow the selection.
+    """
 
     def __init__(self, vis: str | os.PathLike[str], selection: Selection) -> None:
-        self.path, self.selection = Path(vis).expanduser().absolute(), selection
+        self.given = self.path = Path(vis).expanduser().absolute()
+        self.selection, referenced = selection, None
         if not os.fspath(vis) or not (self.path / "table.dat").is_file():
             what = "is not a Measurement Set" if self.path.exists() else "does not exist"
             raise InputError(f"vis={os.fspath(vis)!r} {what}; give the path of a .ms directory.")
         with open_table(self.path) as table:
+            first, *others = (Path(name) for name in table.partnames(recursive=True))
+            if not others and not first.resolve().is_relative_to(self.path.resolve()):
+                self.path, referenced = first, np.unique(np.array(table.rownumbers(), np.int64))
+        require_unlocked(self.path)
+        with open_table(self.path) as table:
             self.columns, self.nrows = set(table.colnames()), table.nrows()
-        corrected = selection.datacolumn == "corrected" and "CORRECTED_DATA" in self.columns
+        corrected = selection.datacolumn in ("corrected", "residual")
+        corrected = corrected and "CORRECTED_DATA" in self.columns
         self.column = "CORRECTED_DATA" if corrected else "DATA"
         if not {self.column, "UVW"} <= self.columns or not self.nrows:
             raise InputError(f"{self.path} holds no visibilities; give an interferometer's MS.")
@@ -55,6 +67,10 @@ class MeasurementSet:
         names = ", ".join(f"{k} {name!r}" for k, name in enumerate(self.field_names[:20]))
         contents = f"the fields {names}, and {len(frequencies)} spectral window(s)"
         self.rows, channels = selection.resolve(self.path, contents)
+        if referenced is not None:
+            self.rows = referenced if self.rows is None else np.intersect1d(self.rows, referenced)
+            if not len(self.rows):
+                raise InputError(f"the selection is empty in the rows that {self.given} refers to.")
         self.windows = self._read_windows(frequencies, channels)
 
         self.selected_rows: dict[tuple[int, int], int] = {}
@@ -64,15 +80,28 @@ class MeasurementSet:
                 self.selected_rows[key] = self.selected_rows.get(key, 0) + len(block.rows)
                 self.time = float(block.table.getcell("TIME", 0))
         self.used_windows = [self.windows[k] for k in sorted({k for k, _ in self.selected_rows})]
-        if not any(window.parallel.any() for window in self.used_windows):
-            raise InputError(
-                f"the selection of {self.path} has no parallel hand (RR, LL, XX, YY or I), so it "
-                "does not measure Stokes I; use data that include one."
-            )
-        self.fields = self._read_directions(sorted({field for _, field in self.selected_rows}))
         dishes = [size for size in self._cells("ANTENNA", "DISH_DIAMETER") if size > 0]
         self.dish_metres = float(np.median(dishes)) if dishes else 25.0
         self.telescope = next(iter(self._cells("OBSERVATION", "TELESCOPE_NAME")), "")
+
+    @cached_property
+    def fields(self) -> dict[int, Direction]:
+        """The phase centres of the selected fields."""
+        return self._read_directions(sorted({field for _, field in self.selected_rows}))
+
+    @cached_property
+    def antenna_names(self) -> list[str]:
+        """Made distinct by their numbers where they are not."""
+        names = self._cells("ANTENNA", "NAME")
+        return [n if n and names.count(n) == 1 else f"{n}#{k}" for k, n in enumerate(names)]
+
+    def scalars(self, column: str, rows: np.ndarray | None) -> np.ndarray:
+        """A column of single values, for sorted `rows` or for all."""
+        with open_table(self.path) as table:
+            if rows is None:
+                return table.getcol(column)
+            with table.selectrows(rows) as selected:
+                return selected.getcol(column)
 
     def _cells(self, subtable: str, column: str) -> list[Any]:
         if subtable == "OBSERVATION" and not (self.path / subtable).is_dir():
@@ -173,20 +202,34 @@ class MeasurementSet:
         flags[block.table.getcol("FLAG_ROW") | (first == second)] = True
         return flags
 
-    def read_weights(self, block: Block) -> np.ndarray:
-        """1/sigma^2 as [row, channel or 1, correlation]; per channel wherever that is defined."""
-        shape, spectrum = self.windows[block.description].shape, f"{self.weight_column}_SPECTRUM"
-        values = block.read(self.weight_column, shape[1:], np.float32)[:, None]
+    def read_spectrum(self, block: Block, column: str) -> np.ndarray:
+        """WEIGHT or SIGMA as [row, channel or 1, correlation]; by channel where that is defined."""
+        shape, spectrum = self.windows[block.description].shape, f"{column}_SPECTRUM"
+        values = block.read(column, shape[1:], np.float32)[:, None]
         if spectrum in self.columns:
             try:
-                values = block.read(spectrum, shape, np.float32)
+                return block.read(spectrum, shape, np.float32)
             except RuntimeError:
-                with block.table.query(f"isdefined({spectrum})") as defined:
-                    rows = list(defined.rownumbers(block.table)) if defined.nrows() else []
-                values = np.repeat(values, shape[0], axis=1) if rows else values
-                for row in rows:
-                    if (cell := block.table.getcell(spectrum, row)).shape == shape:
-                        values[row] = cell
+                rows = np.flatnonzero(self.defined(block, spectrum))
+                values = np.repeat(values, shape[0], axis=1) if len(rows) else values
+                for row in rows.tolist():
+                    values[row] = block.table.getcell(spectrum, row)
+        return values
+
+    def defined(self, block: Block, column: str) -> np.ndarray:
+        """For each row, whether its cell of `column` exists and has the shape of the data."""
+        with tables.taql(f"SELECT isdefined({column}) AS D FROM $1", tables=[block.table]) as found:
+            rows = np.flatnonzero(found.getcol("D"))
+        good = np.zeros(len(block.rows), bool)
+        if len(rows):
+            with block.table.selectrows(rows) as present:
+                shapes = np.array(present.getcolshapestring(column))
+            good[rows] = shapes == str(list(self.windows[block.description].shape))
+        return good
+
+    def read_weights(self, block: Block) -> np.ndarray:
+        """1/sigma^2 of the data column, as [row, channel or 1, correlation]."""
+        values = self.read_spectrum(block, self.weight_column)
         if self.weight_column == "SIGMA":
             with np.errstate(divide="ignore", over="ignore"):
                 return np.where(values > 0, values**-2, np.float32(0))

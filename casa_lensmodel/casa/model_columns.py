@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import logging
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from ..errors import Notice
-from ..resources import require_disk
+from ..resources import require_disk, scratch_folder
 from . import backups, virtual
 from .access import Block, open_table
 from .backups import COLUMNS
@@ -18,8 +16,9 @@ from .columns import (
     column_bytes,
     digest,
     digest_text,
+    each_part,
+    interrupted,
     new_columns,
-    parts_of,
     require_writable,
 )  # fmt: skip
 from .measurement_set import MeasurementSet
@@ -31,14 +30,13 @@ log = logging.getLogger(__name__)
 def require_room(ms: MeasurementSet, extra_columns: int = 0) -> None:
     """Refuse a set that cannot take the model."""
     require_writable(ms.path, ", or use savemodel='none'")
-    count = extra_columns + sum(column not in ms.columns for column in COLUMNS)
+    count = extra_columns + len(COLUMNS)
     what, way_out = f"writing the model to {ms.path.name}", "free some, or use savemodel='none'"
     require_disk(count * column_bytes(ms), ms.path, what, way_out)
 
 
 def _partly_selected(ms: MeasurementSet, fields: set[int]) -> set[int]:
-    with open_table(ms.path) as table:
-        with_other_rows = set(np.unique(table.getcol("FIELD_ID")[ms.other_rows]).tolist())
+    with_other_rows = set(np.unique(ms.scalars("FIELD_ID", None)[ms.other_rows]).tolist())
     with_other_channels = {
         field for description, field in ms.selected_rows
         if len(ms.windows[description].channels) < ms.windows[description].shape[0]
@@ -48,31 +46,28 @@ def _partly_selected(ms: MeasurementSet, fields: set[int]) -> set[int]:
 
 def write_model(ms: MeasurementSet, predictor: Predictor) -> tuple[float, list[Notice]]:
     """Write the selection's model and residuals, keeping any other program's. Returns chi2."""
-    surveys = backups.survey(ms)
-    foreign = [column for column, found in surveys.items() if found.foreign]
+    foreign = backups.foreign_columns(ms)
     overriding = virtual.virtual_fields(ms) & ms.fields.keys()
     # Hiding a field's virtual model hides it outside the selection too, so there it is made real.
     partial = _partly_selected(ms, overriding)
     require_room(ms, len(foreign) + 2 * bool(partial))
     notices, version = [], backups.next_version(ms)
-    if partial and "MODEL_DATA" not in surveys:
+    if interrupted(ms):
+        log.warning("An earlier task was stopped while it wrote to %s; clearing that up.", ms.path)
+    if partial and "MODEL_DATA" not in ms.columns:
         # Without the column, mstransform misses a virtual model in a set that has no SOURCE table.
         with new_columns(ms, ["MODEL_DATA"]) as stand_ins, open_table(ms.path, write=True) as table:
             for block in ms.blocks_of(table):
                 block.table.putcol(stand_ins["MODEL_DATA"], ms.default_model(block))
-        surveys = backups.survey(ms)
-    with TemporaryDirectory(prefix=".lensmodel-", dir=ms.path) as scratch:
-        real = virtual.RealCopy.make(ms, partial, Path(scratch)) if partial else None
+    with scratch_folder(ms.path) as scratch:
+        real = virtual.RealCopy.make(ms, partial, scratch) if partial else None
         backups.back_up(ms, foreign, version)
         if foreign or overriding:
             notices.append(Notice("model_replaced", backups.announcement(ms, version)))
             log.info("%s", notices[0].message)
-        with new_columns(ms, [name for name in COLUMNS if name not in surveys]) as stand_ins:
-            writer = _Writer(ms, [stand_ins.get(name, name) for name in COLUMNS], real)
-            if stand_ins or real:
-                writer.fill_other_rows()
-            else:
-                writer.digests = [surveys[name].outside for name in COLUMNS]
+        with new_columns(ms, COLUMNS) as stand_ins:
+            writer = _Writer(ms, list(stand_ins.values()), real)
+            writer.fill_other_rows()
             chi2 = writer.write_selection(predictor)
             writer.sign()
     if overriding:
@@ -88,7 +83,7 @@ class _Writer:
         self, ms: MeasurementSet, columns: list[str], real: virtual.RealCopy | None
     ) -> None:
         self._ms, self._columns, self._real = ms, columns, real
-        self.digests = [0, 0]
+        self._digests = [0, 0]
 
     def _earlier_model(self, block: Block) -> np.ndarray:
         if self._real and block.field in self._real.fields:
@@ -100,7 +95,7 @@ class _Writer:
     def _put(self, block: Block, *cubes: np.ndarray) -> None:
         for k, values in enumerate(cubes):
             block.table.putcol(self._columns[k], values)
-            self.digests[k] += digest(values)
+            self._digests[k] += digest(values)
 
     def fill_other_rows(self) -> None:
         ms = self._ms
@@ -123,7 +118,6 @@ class _Writer:
 
     def sign(self) -> None:
         """A column whose cells match its digest is ours, and needs no backup."""
-        for part in parts_of(self._ms.path):
-            with open_table(part, write=True) as table:
-                for column, total in zip(self._columns, self.digests, strict=True):
-                    table.putcolkeyword(column, DIGEST_KEYWORD, digest_text(total))
+        for table in each_part(self._ms):
+            for column, total in zip(self._columns, self._digests, strict=True):
+                table.putcolkeyword(column, DIGEST_KEYWORD, digest_text(total))

@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..errors import InputError, Notice
-from ..fourier.compress import Chunk, nothing_usable
+from ..fourier.compress import Chunk, Compressed, compress, nothing_usable
+from ..fourier.gridder import Gridder
+from ..fourier.smearing import smearing_tensor
 from ..fourier.stokes import Baselines, stokes_i
 from ..sky import Direction
 from ..units import ARCSEC, LIGHT_SPEED
 from .access import Block, open_table
-from .directions import rotation, separation
+from .cache import cached
+from .directions import SkyGrid, rotation, separation
 from .measurement_set import MeasurementSet
 from .selection import Selection
+from .weight_backups import require_whole_weights
 
 log = logging.getLogger(__name__)
 
+_SMEARING_ROWS = 2000  # of a block; they stand for the rest
 SELECTION_KEYS = tuple(field.name for field in fields(Selection))
 Vis = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -45,26 +51,42 @@ def baselines_of(ms: MeasurementSet, block: Block, centre: Direction) -> Baselin
     return Baselines.rotated(uvw, window.frequencies[window.channels], turn)
 
 
+def open_sets(vis: Vis, selection: Mapping[str, Any]) -> list[MeasurementSet]:
+    """Each set of a task's `vis`, with its selection."""
+    paths = [vis] if isinstance(vis, str | os.PathLike) else list(vis)
+    if not paths:
+        raise InputError("vis is empty; give the path of a Measurement Set.")
+    spread = {key: one_each(value, len(paths), key) for key, value in selection.items()}
+    sets = []
+    for k, path in enumerate(paths):
+        texts = {key: str(values[k]) for key, values in spread.items()}
+        sets.append(ms := MeasurementSet(path, Selection(**texts)))
+        log.info(
+            "%s: %d rows of %s, weighted by %s (per channel, where it has that)",
+            ms.given, sum(ms.selected_rows.values()), ms.column, ms.weight_column,
+        )  # fmt: skip
+    for a, b in itertools.combinations(sets, 2):
+        if a.path.samefile(b.path):
+            whole = a.rows is None or b.rows is None or a.given.samefile(b.given)
+            if whole or np.isin(a.rows, b.rows).any():  # type: ignore[arg-type]
+                raise InputError(f"vis names rows of {a.path} twice; name each set once.")
+    return sets
+
+
 class Observation:
     """Offsets count from `origin`: the phase centre of the first selected field."""
 
     def __init__(self, vis: Vis, selection: Mapping[str, Any]) -> None:
-        paths = [vis] if isinstance(vis, str | os.PathLike) else list(vis)
-        if not paths:
-            raise InputError("vis is empty; give the path of a Measurement Set.")
-        spread = {key: one_each(value, len(paths), key) for key, value in selection.items()}
-        self.sets = []
-        for k, path in enumerate(paths):
-            texts = {key: str(values[k]) for key, values in spread.items()}
-            self.sets.append(ms := MeasurementSet(path, Selection(**texts)))
-            log.info(
-                "%s: %d rows of %s, weighted by %s (per channel, where it has that)",
-                ms.path, sum(ms.selected_rows.values()), ms.column, ms.weight_column,
-            )  # fmt: skip
-        if len({ms.path.resolve() for ms in self.sets}) < len(paths):
-            raise InputError(
-                "vis names one Measurement Set twice, which would count its data twice."
-            )
+        self.sets = open_sets(vis, selection)
+        for ms in self.sets:
+            require_whole_weights(ms)
+            if ms.selection.datacolumn.startswith("residual"):
+                raise InputError("residuals cannot be modelled; use datacolumn='corrected'.")
+            if not any(window.parallel.any() for window in ms.used_windows):
+                raise InputError(
+                    f"the selection of {ms.path} has no parallel hand (RR, LL, XX, YY or I), so it "
+                    "does not measure Stokes I; use data that include one."
+                )
         self.origin = next(iter(self.sets[0].fields.values()))
 
         windows = [window for ms in self.sets for window in ms.used_windows]
@@ -104,15 +126,34 @@ class Observation:
     def chunks(self, centre: Direction) -> Iterator[Chunk]:
         """One pass over the data, phased to `centre`."""
         for ms, block in self._blocks():
-            window = ms.windows[block.description]
-            yield stokes_i(
-                baselines_of(ms, block, centre), ms.read_cube(block, ms.column),
-                ms.read_flags(block), ms.read_weights(block),
-                window.channels, np.flatnonzero(window.parallel),
+            window, baselines = ms.windows[block.description], baselines_of(ms, block, centre)
+            flags, weights = ms.read_flags(block), ms.read_weights(block)
+            hands, data = np.flatnonzero(window.parallel), ms.read_cube(block, ms.column)
+            chunk = stokes_i(baselines, data, flags, weights, window.channels, hands)
+            some = slice(None, None, 1 + len(block.rows) // _SMEARING_ROWS)
+            usable = np.where(flags[some] | ~np.isfinite(weights[some]), 0, weights[some])
+            tensor = smearing_tensor(
+                block.read("UVW", (3,), np.float64)[some], block.table.getcol("INTERVAL")[some],
+                usable.clip(0)[:, window.channels][..., hands].sum(axis=2),
+                window.frequencies[window.channels], window.widths[window.channels],
+                ms.fields[block.field].latitude, rotation(centre, ms.fields[block.field])[:2, 2],
             )  # fmt: skip
+            yield replace(chunk, sums=replace(chunk.sums, smearing=tensor * chunk.weights.sum()))
+
+    def compressed(self, sky: SkyGrid, gridder: Gridder) -> Compressed:
+        """The data on a grid; from the cache, if they have not changed since it was filled."""
+
+        def one_pass() -> dict[str, np.ndarray]:
+            return compress(self.chunks(sky.centre), sky.grid, gridder).to_arrays()
+
+        return Compressed.from_arrays(sky.grid, cached(self.sets, ("images", sky), one_pass))
 
     def resolution_arcsec(self) -> float:
         """The fringe spacing of the longest unflagged baseline. Reads no visibility."""
+        found = cached(self.sets, ("resolution",), lambda: {"arcsec": np.array(self._resolution())})
+        return float(found["arcsec"])
+
+    def _resolution(self) -> float:
         longest = 0.0
         for ms, block in self._blocks():
             window = ms.windows[block.description]

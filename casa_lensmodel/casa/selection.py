@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import InputError, unknown
 from .startup import tools
 
+_DATA_COLUMNS = ("corrected", "data", "residual", "residual_data")
 _MS_TOOL_NAMES = {
     "field": "field", "spw": "spw", "antenna": "baseline", "timerange": "time",
     "uvrange": "uvdist", "scan": "scan", "intent": "scanintent", "observation": "observation",
@@ -31,8 +32,8 @@ class Selection:
     datacolumn: str = "corrected"
 
     def __post_init__(self) -> None:
-        if self.datacolumn not in ("corrected", "data"):
-            raise unknown("datacolumn", self.datacolumn, ("corrected", "data"))
+        if self.datacolumn not in _DATA_COLUMNS:
+            raise unknown("datacolumn", self.datacolumn, _DATA_COLUMNS)
 
     @property
     def expressions(self) -> dict[str, str]:
@@ -63,6 +64,6 @@ class Selection:
             ms.done()
         asked = ", ".join(f"{name}={text!r}" for name, text in self.expressions.items())
         raise InputError(
-            f"the selection {asked} is empty in {path} ({reason}). It has {contents}; "
-            "listobs shows the rest."
+            f"the selection {asked} is empty, or names something absent, in {path} "
+            f"({reason}). It has {contents}; listobs shows the rest."
         )

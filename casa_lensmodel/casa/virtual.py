@@ -70,6 +70,13 @@ def hide(ms: MeasurementSet, fields: set[int], version: int) -> None:
                 table.removekeyword(match[0])
 
 
+def forget_virtual_models(ms: MeasurementSet) -> None:
+    """For a new set, which has copied the keywords of another."""
+    for table in _holders(ms, write=True):
+        for match in (*_matches(_DEFINED, table), *_matches(_HIDDEN, table)):
+            table.removekeyword(match[0])
+
+
 def reveal(ms: MeasurementSet, version: int) -> list[int]:
     """Undo `hide`. Returns the fields whose model another program has since replaced or deleted."""
     lost = set()

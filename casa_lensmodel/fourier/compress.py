@@ -10,8 +10,8 @@ so nothing after this pass depends on the number of visibilities.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import astuple, dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict, astuple, dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class Sums:
     power: float = 0.0  # of w |d|^2
     log_weights: float = 0.0
     depth: float = 0.0  # of w times the square of the third baseline coordinate, in wavelengths
+    smearing: np.ndarray | float = 0.0  # of w times each sample's `smearing_tensor`
 
     def __add__(self, other: Sums) -> Sums:
         return Sums(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
@@ -64,6 +65,16 @@ class Compressed:
     beam: np.ndarray  # twice the grid's extent; zero lag is at index `grid.shape`
     sums: Sums
     aliased_weight: float = 0.0  # on baselines too long for the cell
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        values = {"dirty": self.dirty, "beam": self.beam, "aliased": self.aliased_weight}
+        return {name: np.asarray(value) for name, value in (values | asdict(self.sums)).items()}
+
+    @classmethod
+    def from_arrays(cls, grid: Grid, arrays: Mapping[str, np.ndarray]) -> Compressed:
+        numbers = (arrays[name].item() for name in ("nvis", "power", "log_weights", "depth"))
+        sums = replace(Sums(*numbers), smearing=arrays["smearing"])
+        return cls(grid, arrays["dirty"], arrays["beam"], sums, float(arrays["aliased"]))
 
     @property
     def total_weight(self) -> float:

@@ -40,6 +40,11 @@ class Grid:
         """The inverse of `positions`."""
         return (positions - self.offset_arcsec) @ (self._axes.T / self.cell_arcsec) + self.reference
 
+    def misses(self, positions: np.ndarray) -> np.ndarray:
+        """Which positions lie more than a pixel off the grid."""
+        index = self.indices(positions)
+        return ((index < -1.5) | (index > np.array(self.shape) + 0.5)).any(axis=1)
+
     def thinned(self, factor: int) -> Grid:
         """The pixels [::factor, ::factor]."""
         (nx, ny), (i, j) = self.shape, self.reference

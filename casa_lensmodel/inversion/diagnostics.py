@@ -8,12 +8,14 @@ import numpy as np
 
 from ..errors import Notice
 from ..fourier.compress import Compressed
+from ..fourier.smearing import smearing_loss
 from ..prepare.beam import Beam
 from ..units import ARCSEC
 from .measurements import Measurements
 
 _CHI2_TOLERANCE = 0.1
 _ALIASED_SHARE = 0.01
+_SMEARING_LOSS = 0.01
 _FALSE_ALARMS = 0.01  # the chance that pure noise sets off the warning on residuals
 _LEAST_MULTIPLE = 0.01  # of the lensed flux
 
@@ -39,6 +41,16 @@ def data_notices(data: Compressed, mask: np.ndarray) -> list[Notice]:
             "on the lens with phasecenter."
         )
         notices.append(Notice("w_term", message))
+    bright = mask & (data.dirty >= 0.5 * data.dirty[mask].max())
+    offsets = (np.argwhere(bright) - grid.reference) * grid.cell_arcsec * ARCSEC
+    loss = smearing_loss(data.sums.smearing / data.total_weight, offsets)
+    if loss > max(_SMEARING_LOSS, math.sqrt(data.total_weight) / np.abs(data.dirty[mask]).max()):
+        message = (
+            f"Averaging in time and frequency lowers the lensed images by up to {loss:.0%}, which "
+            "is not modelled. Go back to less averaged data, and move their phase centre to the "
+            "lens with phaseshift before you average them."
+        )
+        notices.append(Notice("smearing", message))
     return notices
 
 
@@ -51,7 +63,7 @@ def fit_notices(measured: Measurements, beam: Beam) -> list[Notice]:
         message = (
             f"chi2 is {reduced:.3g} for each datum, not 1: the weights are not 1/sigma^2, or the "
             "model is poor. The strength, the evidence and all errors rest on the weights; "
-            "set them with statwt."
+            "measure them with lensnoise."
         )
         notices.append(Notice("chi2_off", message))
     significance = np.abs(measured.significance) / math.sqrt(max(reduced, 1e-30))

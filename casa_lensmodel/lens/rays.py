@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..units import to_array
 from . import powerlaw, shear
 from .file import LensLike, read_lens
 from .model import Lens
@@ -34,6 +35,8 @@ def raytrace(lens: LensLike, dra: ArrayLike, ddec: ArrayLike) -> tuple[np.ndarra
     model, notices = read_lens(lens)
     for notice in notices:
         warnings.warn(notice.message, stacklevel=2)
-    east, north = np.broadcast_arrays(np.asarray(dra, float), np.asarray(ddec, float))
+    east, north = np.broadcast_arrays(
+        to_array(dra, "dra", "arcsec"), to_array(ddec, "ddec", "arcsec")
+    )
     source = cast(model, np.column_stack([east.ravel(), north.ravel()]))
     return source[:, 0].reshape(east.shape)[()], source[:, 1].reshape(east.shape)[()]

@@ -4,28 +4,30 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from ..casa.access import held_by_casa
+from ..casa.derived_set import set_author
 from ..casa.images import Picture, image_author, stamp_image
 from ..casa.observation import Observation
-from ..casa.residual_set import residual_set_author
 from ..errors import InputError
+from ..resources import scratch_folder
 from .lens_file import lens_file_author
 from .mesh_file import mesh_file_author
+from .noise_plot import plot_author
 
 # A fit supersedes an inversion, and any task's mask is one that lensmask could have made.
 _MAY_REPLACE = {
     "lensmask": ("lensmask", "lensinvert", "lensfit"),
-    "lensinvert": ("lensinvert",),
     "lensfit": ("lensinvert", "lensfit"),
 }
 _AUTHORS: dict[str, Callable[[Path], tuple[str, bool]]] = {
     "lens.json": lens_file_author,
     "mesh.fits": mesh_file_author,
-    "residualvis": residual_set_author,
+    "residualvis": set_author,
+    "outputvis": set_author,
+    "plotfile": plot_author,
 }
 
 
@@ -39,6 +41,8 @@ class Shelf:
             )
         self._task, self._overwrite = task, overwrite
         self._stem = Path(imagename).expanduser().absolute()
+        self._waiting: list[tuple[Path, Path]] | None = None
+        self._kinds: dict[Path, str] = {}
         self._inputs = [path.resolve() for path in inputs]
 
     def path(self, suffix: str) -> Path:
@@ -50,6 +54,10 @@ class Shelf:
         folder = next(parent for parent in path.parents if parent.exists())
         if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
             raise InputError(f"cannot write in {folder}; choose another {rename}.")
+        if self._kinds.setdefault(path.resolve(), kind) != kind:
+            raise InputError(
+                f"{path} is also the name of another product; choose another {rename}."
+            )
         for given in self._inputs:
             if given.is_relative_to(path.resolve()) or path.resolve().is_relative_to(given):
                 raise InputError(
@@ -67,10 +75,10 @@ class Shelf:
         except (ValueError, OSError, KeyError, AttributeError):
             author, unedited = "", False
         # Not even `overwrite` deletes what may be the only copy of an observation.
-        is_image = (path / "logtable").is_dir() and kind != "residualvis"
+        is_image = (path / "logtable").is_dir() and kind not in _AUTHORS
         if not author and path.is_dir() and not is_image:
             return "is a folder or a Measurement Set that no task here made; remove it yourself, or"
-        if self._overwrite or (unedited and author in _MAY_REPLACE[self._task]):
+        if self._overwrite or (unedited and author in _MAY_REPLACE.get(self._task, [self._task])):
             return ""
         if not author:
             reason = "was not made by casa_lensmodel"
@@ -86,12 +94,25 @@ class Shelf:
             stamp_image(path, self._task)
 
     @contextmanager
+    def together(self) -> Iterator[None]:
+        """Products staged in the body all take their places at its end, or none does."""
+        with ExitStack() as self._folders:
+            self._waiting = []
+            try:
+                yield
+                for new, path in self._waiting:
+                    if os.path.lexists(path):
+                        path.rename(new.with_name("old"))
+                    new.rename(path)
+            finally:
+                self._waiting = None
+
+    @contextmanager
     def staged(self, kind: str, path: Path | None = None) -> Iterator[Path]:
         """Yields a path to write at; on success that takes the place of the product."""
-        path = self.claim(kind, path)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(prefix=".lensmodel-", dir=path.parent) as folder:
-            yield (new := Path(folder) / "new")
-            if os.path.lexists(path):
-                path.rename(Path(folder) / "old")
-            new.rename(path)
+        with self.together() if self._waiting is None else nullcontext():
+            path = self.claim(kind, path)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield (new := self._folders.enter_context(scratch_folder(path.parent)) / "new")
+            assert self._waiting is not None
+            self._waiting.append((new, path))

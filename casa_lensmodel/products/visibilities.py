@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from ..casa.columns import column_bytes
+from ..casa.derived_set import write_residual_set
 from ..casa.model_columns import require_room, write_model
 from ..casa.observation import Observation
 from ..casa.prediction import Predictor
-from ..casa.residual_set import write_residual_set
 from ..errors import InputError, Notice
 from ..fourier.compress import Sums
 from ..resources import require_disk

@@ -89,6 +89,10 @@ def _errors(space: ParameterSpace, peak: Peak) -> dict[str, float]:
         offsets = np.array([getattr(lens, key) for lens in lenses]) - getattr(best, key)
         offsets = (offsets + 90) % 180 - 90 if key in ANGLES else offsets
         errors[key] = 0.0 if key in space.fixed_keys else float(np.sqrt(np.mean(offsets**2)))
+    # A tight prior on a size is a ring in its two components, which straight draws leave.
+    for prior in space.priors:
+        if prior.gaussian:
+            errors[prior.key] = min(errors[prior.key], (prior.high - prior.low) / 2)
     return {key: errors[key] for key in best.to_dict() if key in errors}
 
 

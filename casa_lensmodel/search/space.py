@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -88,11 +89,24 @@ class ParameterSpace:
     smooth through a round lens and through zero shear.
     """
 
-    def __init__(self, start: Lens, fixed: Mapping[str, Any], priors: Mapping[str, Any]) -> None:
-        held = parse_fixed(fixed)
+    def __init__(
+        self,
+        start: Lens,
+        fixed: Mapping[str, Any],
+        priors: Mapping[str, Any],
+        given: Lens | None = None,
+    ) -> None:
+        """`fixed` and `priors` count from the origin of `given`, which is the start as the user
+        gave it.
+        """
+        shifts = {key: getattr(start, key) - getattr(given or start, key) for key in RANGES}
+        held = {key: value + shifts[key] for key, value in parse_fixed(fixed).items()}
         self.fixed_keys = tuple(held)
         self._kappa0 = held.pop("kappa0", None)
-        self.priors = [parse_prior(key, value) for key, value in priors.items()]
+        self.priors = [
+            replace(prior, low=prior.low + shifts[prior.key], high=prior.high + shifts[prior.key])
+            for prior in itertools.starmap(parse_prior, priors.items())
+        ]
         start = replace(start, **held, origin=start.origin)
         self.keys = [key for key in _KEYS if key not in held]
         if self._kappa0 is not None:

@@ -54,7 +54,7 @@ class Job:
         self.options = Options(**{field.name: given[field.name] for field in fields(Options)})
         self._request = GridRequest.parse(*(given[key] for key in GRID_KEYS))
         self._observation = Observation(given["vis"], {key: given[key] for key in SELECTION_KEYS})
-        self.lens = moved(lens, self._observation.origin)
+        self.given_lens, self.lens = lens, moved(lens, self._observation.origin)
 
         inputs = [ms.path for ms in self._observation.sets]
         own_mask = Shelf(task, given["imagename"], False, inputs).path("mask")
@@ -102,7 +102,7 @@ class Job:
         result = _summary(measured, gridder.name) | more
         result |= {"warnings": reported(self.notices), "timings": self._timings}
         result["products"] = self._products
-        with self.step("products"):
+        with self.step("products"), shelf.together():
             pictures = pictures_of(measured, sky, observation.origin, self._beam)
             if self._writes_mask:
                 pictures["mask"] = Picture(sky, self._mask.pixels, "")
@@ -118,7 +118,7 @@ class Job:
         result["products"] = self._products | self._outputs.products
         self._timings["total"] = time.perf_counter() - self._started
         self._save(result)
-        record_call(observation, self._task, self._given)
+        record_call(observation.sets, self._task, self._given)
         return result
 
     def _save(self, result: dict[str, Any]) -> None:

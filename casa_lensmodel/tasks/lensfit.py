@@ -20,7 +20,7 @@ _DOUBTS = ("residual_peak", "single_image", "no_magnification", "cg_not_converge
 
 def run(given: dict[str, Any]) -> dict[str, Any]:
     job = Job("lensfit", given)
-    space = ParameterSpace(job.lens, given["fixed"], given["priors"])
+    space = ParameterSpace(job.lens, given["fixed"], given["priors"], job.given_lens)
     if job.options.regularization == "magnitude" and job.options.stride == 1:
         raise InputError(
             "a magnitude prior with a vertex for every pixel does not tie the images together, so "

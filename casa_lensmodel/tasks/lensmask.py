@@ -32,10 +32,12 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
 
     mask = make_mask(observation, request, recipe, choose_gridder(thread_count(given["nthreads"])))
 
-    shelf.put_picture("mask", Picture(mask.sky, mask.pixels, ""), observation)
-    if mask.clean is not None:
-        shelf.put_picture("clean", Picture(mask.sky, mask.clean, "Jy/beam", mask.beam), observation)
-    record_call(observation, "lensmask", given)
+    with shelf.together():
+        shelf.put_picture("mask", Picture(mask.sky, mask.pixels, ""), observation)
+        if mask.clean is not None:
+            clean = Picture(mask.sky, mask.clean, "Jy/beam", mask.beam)
+            shelf.put_picture("clean", clean, observation)
+    record_call(observation.sets, "lensmask", given)
     return {
         "mask": products["mask"],
         "cell": mask.sky.grid.cell_arcsec,

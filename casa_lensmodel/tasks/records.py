@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from ..casa.access import is_writable
+from ..casa.columns import require_writable
 from ..casa.logbook import write_history
-from ..casa.observation import Observation
+from ..casa.measurement_set import MeasurementSet
 from ..errors import Notice
 from ..version import __version__
 
@@ -24,14 +24,13 @@ def reported(notices: Iterable[Notice]) -> list[dict[str, str]]:
     return [asdict(notice) for notice in distinct]
 
 
-def record_call(observation: Observation, task: str, parameters: Mapping[str, Any]) -> None:
+def record_call(sets: Iterable[MeasurementSet], task: str, parameters: Mapping[str, Any]) -> None:
     """In the HISTORY of each set that can take it; a result is not worth losing for the rest."""
     lines = [f"taskname={task}", f"version: casa_lensmodel {__version__}"]
     lines += [f"{name:<11} = {value!r}" for name, value in parameters.items()]
-    for ms in observation.sets:
+    for ms in sets:
         try:
-            if not is_writable(ms.path):
-                raise RuntimeError("it is read-only")
+            require_writable(ms.path, "")
             write_history(ms.path, task, lines)
         except (RuntimeError, ValueError) as error:
             log.info("The history of %s is not written: %s", ms.path, error)

@@ -10,6 +10,7 @@ from typing import Any
 
 from ..errors import InputError, unknown
 from ..plain import plain
+from ..text import read_text
 
 
 def shell_globals() -> dict[str, Any] | None:
@@ -34,9 +35,7 @@ def read_inputs(path: Path, names: Collection[str]) -> dict[str, Any]:
     """The assignments of a file. CASA runs such a file; this reads literal values only."""
     way_out = "each line must be `parameter = value`, with a literal value"
     try:
-        raw = path.read_bytes()
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        statements = ast.parse(inspect.cleandoc("\n" + text)).body
+        statements = ast.parse(inspect.cleandoc("\n" + read_text(path))).body
     except (OSError, SyntaxError, ValueError) as error:
         raise InputError(f"cannot read {path} ({error}); {way_out}.") from None
     values = {}

@@ -16,7 +16,7 @@ from .description import Description
 from .shell import call_text, read_inputs, save_inputs, shell_globals
 
 # The rest are keyword-only, so that a new parameter can go where it belongs in `inp`.
-_POSITIONAL = ("vis", "imagename", "lens", "image")
+_POSITIONAL = ("vis", "imagename", "lens", "image", "outputvis", "source")
 
 
 class Task:

@@ -1,50 +1,68 @@
-"""A new Measurement Set with the residuals as its DATA."""
+"""New Measurement Sets with the sampling of another: residuals, and mocks."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from casacore import tables
 
-from .access import open_table
+from .access import Block, open_table
 from .columns import add_column, digest, digest_text
 from .measurement_set import MeasurementSet
 from .prediction import Predictor
 from .selection import Selection
+from .virtual import forget_virtual_models
+from .weight_backups import SPECTRA
 
-_STAMP = "LENSMODEL_RESIDUALS"
-_SPECTRA = ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM")
+_STAMP = "LENSMODEL_STAMP"
 
 
-def write_residual_set(ms: MeasurementSet, predictor: Predictor, path: Path, task: str) -> float:
-    """The selected rows, with their other channels flagged. Returns chi2.
+def write_copy(ms: MeasurementSet, path: Path, data_of: Callable[[Block], np.ndarray]) -> None:
+    """The selected rows, with their other channels flagged, and with new DATA.
 
     `split` would serve, but that it rebuilds the weights from SIGMA, which in many sets is a dummy.
     """
     standard = [name for name in tables.required_ms_desc("MAIN") if not name.startswith("_")]
-    columns = ",".join(name for name in (*standard, *_SPECTRA) if name in ms.columns)
+    columns = ",".join(name for name in (*standard, *SPECTRA) if name in ms.columns)
     rows = np.arange(ms.nrows) if ms.rows is None else ms.rows
     with open_table(ms.path) as table, table.selectrows(rows) as selected:
         with selected.select(columns) as narrowed:
             narrowed.copy(str(path), deep=True, valuecopy=True).close()
-        total = 0.0
         with open_table(path, write=True) as copy:
             in_order = len(ms.selected_rows) == 1
             add_column(copy, "DATA", ms.used_windows[0].shape, in_order=in_order)
             for block in ms.blocks(table):
-                residual, chi2 = predictor.subtract(ms, block, 0 * ms.default_model(block))
-                flags, total = block.table.getcol("FLAG"), total + chi2
+                flags = block.table.getcol("FLAG")
                 left_out = np.ones(flags.shape[1], bool)
                 left_out[ms.windows[block.description].channels] = False
                 with copy.selectrows(np.searchsorted(rows, block.rows)) as twins:
-                    twins.putcol("DATA", residual)
+                    twins.putcol("DATA", data_of(block))
                     twins.putcol("FLAG", flags | left_out[:, None])
             _match_weights(copy, ms.weight_column)
+    forget_virtual_models(MeasurementSet(path, Selection()))
+
+
+def write_residual_set(ms: MeasurementSet, predictor: Predictor, path: Path, task: str) -> float:
+    """Returns chi2."""
+    shares = []
+
+    def residuals(block: Block) -> np.ndarray:
+        residual, chi2 = predictor.subtract(ms, block, 0 * ms.default_model(block))
+        shares.append(chi2)
+        return residual
+
+    write_copy(ms, path, residuals)
+    stamp_set(path, task)
+    return sum(shares)
+
+
+def stamp_set(path: Path, task: str) -> None:
+    """Record the task that made a set, with a digest that an edit will spoil."""
     stamp = {"task": task, "digest": _digest(path)}
-    with open_table(path, write=True) as copy:
-        copy.putkeyword(_STAMP, stamp)
-    return total
+    with open_table(path, write=True) as table:
+        table.putkeyword(_STAMP, stamp)
 
 
 def _match_weights(table: tables.table, used: str) -> None:
@@ -63,9 +81,9 @@ def _match_weights(table: tables.table, used: str) -> None:
 
 
 def _digest(path: Path) -> str:
-    """Of the data, the flags and the weights, and of how many columns there are."""
+    """Of the data, the flags and the weights, and of how many columns are not models."""
     ms = MeasurementSet(path, Selection(datacolumn="data"))
-    total = len(ms.columns)
+    total = len(ms.columns - {"MODEL_DATA", "RESIDUAL_DATA"})
     with open_table(path) as table:
         for block in ms.blocks(table):
             usable = ms.read_weights(block) * ~ms.read_flags(block)
@@ -73,7 +91,7 @@ def _digest(path: Path) -> str:
     return digest_text(total)
 
 
-def residual_set_author(path: Path) -> tuple[str, bool]:
+def set_author(path: Path) -> tuple[str, bool]:
     """The task that made a set ("" if none did), and whether it is unedited."""
     with open_table(path) as table:
         stamp = table.getkeyword(_STAMP) if _STAMP in table.keywordnames() else {}

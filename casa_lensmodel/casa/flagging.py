@@ -1,0 +1,177 @@
+"""Flag by commands and by measured noise. No flag is ever cleared."""
+
+from __future__ import annotations
+
+import inspect
+import itertools
+import logging
+import os
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError, unknown
+from ..prepare import noise
+from ..resources import require_disk
+from ..text import read_text
+from .access import open_table
+from .measurement_set import MeasurementSet
+from .noise_survey import NoiseSurvey
+from .startup import tasks
+
+log = logging.getLogger(__name__)
+
+_MODES = ("manual", "clip", "quack", "shadow", "elevation", "tfcrop", "rflag", "extend", "antint")
+_SETTING = re.compile(r"""\s*(\w+)\s*=\s*('[^']*'|"[^"]*"|\[[^\]]*\]|[^\s'"]+)\s*""")
+_BAND_GAP = 1.25  # the ratio of frequencies that puts two windows in different bands
+
+
+def parse_commands(commands: str | list[str]) -> list[str]:
+    """The lines of `flagdata`'s list syntax that are given, or are in the files given."""
+    lines: list[str] = []
+    for item in [commands] if isinstance(commands, str) else commands:
+        if os.path.isfile(path := os.path.expanduser(item)):
+            item = read_text(Path(path))
+        elif item.strip() and "=" not in item and not item.lstrip().startswith("#"):
+            raise InputError(
+                f"commands has {item!r}, which is neither a file nor a command; mend it."
+            )
+        lines += [line.strip() for line in item.splitlines()]
+    return [_checked(line) for line in lines if line and not line.startswith("#")]
+
+
+def _checked(line: str) -> str:
+    """flagdata passes over what it cannot read, and a command that selects nothing flags all."""
+    settings, rest = {}, line
+    while found := _SETTING.match(rest):
+        settings[found[1]], rest = found[2], rest[found.end() :]
+    if not settings or (rest and not rest.startswith("#")):
+        raise InputError(
+            f"cannot read the command {line!r} from {rest!r} on; write it as in flagdata's list "
+            "mode, such as \"antenna='JB' spw='*:1649~1652MHz'\"."
+        )
+    known = [*inspect.signature(tasks().flagdata).parameters, "name"]
+    for key in settings.keys() - known:
+        raise unknown(f"key in the command {line!r}:", key, known)
+    if settings.get("mode", "manual").strip("'\"") not in _MODES:
+        raise InputError(
+            f"the command {line!r} does not add flags, and lensflag never clears one; use a mode "
+            f"of {', '.join(_MODES)}, or call flagdata yourself."
+        )
+    return " ".join(f"{key}={value}" for key, value in settings.items())
+
+
+def save_version(ms: MeasurementSet) -> str:
+    """Returns the name under which `flagmanager` restores the present flags."""
+    folder = Path(f"{ms.given}.flagversions")
+    names = (f"lensflag_{n}" for n in itertools.count(1))
+    name = next(name for name in names if not (folder / f"flags.{name}").exists())
+    tasks().flagmanager(str(ms.given), mode="save", versionname=name, comment="before lensflag")
+    log.info(
+        "To undo this: flagmanager(vis=%r, mode='restore', versionname=%r)", str(ms.given), name
+    )
+    return name
+
+
+def trial_copy(ms: MeasurementSet, scratch: Path) -> MeasurementSet:
+    """A copy to try commands on: flagdata cannot say which cells it would flag."""
+    size = sum(file.stat().st_size for file in ms.path.rglob("*") if file.is_file())
+    require_disk(size, scratch, "trying the commands on a copy", "apply them, with flagbackup=True")
+    with open_table(ms.given) as table:
+        table.copy(str(scratch / "trial.ms"), deep=True).close()
+    return MeasurementSet(scratch / "trial.ms", ms.selection)
+
+
+def run_commands(ms: MeasurementSet, commands: list[str]) -> None:
+    """Within the selection."""
+    whole_rows = ms.scalars("FLAG_ROW", None)
+    try:
+        tasks().flagdata(
+            str(ms.given),
+            mode="list",
+            inpfile=commands,
+            flagbackup=False,
+            **ms.selection.expressions,
+        )
+    finally:
+        # flagdata rebuilds FLAG_ROW from FLAG, which can clear it.
+        if (whole_rows & ~(now := ms.scalars("FLAG_ROW", None))).any():
+            with open_table(ms.path, write=True) as table:
+                table.putcol("FLAG_ROW", whole_rows | now)
+
+
+@dataclass(frozen=True)
+class FlagCounts:
+    """Flagged and all selected cells: in total as [2], and by antenna as [2, antenna]."""
+
+    total: np.ndarray
+    by_antenna: np.ndarray
+
+    @classmethod
+    def of(cls, ms: MeasurementSet) -> FlagCounts:
+        counts = cls(np.zeros(2), np.zeros((2, len(ms.antenna_names))))
+        with open_table(ms.path) as table:
+            for block in ms.blocks(table):
+                window = ms.windows[block.description]
+                flags = block.read("FLAG", window.shape, np.bool_).take(window.channels, axis=1)
+                flags[block.table.getcol("FLAG_ROW")] = True
+                first, second = (block.table.getcol(f"ANTENNA{k}") for k in (1, 2))
+                counts.add(first, second, flags.sum(axis=(1, 2)), flags[0].size)
+        return counts
+
+    def add(self, first: np.ndarray, second: np.ndarray, flagged: np.ndarray, cells: int) -> None:
+        """Rows, by their antennas."""
+        for k, values in enumerate((flagged, np.full(len(flagged), cells))):
+            self.total[k] += values.sum()
+            for end, once in ((first, True), (second, first != second)):
+                self.by_antenna[k] += np.bincount(end, values * once, self.by_antenna.shape[1])
+
+
+def _usual_levels(survey: NoiseSurvey) -> list[np.ndarray]:
+    """For each track, the median variance of each of its baselines.
+
+    It is taken over all windows of a band, as variance times channel width.
+    """
+    windows = [survey.ms.windows[track.description] for track in survey.tracks]
+    centres = np.array([window.frequencies.mean() for window in windows])
+    ordered = np.sort(centres)
+    bands = np.searchsorted(ordered[1:][ordered[1:] > _BAND_GAP * ordered[:-1]], centres, "right")
+    widths = [float(np.median(window.widths)) or 1.0 for window in windows]
+    keys = [
+        [(band, *pair) for pair in track.antennas.tolist()]
+        for band, track in zip(bands, survey.tracks, strict=True)
+    ]
+    seen = defaultdict(list)
+    for k, width in enumerate(widths):
+        levels = [noise.median_of(noise.own_variances(each), (1, 2)) for each in survey.tallies(k)]
+        for key, values in zip(keys[k], np.transpose(levels), strict=True):
+            seen[key].append(values * width)
+    usual = {key: noise.median_of(np.concatenate(values), 0) for key, values in seen.items()}
+    return [np.array([usual[key] for key in keys[k]]) / width for k, width in enumerate(widths)]
+
+
+def cut_on_noise(
+    survey: NoiseSurvey, maxsigma: float, outlier: float, counts: FlagCounts, *, write: bool
+) -> None:
+    """Flag where a bin's own sigma exceeds either limit (0 for none), and add that to `counts`."""
+    ms = survey.ms
+    with open_table(ms.path, write=write) as table:
+        for k, (track, usual) in enumerate(zip(survey.tracks, _usual_levels(survey), strict=True)):
+            window = ms.windows[track.description]
+            for number, tally in enumerate(survey.tallies(k)):
+                variances = noise.own_variances(tally)
+                loud = variances > (outlier**2 or np.inf) * usual[:, None, None]
+                if not maxsigma and not loud.any():
+                    continue
+                for piece in survey.pieces(table, track, number):
+                    cut = np.zeros((len(piece.baselines), *window.shape), bool)
+                    above = piece.sigmas(variances) > (maxsigma or np.inf)
+                    cut[:, window.channels] = loud[piece.baselines] | above
+                    cut &= ~ms.read_flags(piece.block)
+                    first, second = track.antennas[piece.baselines].T
+                    counts.add(first, second, cut.sum(axis=(1, 2)), 0)
+                    if write and cut.any():
+                        piece.block.table.putcol("FLAG", piece.block.table.getcol("FLAG") | cut)

@@ -1,0 +1,159 @@
+"""One pass that measures the noise of a Measurement Set. Its tallies wait on disk."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, Notice
+from ..fourier.compress import nothing_usable
+from ..prepare import noise
+from ..prepare.noise import Tally
+from . import virtual
+from .access import Block, open_table
+from .measurement_set import MeasurementSet
+from .time_bins import BinRows, Track, tracks_of
+
+log = logging.getLogger(__name__)
+
+_LEAK = 0.04  # of the variance: 2 per cent in sigma
+
+
+def usable_cells(ms: MeasurementSet, block: Block, weights: np.ndarray) -> np.ndarray:
+    """Unflagged, and with a weight; one of zero is as good as a flag."""
+    return ~ms.read_flags(block) & (weights > 0) & np.isfinite(weights)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Rows of one bin, and where their baselines are in its tally."""
+
+    block: Block
+    baselines: np.ndarray
+    exposure: np.ndarray
+
+    def sigmas(self, variances: np.ndarray) -> np.ndarray:
+        """[row, selected channel, correlation]."""
+        return np.sqrt(variances[self.baselines] / self.exposure[:, None, None]).astype(np.float32)
+
+
+class NoiseSurvey:
+    """Tallies hold the selected channels only."""
+
+    def __init__(self, ms: MeasurementSet, seconds: float, scratch: Path) -> None:
+        self.ms, self.seconds, self._scratch = ms, seconds, scratch
+        self._real = (
+            self._virtual_model() if ms.selection.datacolumn.startswith("residual") else None
+        )
+        self.tracks, self.start = tracks_of(ms, seconds)
+        self._usable = self._differences = 0
+        leaks, weights = [np.zeros((0, 2))], [np.zeros(0)]
+        with open_table(ms.path) as table:
+            for k, track in enumerate(self.tracks):
+                leaks.append(np.zeros((len(track.antennas), 2)))
+                weights.append(np.zeros(len(track.antennas)))
+                for number in range(len(track.bins)):
+                    tally = self._measure(table, track, number, leaks[-1])
+                    np.savez(scratch / f"{k}-{number}.npz", **vars(tally))
+                    sums, counts = (
+                        tally.sums.sum(axis=(1, 2)),
+                        tally.counts.sum(axis=(1, 2), dtype=float),
+                    )
+                    weights[-1] += counts**2 / np.where(sums > 0, sums, 1.0)
+                    self._differences += int(counts.sum())
+        if not self._usable:
+            raise nothing_usable()
+        if not self._differences:
+            raise InputError(
+                f"the noise of {ms.path} cannot be measured: no baseline has two different, usable "
+                f"integrations in a row within one scan and one time bin of {seconds:g} s. If the "
+                "set has more than one integration, raise timebin or average it less."
+            )
+        self.leak = noise.leaking_share(np.concatenate(leaks), np.concatenate(weights))
+
+    @property
+    def notices(self) -> list[Notice]:
+        if self.leak < _LEAK:
+            return []
+        message = (
+            f"The source changes between integrations of {self.ms.path}, and makes about "
+            f"{self.leak:.0%} of the measured variance, so the noise is overestimated. Write a "
+            "model with lensinvert or lensfit, and measure again with datacolumn='residual'."
+        )
+        return [Notice("source_leakage", message)]
+
+    def _virtual_model(self) -> virtual.RealCopy | None:
+        ms = self.ms
+        selected = {field for _, field in ms.selected_rows}
+        fields = virtual.virtual_fields(ms) & selected
+        if "MODEL_DATA" not in ms.columns and fields != selected:
+            raise InputError(
+                f"datacolumn={ms.selection.datacolumn!r} needs a model, and {ms.path} has none for "
+                "the selection; write one with lensinvert or lensfit, or use "
+                "datacolumn='corrected'."
+            )
+        return virtual.RealCopy.make(ms, fields, self._scratch) if fields else None
+
+    def _read(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        ms, channels = self.ms, self.ms.windows[block.description].channels
+        data = ms.read_cube(block, ms.column)
+        if self._real and block.field in self._real.fields:
+            data -= self._real.read(block)
+        elif ms.selection.datacolumn.startswith("residual"):
+            data -= ms.read_model(block, "MODEL_DATA")
+        usable = usable_cells(ms, block, ms.read_weights(block)) & np.isfinite(data)
+        return data.take(channels, axis=1), usable.take(channels, axis=1)
+
+    def _measure(self, table: Any, track: Track, number: int, leaks: np.ndarray) -> Tally:
+        rows, window = BinRows.read(table, track, number), self.ms.windows[track.description]
+        shape = (len(track.antennas), len(window.channels), len(window.parallel))
+        sums, counts = np.zeros(shape), np.zeros(shape, np.int32)
+        for piece in rows.pieces(self.ms, track, np.argsort(rows.time, kind="stable")):
+            later = piece[rows.previous[piece] >= 0]
+            last = rows.previous[later]
+            needed = np.union1d(piece, last)
+            with table.selectrows(rows.rows[needed]) as selected:
+                data, usable = self._read(rows.block(selected, track, needed))
+            place = np.full(len(rows.rows) + 1, -1)
+            place[needed] = np.arange(len(needed))
+            indices = (place[each] for each in (later, last, rows.previous[last]))
+            pairs = np.column_stack([rows.baselines[later], *indices])
+            hands = np.flatnonzero(window.parallel)
+            noise.add_differences(
+                data, usable, rows.exposure[needed], pairs, hands, sums, counts, leaks
+            )
+            self._usable += int(np.count_nonzero(usable))
+        paired = rows.previous >= 0
+        chained = paired & paired[rows.previous]
+        every, shared = (np.bincount(rows.baselines, each, shape[0]) for each in (paired, chained))
+        seconds, samples = (
+            np.bincount(rows.baselines, each, shape[0]) for each in (rows.exposure, None)
+        )
+        exposure = np.where(samples, seconds, 1.0) / np.maximum(samples, 1)
+        return Tally(sums, counts, shared / np.maximum(every, 1), exposure)
+
+    def tallies(self, k: int) -> Iterator[Tally]:
+        """Of each bin of track k."""
+        for number in range(len(self.tracks[k].bins)):
+            with np.load(self._scratch / f"{k}-{number}.npz", allow_pickle=False) as stored:
+                yield Tally(**stored)
+
+    def pooled(self, k: int, enough: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """`Pool.variances` of each bin of track k."""
+        totals = np.array([noise.Pool(tally, enough).totals for tally in self.tallies(k)])
+        over_time = noise.pool_over_time(totals, self.tracks[k].bins, enough)
+        for tally, wider in zip(self.tallies(k), over_time, strict=True):
+            yield noise.Pool(tally, enough).variances(wider)
+
+    def pieces(self, table: Any, track: Track, number: int) -> Iterator[Piece]:
+        """The rows of one bin."""
+        rows = BinRows.read(table, track, number)
+        for piece in rows.pieces(self.ms, track):
+            with table.selectrows(rows.rows[piece]) as selected:
+                block = rows.block(selected, track, piece)
+                yield Piece(block, rows.baselines[piece], rows.exposure[piece])

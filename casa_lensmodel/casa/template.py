@@ -1,0 +1,49 @@
+"""A mock's sampling and noise, from a real observation."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+
+from ..errors import InputError, Notice
+from ..resources import require_disk
+from .columns import column_bytes
+from .derived_set import write_copy
+from .measurement_set import MeasurementSet
+from .noise_survey import NoiseSurvey
+from .reweighting import Comparison, write_weights
+from .selection import Selection
+
+log = logging.getLogger(__name__)
+
+_AGREEMENT = 0.1
+_BIN_SECONDS = 1200.0
+
+
+def copy_template(template: MeasurementSet, path: Path, scratch: Path) -> list[Notice]:
+    """A copy whose weights are the template's noise: its own where they agree with its scatter,
+    as after lensnoise, and otherwise that scatter.
+    """
+    size = 3 * column_bytes(template) * sum(template.selected_rows.values()) / template.nrows
+    require_disk(size, path.parent, "the mock", "select less of the template")
+    write_copy(template, path, lambda block: template.read_cube(block, template.column))
+    try:
+        survey = NoiseSurvey(MeasurementSet(path, Selection()), _BIN_SECONDS, scratch)
+        found = Comparison.of(survey)
+    except InputError as error:
+        reason = str(error).replace(str(path), str(template.path))
+        return [Notice("template_weights", f"The template's weights give the noise, as {reason}")]
+    ratio = found.ratio.value
+    if abs(ratio - 1) < _AGREEMENT and (survey.notices or "WEIGHT_SPECTRUM" in template.columns):
+        log.info("The template's weights give the noise; they agree with its scatter.")
+        return []
+    if survey.notices and ratio > 1:
+        message = (
+            f"The template's source leaks into its scatter, which is {ratio:.2f} times what its "
+            "weights imply, so the weights give the noise. Check them with lensnoise."
+        )
+        return [Notice("template_weights", message)]
+    write_weights(survey, ratio)
+    return [
+        Notice(n.code, n.message.replace(str(path), str(template.path))) for n in survey.notices
+    ]

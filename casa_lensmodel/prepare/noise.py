@@ -1,0 +1,182 @@
+"""The noise, from differences of visibilities that are adjacent in time (Powell et al. 2021).
+
+A variance here is that of one real part, times the exposure, so that integrations of different
+lengths can share it. Arrays run over [baseline, channel, correlation].
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from scipy import special
+
+_FEWEST = 4  # differences; with fewer, 1/sigma^2 has no useful mean
+_LOUD = 16.0  # a channel with this many times the usual variance is kept out of every pool
+_PROFILE_COUNT = 10  # times the differences that one estimate needs
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The differences of one window in one time bin."""
+
+    sums: np.ndarray  # of estimates of the variance, one from each difference
+    counts: np.ndarray
+    shared: np.ndarray  # by baseline: the share of differences that have a sample of the last one
+    exposure: np.ndarray  # by baseline: the mean, in seconds
+
+    def freedom(self, counts: np.ndarray) -> np.ndarray:
+        """The degrees of freedom of a mean of `counts` differences; neighbours are correlated."""
+        return 4 * counts / (2 + self.shared[:, None, None])
+
+
+@njit(cache=True, nogil=True)
+def add_differences(
+    data: np.ndarray, usable: np.ndarray, exposure: np.ndarray, pairs: np.ndarray,
+    hands: np.ndarray, sums: np.ndarray, counts: np.ndarray, leaks: np.ndarray,
+) -> None:  # fmt: skip
+    """Each row of `pairs` is a baseline, a row of `data`, the row before it, and the one before
+    that or -1.
+
+    `leaks` adds up, by baseline, a measure of the share of the variance that is signal, and its
+    weight. Signal is common to the two parallel `hands`. With one hand, only signal that turns
+    slowly can be told: it differs more over two steps than over one.
+    """
+    for baseline, row, last, earlier in pairs:
+        scale = 0.5 / (1 / exposure[row] + 1 / exposure[last])
+        for channel in range(data.shape[1]):
+            now, before = data[row, channel], data[last, channel]
+            good, was_good = usable[row, channel], usable[last, channel]
+            for k in range(data.shape[2]):
+                change = np.complex128(now[k]) - before[k]
+                if good[k] and was_good[k] and change != 0:
+                    sums[baseline, channel, k] += scale * (change.real**2 + change.imag**2)
+                    counts[baseline, channel, k] += 1
+            if not len(hands):
+                continue
+            i, j = hands[0], hands[-1]
+            if not (good[i] and was_good[i] and good[j] and was_good[j]):
+                continue
+            first = np.complex128(now[i]) - before[i]
+            if i != j:
+                second, slope, ratio = np.complex128(now[j]) - before[j], 2 / 3, 1.0
+            elif earlier >= 0 and usable[earlier, channel, i]:
+                second, slope, ratio = (
+                    np.complex128(before[i]) - data[earlier, channel, i],
+                    4 / 3,
+                    3.0,
+                )
+            else:
+                continue
+            # Pure noise gives these two the same distribution.
+            together, apart = abs(first + second) ** 2, abs(first - second) ** 2 / ratio
+            if together + apart > 0:
+                leaks[baseline, 0] += (together - apart) / (together + apart) / slope
+                leaks[baseline, 1] += 1
+
+
+def median_of(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """Ignoring NaN, and NaN where there is nothing else."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return np.nanmedian(values, axis)
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(
+        top, bottom, out=np.full(np.broadcast(top, bottom).shape, np.nan), where=bottom > 0
+    )
+
+
+def _running_sums(values: np.ndarray, places: np.ndarray, axis: int) -> Iterator[np.ndarray]:
+    """Sums over ever wider windows about each of the sorted `places`, ending with all of them."""
+    totals = np.cumsum(np.insert(values, 0, 0, axis=axis), axis=axis, dtype=float)
+    reach = 1
+    while True:
+        low, high = np.searchsorted(places, [places - reach, places + reach + 1])
+        yield totals.take(high, axis) - totals.take(low, axis)
+        if reach >= places[-1] - places[0]:
+            return
+        reach *= 2
+
+
+def _widened(
+    sums: np.ndarray, counts: np.ndarray, places: np.ndarray, axis: int, enough: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each sum and count over the narrowest window that holds `enough` differences."""
+    wider = (_running_sums(each, places, axis) for each in (sums, counts))
+    for more_sums, more_counts in zip(*wider, strict=True):
+        if not (short := counts < enough).any():
+            break
+        sums, counts = np.where(short, more_sums, sums), np.where(short, more_counts, counts)
+    return sums, counts
+
+
+class Pool:
+    """A tally with the bandpass divided out, so that its channels can be added together."""
+
+    def __init__(self, tally: Tally, enough: int) -> None:
+        self._tally, self._enough = tally, enough
+        own = _ratio(tally.sums, tally.counts)
+        self._loud = (own > _LOUD * median_of(own, 1)[:, None]) & (tally.counts >= _FEWEST)
+        sums, self._counts = (np.where(self._loud, 0, each) for each in (tally.sums, tally.counts))
+        level = _ratio(sums.sum(axis=1), self._counts.sum(axis=1))[:, None]
+        count = self._counts.sum(axis=0)
+        profile = _ratio(np.nansum(sums / level, axis=0), count)
+        self._profile = np.where(count >= _PROFILE_COUNT * enough, profile, 1.0)
+        self._sums = sums / self._profile
+
+    @property
+    def totals(self) -> np.ndarray:
+        """The sums and the counts over all channels, as [2, baseline, correlation]."""
+        return np.array([self._sums.sum(axis=1), self._counts.sum(axis=1)])
+
+    def variances(self, over_time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The variances whose inverses are unbiased, NaN where none is known; and what each pools:
+        0 for nothing, 1 for channels, 2 for channels and time, 3 for all that and still too little.
+
+        `over_time` is the `totals` after `pool_over_time`.
+        """
+        tally, enough = self._tally, self._enough
+        channels = np.arange(self._sums.shape[1])
+        sums, counts = _widened(self._sums, self._counts, channels, 1, enough)
+        kinds = np.where(counts < enough, 2, tally.counts < enough)
+        sums = np.where(kinds == 2, over_time[0][:, None], sums) * self._profile
+        counts = np.where(kinds == 2, over_time[1][:, None], counts)
+        kinds = np.where(self._loud, 0, np.where(counts < enough, 3, kinds))
+        sums = np.where(self._loud, tally.sums, sums)
+        counts = np.where(self._loud, tally.counts, counts)
+        freedom = tally.freedom(counts)
+        return _ratio(sums * freedom, counts * (freedom - 2) * (counts >= _FEWEST)), kinds
+
+
+def pool_over_time(totals: np.ndarray, bins: np.ndarray, enough: int) -> np.ndarray:
+    """`Pool.totals` as [bin, 2, baseline, correlation], each widened to the bins around it."""
+    return np.stack(_widened(totals[:, 0], totals[:, 1], bins, 0, enough), axis=1)
+
+
+def own_variances(tally: Tally) -> np.ndarray:
+    """The paper's estimate, with nothing pooled; NaN where there is no difference."""
+    return _ratio(tally.sums, tally.counts)
+
+
+def typical_sigmas(tally: Tally) -> np.ndarray:
+    """Each cell's own sigma for a usual integration, scaled so that its log is unbiased."""
+    half = tally.freedom(np.maximum(tally.counts, 1)) / 2
+    variances = own_variances(tally) * half * np.exp(-special.digamma(half))
+    return np.sqrt(variances / tally.exposure[:, None, None])
+
+
+def leaking_share(leaks: np.ndarray, weights: np.ndarray) -> float:
+    """The share of the variance that is signal, as a mean over baselines with these `weights`;
+    0 unless it is significant.
+    """
+    known = (leaks[:, 1] > 0) & (weights > 0)
+    if not known.any():
+        return 0.0
+    (total, count), shares = leaks[known].T, weights[known] / weights[known].sum()
+    mean, error = float(shares @ (total / count)), float(np.sqrt(shares**2 @ (1 / count)))
+    return min(mean, 1.0) if mean > 4 * error else 0.0

@@ -1,0 +1,78 @@
+"""lensnoise: measure the noise, and write it as the weights."""
+
+from __future__ import annotations
+
+import math
+from contextlib import ExitStack
+from typing import Any
+
+from ..casa.columns import column_bytes, require_writable
+from ..casa.measurement_set import MeasurementSet
+from ..casa.observation import open_sets
+from ..casa.reweighting import POOLS, Comparison, target_columns, write_weights
+from ..casa.weight_backups import (
+    SPECTRA,
+    backed_up,
+    require_whole_weights,
+    restore_weights,
+    undo_unfinished,
+)
+from ..errors import Notice
+from ..resources import require_disk
+from .noise_job import NoiseJob, log_by_antenna
+from .records import record_call, reported
+
+
+def run(given: dict[str, Any]) -> dict[str, Any]:
+    if given["action"] == "restore":
+        return _restore(given)
+    job, applying = NoiseJob("lensnoise", given), given["action"] == "apply"
+    notices: list[Notice] = []
+    for ms in job.sets:
+        if applying:
+            _require_room(ms)
+            notices += undo_unfinished(ms)
+        require_whole_weights(ms)
+
+    overall = Comparison()
+    by_antenna: dict[str, float] = {}
+    with ExitStack() as stack:
+        # Every set is measured before any is changed, so a refusal changes none.
+        measured = []
+        for k, ms in enumerate(job.sets):
+            survey, sigmas = job.survey(k, ms, stack.enter_context(job.scratch(ms)))
+            measured.append((survey, found := Comparison.of(survey)))
+            by_antenna |= {job.label(k, name): sigma for name, sigma in sigmas.items()}
+            notices += survey.notices + found.notices
+            overall.merge(found)
+        for survey, found in measured if applying else []:
+            with backed_up(survey.ms):
+                write_weights(survey, found.ratio.value)
+    log_by_antenna("median sigma in Jy", by_antenna)
+    record_call(job.sets if applying else [], "lensnoise", given)
+    return {
+        "median_sigma": overall.sigma.value,
+        "ratio": overall.ratio.value,
+        "by_antenna": by_antenna,
+        "pooled": dict(zip(POOLS, overall.pools / overall.pools.sum(), strict=True)),
+        "columns": sorted({name for ms in job.sets for name in target_columns(ms)}),
+        "warnings": reported(notices),
+        "products": job.products,
+    }
+
+
+def _require_room(ms: MeasurementSet) -> None:
+    require_writable(ms.path, ", or use action='calculate'")
+    spectra = len(target_columns(ms)) + len(ms.columns & set(SPECTRA))
+    size = spectra * column_bytes(ms) / 2 + 50 * ms.nrows
+    require_disk(size, ms.path, "writing the weights and their backup", "free some")
+
+
+def _restore(given: dict[str, Any]) -> dict[str, Any]:
+    sets = open_sets(given["vis"], {})
+    for ms in sets:
+        require_writable(ms.path, "")
+    notices = [notice for ms in sets for notice in restore_weights(ms)]
+    record_call(sets, "lensnoise", given)
+    nothing = {"median_sigma": math.nan, "ratio": math.nan, "by_antenna": {}, "pooled": {}}
+    return nothing | {"columns": [], "warnings": reported(notices), "products": {"plots": []}}

@@ -1,0 +1,92 @@
+"""lenssim: a mock observation of a lens."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from ..casa.arrays import Array
+from ..casa.derived_set import stamp_set
+from ..casa.directions import SkyGrid, moved
+from ..casa.observation import SELECTION_KEYS, Observation
+from ..casa.prediction import Predictor
+from ..casa.simulation import PLAN_KEYS, Plan, fill, observe, overhead
+from ..casa.source_image import read_source
+from ..casa.template import copy_template
+from ..errors import InputError, Notice
+from ..fourier.gridder import choose_gridder
+from ..lens.file import read_lens
+from ..lens.model import Lens
+from ..products.shelf import Shelf
+from ..resources import scratch_folder, thread_count
+from ..sky import Direction
+from ..source.components import Gaussians, Source
+from ..source.rendering import lensed_box, render, rendering_shape
+from .records import record_call, reported
+
+log = logging.getLogger(__name__)
+
+_CELL = 0.25  # of the longest baseline's fringe spacing, at most
+
+
+def run(given: dict[str, Any]) -> dict[str, Any]:
+    if not (given["outputvis"] and given["lens"] and given["source"]):
+        raise InputError("give outputvis, lens and source; help(lenssim) has an example.")
+    if bool(given["template"]) == bool(given["array"]):
+        raise InputError("give either template, a Measurement Set, or array, such as 'alma'.")
+    if given["template"] and any(given[key] for key in (*PLAN_KEYS, "direction")):
+        raise InputError(f"a template sets direction, {', '.join(PLAN_KEYS)}; leave them empty.")
+    lens, notices = read_lens(given["lens"])
+    if given["template"]:
+        template = Observation(given["template"], {key: given[key] for key in SELECTION_KEYS})
+        origin, inputs = template.origin, [template.sets[0].path, template.sets[0].given]
+    else:
+        array = Array.read(given["array"])
+        plan, inputs, where = Plan.parse(given, array), [], given["direction"] or lens.origin
+        origin = Direction.parse(where, "direction") if where else overhead(array)
+        if array.sefds is None and not given["snr"]:
+            raise InputError(
+                f"the array {given['array']!r} has no SEFDs to set its noise; give snr."
+            )
+    lens = moved(lens, origin)
+    source = _source(given["source"], origin, lens, notices)
+    output = Path(given["outputvis"]).expanduser().absolute()
+    shelf = Shelf("lenssim", str(output), given["overwrite"], inputs)
+    middle, side = lensed_box(lens, source)
+    rendering_shape(side, source.detail)
+
+    with shelf.staged("outputvis", output) as path, scratch_folder(path.parent) as scratch:
+        if given["template"]:
+            notices += copy_template(template.sets[0], path, scratch)
+        else:
+            observe(path, array, origin, plan)
+        mock = Observation(path, {})
+        cell = min(source.detail, _CELL * mock.resolution_arcsec())
+        sky = SkyGrid.at(origin.shifted(*middle), rendering_shape(side, cell), cell, origin)
+        image, gridder = (
+            render(lens, source, sky.grid),
+            choose_gridder(thread_count(given["nthreads"])),
+        )
+        snr, nvis = fill(mock.sets[0], Predictor(sky, image, gridder), given["snr"], given["seed"])
+        record_call(mock.sets, "lenssim", given | {"lens": lens.to_dict()})
+        stamp_set(path, "lenssim")
+    log.info("%d correlations; lensed flux %.4g Jy; signal-to-noise %.4g", nvis, image.sum(), snr)
+    return {
+        "outputvis": output,
+        "lens": lens.to_dict(),
+        "lensed_flux": image.sum(),
+        "source_flux": source.flux,
+        "magnification": image.sum() / source.flux,
+        "snr": snr,
+        "nvis": nvis,
+        "warnings": reported(notices),
+    }
+
+
+def _source(given: Any, origin: Direction, lens: Lens, notices: list[Notice]) -> Source:
+    if not isinstance(given, str):
+        return Gaussians.parse([given] if isinstance(given, dict) else given)
+    source, more = read_source(Path(given).expanduser(), origin, lens)
+    notices += more
+    return source

@@ -1,0 +1,97 @@
+"""What lensflag and lensnoise share: their sets, the survey of each, and its figure."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import gettempdir
+from typing import Any
+
+import numpy as np
+
+from ..casa.measurement_set import MeasurementSet
+from ..casa.noise_survey import NoiseSurvey
+from ..casa.observation import SELECTION_KEYS, one_each, open_sets
+from ..errors import InputError
+from ..prepare import noise
+from ..prepare.noise_summary import NoiseProfiles
+from ..products.noise_plot import write_noise_plot
+from ..products.shelf import Shelf
+from ..resources import scratch_folder
+from ..units import positive
+
+log = logging.getLogger(__name__)
+
+
+class NoiseJob:
+    """Making one checks the parameters that both tasks have."""
+
+    def __init__(self, task: str, given: dict[str, Any]) -> None:
+        self._task, self._seconds = task, positive(given["timebin"], "timebin", "s")
+        self.sets = open_sets(given["vis"], {key: given[key] for key in SELECTION_KEYS})
+        names = one_each(given["plotfile"], len(self.sets), "plotfile")
+        self._plots = [self._plot_path(ms, name) for ms, name in zip(self.sets, names, strict=True)]
+        wanted = [path for path in self._plots if path]
+        if len(set(wanted)) < len(wanted):
+            raise InputError("give a different plotfile for each Measurement Set, or 'auto'.")
+        self._shelf = Shelf(task, task, given["overwrite"], [ms.path for ms in self.sets])
+        for path in wanted:
+            self._shelf.claim("plotfile", path)
+        self.products: dict[str, list[Path]] = {"plots": []}
+
+    def _plot_path(self, ms: MeasurementSet, name: str) -> Path | None:
+        if name == "auto":
+            return self.folder(ms, Path.cwd()) / f"{ms.given.name}.{self._task}.png"
+        if name and not name.lower().endswith(".png"):
+            raise InputError(f"plotfile is {name!r}; give a name that ends in .png, 'auto' or ''.")
+        return Path(name).expanduser().absolute() if name else None
+
+    def label(self, k: int, antenna: str) -> str:
+        """An antenna has its own noise in each set."""
+        return antenna if len(self.sets) == 1 else f"{k}:{antenna}"
+
+    @staticmethod
+    def folder(ms: MeasurementSet, otherwise: Path) -> Path:
+        """That of the set, if it can be written to."""
+        return ms.given.parent if os.access(ms.given.parent, os.W_OK) else otherwise
+
+    @contextmanager
+    def scratch(self, ms: MeasurementSet) -> Iterator[Path]:
+        """Beside the set, because the system's is often too small."""
+        with scratch_folder(self.folder(ms, Path(gettempdir()))) as folder:
+            yield folder
+
+    def survey(
+        self, k: int, ms: MeasurementSet, scratch: Path
+    ) -> tuple[NoiseSurvey, dict[str, float]]:
+        """Measure and plot set k, or a copy of it; also returns each antenna's median sigma."""
+        survey, names = NoiseSurvey(ms, self._seconds, scratch), ms.antenna_names
+        profiles = _profiles(survey)
+        if path := self._plots[k]:
+            with self._shelf.staged("plotfile", path) as stage:
+                write_noise_plot(stage, self._task, self.sets[k].given.name, profiles, names)
+            self.products["plots"].append(path)
+        return survey, {names[antenna]: sigma for antenna, sigma in profiles.by_antenna().items()}
+
+
+def _profiles(survey: NoiseSurvey) -> NoiseProfiles:
+    """Of the bins' own estimates, so that nothing is hidden by pooling."""
+    profiles = NoiseProfiles(len(survey.ms.antenna_names))
+    for k, track in enumerate(survey.tracks):
+        window = survey.ms.windows[track.description]
+        for number, tally in zip(track.bins, survey.tallies(k), strict=True):
+            sigmas = noise.typical_sigmas(tally)
+            if np.isfinite(sigmas).any():
+                time = survey.start + (number + 0.5) * survey.seconds
+                frequencies = window.frequencies[window.channels]
+                profiles.add(sigmas, track.antennas, time, track.description, frequencies)
+    return profiles
+
+
+def log_by_antenna(what: str, values: dict[str, float]) -> None:
+    log.info("By antenna, %s:", what)
+    for name, value in values.items():
+        log.info("  %-12s %.4g", name, value)
