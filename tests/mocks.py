@@ -309,3 +309,19 @@ def set_unit_weights(path):
     with opened(path, write=True) as table:
         for name in ("WEIGHT", "SIGMA"):
             table.putcol(name, np.ones_like(table.getcol(name)))
+
+
+def add_interference(vis):
+    """On antenna 2, in one channel, in the second scan; returns its cells."""
+    before = cells(vis, "DATA")
+
+    def loud(cell, row):
+        if 2 in (row["ANTENNA1"], row["ANTENNA2"]) and (
+            row["SCAN_NUMBER"],
+            row["DATA_DESC_ID"],
+        ) == (2, 0):
+            cell[1] *= 30
+        return cell
+
+    change_cells(vis, "DATA", loud)
+    return cells(vis, "DATA") != before

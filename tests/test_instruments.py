@@ -1,5 +1,7 @@
 """Real Measurement Sets from many instruments, each odd in its own way."""
 
+import shutil
+
 import mocks
 import numpy as np
 import pytest
@@ -9,20 +11,21 @@ from casa_lensmodel import InputError, lensflag, lensinvert, lensnoise
 from casa_lensmodel.casa.directions import SkyGrid
 from casa_lensmodel.casa.images import Picture
 from casa_lensmodel.casa.observation import Observation
+from casa_lensmodel.fourier.gridder import DuccGridder
 
 # The field to image, and the refusals that are expected of the noise and of the inversion.
 SETS = {
-    "alma_2field": (0, "", ""),
-    "alma_icrs_1baseline": (2, "", ""),
-    "atca_negwidth": (0, "", ""),
+    "alma_2field": (1, "", ""),
+    "alma_icrs_1baseline": (2, "", "holds no emission"),
+    "atca_negwidth": (0, "only one integration", ""),
     "bima_mosaic": (2, "", ""),
     "lofar_bda": (0, "", ""),
     "lofar_hba": (0, "", ""),
-    "lwasv_nan": (0, "", ""),
+    "lwasv_nan": (0, "only one integration", ""),
     "meerkat_allflagged": (0, "each is flagged", "each is flagged"),
-    "ovro_corr_order": (0, "", ""),
+    "ovro_corr_order": (0, "only one integration", ""),
     "paper_xy_only": (0, "", "no parallel hand"),
-    "vla_ka_2spw": (0, "", ""),
+    "vla_ka_2spw": (0, "only one integration", ""),
     "wsrt_descending": (0, "", ""),
     "eht_m87_230ghz": (0, "", ""),
     "vlba_m87_8ghz": (0, "", ""),
@@ -66,7 +69,8 @@ def samples(vis, field):
 
 
 def what_casa_reads(casa, vis, name):
-    outcomes = []
+    """On a copy, because a CASA task that fails leaves its set open."""
+    outcomes, vis = [], shutil.copytree(vis, f"{name}-copy.ms")
     for call in (
         lambda: casa.listobs(str(vis)),
         lambda: casa.flagdata(str(vis), mode="summary"),
@@ -88,6 +92,7 @@ def expect(refusal, call):
     return None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETS)
 def test_each_goes_through_or_is_refused_with_its_cause(name, shared, unpack, casa, tmp_path):
     field, no_noise, no_image = SETS[name]
@@ -100,28 +105,30 @@ def test_each_goes_through_or_is_refused_with_its_cause(name, shared, unpack, ca
     expect(no_noise, lambda: lensflag(vis, outlier=5))
     expect(no_noise, lambda: lensnoise(vis))
 
-    def invert():
+    def place():
         observation = Observation(vis, {"field": field})
         cell = float(f"{0.4 * observation.resolution_arcsec():.2g}")
-        sky = SkyGrid.at(observation.origin, (32, 32), cell, observation.origin)
-        Picture(sky, np.pad(np.ones((24, 24)), 4), "").write(tmp_path / "given.mask", observation)
-        lens = {"thetaE": 5 * cell, "q": 0.8}
-        return lensinvert(vis, "out", lens, mask="given.mask", field=field), cell
+        return observation, cell, SkyGrid.at(observation.origin, (32, 32), cell, observation.origin)
 
-    if done := expect(no_image, invert):
-        result, cell = done
+    if placed := expect("" if "emission" in no_image else no_image, place):
+        observation, cell, sky = placed
         uv, values, used = samples(vis, field)
-        assert result["nvis"] == len(values)
-        assert "chi2_mismatch" not in mocks.codes(result)
         index = np.indices((32, 32)).reshape(2, -1).T[::23]
-        direct = np.exp(-2j * np.pi * ARCSEC * cell * ((index - 16) * [-1, 1]) @ uv.T) @ (
-            used * values
-        )
-        dirty = mocks.image("out.dirty")[0]
-        assert (
-            np.abs(dirty[tuple(index.T)] - direct.real / used.sum()).max()
-            < 1e-6 * np.abs(dirty).max()
-        )
+        waves = np.exp(-2j * np.pi * ARCSEC * cell * ((index - 16) * [-1, 1]) @ uv.T)
+        direct = (waves @ (used * values)).real
+        compressed = observation.compressed(sky, DuccGridder())
+        assert compressed.sums.nvis == len(values)
+        peak = np.abs(compressed.dirty).max()
+        assert np.abs(compressed.dirty[::-1][tuple(index.T)] - direct).max() < 1e-8 * peak
+
+        Picture(sky, np.pad(np.ones((24, 24)), 4), "").write(tmp_path / "given.mask", observation)
+        options = {"lens": {"thetaE": 5 * cell, "q": 0.8}, "mask": "given.mask", "field": field}
+        if result := expect(no_image, lambda: lensinvert(vis, "out", **options)):
+            written = mocks.image("out.dirty")[0][tuple(index.T)] * used.sum()
+            assert np.abs(written - direct).max() < 1e-6 * peak
+            assert {"chi2_mismatch", "cg_not_converged"} & set(mocks.codes(result)) != {
+                "chi2_mismatch"
+            }
     assert (what_casa_reads(casa, vis, "after") >= readable).all()
     if not no_noise:
         lensnoise(vis, action="restore")

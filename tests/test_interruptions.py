@@ -76,11 +76,12 @@ def test_restoring_the_weights(rapid, doomed):
 
 
 def test_lensflag(rapid, doomed, casa):
+    mocks.add_interference(rapid)
     before, weights = sacred(rapid), all_weights(rapid)
-    whole = lensflag(shutil.copytree(rapid, "whole.ms"), maxsigma=0.06)
-    doomed(f"lensflag({str(rapid)!r}, maxsigma=0.06)", "FLAG")
+    whole = lensflag(shutil.copytree(rapid, "whole.ms"), outlier=5)
+    doomed(f"lensflag({str(rapid)!r}, outlier=5)", "FLAG")
     assert 0 < cells(rapid, "FLAG").mean() < whole["flagged_after"]
-    lensflag(rapid, maxsigma=0.06)
+    lensflag(rapid, outlier=5)
     np.testing.assert_array_equal(cells(rapid, "FLAG"), cells("whole.ms", "FLAG"))
     casa.flagmanager(str(rapid), mode="restore", versionname="lensflag_1")
     assert (sacred(rapid), all_weights(rapid)) == (before, weights)

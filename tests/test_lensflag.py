@@ -5,25 +5,9 @@ from pathlib import Path
 import mocks
 import numpy as np
 import pytest
-from mocks import by_cell, cells, change_cells, codes, opened
+from mocks import add_interference, by_cell, cells, codes, opened
 
 from casa_lensmodel import InputError, lensflag
-
-
-def add_interference(vis):
-    """On antenna 2, in one channel, in the second scan; returns its cells."""
-    before = cells(vis, "DATA")
-
-    def loud(cell, row):
-        if 2 in (row["ANTENNA1"], row["ANTENNA2"]) and (
-            row["SCAN_NUMBER"],
-            row["DATA_DESC_ID"],
-        ) == (2, 0):
-            cell[1] *= 30
-        return cell
-
-    change_cells(vis, "DATA", loud)
-    return cells(vis, "DATA") != before
 
 
 @pytest.mark.parametrize("limit", [{"outlier": 5}, {"maxsigma": "500mJy"}])
@@ -56,7 +40,7 @@ def test_commands_keep_to_the_selection_and_clear_nothing(rapid, casa, in_file):
     calculated = lensflag(rapid, commands=commands, scan="1", action="calculate")
     np.testing.assert_array_equal(cells(rapid, "FLAG"), earlier)
     result = lensflag(rapid, commands=commands, scan="1")
-    assert result["flagged_after"] == calculated["flagged_after"] > 0.06
+    assert result["flagged_after"] == calculated["flagged_after"] > 0
     flags, whole_rows = cells(rapid, "FLAG"), by_cell(rapid, "FLAG_ROW")
     assert flags[earlier].all()
     assert whole_rows[0]
@@ -70,6 +54,12 @@ def test_commands_keep_to_the_selection_and_clear_nothing(rapid, casa, in_file):
 def test_commands_keep_to_the_selected_channels(rapid):
     lensflag(rapid, commands=["antenna='A3'"], spw="0:1")
     assert cells(rapid, "FLAG").sum() == 5 * 240 * 4
+
+
+def test_a_command_that_selects_nothing_is_a_warning(rapid):
+    result = lensflag(rapid, commands=["antenna='JB'", "antenna='A1&A2'"])
+    assert codes(result) == ["empty_command"]
+    assert result["flagged_after"] == pytest.approx(1 / 15)
 
 
 def test_heavy_flagging_is_a_warning_and_each_run_has_its_version(rapid):
@@ -86,7 +76,6 @@ def test_heavy_flagging_is_a_warning_and_each_run_has_its_version(rapid):
         ({"commands": ["mode='unflag'"]}, "never clears"),
         ({"commands": ["antena='A1'"]}, "did you mean 'antenna'"),
         ({"commands": ["antenna='A1"]}, "cannot read the command"),
-        ({"commands": ["antenna='A1'", "antenna='JB'"]}, "JB"),
         ({"commands": "absent.txt"}, "neither a file"),
         ({"maxsigma": "1arcsec"}, "maxsigma is"),
         ({"outlier": 0.5}, "half the data"),

@@ -6,7 +6,7 @@ import mocks
 import numpy as np
 import pytest
 
-from casa_lensmodel import lensfit, lensinvert
+from casa_lensmodel import lensfit, lensflag, lensinvert, lensnoise
 
 
 def test_the_real_lens(unpack):
@@ -30,6 +30,7 @@ def test_the_real_lens(unpack):
     assert fit["converged"]
 
 
+@pytest.mark.slow
 def test_the_vlbi_mock_at_its_true_lens(shared, python, tmp_path):
     assert python(shared / "mocks/make_mock.py", "vlbi", "mock").returncode == 0
     truth = json.loads((tmp_path / "mock.truth.json").read_text())
@@ -51,3 +52,37 @@ def test_the_vlbi_mock_at_its_true_lens(shared, python, tmp_path):
     )
     bright = expected > 0.05 * expected.max()
     assert np.sqrt(np.mean((source - expected)[bright] ** 2)) < 0.03 * expected.max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seconds", [10, 120])
+def test_flags_and_noise_of_the_vlbi_mock(shared, python, tmp_path, seconds):
+    options = ("--integration", seconds, "--snr", 100, "--unit-weights", "--rfi")
+    assert python(shared / "mocks/make_mock.py", "vlbi", "n", *options).returncode == 0
+    truth = json.loads((tmp_path / "n.truth.json").read_text())
+    lensflag(vis="n.ms", outlier=5)
+    result = lensnoise(vis="n.ms")
+    with mocks.opened("n.ms") as table:
+        names = ("ANTENNA1", "ANTENNA2", "TIME", "FLAG", "SIGMA_SPECTRUM")
+        first, second, time, flags, sigmas = map(table.getcol, names)
+    bad = np.zeros(flags.shape, bool)
+    bad[((first == 3) | (second == 3)) & (np.abs(time - np.median(time)) < 1800), 1] = True
+    sefd = np.array(truth["sefd"])
+    expected = np.sqrt(sefd[first] * sefd[second] / (2 * truth["channel_width"] * seconds)) / 0.88
+    expected = np.broadcast_to(expected[:, None, None], flags.shape)[~flags]
+    fit = lensinvert(vis="n.ms", imagename="n", lens=truth["lens"], stride=3, savemodel="none")
+    figures = (
+        flags[bad].mean(), flags[~bad].mean(), result["median_sigma"] / np.median(expected),
+        np.sqrt(np.mean((sigmas[~flags] / expected - 1) ** 2)), fit["chi2"] / fit["ndata"],
+    )  # fmt: skip
+    print(
+        "interference, the rest, median, rms, chi2:",
+        np.round(figures, 4),
+        result["pooled"],
+        mocks.codes(result),
+    )
+    assert figures[0] > 0.9
+    assert figures[1] < 0.01
+    assert figures[2] == pytest.approx(1, abs=0.02)
+    assert figures[3] < 0.1
+    assert figures[4] == pytest.approx(1, abs=0.02)

@@ -54,7 +54,7 @@ def require_writable(path: Path, way_out: str) -> None:
     if held_by_casa(path):
         raise InputError(
             f"{path} is open in a CASA tool, which could lose what is written; close it with "
-            f"tb.close(), ms.close() or msmd.close(){way_out}."
+            f"tb.close(), ms.close() or msmd.close(), or restart CASA{way_out}."
         )
     with open_table(path, write=True):
         pass

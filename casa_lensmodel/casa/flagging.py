@@ -8,18 +8,21 @@ import logging
 import os
 import re
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, unknown
+from ..errors import InputError, Notice, unknown
 from ..prepare import noise
 from ..resources import require_disk
 from ..text import read_text
 from .access import open_table
 from .measurement_set import MeasurementSet
 from .noise_survey import NoiseSurvey
+from .selection import Selection
 from .startup import tasks
 
 log = logging.getLogger(__name__)
@@ -29,8 +32,8 @@ _SETTING = re.compile(r"""\s*(\w+)\s*=\s*('[^']*'|"[^"]*"|\[[^\]]*\]|[^\s'"]+)\s
 _BAND_GAP = 1.25  # the ratio of frequencies that puts two windows in different bands
 
 
-def parse_commands(commands: str | list[str]) -> list[str]:
-    """The lines of `flagdata`'s list syntax that are given, or are in the files given."""
+def parse_commands(commands: str | list[str]) -> list[dict[str, str]]:
+    """The settings of each line in `flagdata`'s list syntax, as given or in the files given."""
     lines: list[str] = []
     for item in [commands] if isinstance(commands, str) else commands:
         if os.path.isfile(path := os.path.expanduser(item)):
@@ -43,7 +46,7 @@ def parse_commands(commands: str | list[str]) -> list[str]:
     return [_checked(line) for line in lines if line and not line.startswith("#")]
 
 
-def _checked(line: str) -> str:
+def _checked(line: str) -> dict[str, str]:
     """flagdata passes over what it cannot read, and a command that selects nothing flags all."""
     settings, rest = {}, line
     while found := _SETTING.match(rest):
@@ -61,7 +64,7 @@ def _checked(line: str) -> str:
             f"the command {line!r} does not add flags, and lensflag never clears one; use a mode "
             f"of {', '.join(_MODES)}, or call flagdata yourself."
         )
-    return " ".join(f"{key}={value}" for key, value in settings.items())
+    return settings
 
 
 def save_version(ms: MeasurementSet) -> str:
@@ -85,22 +88,50 @@ def trial_copy(ms: MeasurementSet, scratch: Path) -> MeasurementSet:
     return MeasurementSet(scratch / "trial.ms", ms.selection)
 
 
-def run_commands(ms: MeasurementSet, commands: list[str]) -> None:
-    """Within the selection."""
-    whole_rows = ms.scalars("FLAG_ROW", None)
+def run_commands(ms: MeasurementSet, commands: list[dict[str, str]]) -> list[Notice]:
+    """Those that select something, within the task's selection."""
+    lines, notices = [], []
+    for settings in commands:
+        line = " ".join(f"{key}={value}" for key, value in settings.items())
+        keys = settings.keys() & vars(Selection()).keys() - {"datacolumn"}
+        try:
+            chosen = Selection(**{key: settings[key].strip("'\"") for key in keys})
+            chosen.resolve(ms.path, f"the antennas {', '.join(ms.antenna_names)}")
+            lines.append(line)
+        except InputError as error:
+            notices.append(Notice("empty_command", f"The command {line!r} flags nothing: {error}"))
+    if lines:
+        with _confined(ms):
+            tasks().flagdata(str(ms.path), mode="list", inpfile=lines, flagbackup=False)
+    return notices
+
+
+@contextmanager
+def _confined(ms: MeasurementSet) -> Iterator[None]:
+    """Undo the body's flags outside the selection, and its clearing of any flag.
+
+    In list mode flagdata ignores its own selection, and it rebuilds FLAG_ROW from FLAG.
+    """
+    with open_table(ms.path) as table:
+        before = [np.packbits(block.table.getcol("FLAG")) for block in ms.blocks_of(table)]
+        whole_rows = table.getcol("FLAG_ROW")
+    selected = np.ones(ms.nrows, bool)
+    selected[ms.other_rows] = False
     try:
-        tasks().flagdata(
-            str(ms.given),
-            mode="list",
-            inpfile=commands,
-            flagbackup=False,
-            **ms.selection.expressions,
-        )
+        yield
     finally:
-        # flagdata rebuilds FLAG_ROW from FLAG, which can clear it.
-        if (whole_rows & ~(now := ms.scalars("FLAG_ROW", None))).any():
-            with open_table(ms.path, write=True) as table:
-                table.putcol("FLAG_ROW", whole_rows | now)
+        with open_table(ms.path, write=True) as table:
+            for block, packed in zip(ms.blocks_of(table), before, strict=True):
+                now, now_rows = block.table.getcol("FLAG"), block.table.getcol("FLAG_ROW")
+                inside = np.zeros(now.shape, bool)
+                inside[:, ms.windows[block.description].channels] = selected[block.rows, None, None]
+                flags = np.unpackbits(packed, count=now.size).reshape(now.shape).view(bool) | (
+                    now & inside
+                )
+                rows = whole_rows[block.rows] | (now_rows & flags.all(axis=(1, 2)))
+                if (flags != now).any() or (rows != now_rows).any():
+                    block.table.putcol("FLAG", flags)
+                    block.table.putcol("FLAG_ROW", rows)
 
 
 @dataclass(frozen=True)

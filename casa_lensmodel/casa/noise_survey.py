@@ -69,6 +69,11 @@ class NoiseSurvey:
         if not self._usable:
             raise nothing_usable()
         if not self._differences:
+            if np.ptp(ms.scalars("TIME", ms.rows)) == 0:
+                raise InputError(
+                    f"the noise of {ms.path} cannot be measured by differences in time: the "
+                    "selection has only one integration. Use statwt, which takes the scatter across channels."
+                )
             raise InputError(
                 f"the noise of {ms.path} cannot be measured: no baseline has two different, usable "
                 f"integrations in a row within one scan and one time bin of {seconds:g} s. If the "
@@ -145,10 +150,11 @@ class NoiseSurvey:
 
     def pooled(self, k: int, enough: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """`Pool.variances` of each bin of track k."""
-        totals = np.array([noise.Pool(tally, enough).totals for tally in self.tallies(k)])
+        profile = noise.bandpass(self.tallies(k), enough)
+        totals = np.array([noise.Pool(tally, profile, enough).totals for tally in self.tallies(k)])
         over_time = noise.pool_over_time(totals, self.tracks[k].bins, enough)
         for tally, wider in zip(self.tallies(k), over_time, strict=True):
-            yield noise.Pool(tally, enough).variances(wider)
+            yield noise.Pool(tally, profile, enough).variances(wider)
 
     def pieces(self, table: Any, track: Track, number: int) -> Iterator[Piece]:
         """The rows of one bin."""

@@ -75,8 +75,8 @@ def require_emission(data: Compressed, mask: np.ndarray) -> None:
     inside, outside = data.dirty[mask].max(), data.dirty[~mask]
     if best < _DETECTION:
         cause = f"its brightest point is only {best:.1f} times the noise"
-    elif outside.size and inside < min(outside.max(), _DETECTION * robust_rms(outside)):
-        cause = "it is no brighter than the sidelobes around it"
+    elif outside.size and inside < min(0.7 * outside.max(), _DETECTION * robust_rms(outside)):
+        cause = "it is fainter than the sidelobes around it"
     else:
         return
     raise InputError(

@@ -7,7 +7,7 @@ lengths can share it. Arrays run over [baseline, channel, correlation].
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +16,7 @@ from scipy import special
 
 _FEWEST = 4  # differences; with fewer, 1/sigma^2 has no useful mean
 _LOUD = 16.0  # a channel with this many times the usual variance is kept out of every pool
-_PROFILE_COUNT = 10  # times the differences that one estimate needs
+_PROFILE_COUNT = 3  # times the differences that one estimate needs
 
 
 @dataclass(frozen=True)
@@ -115,19 +115,33 @@ def _widened(
     return sums, counts
 
 
-class Pool:
-    """A tally with the bandpass divided out, so that its channels can be added together."""
+def _quiet(tally: Tally) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which cells are loud, and the sums and the counts without those."""
+    own = own_variances(tally)
+    loud = (own > _LOUD * median_of(own, 1)[:, None]) & (tally.counts >= _FEWEST)
+    return loud, np.where(loud, 0, tally.sums), np.where(loud, 0, tally.counts)
 
-    def __init__(self, tally: Tally, enough: int) -> None:
-        self._tally, self._enough = tally, enough
-        own = _ratio(tally.sums, tally.counts)
-        self._loud = (own > _LOUD * median_of(own, 1)[:, None]) & (tally.counts >= _FEWEST)
-        sums, self._counts = (np.where(self._loud, 0, each) for each in (tally.sums, tally.counts))
-        level = _ratio(sums.sum(axis=1), self._counts.sum(axis=1))[:, None]
-        count = self._counts.sum(axis=0)
-        profile = _ratio(np.nansum(sums / level, axis=0), count)
-        self._profile = np.where(count >= _PROFILE_COUNT * enough, profile, 1.0)
-        self._sums = sums / self._profile
+
+def bandpass(tallies: Iterable[Tally], enough: int) -> np.ndarray:
+    """The shape of the variance over [channel, correlation], from all baselines and bins together.
+
+    It is flat where those are too few to tell.
+    """
+    total = count = np.zeros(())
+    for tally in tallies:
+        _, sums, counts = _quiet(tally)
+        level = _ratio(sums.sum(axis=1), counts.sum(axis=1))[:, None]
+        total, count = total + np.nansum(sums / level, axis=0), count + counts.sum(axis=0)
+    return np.where(count >= _PROFILE_COUNT * enough, _ratio(total, count), 1.0)
+
+
+class Pool:
+    """A tally with the `bandpass` divided out, so that its channels can be added together."""
+
+    def __init__(self, tally: Tally, profile: np.ndarray, enough: int) -> None:
+        self._tally, self._profile, self._enough = tally, profile, enough
+        self._loud, sums, self._counts = _quiet(tally)
+        self._sums = sums / profile
 
     @property
     def totals(self) -> np.ndarray:

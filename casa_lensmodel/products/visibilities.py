@@ -62,7 +62,8 @@ class VisibilityOutputs:
             if not abs(total - chi2) < 0.01 + 1e-7 * sums.power:
                 message = (
                     f"The visibilities give chi2={total:.2f}, and the compressed data {chi2:.2f}. "
-                    "The data, flags or weights may have changed while the task ran; run it again."
+                    "The data, flags or weights may have changed while the task ran, or the "
+                    "source be so rough that rounding matters. Run it again, or raise strength."
                 )
                 notices.append(Notice("chi2_mismatch", message))
         return notices

@@ -94,7 +94,7 @@ def _flag(
     if commands:
         ms = ms if applying else flagging.trial_copy(ms, scratch)
         keep_version()
-        flagging.run_commands(ms, commands)
+        notices += flagging.run_commands(ms, commands)
     counts = FlagCounts.of(ms)
     try:
         survey, _ = job.survey(k, ms, scratch)
