@@ -30,7 +30,8 @@ table.putcol = counted
 {call}
 """
 KILL = "self.flush(); os.kill(os.getpid(), signal.SIGKILL)"
-FULL = "signal.signal(signal.SIGXFSZ, signal.SIG_IGN); resource.setrlimit(resource.RLIMIT_FSIZE, (30000, 30000))"
+FULL = "signal.signal(signal.SIGXFSZ, signal.SIG_IGN); "
+FULL += "resource.setrlimit(resource.RLIMIT_FSIZE, (30000, 30000))"
 
 
 @pytest.fixture
@@ -136,7 +137,8 @@ def test_locks_give_messages(rapid):
 
     calls = [lambda: lensnoise(rapid, scan="1"), lambda: lensflag(rapid, commands=["antenna='A1'"])]
     code = "import sys; from casacore.tables import table; "
-    code += "t = table(sys.argv[1], readonly=False, lockoptions='permanent'); print(flush=True); input()"
+    code += "t = table(sys.argv[1], readonly=False, lockoptions='permanent'); "
+    code += "print(flush=True); input()"
     with subprocess.Popen(
         [sys.executable, "-c", code, rapid], stdin=-1, stdout=-1, text=True
     ) as holder:

@@ -48,7 +48,10 @@ def test_commands_keep_to_the_selection_and_clear_nothing(rapid, casa, in_file):
     assert new.sum() == 5 * 120 * 4
     assert ((by_cell(rapid, "ANTENNA1") == 3) | (by_cell(rapid, "ANTENNA2") == 3))[new].all()
     summary = casa.flagdata(str(rapid), mode="summary", scan="1")
-    assert result["flagged_after"] == pytest.approx(summary["flagged"] / summary["total"])
+    whole_row = 12  # cells; flagdata's summary does not count FLAG_ROW
+    assert result["flagged_after"] * summary["total"] == pytest.approx(
+        summary["flagged"] + whole_row
+    )
 
 
 def test_commands_keep_to_the_selected_channels(rapid):

@@ -29,6 +29,8 @@ def converted(direction: Direction, frame: str) -> Direction:
 
 def rotation(source: Direction, target: Direction) -> np.ndarray:
     """The matrix that takes (east, north, towards) components about `source` to `target`'s."""
+    if source == target:
+        return np.eye(3)
     basis = source.basis
     if source.frame != target.frame:
         towards = converted(source, target.frame).basis[2]

@@ -134,8 +134,10 @@ class SkyImage:
             return rotation(direction(x, y), origin)[:2, 2] / ARCSEC
 
         x, y = plane.shape[0] // 2, plane.shape[1] // 2
-        ends = [(offsets(x + dx, y + dy), offsets(x - dx, y - dy)) for dx, dy in 8 * np.eye(2)]
-        axes = np.array([(ahead - behind) / 16 for ahead, behind in ends])
+        # Wide enough to beat rounding, and narrow enough to stay on the sky.
+        step = min(8.0, 600 / float(np.linalg.norm(offsets(x + 0.01, y) - offsets(x, y)) * 100))
+        ends = [(offsets(x + dx, y + dy), offsets(x - dx, y - dy)) for dx, dy in step * np.eye(2)]
+        axes = np.array([(ahead - behind) / (2 * step) for ahead, behind in ends])
         corner, centre = offsets(x, y) - [x, y] @ axes, converted(direction(x, y), origin.frame)
         return cls(
             plane, axes, corner, centre, _beam(image.restoringbeam(0, 0)), image.brightnessunit()

@@ -72,7 +72,7 @@ class Comparison:
         log.info(
             "%s: median sigma %.4g Jy, %.4g times that of the weights. Pooled: nothing for "
             "%.0f%% of "
-            "the data, channels for %.0f%%, channels and time for %.0f%%", 
+            "the data, channels for %.0f%%, channels and time for %.0f%%",
             ms.path, found.sigma.value, found.ratio.value,
             *100 * np.add.reduceat(found.pools, [0, 1, 2]) / found.pools.sum(),
         )  # fmt: skip
