@@ -25,8 +25,8 @@ SETS = {
     "meerkat_allflagged": (0, "each is flagged", "each is flagged"),
     "ovro_corr_order": (0, "only one integration", ""),
     "paper_xy_only": (0, "", "no parallel hand"),
-    "vla_ka_2spw": (0, "only one integration", ""),
-    "wsrt_descending": (0, "", ""),
+    "vla_ka_2spw": (0, "", ""),
+    "wsrt_descending": (0, "only one integration", ""),
     "eht_m87_230ghz": (0, "", ""),
     "vlba_m87_8ghz": (0, "", ""),
 }

@@ -181,7 +181,7 @@ def test_refusals(rapid):
         ({"timebin": "5s"}, "raise timebin"),
         ({"timebin": "20Jy"}, "timebin is"),
         ({"plotfile": "a.pdf"}, "ends in .png"),
-        ({"vis": mocks.write_ms("one.ms", times=1)}, "two different, usable integrations"),
+        ({"vis": mocks.write_ms("one.ms", times=1)}, "only one integration"),
     ]:
         before = mocks.fingerprint(rapid)
         with pytest.raises(InputError, match=message):

@@ -69,10 +69,11 @@ class NoiseSurvey:
         if not self._usable:
             raise nothing_usable()
         if not self._differences:
-            if np.ptp(ms.scalars("TIME", ms.rows)) == 0:
+            times, scans = (np.unique(ms.scalars(key, ms.rows)) for key in ("TIME", "SCAN_NUMBER"))
+            if len(times) <= len(scans):
                 raise InputError(
-                    f"the noise of {ms.path} cannot be measured by differences in time: the "
-                    "selection has only one integration. Use statwt, which takes the scatter across channels."
+                    f"the noise of {ms.path} cannot be measured by differences in time: it has "
+                    "only one integration in a scan. statwt can take the scatter across channels."
                 )
             raise InputError(
                 f"the noise of {ms.path} cannot be measured: no baseline has two different, usable "

@@ -78,6 +78,13 @@ def _groups(labels: np.ndarray) -> Iterator[np.ndarray]:
     return iter(np.split(order, np.flatnonzero(np.diff(labels[order])) + 1))
 
 
+def _cadence(codes: np.ndarray, time: np.ndarray) -> float:
+    """The usual step between a baseline's samples, which INTERVAL does not always give."""
+    some = np.unique(codes[:: 1 + len(codes) // 8])
+    steps = np.concatenate([np.diff(np.unique(time[codes == code])) for code in some])
+    return float(np.quantile(steps, 0.25, method="lower")) if len(steps) else 0.0
+
+
 def tracks_of(ms: MeasurementSet, seconds: float) -> tuple[list[Track], float]:
     """The selected cross-correlations, and the time at which bin 0 starts."""
     codes = _codes(ms.scalars("ANTENNA1", ms.rows), ms.scalars("ANTENNA2", ms.rows))
@@ -92,9 +99,7 @@ def tracks_of(ms: MeasurementSet, seconds: float) -> tuple[list[Track], float]:
         if (label := int(labels[group[0]])) < 0:
             continue
         description, field = label % 2**20, (label >> 20) % 2**20
-        steps = np.diff(np.unique(time[group]))
-        cadence = float(np.quantile(steps, 0.25, method="lower")) if len(steps) else 0.0
-        baselines = np.unique(codes[group])
+        baselines, cadence = np.unique(codes[group]), _cadence(codes[group], time[group])
         most = max(1, _TALLY_CELLS // int(np.prod(ms.windows[description].shape)))
         for k, share in enumerate(_groups(np.searchsorted(baselines, codes[group]) // most)):
             members = group[share]
