@@ -16,7 +16,7 @@ from casa_lensmodel.fourier.gridder import DuccGridder
 # The field to image, and the refusals that are expected of the noise and of the inversion.
 SETS = {
     "alma_2field": (1, "", ""),
-    "alma_icrs_1baseline": (2, "", "holds no emission"),
+    "alma_icrs_1baseline": (2, "", ""),
     "atca_negwidth": (0, "only one integration", ""),
     "bima_mosaic": (2, "", ""),
     "lofar_bda": (0, "", ""),
@@ -110,7 +110,7 @@ def test_each_goes_through_or_is_refused_with_its_cause(name, shared, unpack, ca
         cell = float(f"{0.4 * observation.resolution_arcsec():.2g}")
         return observation, cell, SkyGrid.at(observation.origin, (32, 32), cell, observation.origin)
 
-    if placed := expect("" if "emission" in no_image else no_image, place):
+    if placed := expect(no_image, place):
         observation, cell, sky = placed
         uv, values, used = samples(vis, field)
         index = np.indices((32, 32)).reshape(2, -1).T[::23]
@@ -123,12 +123,13 @@ def test_each_goes_through_or_is_refused_with_its_cause(name, shared, unpack, ca
 
         Picture(sky, np.pad(np.ones((24, 24)), 4), "").write(tmp_path / "given.mask", observation)
         options = {"lens": {"thetaE": 5 * cell, "q": 0.8}, "mask": "given.mask", "field": field}
-        if result := expect(no_image, lambda: lensinvert(vis, "out", **options)):
-            written = mocks.image("out.dirty")[0][tuple(index.T)] * used.sum()
-            assert np.abs(written - direct).max() < 1e-6 * peak
-            assert {"chi2_mismatch", "cg_not_converged"} & set(mocks.codes(result)) != {
-                "chi2_mismatch"
-            }
+        # Some of these hold only noise, which needs a given strength.
+        strength = float(used.sum() * cell**4)
+        result = lensinvert(vis, "out", strength=strength, residualvis="left.ms", **options)
+        written = mocks.image("out.dirty")[0][tuple(index.T)] * used.sum()
+        assert np.abs(written - direct).max() < 1e-6 * peak
+        assert "chi2_mismatch" not in mocks.codes(result)
+        assert what_casa_reads(casa, "left.ms", "residuals")[1]
     assert (what_casa_reads(casa, vis, "after") >= readable).all()
     if not no_noise:
         lensnoise(vis, action="restore")

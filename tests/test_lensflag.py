@@ -60,8 +60,13 @@ def test_commands_keep_to_the_selected_channels(rapid):
 
 
 def test_a_command_that_selects_nothing_is_a_warning(rapid):
-    result = lensflag(rapid, commands=["antenna='JB'", "antenna='A1&A2'"])
-    assert codes(result) == ["empty_command"]
+    empty = [
+        "antenna='JB'",
+        "correlation='RR'",
+        "mode='clip' clipminmax=[0,0.1] datacolumn='corrected'",
+    ]
+    result = lensflag(rapid, commands=[*empty, "antenna=1&2"])
+    assert codes(result) == 3 * ["empty_command"]
     assert result["flagged_after"] == pytest.approx(1 / 15)
 
 
@@ -79,6 +84,7 @@ def test_heavy_flagging_is_a_warning_and_each_run_has_its_version(rapid):
         ({"commands": ["mode='unflag'"]}, "never clears"),
         ({"commands": ["antena='A1'"]}, "did you mean 'antenna'"),
         ({"commands": ["antenna='A1"]}, "cannot read the command"),
+        ({"commands": ["reason='bad'"]}, "would flag everything"),
         ({"commands": "absent.txt"}, "neither a file"),
         ({"maxsigma": "1arcsec"}, "maxsigma is"),
         ({"outlier": 0.5}, "half the data"),

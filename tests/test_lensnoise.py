@@ -176,6 +176,13 @@ def test_a_baseline_that_cannot_be_measured_is_scaled_and_named(rapid):
     assert np.abs(errors(rapid, truth)).max() < 0.35
 
 
+def test_a_dead_antenna_is_a_warning(rapid):
+    change_cells(rapid, "DATA", lambda cell, row: cell * (1e-4 if row["ANTENNA2"] == 5 else 1))
+    (warning,) = lensnoise(rapid, action="calculate")["warnings"]
+    assert warning["code"] == "quiet_antenna"
+    assert "antenna(s) A5 is" in warning["message"]
+
+
 def test_refusals(rapid):
     for options, message in [
         ({"timebin": "5s"}, "raise timebin"),

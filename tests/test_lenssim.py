@@ -41,6 +41,15 @@ def test_the_noise_is_the_templates(rapid, unit_weights):
     assert lensnoise("mock.ms", action="calculate")["ratio"] == pytest.approx(1, abs=0.02)
 
 
+def test_components_move_with_the_lenss_origin(vis):
+    origin = "J2000 {}rad {}rad".format(*mocks._direction(0, 1))
+    here, there = (
+        lenssim("mock.ms", lens, SOURCE, template=vis) for lens in (LENS, LENS | {"origin": origin})
+    )
+    assert there["lens"]["ddec"] == pytest.approx(here["lens"]["ddec"] + 1)
+    assert there["magnification"] == pytest.approx(here["magnification"], rel=1e-3)
+
+
 def test_an_image_of_the_source_gives_the_same_sky(vis, invert, casa):
     fit = invert(vis, savemodel="modelcolumn")
     model = cells(vis, "MODEL_DATA")

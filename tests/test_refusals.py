@@ -112,12 +112,13 @@ def test_fields_that_do_not_overlap(refused):
     refused("0 'field0'.*1 'field1'", vis=mocks.write_ms("two.ms", fields=[(0, 0), (900, 0)]))
 
 
-def test_an_empty_mask_and_a_mask_of_noise(originals, refused):
+def test_an_empty_mask_and_a_mask_of_noise(originals, refused, invert):
     edit_mask(shutil.copytree(originals / "lens.mask", "empty.mask"), np.zeros_like)
     refused("is empty", mask="empty.mask")
     noise = mocks.write_ms("noise.ms", (np.zeros((1, 2)), np.zeros(1)))
-    refused("holds no emission", vis=noise)
+    refused("holds no emission", vis=noise, strength="auto")
     refused("nothing is detected", vis=noise, mask="")
+    assert "no_emission" in mocks.codes(invert(noise))
 
 
 def test_what_a_task_may_replace(vis, invert, refused, casa):

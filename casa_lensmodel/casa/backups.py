@@ -10,6 +10,7 @@ import logging
 import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
@@ -117,5 +118,6 @@ def restore(vis: str | os.PathLike[str], version: int) -> int:
             "The virtual model of field(s) %s cannot be brought back: another program has since "
             "replaced or deleted it.", lost,
         )  # fmt: skip
-    write_history(ms.path, "restore_model", [f"Restored the model of backup {version}"])
+    with suppress(RuntimeError):
+        write_history(ms.path, "restore_model", [f"Restored the model of backup {version}"])
     return version

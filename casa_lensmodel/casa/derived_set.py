@@ -13,6 +13,7 @@ from .columns import add_column, digest, digest_text
 from .measurement_set import MeasurementSet
 from .prediction import Predictor
 from .selection import Selection
+from .skeleton import STANDARD_COLUMNS, write_skeleton
 from .virtual import forget_virtual_models
 from .weight_backups import SPECTRA
 
@@ -24,23 +25,19 @@ def write_copy(ms: MeasurementSet, path: Path, data_of: Callable[[Block], np.nda
 
     `split` would serve, but that it rebuilds the weights from SIGMA, which in many sets is a dummy.
     """
-    standard = [name for name in tables.required_ms_desc("MAIN") if not name.startswith("_")]
-    columns = ",".join(name for name in (*standard, *SPECTRA) if name in ms.columns)
+    write_skeleton(ms.path, path, ms.rows, (*STANDARD_COLUMNS, *SPECTRA))
     rows = np.arange(ms.nrows) if ms.rows is None else ms.rows
-    with open_table(ms.path) as table, table.selectrows(rows) as selected:
-        with selected.select(columns) as narrowed:
-            narrowed.copy(str(path), deep=True, valuecopy=True).close()
-        with open_table(path, write=True) as copy:
-            in_order = len(ms.selected_rows) == 1
-            add_column(copy, "DATA", ms.used_windows[0].shape, in_order=in_order)
-            for block in ms.blocks(table):
-                flags = block.table.getcol("FLAG")
-                left_out = np.ones(flags.shape[1], bool)
-                left_out[ms.windows[block.description].channels] = False
-                with copy.selectrows(np.searchsorted(rows, block.rows)) as twins:
-                    twins.putcol("DATA", data_of(block))
-                    twins.putcol("FLAG", flags | left_out[:, None])
-            _match_weights(copy, ms.weight_column)
+    with open_table(ms.path) as table, open_table(path, write=True) as copy:
+        in_order = len(ms.selected_rows) == 1
+        add_column(copy, "DATA", ms.used_windows[0].shape, in_order=in_order)
+        for block in ms.blocks(table):
+            flags = block.table.getcol("FLAG")
+            left_out = np.ones(flags.shape[1], bool)
+            left_out[ms.windows[block.description].channels] = False
+            with copy.selectrows(np.searchsorted(rows, block.rows)) as twins:
+                twins.putcol("DATA", data_of(block))
+                twins.putcol("FLAG", flags | left_out[:, None])
+        _match_weights(copy, ms.weight_column)
     forget_virtual_models(MeasurementSet(path, Selection()))
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import itertools
 import logging
 import os
 import re
+import shutil
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,15 +22,31 @@ from ..prepare import noise
 from ..resources import require_disk
 from ..text import read_text
 from .access import open_table
+from .columns import require_writable
 from .measurement_set import MeasurementSet
 from .noise_survey import NoiseSurvey
 from .selection import Selection
+from .skeleton import missing_subtables
 from .startup import tasks
 
 log = logging.getLogger(__name__)
 
 _MODES = ("manual", "clip", "quack", "shadow", "elevation", "tfcrop", "rflag", "extend", "antint")
+_SELECTING = (
+    "field",
+    "spw",
+    "antenna",
+    "timerange",
+    "uvrange",
+    "scan",
+    "intent",
+    "observation",
+    "correlation",
+    "array",
+    "feed",
+)
 _SETTING = re.compile(r"""\s*(\w+)\s*=\s*('[^']*'|"[^"]*"|\[[^\]]*\]|[^\s'"]+)\s*""")
+_CORRELATIONS = ("RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")  # casacore's codes 5 to 12
 _BAND_GAP = 1.25  # the ratio of frequencies that puts two windows in different bands
 
 
@@ -64,11 +82,17 @@ def _checked(line: str) -> dict[str, str]:
             f"the command {line!r} does not add flags, and lensflag never clears one; use a mode "
             f"of {', '.join(_MODES)}, or call flagdata yourself."
         )
+    for key in settings.keys() & _SELECTING:
+        settings[key] = repr(settings[key].strip("'\""))
+    chosen = any(settings.get(key, "''") != "''" for key in _SELECTING)
+    if "manual" in settings.get("mode", "manual") and not chosen and "autocorr" not in settings:
+        raise InputError(f"the command {line!r} would flag everything; say what it should select.")
     return settings
 
 
 def save_version(ms: MeasurementSet) -> str:
     """Returns the name under which `flagmanager` restores the present flags."""
+    _require_casa_opens(ms)
     folder = Path(f"{ms.given}.flagversions")
     names = (f"lensflag_{n}" for n in itertools.count(1))
     name = next(name for name in names if not (folder / f"flags.{name}").exists())
@@ -83,13 +107,17 @@ def trial_copy(ms: MeasurementSet, scratch: Path) -> MeasurementSet:
     """A copy to try commands on: flagdata cannot say which cells it would flag."""
     size = sum(file.stat().st_size for file in ms.path.rglob("*") if file.is_file())
     require_disk(size, scratch, "trying the commands on a copy", "apply them, with flagbackup=True")
-    with open_table(ms.given) as table:
-        table.copy(str(scratch / "trial.ms"), deep=True).close()
-    return MeasurementSet(scratch / "trial.ms", ms.selection)
+    trial = copy.copy(ms)
+    trial.given = trial.path = Path(shutil.copytree(ms.path, scratch / "trial.ms"))
+    for each in (trial.path, *trial.path.rglob("*")):
+        each.chmod(0o700)
+    require_writable(trial.path, "")
+    return trial
 
 
 def run_commands(ms: MeasurementSet, commands: list[dict[str, str]]) -> list[Notice]:
     """Those that select something, within the task's selection."""
+    _require_casa_opens(ms)
     lines, notices = [], []
     for settings in commands:
         line = " ".join(f"{key}={value}" for key, value in settings.items())
@@ -97,13 +125,43 @@ def run_commands(ms: MeasurementSet, commands: list[dict[str, str]]) -> list[Not
         try:
             chosen = Selection(**{key: settings[key].strip("'\"") for key in keys})
             chosen.resolve(ms.path, f"the antennas {', '.join(ms.antenna_names)}")
+            _require_present(ms, settings)
             lines.append(line)
         except InputError as error:
             notices.append(Notice("empty_command", f"The command {line!r} flags nothing: {error}"))
     if lines:
         with _confined(ms):
-            tasks().flagdata(str(ms.path), mode="list", inpfile=lines, flagbackup=False)
+            try:
+                tasks().flagdata(str(ms.path), mode="list", inpfile=lines, flagbackup=False)
+            except (ValueError, KeyError, TypeError) as error:
+                raise InputError(
+                    f"flagdata refused the commands ({error}); the CASA log names the value "
+                    "to mend."
+                ) from None
     return notices
+
+
+def _require_present(ms: MeasurementSet, settings: dict[str, str]) -> None:
+    """flagdata drops a command whose column or correlation is absent, and goes on."""
+    column = settings.get("datacolumn", "").strip("'\"").upper()
+    if column in ("CORRECTED", "CORRECTED_DATA", "RESIDUAL") and "CORRECTED_DATA" not in ms.columns:
+        raise InputError(f"{ms.path} has no CORRECTED_DATA; use datacolumn='data'.")
+    with open_table(ms.subtable("POLARIZATION")) as table:
+        codes = {code for row in range(table.nrows()) for code in table.getcell("CORR_TYPE", row)}
+    present = [name for code, name in enumerate(_CORRELATIONS, 5) if code in codes]
+    named = set(re.findall("|".join(_CORRELATIONS), settings.get("correlation", "").upper()))
+    if named - set(present):
+        raise InputError(
+            f"{ms.path} has only the correlations {', '.join(present) or 'of Stokes'}."
+        )
+
+
+def _require_casa_opens(ms: MeasurementSet) -> None:
+    if missing := missing_subtables(ms.path):
+        raise InputError(
+            f"{ms.path} lacks the subtables {', '.join(missing)}, so flagdata and "
+            "flagmanager cannot open it; use no commands and flagbackup=False, on a copy."
+        )
 
 
 @contextmanager

@@ -21,7 +21,12 @@ GRID_KEYS = ("cell", "imsize", "phasecenter")
 
 
 def load(
-    observation: Observation, mask_path: str, request: GridRequest, options: Options
+    observation: Observation,
+    mask_path: str,
+    request: GridRequest,
+    options: Options,
+    *,
+    needs_emission: bool = True,
 ) -> tuple[Mask, Inverter]:
     """With no `mask_path`, the mask is made as by `lensmask` with its defaults."""
     log.info("Solving by %s", choose_solver(options.solver).description)
@@ -32,7 +37,7 @@ def load(
         mask = make_mask(observation, request, MaskRecipe(), gridder)
     layout = Layout.choose(mask.pixels, options)
     data = mask.data or observation.compressed(mask.sky, gridder)
-    require_emission(data, mask.pixels)
+    mask.notices.extend(require_emission(data, mask.pixels, insist=needs_emission))
     log.info(
         "%d correlations; %d masked pixels cast %d vertices (stride %d); logdet is %s",
         data.sums.nvis, mask.pixels.sum(), len(layout.casting), layout.stride, layout.logdet,

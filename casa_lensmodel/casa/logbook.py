@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 
+from .skeleton import missing_subtables
 from .startup import tasks, tools
 
 
@@ -47,6 +48,8 @@ def task_log(task: str, call: str) -> Iterator[None]:
 
 def write_history(path: Path, task: str, lines: Sequence[str]) -> None:
     """Append to the HISTORY table."""
+    if missing := missing_subtables(path):
+        raise RuntimeError(f"it lacks the subtables {', '.join(missing)}")
     ms = tools().ms()
     try:
         if not ms.writehistory_batch(list(lines), origin=task, msname=str(path), app=task):

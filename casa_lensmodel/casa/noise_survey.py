@@ -21,6 +21,7 @@ from .time_bins import BinRows, Track, tracks_of
 
 log = logging.getLogger(__name__)
 
+_QUIET = 30.0  # in sigma; more than the largest dish of any array gains
 _LEAK = 0.04  # of the variance: 2 per cent in sigma
 
 
@@ -52,11 +53,13 @@ class NoiseSurvey:
         )
         self.tracks, self.start = tracks_of(ms, seconds)
         self._usable = self._differences = 0
+        totals: list[np.ndarray] = []
         leaks, weights = [np.zeros((0, 2))], [np.zeros(0)]
         with open_table(ms.path) as table:
             for k, track in enumerate(self.tracks):
                 leaks.append(np.zeros((len(track.antennas), 2)))
                 weights.append(np.zeros(len(track.antennas)))
+                totals.append(np.zeros(len(track.antennas)))
                 for number in range(len(track.bins)):
                     tally = self._measure(table, track, number, leaks[-1])
                     np.savez(scratch / f"{k}-{number}.npz", **vars(tally))
@@ -65,6 +68,7 @@ class NoiseSurvey:
                         tally.counts.sum(axis=(1, 2), dtype=float),
                     )
                     weights[-1] += counts**2 / np.where(sums > 0, sums, 1.0)
+                    totals[-1] += counts
                     self._differences += int(counts.sum())
         if not self._usable:
             raise nothing_usable()
@@ -80,10 +84,32 @@ class NoiseSurvey:
                 f"integrations in a row within one scan and one time bin of {seconds:g} s. If the "
                 "set has more than one integration, raise timebin or average it less."
             )
+        self._quiet = self._quiet_antennas(weights[1:], totals)
         self.leak = noise.leaking_share(np.concatenate(leaks), np.concatenate(weights))
+
+    def _quiet_antennas(self, weights: list[np.ndarray], counts: list[np.ndarray]) -> list[str]:
+        """Those with far less noise than the others in some track, as a dead receiver has."""
+        quiet = set()
+        for track, weight, count in zip(self.tracks, weights, counts, strict=True):
+            antennas, levels = track.antennas[count > 0], weight[count > 0] / count[count > 0]
+            own = {k: np.median(levels[(antennas == k).any(axis=1)]) for k in np.unique(antennas)}
+            usual = np.median(list(own.values())) if own else 0.0
+            quiet |= {k for k, level in own.items() if level > _QUIET**2 * usual}
+        return [self.ms.antenna_names[k] for k in sorted(quiet)]
 
     @property
     def notices(self) -> list[Notice]:
+        if not self._quiet:
+            return self.leak_notices
+        message = (
+            f"The noise of antenna(s) {', '.join(self._quiet)} is over {_QUIET:g} times lower than "
+            "that of the others, so their baselines take nearly all the weight. If they are dead, "
+            "flag them with lensflag's commands, and then run lensnoise."
+        )
+        return [Notice("quiet_antenna", message), *self.leak_notices]
+
+    @property
+    def leak_notices(self) -> list[Notice]:
         if self.leak < _LEAK:
             return []
         message = (
@@ -102,6 +128,11 @@ class NoiseSurvey:
                 f"datacolumn={ms.selection.datacolumn!r} needs a model, and {ms.path} has none for "
                 "the selection; write one with lensinvert or lensfit, or use "
                 "datacolumn='corrected'."
+            )
+        if fields and "MODEL_DATA" not in ms.columns and not ms.subtable("SOURCE").is_dir():
+            raise InputError(
+                f"CASA cannot evaluate the virtual model of {ms.path}, which has no SOURCE table; "
+                "set it again with usescratch=True, or savemodel='modelcolumn'."
             )
         return virtual.RealCopy.make(ms, fields, self._scratch) if fields else None
 

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from ..errors import InputError, unknown
+from .skeleton import STANDARD_COLUMNS, missing_subtables, write_skeleton
 from .startup import tools
 
 _DATA_COLUMNS = ("corrected", "data", "residual", "residual_data")
@@ -48,9 +50,19 @@ class Selection:
         """
         if not self.expressions:
             return None, {}
+        if not missing_subtables(path):
+            return self._resolve(path, path, contents)
+        with TemporaryDirectory() as folder:
+            columns = set(STANDARD_COLUMNS) - {"FLAG", "WEIGHT", "SIGMA"}
+            write_skeleton(path, proxy := Path(folder) / "proxy.ms", None, columns)
+            return self._resolve(proxy, path, contents)
+
+    def _resolve(
+        self, opened: Path, path: Path, contents: str
+    ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         ms, reason = tools().ms(), "no row matches"
         try:
-            ms.open(str(path))
+            ms.open(str(opened))
             if ms.msselect({_MS_TOOL_NAMES[name]: text for name, text in self.expressions.items()}):
                 rows = np.sort(np.atleast_1d(ms.range(["rows"])["rows"]).astype(np.int64))
                 channels: dict[int, np.ndarray] = {}

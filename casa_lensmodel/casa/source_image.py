@@ -32,11 +32,17 @@ def read_source(path: Path, origin: Direction, lens: Lens) -> tuple[Pixels, list
     factors = {"jy/pixel": 1.0, "jy/pix": 1.0, "": 1.0, "jy/arcsec2": area, "jy/arcsec^2": area}
     if image.beam:
         factors["jy/beam"] = area * 4 * math.log(2) / (math.pi * image.beam.width**2)
+    for prefix, scale in (("m", 1e-3), ("u", 1e-6)):
+        if image.unit.startswith(prefix) and unit[1:] in factors:
+            factors[unit] = scale * factors[unit[1:]]
     values = np.nan_to_num(image.pixels, posinf=0.0, neginf=0.0)
-    if unit not in factors or not values.sum() > 0:
+    if unit not in factors:
         raise InputError(
-            f"{path} has a total of {values.sum():g} in the unit {image.unit!r}; give a positive "
-            "image in Jy/pixel, in Jy/arcsec2, or in Jy/beam with a beam."
+            f"{path} is in {image.unit!r}; give it in Jy/pixel, Jy/arcsec2, or Jy/beam with a beam."
+        )
+    if not values.sum() > 0:
+        raise InputError(
+            f"the pixels of {path} add up to {values.sum():g}; give a positive source."
         )
     if not unit:
         notices.append(

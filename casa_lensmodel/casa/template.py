@@ -17,6 +17,9 @@ from .selection import Selection
 log = logging.getLogger(__name__)
 
 _AGREEMENT = 0.1
+_MOST_LEAKAGE = (
+    30.0  # a scatter further above the weights' sigma means that they are not calibrated
+)
 _BIN_SECONDS = 1200.0
 
 
@@ -34,16 +37,20 @@ def copy_template(template: MeasurementSet, path: Path, scratch: Path) -> list[N
         reason = str(error).replace(str(path), str(template.path))
         return [Notice("template_weights", f"The template's weights give the noise, as {reason}")]
     ratio = found.ratio.value
-    if abs(ratio - 1) < _AGREEMENT and (survey.notices or "WEIGHT_SPECTRUM" in template.columns):
+    notices = [
+        Notice(each.code, each.message.replace(str(path), str(template.path)))
+        for each in survey.notices
+    ]
+    leaking = bool(survey.leak_notices)
+    others = [each for each in notices if each.code != "source_leakage"]
+    if abs(ratio - 1) < _AGREEMENT and (leaking or "WEIGHT_SPECTRUM" in template.columns):
         log.info("The template's weights give the noise; they agree with its scatter.")
-        return []
-    if survey.notices and ratio > 1:
+        return others
+    if leaking and 1 < ratio < _MOST_LEAKAGE:
         message = (
             f"The template's source leaks into its scatter, which is {ratio:.2f} times what its "
             "weights imply, so the weights give the noise. Check them with lensnoise."
         )
-        return [Notice("template_weights", message)]
+        return [Notice("template_weights", message), *others]
     write_weights(survey, ratio)
-    return [
-        Notice(n.code, n.message.replace(str(path), str(template.path))) for n in survey.notices
-    ]
+    return notices

@@ -132,10 +132,13 @@ def undo_unfinished(ms: MeasurementSet) -> list[Notice]:
     return [Notice("unfinished_write", message)]
 
 
-def restore_weights(ms: MeasurementSet) -> list[Notice]:
-    """Bring back the weights that lensnoise first found, or that another program last set."""
+def require_backup(ms: MeasurementSet) -> None:
     if not _backups(ms):
         raise InputError(f"{ms.path} has no backup of its weights: lensnoise has not changed them.")
+
+
+def restore_weights(ms: MeasurementSet) -> list[Notice]:
+    """Bring back the weights that lensnoise first found, or that another program last set."""
     notices = undo_unfinished(ms)
     if backups := _backups(ms):
         written = _record(backups[-1])["written"]

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from ..errors import InputError
+from ..errors import InputError, Notice
 from ..fourier.compress import Compressed
 
 _DETECTION = 5.0
@@ -59,8 +59,8 @@ def noise_scale(data: Compressed) -> float:
     return math.sqrt(data.sums.power / (2 * data.sums.nvis))
 
 
-def require_emission(data: Compressed, mask: np.ndarray) -> None:
-    """Refuse a mask that holds only noise, or only the sidelobes of something outside it."""
+def require_emission(data: Compressed, mask: np.ndarray, *, insist: bool = True) -> list[Notice]:
+    """Refuse a mask that holds only noise, or only sidelobes; without `insist`, just say so."""
     zero, scale, best = data.grid.shape, noise_scale(data), 0.0
     if not scale > 0:
         raise InputError("every selected visibility is zero; check datacolumn and the selection.")
@@ -78,8 +78,10 @@ def require_emission(data: Compressed, mask: np.ndarray) -> None:
     elif outside.size and inside < min(0.7 * outside.max(), _DETECTION * robust_rms(outside)):
         cause = "it is fainter than the sidelobes around it"
     else:
-        return
+        return []
+    if not insist:
+        return [Notice("no_emission", f"The mask holds no emission: {cause}. The source is noise.")]
     raise InputError(
-        f"the mask holds no emission: {cause}. Check its position and the field, "
-        "or let lensmask find the lens."
+        f"the mask holds no emission: {cause}. Check its position and the field, or let lensmask "
+        "find the lens. To set a limit on a source, give lensinvert a number as its strength."
     )

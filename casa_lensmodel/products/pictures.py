@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..casa.directions import SkyGrid
 from ..casa.images import Picture
 from ..inversion.measurements import Measurements
@@ -9,6 +11,7 @@ from ..prepare.beam import Beam
 from ..sky import Direction
 from ..source.raster import source_window
 
+_FLAT_SKY_ARCSEC = 3600.0  # beyond this, the source's image keeps the origin as its tangent point
 PICTURES = ("source", "source.sigma", "model", "dirty", "psf", "residual")
 
 
@@ -17,6 +20,8 @@ def pictures_of(
 ) -> dict[str, Picture]:
     """By the names in `PICTURES`."""
     centre, side, cell = source_window(measured.plane.mesh, measured.region)
+    if (far := float(np.hypot(*centre))) > _FLAT_SKY_ARCSEC:
+        centre, cell = np.zeros(2), cell + 2 * far / side
     behind = SkyGrid.at(origin.shifted(*centre), (side, side), cell, origin)
     source, sigma = (
         Picture(behind, values.reshape(side, side) * cell**2, "Jy/pixel")

@@ -77,11 +77,15 @@ class Job:
             yield
         self._timings[name] = self._timings.get(name, 0.0) + time.perf_counter() - start
 
-    def load(self) -> Inverter:
+    def load(self, *, needs_emission: bool = True) -> Inverter:
         """Make or read the mask, and compress the data."""
         with self.step("prepare"):
             self._mask, inverter = load(
-                self._observation, self._mask_path, self._request, self.options
+                self._observation,
+                self._mask_path,
+                self._request,
+                self.options,
+                needs_emission=needs_emission,
             )
         self.notices += [*self._observation.notices, *self._mask.notices]
         self.notices += data_notices(inverter.data, inverter.mask)

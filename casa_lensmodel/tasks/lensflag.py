@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections import defaultdict
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..casa import flagging
 from ..casa.columns import require_writable
 from ..casa.flagging import FlagCounts
 from ..casa.measurement_set import MeasurementSet
+from ..casa.noise_survey import NoiseSurvey
 from ..casa.weight_backups import require_whole_weights
 from ..errors import InputError, Notice
 from ..units import positive
@@ -35,25 +37,32 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
         if applying:
             require_writable(ms.path, ", or use action='calculate'")
 
-    before, after = np.zeros(2), np.zeros(2)
-    by_antenna: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
+    before = np.sum([FlagCounts.of(ms).total for ms in job.sets], axis=0)
+    cutting = bool(maxsigma or given["outlier"])
     notices: list[Notice] = []
-    versions: list[str] = []
-    for k, ms in enumerate(job.sets):
-        before += FlagCounts.of(ms).total
-        with job.scratch(ms) as scratch:
-            counts = _flag(
-                job,
-                k,
-                scratch,
-                given | {"commands": commands, "maxsigma": maxsigma},
-                notices,
-                versions,
-            )
-        after += counts.total
-        for name, pair in zip(ms.antenna_names, counts.by_antenna.T, strict=True):
-            by_antenna[name] += pair
+    with ExitStack() as stack:
+        scratches = [stack.enter_context(job.scratch(ms)) for ms in job.sets]
+        sets, versions = job.sets, []
+        # The noise is measured after the commands, so that what they flag does not count. With no
+        # commands, every set is measured before any is changed.
+        surveys = {} if commands else _surveys(job, sets, scratches, None)
+        if applying and given["flagbackup"] and (commands or cutting):
+            versions = [flagging.save_version(ms) for ms in sets]
+        if commands:
+            sets = sets if applying else list(map(flagging.trial_copy, sets, scratches))
+            notices += [notice for ms in sets for notice in flagging.run_commands(ms, commands)]
+            surveys = _surveys(job, sets, scratches, notices)
+        counts = [FlagCounts.of(ms) for ms in sets]
+        for k, survey in surveys.items():
+            notices += [each for each in survey.notices if cutting or each.code != "source_leakage"]
+            if cutting:
+                flagging.cut_on_noise(survey, maxsigma, given["outlier"], counts[k], write=applying)
 
+    after = np.sum([each.total for each in counts], axis=0)
+    by_antenna: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
+    for ms, each in zip(sets, counts, strict=True):
+        for name, pair in zip(ms.antenna_names, each.by_antenna.T, strict=True):
+            by_antenna[name] += pair
     fractions = {name: flagged / cells for name, (flagged, cells) in by_antenna.items() if cells}
     log.info("Flagged: %.3f%% before, %.3f%% after", *(100 * a / b for a, b in (before, after)))
     log_by_antenna("the fraction flagged", fractions)
@@ -74,39 +83,17 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _flag(
-    job: NoiseJob,
-    k: int,
-    scratch: Path,
-    given: dict[str, Any],
-    notices: list[Notice],
-    versions: list[str],
-) -> FlagCounts:
-    """Set k. The noise is measured after the commands, so what they flag does not count."""
-    ms: MeasurementSet = job.sets[k]
-    applying, commands = given["action"] == "apply", given["commands"]
-    cutting = bool(given["maxsigma"] or given["outlier"])
-
-    def keep_version() -> None:
-        if applying and given["flagbackup"]:
-            versions.append(flagging.save_version(ms))
-
-    if commands:
-        ms = ms if applying else flagging.trial_copy(ms, scratch)
-        keep_version()
-        notices += flagging.run_commands(ms, commands)
-    counts = FlagCounts.of(ms)
-    try:
-        survey, _ = job.survey(k, ms, scratch)
-    except InputError as error:
-        if not commands:
-            raise
-        left = "maxsigma and outlier do nothing" if cutting else "there is no figure"
-        notices.append(Notice("unmeasured", f"The commands ran, but {left}, as {error}"))
-        return counts
-    if cutting:
-        notices += survey.notices
-        if not commands:
-            keep_version()
-        flagging.cut_on_noise(survey, given["maxsigma"], given["outlier"], counts, write=applying)
-    return counts
+def _surveys(
+    job: NoiseJob, sets: list[MeasurementSet], scratches: list[Path], notices: list[Notice] | None
+) -> dict[int, NoiseSurvey]:
+    """Given `notices`, a set that cannot be measured adds to them and is no error."""
+    surveys = {}
+    for k, (ms, scratch) in enumerate(zip(sets, scratches, strict=True)):
+        try:
+            surveys[k] = job.survey(k, ms, scratch)[0]
+        except InputError as error:
+            if notices is None:
+                raise
+            message = f"The commands ran, but there is no figure and no cut on noise, as {error}"
+            notices.append(Notice("unmeasured", message))
+    return surveys

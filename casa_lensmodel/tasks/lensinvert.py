@@ -10,7 +10,7 @@ from .job import Job
 
 def run(given: dict[str, Any]) -> dict[str, Any]:
     job = Job("lensinvert", given)
-    inverter = job.load()
+    inverter = job.load(needs_emission=job.strength is None)
     with job.step("invert"):
         solution = inverter.invert(job.lens, job.strength)
     with job.step("measure"):

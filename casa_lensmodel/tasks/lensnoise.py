@@ -13,6 +13,7 @@ from ..casa.reweighting import POOLS, Comparison, target_columns, write_weights
 from ..casa.weight_backups import (
     SPECTRA,
     backed_up,
+    require_backup,
     require_whole_weights,
     restore_weights,
     undo_unfinished,
@@ -71,6 +72,7 @@ def _require_room(ms: MeasurementSet) -> None:
 def _restore(given: dict[str, Any]) -> dict[str, Any]:
     sets = open_sets(given["vis"], {})
     for ms in sets:
+        require_backup(ms)
         require_writable(ms.path, "")
     notices = [notice for ms in sets for notice in restore_weights(ms)]
     record_call(sets, "lensnoise", given)

@@ -49,8 +49,8 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
             raise InputError(
                 f"the array {given['array']!r} has no SEFDs to set its noise; give snr."
             )
-    lens = moved(lens, origin)
-    source = _source(given["source"], origin, lens, notices)
+    unmoved, lens = lens, moved(lens, origin)
+    source = _source(given["source"], origin, unmoved, lens, notices)
     output = Path(given["outputvis"]).expanduser().absolute()
     shelf = Shelf("lenssim", str(output), given["overwrite"], inputs)
     middle, side = lensed_box(lens, source)
@@ -84,9 +84,14 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _source(given: Any, origin: Direction, lens: Lens, notices: list[Notice]) -> Source:
+def _source(
+    given: Any, origin: Direction, unmoved: Lens, lens: Lens, notices: list[Notice]
+) -> Source:
     if not isinstance(given, str):
-        return Gaussians.parse([given] if isinstance(given, dict) else given)
+        # Components count from the lens's origin, so they move with it.
+        rows = Gaussians.parse([given] if isinstance(given, dict) else given).rows
+        rows[:, :2] += (lens.dra - unmoved.dra, lens.ddec - unmoved.ddec)
+        return Gaussians(rows)
     source, more = read_source(Path(given).expanduser(), origin, lens)
     notices += more
     return source
