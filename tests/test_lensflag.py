@@ -70,6 +70,12 @@ def test_a_command_that_selects_nothing_is_a_warning(rapid):
     assert result["flagged_after"] == pytest.approx(1 / 15)
 
 
+def test_an_empty_file_of_commands_is_refused(rapid):
+    Path("flags.txt").touch()
+    with pytest.raises(InputError, match="is empty"):
+        lensflag(rapid, commands="flags.txt")
+
+
 def test_heavy_flagging_is_a_warning_and_each_run_has_its_version(rapid):
     assert not lensflag(rapid, outlier=5, flagbackup=False)["flagversions"]
     first, second = lensflag(rapid, maxsigma=0.06), lensflag(rapid, commands=["antenna='*&*'"])

@@ -55,7 +55,8 @@ def parse_commands(commands: str | list[str]) -> list[dict[str, str]]:
     lines: list[str] = []
     for item in [commands] if isinstance(commands, str) else commands:
         if os.path.isfile(path := os.path.expanduser(item)):
-            item = read_text(Path(path))
+            if not (item := read_text(Path(path))).strip():
+                raise InputError(f"the file of commands {path} is empty; write them into it.")
         elif item.strip() and "=" not in item and not item.lstrip().startswith("#"):
             raise InputError(
                 f"commands has {item!r}, which is neither a file nor a command; mend it."

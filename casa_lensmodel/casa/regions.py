@@ -25,7 +25,8 @@ _MARGIN_PIXELS = 600
 def region_text(region: str) -> str:
     """The text of a region that is given as a file or as text."""
     if os.path.isfile(path := os.path.expanduser(region)):
-        region = read_text(Path(path))
+        if not (region := read_text(Path(path))).strip():
+            raise InputError(f"the region file {path} is empty; save the region again.")
     elif region and not any(bracket in region for bracket in "[("):
         raise InputError(
             f"the region file {region!r} does not exist; check the path, or if that is a "
