@@ -22,8 +22,8 @@ def run_demo(folder: Path | None = None) -> dict[str, Any]:
     print(f"Simulating {vis} ...", flush=True)
     mock = lenssim(vis, setup["lens"], setup["source"], array="alma_small")
 
-    print("Fitting the lens, with the slope fixed; this takes about a minute ...", flush=True)
-    fit = lensfit(vis=vis, imagename=folder / "demo", lens=setup["start"], fixed={"slope": 2})
+    print("Finding the lens, with only its slope fixed; this takes about a minute ...", flush=True)
+    fit = lensfit(vis=vis, imagename=folder / "demo", fixed={"slope": 2})
 
     truth = mock["lens"] | {"magnification": mock["magnification"]}
     found = fit["lens"] | {"magnification": fit["magnification"]}

@@ -29,6 +29,7 @@ class Options:
     maxiter: int = 2000
     nufft: str = "auto"
     nthreads: int = 0
+    adaptive: bool = False
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
@@ -39,6 +40,8 @@ class Options:
             whole = isinstance(value, numbers.Integral) and int(value) >= least
             if not whole and (name, value) != ("stride", "auto"):
                 raise InputError(f"{name} is {value!r}; give a whole number of at least {least}.")
+        if self.adaptive not in (True, False):
+            raise InputError(f"adaptive is {self.adaptive!r}; give True or False.")
         if not isinstance(self.tolerance, numbers.Real) or not 0 < self.tolerance < 1:
             raise InputError(f"tolerance is {self.tolerance!r}; give a number between 0 and 1.")
 

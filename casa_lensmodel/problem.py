@@ -15,6 +15,7 @@ from .errors import InputError, Notice, unknown
 from .fourier.compress import BATCH_SIZE, Chunk, Sums, compress
 from .fourier.grid import Grid
 from .fourier.gridder import choose_gridder
+from .inversion import adaptive
 from .inversion.diagnostics import data_notices
 from .inversion.inverter import Inverter, Layout
 from .inversion.solution import Solution
@@ -69,8 +70,8 @@ class LensProblem:
         """`uv` is [n, 2] in wavelengths; `vis` is in Jy, with `sigma` the noise of one real part.
 
         `mask[i, j]` is the pixel at dra = (i - nx//2) * cell, ddec = (j - ny//2) * cell from
-        `center`, all in arcsec. The options are `regularization`, `stride`, `logdet`, `solver`,
-        `tolerance`, `maxiter`, `nufft` and `nthreads`, as in `lensinvert`.
+        `center`, all in arcsec. The options are `regularization`, `adaptive`, `stride`, `logdet`,
+        `solver`, `tolerance`, `maxiter`, `nufft` and `nthreads`, as in `lensinvert`.
         """
         settings = Options(**_sorted(options, _OPTION_KEYS)[0])
         marked, cell_arcsec = np.asarray(mask) > 0.5, to_number(cell, "cell", "arcsec")
@@ -89,7 +90,7 @@ class LensProblem:
         model, notices = read_lens(lens)
         _warn(notices)
         with blas_threads():
-            return self._inverter.invert(self._place(model), parse_strength(strength))
+            return adaptive.invert(self._inverter, self._place(model), parse_strength(strength))[1]
 
 
 def _warn(notices: Iterable[Notice]) -> None:

@@ -7,7 +7,7 @@ from astropy import units
 from mocks import ARCSEC, HAS_PETSC, LENS, array_data
 
 from casa_lensmodel import InputError, LensProblem, raytrace
-from casa_lensmodel.inversion.lanczos import truncated_correction
+from casa_lensmodel.inversion.logdet import truncated_correction
 from casa_lensmodel.inversion.measurements import Measurements
 from casa_lensmodel.inversion.system import System
 from casa_lensmodel.lens.model import Lens
@@ -152,8 +152,7 @@ def test_differences_of_the_truncated_correction_are_those_of_dense_determinants
         System(inverter.term, inverter.plane(Lens(**LENS | {"q": q})), 40) for q in (0.6, 0.8)
     ]
     exact = [system.exact_logdet - system.preconditioner.logdet for system in systems]
-    first, steps = truncated_correction(systems[0], 500)
-    second, _ = truncated_correction(systems[1], 500, steps)
+    first, second = (truncated_correction(system, 500) for system in systems)
     assert second - first == pytest.approx(exact[1] - exact[0], rel=0.1)
 
 

@@ -7,7 +7,7 @@ from mocks import LENS, array_data
 from casa_lensmodel import InputError, LensProblem
 from casa_lensmodel.lens.model import Lens
 from casa_lensmodel.resources import blas_threads
-from casa_lensmodel.search.fit import fit_lens
+from casa_lensmodel.search.fit import Plan, fit_lens
 from casa_lensmodel.search.objective import Objective
 from casa_lensmodel.search.space import ParameterSpace
 
@@ -17,7 +17,7 @@ START = Lens(thetaE=0.93, q=0.82, pa=20, dra=0.36, ddec=-0.14)
 def fitted(fixed, priors, seed=0):
     inverter = LensProblem.from_arrays(*array_data(seed=seed))._inverter
     with blas_threads():
-        fit = fit_lens(Objective(inverter, ParameterSpace(START, fixed, priors), None))
+        fit = fit_lens(Objective(inverter, ParameterSpace(START, fixed, priors), None), Plan(START))
     return fit, fit.solution.system.plane.lens.to_dict()
 
 

@@ -8,6 +8,10 @@ from casa_lensmodel.source.mesh import Mesh
 from casa_lensmodel.source.priors import CURVATURE_LENGTH, PRIORS
 
 
+def prior_of(name, mesh):
+    return PRIORS[name](mesh, np.ones(mesh.nvertices))
+
+
 def mesh_of(points, size=1.0):
     return Mesh.build(points, points, size)
 
@@ -33,7 +37,7 @@ def test_a_prior_is_an_integral_whatever_the_spacing_and_the_scale(name, n, size
     points = np.mgrid[-2 : 2 : n * 1j, -2 : 2 : n * 1j].reshape(2, -1).T
     points += np.random.default_rng(0).normal(0, 0.04 / n, points.shape)
     width, k2 = 0.4, CURVATURE_LENGTH**-2
-    rough = PRIORS[name](mesh_of(size * points, size)).root @ np.exp(
+    rough = prior_of(name, mesh_of(size * points, size)).root @ np.exp(
         -(points**2).sum(axis=1) / (2 * width**2)
     )
     integrals = {
@@ -47,7 +51,7 @@ def test_a_prior_is_an_integral_whatever_the_spacing_and_the_scale(name, n, size
 @pytest.mark.parametrize("name", PRIORS)
 def test_the_log_determinant_with_coincident_and_collinear_vertices(name):
     points = np.mgrid[0:12, 0:12].reshape(2, -1).T / 6.0
-    prior = PRIORS[name](mesh_of(np.concatenate([points, points[::5], points[::7] + 1e-9])))
+    prior = prior_of(name, mesh_of(np.concatenate([points, points[::5], points[::7] + 1e-9])))
     root = prior.root.toarray()
     singular = np.linalg.svd(root, compute_uv=False)
     assert prior.logdet == pytest.approx(2 * np.log(singular).sum(), abs=1e-3)
@@ -65,5 +69,5 @@ def test_a_prior_is_continuous_when_an_edge_flips(name):
     nudge[0] = 1e-5
     meshes = [mesh_of(points + sign * nudge) for sign in (1, -1)]
     assert {*map(tuple, meshes[0].edges)} != {*map(tuple, meshes[1].edges)}
-    before, after = (PRIORS[name](mesh).upper.toarray() for mesh in meshes)
+    before, after = (prior_of(name, mesh).upper.toarray() for mesh in meshes)
     assert np.abs(before - after).max() < 1e-4 * np.abs(before).max()

@@ -3,11 +3,12 @@
   <task type="function" name="lensfit" category="lensing">
     <shortdescription>Fit a lens and its source to the visibilities</shortdescription>
     <description>
-      From a rough starting lens, finds the power law and shear of highest evidence, coarse to
-      fine (Powell et al. 2021). It then does all that lensinvert does with that lens.
+      Finds the power law and shear of highest evidence (Powell et al. 2021), with no starting
+      guess. It then does all that lensinvert does with that lens.
 
-      Returns the dict of lensinvert, and errors (1 sigma, by lens key and for the magnification),
-      converged (False also when the model is in doubt), evaluations and alternatives.
+      Returns the dict of lensinvert, and errors (1 sigma, by lens key and for the fluxes and the
+      magnification), covariance, converged (False also when the model is in doubt), evaluations
+      and alternatives. Ctrl-C keeps the best lens so far, and the same call goes on from there.
     </description>
     <input>
       <param name="vis" type="any">
@@ -23,7 +24,7 @@
         <value></value>
       </param>
       <param name="lens" type="any">
-        <shortdescription>Starting lens: a dict, a .lens.json file or a task's result</shortdescription>
+        <shortdescription>One more starting lens: a dict, a .lens.json file or a result</shortdescription>
         <description>
           The keys are thetaE (or kappa0), slope, q, pa, dra, ddec, rcore, shear, shear_pa and
           origin. Sizes are in arcsec, dra runs east, and angles are in degrees east of north.
@@ -41,10 +42,43 @@
       <param name="priors" type="record">
         <shortdescription>By lens key: [low, high] or {'mean': m, 'sigma': s}</shortdescription>
         <description>
-          Unless given, thetaE stays within a factor of 2 of the start, the centre within thetaE of
-          it, slope in 1.3 to 2.7, q above 0.2 and shear below 0.4.
+          Unless given, thetaE stays within a factor of 2 of the starts, the centre within thetaE of
+          them, slope in 1.3 to 2.7, q above 0.2 and shear below 0.4.
         </description>
         <value></value>
+      </param>
+      <param name="method" type="string">
+        <shortdescription>Optimiser; 'anneal' is the paper's, and slower</shortdescription>
+        <description>
+          'anneal' follows one start: lens if it is given, and else the best that is found.
+        </description>
+        <value>auto</value>
+        <allowed kind="enum">
+          <value>auto</value>
+          <value>anneal</value>
+        </allowed>
+      </param>
+      <param name="posterior" type="string">
+        <shortdescription>How the errors are found</shortdescription>
+        <description>
+          'gaussian' takes the curvature of the evidence. 'nested' samples it on all cores, writes
+          imagename.samples.fits and gives total_logevidence. 'none' leaves errors empty.
+        </description>
+        <value>gaussian</value>
+        <allowed kind="enum">
+          <value>gaussian</value>
+          <value>nested</value>
+          <value>none</value>
+        </allowed>
+      </param>
+      <param name="seed" type="int">
+        <shortdescription>Seed of the search and the sampler</shortdescription>
+        <value>0</value>
+        <allowed kind="range"><value range="min">0</value></allowed>
+      </param>
+      <param name="restart" type="bool">
+        <shortdescription>Resume from imagename.checkpoint.json, if the inputs match</shortdescription>
+        <value>True</value>
       </param>
       <param name="field" type="any">
         <shortdescription>Fields, by name or number; '' for all</shortdescription>
@@ -145,6 +179,14 @@
         <any type="variant" limittypes="string double"/>
         <value type="string">auto</value>
       </param>
+      <param name="adaptive" type="bool">
+        <shortdescription>Regularise bright parts weakly, and faint ones strongly</shortdescription>
+        <description>
+          The contrast is set by the evidence, and strength is that at the source's peak. It takes
+          longer, depends less on the mask, and gives a better source and lens.
+        </description>
+        <value>False</value>
+      </param>
       <param name="stride" type="any">
         <shortdescription>Cast a vertex from every nth pixel, or 'auto'</shortdescription>
         <description>
@@ -216,8 +258,16 @@
         <any type="variant" limittypes="string stringVec"/>
         <value type="string"></value>
       </param>
+      <param name="redshifts" type="doubleVec">
+        <shortdescription>[lens, source], for a mass and lengths in parsecs</shortdescription>
+        <value></value>
+      </param>
+      <param name="cosmology" type="string">
+        <shortdescription>Name of one of astropy's cosmologies</shortdescription>
+        <value>Planck18</value>
+      </param>
       <param name="nthreads" type="int">
-        <shortdescription>Threads for the Fourier transforms; 0 for all cores</shortdescription>
+        <shortdescription>Cores to use; 0 for all</shortdescription>
         <value>0</value>
         <allowed kind="range"><value range="min">0</value></allowed>
       </param>
@@ -228,8 +278,7 @@
     </input>
     <returns type="record"/>
     <example>
-      fit = lensfit(vis="spt0346.ms", imagename="spt0346", fixed={"slope": 2},
-                    lens={"thetaE": 0.97, "q": 0.5, "pa": 68, "dra": 0.57, "ddec": -0.3})
+      fit = lensfit(vis="spt0346.ms", imagename="spt0346", fixed={"slope": 2})
       print(fit["lens"], fit["errors"], fit["warnings"])
     </example>
   </task>

@@ -132,6 +132,14 @@
         <any type="variant" limittypes="string double"/>
         <value type="string">auto</value>
       </param>
+      <param name="adaptive" type="bool">
+        <shortdescription>Regularise bright parts weakly, and faint ones strongly</shortdescription>
+        <description>
+          The contrast is set by the evidence, and strength is that at the source's peak. It takes
+          longer, depends less on the mask, and gives a better source and lens.
+        </description>
+        <value>False</value>
+      </param>
       <param name="stride" type="any">
         <shortdescription>Cast a vertex from every nth pixel, or 'auto'</shortdescription>
         <description>
@@ -203,8 +211,16 @@
         <any type="variant" limittypes="string stringVec"/>
         <value type="string"></value>
       </param>
+      <param name="redshifts" type="doubleVec">
+        <shortdescription>[lens, source], for a mass and lengths in parsecs</shortdescription>
+        <value></value>
+      </param>
+      <param name="cosmology" type="string">
+        <shortdescription>Name of one of astropy's cosmologies</shortdescription>
+        <value>Planck18</value>
+      </param>
       <param name="nthreads" type="int">
-        <shortdescription>Threads for the Fourier transforms; 0 for all cores</shortdescription>
+        <shortdescription>Cores to use; 0 for all</shortdescription>
         <value>0</value>
         <allowed kind="range"><value range="min">0</value></allowed>
       </param>

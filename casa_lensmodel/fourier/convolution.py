@@ -31,20 +31,26 @@ class BeamConvolution:
         self._places = row_of_pixel * size[1] + self._pixels[:, 1]
         self._size, self._nthreads = size, nthreads
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _single_spectrum(self) -> np.ndarray:
+        return self._spectrum.astype(np.float32)
+
+    def __call__(self, values: np.ndarray, single: bool = False) -> np.ndarray:
+        """`single` precision is twice as fast, and good to 1e-6 of the result's size."""
         threads = self._nthreads if self._spectrum.size > 100_000 else 1
-        rows = np.zeros((len(self._rows), self._size[1]))
+        spectrum = self._single_spectrum if single else self._spectrum
+        rows = np.zeros((len(self._rows), self._size[1]), spectrum.dtype)
         rows.ravel()[self._places] = values
-        plane = np.zeros(self._spectrum.shape, np.complex128)
+        plane = np.zeros(spectrum.shape, np.result_type(spectrum, np.complex64))
         plane[self._rows] = fft.r2c(rows, axes=(1,), nthreads=threads)
         fft.c2c(plane, axes=(0,), out=plane, nthreads=threads)
-        plane *= self._spectrum
+        plane *= spectrum
         fft.c2c(plane, axes=(0,), forward=False, out=plane, nthreads=threads)
         fft.c2r(
             plane[self._rows], axes=(1,), lastsize=self._size[1], forward=False, out=rows,
             nthreads=threads, allow_overwriting_input=True,
         )  # fmt: skip
-        return rows.ravel()[self._places]
+        return rows.ravel()[self._places].astype(float, copy=False)
 
     @cached_property
     def matrix(self) -> np.ndarray:

@@ -11,12 +11,14 @@ from ..fourier.compress import Compressed
 from ..fourier.smearing import smearing_loss
 from ..prepare.beam import Beam
 from ..units import ARCSEC
+from .counterimages import images_outside
 from .measurements import Measurements
 
 _CHI2_TOLERANCE = 0.1
 _ALIASED_SHARE = 0.01
 _SMEARING_LOSS = 0.01
 _FALSE_ALARMS = 0.01  # the chance that pure noise sets off the warning on residuals
+_BRIGHT_IMAGE = 5.0  # in sigma
 _LEAST_MULTIPLE = 0.01  # of the lensed flux
 
 
@@ -81,7 +83,7 @@ def fit_notices(measured: Measurements, beam: Beam) -> list[Notice]:
     return notices
 
 
-def source_notices(measured: Measurements) -> list[Notice]:
+def source_notices(measured: Measurements, beam: Beam) -> list[Notice]:
     """What makes the source, or its magnification, meaningless."""
     notices = []
     if not measured.magnification > 0:
@@ -102,4 +104,14 @@ def source_notices(measured: Measurements) -> list[Notice]:
             "it as well. Check the lens's centre and thetaE, and that the mask holds every image."
         )
         notices.append(Notice("single_image", message))
+    outside = images_outside(inverter, measured.solution, beam)
+    noise = math.sqrt(max(measured.solution.chi2 / (2 * inverter.data.sums.nvis), 1.0))
+    if outside.significance > _BRIGHT_IMAGE * noise:
+        message = (
+            f"This lens predicts an image of {outside.significance / noise:.0f} sigma at "
+            f"dra={outside.position[0]:.4g}, ddec={outside.position[1]:.4g} arcsec, outside the "
+            "mask, where the fit does not test it. Add that place with lensmask's region; if the "
+            "data show nothing there, the lens is wrong."
+        )
+        notices.append(Notice("image_outside_mask", message))
     return notices

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -61,6 +62,18 @@ class Layout:
             require_memory(32.0 * n * n, f"a dense matrix for {n} vertices", way_out)
         return cls(stride, casting, logdet)
 
+    @property
+    def quick_logdet(self) -> str:
+        """The method that is enough to find the strength."""
+        return "rough" if self.logdet == "corrected" else self.logdet
+
+
+@dataclass
+class Tally:
+    """Counts the evaluations of a problem, and of its copies with other priors."""
+
+    count: int = 0
+
 
 class Inverter:
     """Everything about the linear problem that does not depend on the lens."""
@@ -75,17 +88,26 @@ class Inverter:
         power += 1e-9 * power.max() or 1.0
         self.emphasis = power / power.sum()
         self.term = DataTerm(data, mask, thread_count(options.nthreads))
-        self.evaluations = 0
+        self.stiffness = np.ones(len(self.layout.casting))
+        self.tally = Tally()
+
+    def with_stiffness(self, stiffness: np.ndarray) -> Inverter:
+        """The same problem, with the prior weighted by `stiffness` at each vertex."""
+        other = copy.copy(self)
+        other.stiffness = stiffness
+        return other
 
     def plane(self, lens: Lens) -> SourcePlane:
         casting, regularization = self.layout.casting, self.options.regularization
-        return SourcePlane.build(lens, self.pixels, self.emphasis, casting, regularization)
+        return SourcePlane.build(
+            lens, self.pixels, self.emphasis, casting, regularization, self.stiffness
+        )
 
     def solve(
         self, plane: SourcePlane, strength: float, logdet: str = "", start: np.ndarray | None = None
     ) -> Solution:
         """One evaluation. `logdet` overrides the problem's method; `start` is a similar source."""
-        self.evaluations += 1
+        self.tally.count += 1
         system = System(self.term, plane, strength)
         return Solution(system, self.solver, logdet or self.layout.logdet, self.options, start)
 
@@ -96,9 +118,17 @@ class Inverter:
         plane = self.plane(lens)
         if strength is not None:
             return self.solve(plane, strength, logdet)
-        return best_strength(
-            lambda value: self.solve(plane, value, logdet), guess or self.first_strength(plane)
-        )
+        logdet = logdet or self.layout.logdet
+        quick, start = "rough" if logdet == "corrected" else logdet, None
+
+        def solve(value: float) -> Solution:
+            nonlocal start
+            solution = self.solve(plane, value, quick, start)
+            start = solution.rough.values
+            return solution
+
+        best = best_strength(solve, guess or self.first_strength(plane))
+        return best if quick == logdet else self.solve(plane, best.strength, logdet)
 
     def first_strength(self, plane: SourcePlane) -> float:
         """A rough optimum, from a few of MacKay's updates with the trace taken from P."""
@@ -106,7 +136,7 @@ class Inverter:
         for _ in range(6):
             system = System(self.term, plane, strength)
             residual = 1e-3 * float(np.linalg.norm(system.rhs))
-            source = self.solver.solve(system, system.rhs, Goal(100, residual)).values
+            source = self.solver.solve(system, system.rhs, Goal(100, residual, single=True)).values
             stronger = System(self.term, plane, 1.1 * strength).preconditioner
             fixed_by_prior = (stronger.logdet - system.preconditioner.logdet) / math.log(1.1)
             if not (penalty := system.penalty(source)) > 0:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,8 @@ from ..errors import EvaluationError
 from ..fourier.convolution import convolve
 from ..lens.model import Lens
 from ..resources import thread_count
-from ..source.flux import Photometry, detected_region, seen_triangles
+from ..source.flux import FLUX_KEYS, Photometry, detected_region, seen_triangles
+from ..source.mesh import Mesh
 from ..source.plane import SourcePlane
 from .inverter import Inverter
 from .lanczos import posterior_draws
@@ -26,21 +28,51 @@ def rms(values: np.ndarray) -> float:
     return math.sqrt(np.mean(np.square(values))) if len(values) else math.nan
 
 
-class Measurements:
-    """Brightnesses are in Jy/arcsec^2, fluxes in Jy, and dirty images in Jy/beam."""
+@dataclass(frozen=True)
+class _Neighbour:
+    """What is kept of the source behind a nearby lens."""
 
-    def __init__(self, inverter: Inverter, solution: Solution) -> None:
+    mesh: Mesh
+    seen: np.ndarray
+    brightness: np.ndarray
+    fluxes: np.ndarray
+
+
+def _one_sigma(ends: Sequence[np.ndarray], middle: np.ndarray) -> np.ndarray:
+    """From the values one sigma to both sides, or to one."""
+    return (ends[0] - ends[1]) / 2 if len(ends) == 2 else ends[0] - middle
+
+
+class Measurements:
+    """Brightnesses are in Jy/arcsec^2, fluxes in Jy, and dirty images in Jy/beam.
+
+    `excursions` holds the lenses one sigma away along each axis of the lens's own uncertainty.
+    """
+
+    def __init__(
+        self, inverter: Inverter, solution: Solution, excursions: Sequence[Sequence[Lens]] = ()
+    ) -> None:
         self.inverter, self.solution, self.plane = inverter, solution, solution.system.plane
         self._cell = inverter.data.grid.cell_arcsec
         self._draws = posterior_draws(solution.system, _DRAWS)
         self.sigma = np.sqrt(np.mean(self._draws**2, axis=0))
         self.region = detected_region(self.plane.mesh, solution.brightness, self.sigma)
         self.seen = seen_triangles(self.plane, inverter.layout.stride * self._cell)
-        photometry = self._photometry(self.plane)
-        self.lensed_flux = photometry.lensed_flux(solution.brightness)
-        self.magnification = photometry.magnification(solution.brightness)
-        self.source_flux = self.lensed_flux / self.magnification
+        fluxes = self._photometry(self.plane).fluxes(solution.brightness)
+        self.magnification, self.lensed_flux, self.source_flux = fluxes.tolist()
         self.sky = inverter.sky(solution)
+        found = ([each for each in map(self._neighbour, ends) if each] for ends in excursions)
+        self._neighbours = [ends for ends in found if ends]
+
+    def _neighbour(self, lens: Lens) -> _Neighbour | None:
+        inverter, solution = self.inverter, self.solution
+        try:
+            plane = inverter.plane(lens)
+            near = inverter.solve(plane, solution.strength, "preconditioner", solution.brightness)
+        except EvaluationError:
+            return None
+        source, seen = near.rough.values, seen_triangles(plane, inverter.layout.stride * self._cell)
+        return _Neighbour(plane.mesh, seen, source, self._photometry(plane).fluxes(source))
 
     def _photometry(self, plane: SourcePlane) -> Photometry:
         return Photometry.of(plane, self.region, self._cell, self.inverter.layout.stride)
@@ -59,25 +91,20 @@ class Measurements:
     def source_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The brightness at source-plane points, and its error; both 0 where it is not seen."""
         matrix = self.plane.mesh.interpolation(points, self.seen)
+        values = matrix @ self.solution.brightness
         variance = sum((matrix @ draw) ** 2 for draw in self._draws) / _DRAWS
-        return matrix @ self.solution.brightness, np.sqrt(variance)
+        for ends in self._neighbours:
+            moved = [each.mesh.interpolation(points, each.seen) @ each.brightness for each in ends]
+            variance += (variance > 0) * _one_sigma(moved, values) ** 2
+        return values, np.sqrt(variance)
 
-    def magnification_error(self, excursions: Sequence[Sequence[Lens]] = ()) -> float:
-        """From the source's noise, and from pairs of lenses one sigma to either side of this."""
-        photometry, solution = self._photometry(self.plane), self.solution
-        drawn = [photometry.magnification(solution.brightness + draw) for draw in self._draws]
-        variance = rms(np.array(drawn) - self.magnification) ** 2
-        for pair in excursions:
-            ends = []
-            for lens in pair:
-                try:
-                    plane = self.inverter.plane(lens)
-                    near = self.inverter.solve(
-                        plane, solution.strength, "preconditioner", solution.rough.values
-                    )
-                except EvaluationError:
-                    continue
-                ends.append(self._photometry(plane).magnification(near.rough.values))
-            step = np.diff(ends) / 2 if len(ends) == 2 else np.array(ends) - self.magnification
-            variance += rms(step) ** 2
-        return math.sqrt(variance)
+    def flux_errors(self) -> dict[str, float]:
+        """From the source's noise, and from the uncertainty of the lens."""
+        photometry, source = self._photometry(self.plane), self.solution.brightness
+        best = photometry.fluxes(source)
+        variance = np.mean(
+            [(photometry.fluxes(source + draw) - best) ** 2 for draw in self._draws], 0
+        )
+        for ends in self._neighbours:
+            variance += _one_sigma([each.fluxes for each in ends], best) ** 2
+        return dict(zip(FLUX_KEYS, np.sqrt(variance).tolist(), strict=True))

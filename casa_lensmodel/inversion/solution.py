@@ -10,15 +10,22 @@ import numpy as np
 
 from ..errors import EvaluationError, Notice
 from ..options import Options
-from .lanczos import logdet_correction
+from .logdet import logdet_correction
 from .solvers import Goal, Solved, Solver
 from .system import System
 
 # The evidence is stationary in the source, so it needs a far looser solve than the source does.
 # These gains leave the log evidence good to a few hundredths with the paper's log det, whose own
 # error is far larger, and otherwise to about 0.001.
-_EVIDENCE_GAIN = {"preconditioner": 0.03, "corrected": 3e-4, "exact": 3e-4}
+_EVIDENCE_GAIN = {"preconditioner": 0.03, "rough": 3e-3, "corrected": 3e-4, "exact": 3e-4}
 _EVIDENCE_MAXITER = 2000
+
+
+def _probe_count(nvertices: int, logdet: str) -> int:
+    """A "rough" correction is enough to find the strength, but not to compare lenses."""
+    if logdet == "rough":
+        return 64 if nvertices <= 3000 else 16 if nvertices <= 12_000 else 4
+    return 128 if nvertices <= 12_000 else 64
 
 
 class Solution:
@@ -34,15 +41,16 @@ class Solution:
     ) -> None:  # fmt: skip
         self.system, self.strength, self.nsource = system, system.strength, system.size
         self._solver, self._options = solver, options
-        self.rough = self._solve(start, Goal(_EVIDENCE_MAXITER, gain=_EVIDENCE_GAIN[logdet]))
+        goal = Goal(_EVIDENCE_MAXITER, gain=_EVIDENCE_GAIN[logdet], single=start is not None)
+        self.rough = self._solve(start, goal)
 
         self.logevidence_error = 0.0
         if logdet == "exact":
             self.logdet = system.exact_logdet
         else:
             self.logdet = system.preconditioner.logdet
-        if logdet == "corrected":
-            correction, error = logdet_correction(system)
+        if logdet in ("corrected", "rough"):
+            correction, error = logdet_correction(system, _probe_count(system.size, logdet))
             self.logdet, self.logevidence_error = self.logdet + correction, error / 2
         logdet_prior = system.size * math.log(self.strength) + system.plane.prior.logdet
         misfit = system.chi2(self.rough.values) + system.penalty(self.rough.values)

@@ -21,12 +21,13 @@ _ROUNDING = 1e-15  # a relative residual below which further steps divide by zer
 @dataclass(frozen=True)
 class Goal:
     """When to stop: once |A s - rhs| is below `residual`, or the last few steps together raise
-    the log evidence by less than `gain`.
+    the log evidence by less than `gain`. A loose goal can do with `single` precision.
     """
 
     maxiter: int
     residual: float = 0.0
     gain: float = 0.0
+    single: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class _Watched:
         return result
 
     def apply(self, direction: np.ndarray) -> np.ndarray:
-        product = self._system.apply(direction)
+        product = self._system.apply(direction, self._goal.single)
         self.gains.append(self._norm**2 / (2 * direction @ product))
         return product
 

@@ -29,13 +29,13 @@ class DataTerm:
         self._convolution = BeamConvolution(data, mask, nthreads)
         self.rhs = self._area * data.dirty[mask]
         self.diagonal = self._area**2 * data.total_weight
-        self.sums = data.sums
+        self.sums, self.indices = data.sums, np.argwhere(mask)
 
-    def apply(self, brightness: np.ndarray) -> np.ndarray:
+    def apply(self, brightness: np.ndarray, single: bool = False) -> np.ndarray:
         """C x, for a vector or for each column of a matrix."""
         if brightness.ndim == 2:
-            return np.column_stack([self.apply(column) for column in brightness.T])
-        return self._area**2 * self._convolution(brightness)
+            return np.column_stack([self.apply(column, single) for column in brightness.T])
+        return self._area**2 * self._convolution(brightness, single)
 
     def projected(self, plane: SourcePlane) -> np.ndarray:
         """L^T C L, dense."""
@@ -58,12 +58,12 @@ class System:
         self._lensing_t, self._root_t = plane.lensing.T, plane.prior.root.T
         self.rhs = self._lensing_t @ term.rhs
 
-    def apply(self, source: np.ndarray) -> np.ndarray:
-        """A s."""
+    def apply(self, source: np.ndarray, single: bool = False) -> np.ndarray:
+        """A s; `single` is the precision of the convolution."""
         if self.size == len(self.term.rhs):  # L is the identity
-            data = self.term.apply(source)
+            data = self.term.apply(source, single)
         else:
-            data = self._lensing_t @ self.term.apply(self.plane.lensing @ source)
+            data = self._lensing_t @ self.term.apply(self.plane.lensing @ source, single)
         return data + self.strength * gram_product(self.plane.prior.root, source)
 
     def chi2(self, source: np.ndarray) -> float:
@@ -97,13 +97,13 @@ class System:
         return 2 * float(np.log(np.diag(self.dense_factor)).sum())
 
     def probe(self, seed: int) -> np.ndarray:
-        """A reproducible random vector of covariance P, which changes smoothly with the lens."""
+        """A reproducible random vector of covariance P."""
         pixels, prior = np.arange(len(self.term.rhs)), self.plane.prior
-        data = np.sqrt(self.term.diagonal) * (self._lensing_t @ _signs(pixels, 2 * seed))
-        return data + np.sqrt(self.strength) * (self._root_t @ _signs(prior.labels, 2 * seed + 1))
+        data = np.sqrt(self.term.diagonal) * (self._lensing_t @ signs(pixels, 2 * seed))
+        return data + np.sqrt(self.strength) * (self._root_t @ signs(prior.labels, 2 * seed + 1))
 
 
-def _signs(labels: np.ndarray, seed: int) -> np.ndarray:
+def signs(labels: np.ndarray, seed: int) -> np.ndarray:
     """+1 or -1 for each label, from the SplitMix64 hash."""
     start = np.random.SeedSequence(seed).generate_state(1, np.uint64)
     state = labels.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + start

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -56,6 +57,14 @@ class Lens:
     def kappa0(self) -> float:
         """The normalisation of Powell et al. (2021)."""
         return self.thetaE ** (self.slope - 1) / _normalisation(self.slope, self.q)
+
+    @property
+    def ellipticity(self) -> complex:
+        return cmath.rect((1 - self.q) / (1 + self.q), 2 * math.radians(self.pa))
+
+    @property
+    def complex_shear(self) -> complex:
+        return cmath.rect(self.shear, 2 * math.radians(self.shear_pa))
 
     def summary(self) -> str:
         """One line for a log."""

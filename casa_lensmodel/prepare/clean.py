@@ -3,6 +3,9 @@
 The sidelobes of a bright arc look like noise, so a plain threshold stops far too early. Instead
 each cycle cleans deeply, but only where emission is already detected, and the cycles go on for as
 long as the noise falls. They are exact, as the beam is twice as wide as the image.
+
+A whole ring can leave nothing above its own sidelobes. If the cycles stall far above the thermal
+noise, they go on at the highest residuals, and that is kept if it halves the noise.
 """
 
 from __future__ import annotations
@@ -22,7 +25,8 @@ log = logging.getLogger(__name__)
 
 _DETECTION = 4.5  # in sigma
 _DEPTH = 1.5
-_MOST_CYCLES = 20
+_MOST_CYCLES = 40
+_THERMAL = 2.0  # a noise below this many times that of the visibilities holds few sidelobes
 _CYCLE_WORK = 300_000_000  # iterations times pixels
 
 
@@ -48,9 +52,12 @@ def clean(data: Compressed, nthreads: int = 1) -> Cleaned:
     strides, width = np.array([data.beam.shape[1], 1]), beam.width / cell
     residual = restored = dirty = data.dirty / data.total_weight
     model, rms = np.zeros(shape), robust_rms(dirty)
+    stalled: Cleaned | None = None
+    confused = False
     for cycle in range(_MOST_CYCLES):
         peak = residual.max()
         level = max(_DETECTION * rms, 0.4 * peak) if cycle else 0.7 * peak
+        level = min(level, 0.7 * peak) if stalled and confused else level
         found = restored > level
         if peak < 15 * rms:
             found |= faint_emission(restored, residual, width, _DETECTION - 0.5)
@@ -65,9 +72,15 @@ def clean(data: Compressed, nthreads: int = 1) -> Cleaned:
         residual = dirty - convolve(model.ravel()).reshape(shape) / data.total_weight
         restored, last, rms = beam.restore(model, cell) + residual, rms, robust_rms(residual)
         log.debug("CLEAN: %d pixels, peak %.3g, noise %.3g", len(places), residual.max(), rms)
+        chi2 = data.sums.power - data.total_weight * float(np.vdot(model, dirty + residual))
+        confused = rms**2 * data.total_weight > _THERMAL**2 * chi2 / (2 * data.sums.nvis)
         if cycle and rms > 0.97 * last and (peak < 8 * rms or residual.max() > 0.8 * peak):
-            break
-    return Cleaned(model, residual, restored, beam)
+            if stalled or not confused:
+                break
+            stalled = Cleaned(model.copy(), residual, restored, beam)
+    return (
+        stalled if stalled and rms > stalled.rms / 2 else Cleaned(model, residual, restored, beam)
+    )
 
 
 @njit(cache=True, nogil=True)

@@ -37,10 +37,12 @@ def faint_emission(
 
     A resolved arc can be far above the noise as a whole, and below it in each beam.
     """
-    # Clipping keeps bright emission from spreading into pixels that hold none.
+    # Clipping keeps bright emission from spreading into pixels that hold none. A mirrored
+    # border would raise the noise along the edges, and double it in the corners.
     clipped = np.minimum(restored, nsigma * robust_rms(residual))
     smooth, noise = (
-        ndimage.gaussian_filter(each, 1.2 * beam_pixels) for each in (clipped, residual)
+        ndimage.gaussian_filter(each, 1.2 * beam_pixels, mode="constant")
+        for each in (clipped, residual)
     )
     return smooth > max(nsigma * robust_rms(noise), -noise.min(), robust_rms(residual))
 

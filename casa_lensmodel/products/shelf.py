@@ -14,8 +14,8 @@ from ..casa.observation import Observation
 from ..errors import InputError
 from ..resources import scratch_folder
 from .lens_file import lens_file_author
-from .mesh_file import mesh_file_author
 from .noise_plot import plot_author
+from .tables import tables_author
 
 # A fit supersedes an inversion, and any task's mask is one that lensmask could have made.
 _MAY_REPLACE = {
@@ -24,11 +24,20 @@ _MAY_REPLACE = {
 }
 _AUTHORS: dict[str, Callable[[Path], tuple[str, bool]]] = {
     "lens.json": lens_file_author,
-    "mesh.fits": mesh_file_author,
+    "checkpoint.json": lens_file_author,
+    "mesh.fits": tables_author,
+    "samples.fits": tables_author,
     "residualvis": set_author,
     "outputvis": set_author,
     "plotfile": plot_author,
 }
+
+
+def _author(kind: str, path: Path) -> tuple[str, bool]:
+    try:
+        return _AUTHORS.get(kind, image_author)(path)
+    except (ValueError, OSError, KeyError, AttributeError):
+        return "", False
 
 
 class Shelf:
@@ -67,13 +76,15 @@ class Shelf:
             raise InputError(f"{path} exists, and {objection} choose another {rename}.")
         return path
 
+    def is_own(self, kind: str) -> bool:
+        """Whether the product exists, as this task left it."""
+        path = self.path(kind)
+        return path.exists() and _author(kind, path) == (self._task, True)
+
     def _objection(self, kind: str, path: Path) -> str:
         if held_by_casa(path):
             return "is open in a CASA tool; close it with ia.close() or tb.close(), or"
-        try:
-            author, unedited = _AUTHORS.get(kind, image_author)(path)
-        except (ValueError, OSError, KeyError, AttributeError):
-            author, unedited = "", False
+        author, unedited = _author(kind, path)
         # Not even `overwrite` deletes what may be the only copy of an observation.
         is_image = (path / "logtable").is_dir() and kind not in _AUTHORS
         if not author and path.is_dir() and not is_image:

@@ -1,9 +1,10 @@
-"""From a rough lens to the basin of the best one, coarse to fine."""
+"""From starting lenses to the basins of the evidence, coarse to fine."""
 
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,12 +17,13 @@ from .objective import Objective
 
 log = logging.getLogger(__name__)
 
-_EXTRA_STARTS = 7
-_SCATTER = 0.06  # of the extra starts, in each component of the vector
+_SHARP = 0.02  # the cell, in Einstein radii, from which a level can improve on a parametric fit
 _LONGEST_STEP = 0.05
 _DISTINCT = 0.05  # the distance between vectors that can make them two modes
-_RIDGE = 2.0  # the rise in cost between them that does
-_MOST_KEPT = 3
+_SAME = 0.002  # and that within which a second descent would only repeat the first
+_RIDGE = 2.0  # the rise in cost between them that makes two modes
+_SLIGHT = 0.002  # a gain for each vertex that leaves the best strength as it is
+_MOST_KEPT = 4
 _HOPELESS = 40.0  # in cost, behind the best
 
 
@@ -36,48 +38,46 @@ class Candidate:
         return self.solution.system.plane.lens
 
 
-def find_modes(objective: Objective) -> tuple[list[Candidate], int]:
-    """Distinct local maxima near the start, best first, and the number of coarse evaluations."""
-    space = objective.space
+def find_modes(
+    objective: Objective, rough: Sequence[Lens], close: Sequence[Lens]
+) -> list[Candidate]:
+    """Distinct local maxima, best first.
+
+    The `rough` starts go through every level. The `close` ones skip the blurred levels, whose
+    errors would only lead them astray.
+    """
+    space, journal = objective.space, objective.journal
+    journal.begin("coarse")
     levels = coarse_levels(objective.inverter, space.start.thetaE)
-    lenses = [space.start]
+    vectors, waiting = ([space.vector(lens) for lens in lenses] for lenses in (rough, close))
     for number, level in enumerate(levels):
-        # Blurred images say little about the slope, and a free one lets the search wander off.
-        blurred = number < max(len(levels) - 2, 1)
-        coarse = Objective(level, space.holding_slope() if blurred else space, None)
-        if not number:
-            lenses += _scattered(coarse)
-        lenses = [each.lens for each in _improved(coarse, lenses, 15)] or [space.start]
-    found = _improved(objective, lenses, 10)
+        sharp = level.data.grid.cell_arcsec <= _SHARP * space.start.thetaE
+        if sharp:
+            vectors, waiting = waiting + vectors, []
+        coarse = replace(objective, inverter=level, strength=None)
+        found = _improved(coarse, vectors, 15, sloped=sharp)
+        vectors = [each.vector for each in found if each.cost < found[0].cost + _HOPELESS]
+        journal.evaluations += level.tally.count
+        journal.advance(2.0 ** (number + 1 - len(levels)))
+    journal.begin("descent")
+    found = _improved(objective, waiting + vectors or [space.vector(space.start)], 10, sloped=True)
     if not found:
-        raise EvaluationError("the evidence cannot be computed at the starting lens, or near it")
-    return found, sum(level.evaluations for level in levels)
+        raise EvaluationError("the evidence cannot be computed at any starting lens, or near one")
+    return found
 
 
-def _scattered(objective: Objective) -> list[Lens]:
-    space, random = objective.space, np.random.default_rng(0)
-    start = space.vector(space.start)
-    vectors = start + _SCATTER * random.standard_normal((20 * _EXTRA_STARTS, len(start)))
-    allowed = [vector for vector in vectors if (space.slack(vector) >= 0).all()]
-    return [space.lens(vector) for vector in allowed[:_EXTRA_STARTS]]
-
-
-def _improved(objective: Objective, lenses: list[Lens], most_steps: int) -> list[Candidate]:
-    """Descend from each lens, and keep the distinct results that are still in the race."""
-    space, found = objective.space, []
-    for lens in lenses:
-        if candidate := _descended(objective, space.vector(lens), most_steps):
-            found.append(candidate)
-    # A start that is already good must not be lost to the errors of a coarser level.
-    if found and space.start not in lenses:
-        best, start = min(found, key=lambda each: each.cost), space.vector(space.start)
-        at_start = objective.cost(start, objective.solve(start, best.solution, "preconditioner"))
-        if at_start < best.cost and (candidate := _descended(objective, start, most_steps)):
-            found.append(candidate)
+def _improved(
+    objective: Objective, vectors: list[np.ndarray], most_steps: int, *, sloped: bool
+) -> list[Candidate]:
+    """Descend from each vector, and keep the distinct results."""
+    found: list[Candidate] = []
+    for vector in vectors:
+        if all(np.linalg.norm(vector - each.vector) > _SAME for each in found):
+            candidate = _descended(objective, vector, most_steps, sloped=sloped)
+            found += [candidate] if candidate else []
     kept: list[Candidate] = []
     for candidate in sorted(found, key=lambda each: each.cost):
-        in_the_race = not kept or candidate.cost < kept[0].cost + _HOPELESS
-        if in_the_race and all(_apart(objective, candidate, better) for better in kept):
+        if all(_apart(objective, candidate, better) for better in kept):
             kept.append(candidate)
     if kept:
         log.info(
@@ -93,20 +93,38 @@ def _apart(objective: Objective, candidate: Candidate, better: Candidate) -> boo
     if np.linalg.norm(candidate.vector - better.vector) <= _DISTINCT:
         return False
     halfway = (candidate.vector + better.vector) / 2
-    between = objective.solve(halfway, candidate.solution, "preconditioner")
+    between = objective.solve(halfway, candidate.solution)
     return objective.cost(halfway, between) > candidate.cost + _RIDGE
 
 
-def _descended(objective: Objective, vector: np.ndarray, most_steps: int) -> Candidate | None:
+def _descended(
+    objective: Objective, start: np.ndarray, most_steps: int, *, sloped: bool
+) -> Candidate | None:
     """Alternate between the lens and the strength, until the strength stops changing."""
-    try:
-        solution = objective.with_best_strength(vector, 0.0, "preconditioner")
+    # Blurred images say little about the slope, and a free one lets the search wander off.
+    lens = objective.space.lens(start)
+    free = (
+        objective if sloped else replace(objective, space=objective.space.holding(lens, ["slope"]))
+    )
+
+    def compute() -> list[float]:
+        vector = free.space.vector(lens)
+        solution = free.with_best_strength(vector, 0.0)
         for _ in range(3):
-            vector, solution = descend(objective, vector, solution, most_steps, _LONGEST_STEP)
-            before = solution.strength
-            solution = objective.with_best_strength(vector, before, "preconditioner")
+            first = solution.logevidence
+            vector, solution = descend(free, vector, solution, most_steps, _LONGEST_STEP)
+            if solution.logevidence - first < _SLIGHT * solution.nsource:
+                break
+            before, solution = solution.strength, free.with_best_strength(vector, solution.strength)
             if 0.7 < solution.strength / before < 1.4:
                 break
+        return [solution.strength, *objective.space.vector(free.space.lens(vector)).tolist()]
+
+    try:
+        cell = objective.inverter.data.grid.cell_arcsec
+        strength, *end = objective.journal.recall("descent", [cell, *start], compute)
+        vector = np.array(end)
+        solution = objective.at(vector, strength)
     except (EvaluationError, np.linalg.LinAlgError) as error:
         log.debug("A candidate is dropped: %s", error)
         return None

@@ -1,118 +1,220 @@
-"""Fit a lens: find its basin, climb to the peak, and judge the result."""
+"""Fit a lens: find its basin, climb to the peak, measure its width, and judge the result."""
 
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from ..errors import Notice
+from ..errors import EvaluationError, Notice
+from ..inversion import adaptive
+from ..inversion.inverter import Inverter
 from ..inversion.solution import Solution
-from ..lens.model import ANGLES, Lens
+from ..lens.model import RANGES, Lens
+from ..resources import thread_count
+from ..start.proposals import propose
+from ..start.sketch import Sketch
+from .anneal import anneal
 from .candidates import find_modes
+from .gauss_newton import chart_about
+from .journal import Best
+from .nested import Sampling, sample
 from .objective import Objective
-from .space import ParameterSpace
+from .spread import Spread, offsets
 from .stencil import Peak, Stencil
+from .verdict import doubts, prior_dependence
 
 log = logging.getLogger(__name__)
 
-_DRAWS = 4000
-_RIVAL = 5.0  # a mode this close in log evidence leaves the choice in doubt
+_CONTENDER = 30.0  # a mode this little behind in cost is climbed too
+_MOST_CLIMBED = 3
+_ONE_MODE = 5.0  # in sigma
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`start` is the user's own lens."""
+
+    start: Lens | None = None
+    method: str = "auto"
+    posterior: str = "gaussian"
+    seed: int = 0
+
+    @property
+    def stages(self) -> list[str]:
+        descent = ["anneal"] if self.method == "anneal" else ["coarse", "descent"]
+        errors = {"none": [], "gaussian": ["errors"], "nested": ["errors", "nested"]}
+        return ["start", *descent, "peak", *errors[self.posterior], "products"]
+
+
+@dataclass(frozen=True)
+class Mode:
+    vector: np.ndarray
+    strength: float
+    cost: float = 0.0
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Each notice is a reason to doubt the lens."""
+    """Each notice is a reason to doubt the lens. `inverter` holds the prior of `solution`."""
 
+    inverter: Inverter
     solution: Solution
-    errors: dict[str, float]
-    alternatives: list[Solution]
-    evaluations: int
     notices: list[Notice]
-    excursions: list[list[Lens]]  # for each axis, the lenses one sigma to either side of the peak
+    alternatives: list[Solution] = field(default_factory=list)
+    spread: Spread | None = None
+    sampling: Sampling | None = None
+    under_adaptive_prior: Lens | None = None
+
+    @property
+    def lens(self) -> Lens:
+        return self.solution.system.plane.lens
+
+    @property
+    def prior_shift(self) -> np.ndarray:
+        """How far an adaptive source prior would move each key of RANGES."""
+        return offsets([self.under_adaptive_prior or self.lens], self.lens)[0]
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Over the keys of RANGES: the width of the peak, and the shift as a systematic error."""
+        assert self.spread is not None
+        shift = self.prior_shift * ~np.isin(list(RANGES), self.spread.space.fixed_keys)
+        return self.spread.covariance + np.outer(shift, shift)
+
+    @property
+    def errors(self) -> dict[str, float]:
+        return dict(zip(RANGES, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+    @property
+    def remarks(self) -> list[Notice]:
+        """Warnings that cast no doubt on the mode."""
+        widths = np.sqrt(np.diag(self.spread.covariance)) if self.spread else np.zeros(len(RANGES))
+        return prior_dependence(self.prior_shift, widths)
+
+    @property
+    def excursions(self) -> list[list[Lens]]:
+        """Lenses one sigma from the best, along each axis of the covariance."""
+        shifted = [[self.under_adaptive_prior]] if self.under_adaptive_prior else []
+        return self.spread.excursions() + shifted if self.spread else []
 
 
-def fit_lens(objective: Objective) -> Fit:
-    """The most probable lens near the start of the objective's space."""
-    space = objective.space
-    modes, coarse_evaluations = find_modes(objective)
-    vector = modes[0].vector
-    solution = objective.with_best_strength(vector, modes[0].solution.strength, "")
-    for _ in range(3):
-        peak, before = Stencil(objective, vector, solution).climb(), solution.strength
-        vector = peak.chart.vector(peak.best)
-        solution = objective.with_best_strength(vector, before, "")
-        log.info("Strength %.4g, log evidence %.2f", solution.strength, solution.logevidence)
-        if steady := 0.6 < solution.strength / before < 1.6:
-            break
-    others = [mode for mode in modes[1:] if _distance(peak, mode.vector) > 5]
-    rivals = [objective.with_best_strength(each.vector, solution.strength, "") for each in others]
-    rivals.sort(key=lambda each: -each.logevidence)
-
-    notices = _at_bounds(space, peak)
-    if not (peak.settled and steady and peak.bounded):
-        message = (
-            "The search did not settle on a peak of the evidence, so the lens and its errors are "
-            "rough. Run again from this result, fix a key that the data do not constrain (often "
-            "the slope), or give it a prior."
-        )
-        notices.append(Notice("not_converged", message))
-    if rivals and rivals[0].logevidence > solution.logevidence - _RIVAL:
-        message = (
-            "Another lens has about the same evidence, or more; see alternatives. Run again from "
-            "that one and compare, or tell them apart with priors."
-        )
-        notices.append(Notice("rival_mode", message))
-    pairs = (peak.vectors(np.array([axis, -axis])) for axis in _narrowed(space, peak))
-    excursions = [[space.lens(end) for end in pair] for pair in pairs]
-    evaluations = coarse_evaluations + objective.inverter.evaluations
-    return Fit(solution, _errors(space, peak), rivals, evaluations, notices, excursions)
+def fit_lens(objective: Objective, plan: Plan) -> Fit:
+    """The most probable lens."""
+    return complete(*locate(objective, plan), plan)
 
 
-def _distance(peak: Peak, vector: np.ndarray) -> float:
-    """In sigma, following the bend of the chart."""
-    chart, y = peak.chart, peak.best
-    for _ in range(4):
-        y = y + np.linalg.lstsq(chart.jacobian(y), vector - chart.vector(y), rcond=None)[0]
-    return float(np.linalg.norm(peak.root @ (y - peak.best)))
+def locate(objective: Objective, plan: Plan) -> tuple[Objective, list[Mode]]:
+    """The basins of the evidence, best first, and the objective with its space laid about them."""
+    inverter, journal = objective.inverter, objective.journal
+    given = [plan.start] if plan.start else []
+
+    def proposed() -> list[list[dict[str, Any]]]:
+        sketch = Sketch(inverter.data, inverter.mask, thread_count(inverter.options.nthreads))
+        groups = propose(sketch, objective.space, given, plan.seed, journal.advance)
+        return [list(map(asdict, group)) for group in groups]
+
+    journal.begin("start")
+    if plan.method == "anneal" and given:
+        close, rough = given, []
+    else:
+        groups = journal.recall("start", [], proposed)
+        close, rough = ([Lens(**each) for each in group] for group in groups)
+    space = objective.space.around(close[0], close + rough + given)
+    close, rough = (list(map(space.admitted, each)) for each in (close, given + close[:1] + rough))
+    journal.best = journal.best or Best(space.start)
+    log.info("The first starting lens is %s", space.start.summary())
+    # A given strength is that of the adaptive prior, which comes later.
+    uniform = replace(objective, space=space)
+    uniform = replace(uniform, strength=None) if inverter.options.adaptive else uniform
+    if plan.method == "anneal":
+        modes = [Mode(*anneal(uniform, space.vector(space.start), plan.seed))]
+    else:
+        found = find_modes(uniform, rough, close)
+        modes = [Mode(each.vector, each.solution.strength, each.cost) for each in found]
+    return replace(objective, space=space), modes
 
 
-def _errors(space: ParameterSpace, peak: Peak) -> dict[str, float]:
-    """The rms distance of each key from its best value, under the quadratic and the priors."""
-    draws = np.random.default_rng(0).standard_normal((_DRAWS, len(peak.best)))
-    vectors = peak.vectors(draws @ _narrowed(space, peak))
-    allowed = [vector for vector in vectors if (space.slack(vector) >= -1e-6).all()]
-    lenses = [space.lens(vector) for vector in (allowed if len(allowed) > 50 else vectors)]
-    best, errors = space.lens(peak.chart.vector(peak.best)), {}
-    for key in best.to_dict().keys() - {"origin"}:
-        offsets = np.array([getattr(lens, key) for lens in lenses]) - getattr(best, key)
-        offsets = (offsets + 90) % 180 - 90 if key in ANGLES else offsets
-        errors[key] = 0.0 if key in space.fixed_keys else float(np.sqrt(np.mean(offsets**2)))
-    # A tight prior on a size is a ring in its two components, which straight draws leave.
-    for prior in space.priors:
-        if prior.gaussian:
-            errors[prior.key] = min(errors[prior.key], (prior.high - prior.low) / 2)
-    return {key: errors[key] for key in best.to_dict() if key in errors}
+def complete(objective: Objective, modes: list[Mode], plan: Plan) -> Fit:
+    """Climb the leading modes, rank them all by their evidence, and give the best its errors."""
+    space, journal = objective.space, objective.journal
+    journal.begin("peak")
+    climbed: list[tuple[Peak, Inverter, Solution]] = []
+    others: list[Solution] = []
+    for mode in modes:
+        if any(peak.distance(mode.vector) < _ONE_MODE for peak, _, _ in climbed):
+            continue
+        try:
+            if mode.cost < modes[0].cost + _CONTENDER and len(climbed) < _MOST_CLIMBED:
+                peak, strength = _climb(objective, mode, plan.seed)
+                if all(other.distance(peak.vector) >= _ONE_MODE for other, _, _ in climbed):
+                    climbed.append((peak, *_inverted(objective, peak.vector, strength)))
+            else:
+                others.append(_inverted(objective, mode.vector, 0.0)[1])
+        except (EvaluationError, np.linalg.LinAlgError):
+            if not climbed:
+                raise
+    climbed.sort(key=lambda each: objective.cost(each[0].vector, each[2]))
+    peak, inverter, solution = climbed[0]
+    others = sorted(others + [each[2] for each in climbed[1:]], key=lambda each: -each.logevidence)
+    journal.best = Best(space.lens(peak.vector), solution.logevidence)
+
+    spread, sampling, shifted = None, None, None
+    objective = replace(objective, inverter=inverter)
+    if plan.posterior != "none":
+        journal.begin("errors")
+        spread = Spread.gaussian(space, peak, plan.seed)
+        if not inverter.options.adaptive:
+            shifted = space.lens(np.array(journal.recall(
+                "shift", peak.vector, lambda: _adaptive_peak(objective, peak, solution, plan.seed)
+            )))  # fmt: skip
+    if plan.posterior == "nested":
+        sampling = sample(objective, peak, solution, plan.seed)
+        spread = sampling.spread
+    notices = doubts(objective, peak, solution, others, sampling)
+    return Fit(inverter, solution, notices, others, spread, sampling, shifted)
 
 
-def _narrowed(space: ParameterSpace, peak: Peak) -> np.ndarray:
-    """The matrix that takes unit normal draws to ones that also obey the Gaussian priors."""
-    steps = 0.01 * np.eye(len(peak.best))
-    ahead, behind = ([space.residuals(v) for v in peak.vectors(s * steps)] for s in (1, -1))
-    jacobian = (np.array(ahead) - behind) / 0.02
-    return np.linalg.inv(np.linalg.cholesky(np.eye(len(steps)) + jacobian @ jacobian.T))
+def _inverted(
+    objective: Objective, vector: np.ndarray, strength: float
+) -> tuple[Inverter, Solution]:
+    """In full, as `lensinvert` would; `strength` is the best one of a uniform prior, if known."""
+    known = None if objective.inverter.options.adaptive else strength or None
+    lens = objective.space.lens(vector)
+    return adaptive.invert(objective.inverter, lens, objective.strength or known)
 
 
-def _at_bounds(space: ParameterSpace, peak: Peak) -> list[Notice]:
-    notices = []
-    slack = space.slack(peak.chart.vector(peak.best))
-    for (prior, side), room in zip(space.edges(), slack, strict=True):
-        if room < 0.01:
-            message = (
-                f"{prior.key} ended at {prior.high if side > 0 else prior.low:g}, the limit of "
-                f"{'its default' if prior.default else 'your'} prior, so the evidence peaks "
-                "beyond it. Check the starting lens, widen the range in priors, or fix the key."
+def _climb(objective: Objective, mode: Mode, seed: int) -> tuple[Peak, float]:
+    """The peak and its strength. It is climbed again if the strength or the prior was stale."""
+    vector, adapts = mode.vector, objective.inverter.options.adaptive
+    strength = 0.0 if adapts else objective.true_strength(vector, mode.strength)
+    for attempt in range(3):
+        if adapts:
+            inverter, solution = adaptive.invert(
+                objective.inverter, objective.space.lens(vector), objective.strength, quick=True
             )
-            notices.append(Notice("at_prior_limit", message))
-    return notices
+            objective, strength = replace(objective, inverter=inverter), solution.strength
+        near = objective.at(vector, strength)
+        chart = chart_about(objective, vector, near)
+        peak = Stencil(objective, chart, near, seed + attempt).climb()
+        start, vector = vector, peak.vector
+        steady = peak.distance(start) < (2 if adapts else 1) * _ONE_MODE
+        if not (steady or adapts):
+            strength = objective.true_strength(vector, strength)
+            steady = 0.6 < strength / near.strength < 1.6
+        if steady and peak.settled:
+            break
+    return replace(peak, settled=peak.settled and steady), strength
+
+
+def _adaptive_peak(objective: Objective, peak: Peak, solution: Solution, seed: int) -> list[float]:
+    """A uniform prior suits no source with compact peaks, and pulls the lens aside. This shows how
+    far.
+    """
+    inverter, near = adaptive.adapted(objective.inverter, solution, quick=True)
+    if inverter is objective.inverter:
+        return peak.vector.tolist()
+    stencil = Stencil(replace(objective, inverter=inverter), peak.chart, near, seed)
+    return stencil.climb(like=peak).vector.tolist()

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 _DIFFERENCE = 1e-3
 # Where the data say nothing of a component, treat it as known to this much.
 _WIDEST = 0.2
+_AS_FORETOLD = 3.0
 
 
 def linearise(
@@ -51,7 +52,7 @@ def linearise(
     absorbed = []
     for row in left:
         rhs = plane.lensing.T @ row
-        goal = Goal(300, 1e-3 * float(np.linalg.norm(rhs)))
+        goal = Goal(300, 1e-3 * float(np.linalg.norm(rhs)), single=True)
         absorbed.append(inverter.solver.solve(system, rhs, goal).values)
         row -= term.apply(plane.lensing @ absorbed[-1])
     remainder = basis.T @ jacobian - (plane.lensing @ np.transpose(absorbed)).T
@@ -73,6 +74,17 @@ def linearise(
     return Chart(vector, axes, bend), slope @ axes
 
 
+def chart_about(objective: Objective, vector: np.ndarray, solution: Solution) -> Chart:
+    """The chart of `linearise`, from the journal if it is there."""
+
+    def compute() -> list[list[float]]:
+        chart = linearise(objective, vector, solution)[0]
+        return [chart.axes.tolist(), chart.bend.tolist()]
+
+    axes, bend = objective.journal.recall("chart", [*vector, solution.strength], compute)
+    return Chart(vector, np.array(axes), np.array(bend))
+
+
 def _whitener(curvature: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     return vectors / np.sqrt(np.maximum(values, 0.0) + _WIDEST**-2)
@@ -92,7 +104,7 @@ def descend(
         for stretch in (1.0, 0.25, 0.05):
             while True:
                 trial = _step(objective, chart, stretch * slope, longest * min(stretch, 1.0))
-                tried = objective.solve(trial, near, "preconditioner")
+                tried = objective.solve(trial, near)
                 if tried is None or objective.cost(trial, tried) > cost - 0.1:
                     break
                 vector, solution, cost = trial, tried, objective.cost(trial, tried)
@@ -100,7 +112,8 @@ def descend(
             if cost < before:
                 break
         log.debug("Gauss-Newton gained %.1f in log evidence", (before - cost) / 2)
-        if before - cost < 2:
+        # A step that gains just what its quadratic foretold has reached the bottom.
+        if before - cost < 2 or abs(before - cost - slope @ slope / 4) < _AS_FORETOLD:
             break
     return vector, solution
 

@@ -70,7 +70,7 @@ def parse_prior(key: str, given: Any) -> KeyPrior:
     )
 
 
-def _default_ranges(start: Lens) -> dict[str, tuple[float, float]]:
+def _ranges_about(start: Lens) -> dict[str, tuple[float, float]]:
     size = start.thetaE
     return {
         "thetaE": (size / 2, size * 2),
@@ -79,6 +79,14 @@ def _default_ranges(start: Lens) -> dict[str, tuple[float, float]]:
         "dra": (start.dra - size, start.dra + size),
         "ddec": (start.ddec - size, start.ddec + size),
         "shear": (0.0, min(0.95, max(0.4, start.shear * 1.5))),
+    }
+
+
+def _default_ranges(starts: Sequence[Lens]) -> dict[str, tuple[float, float]]:
+    each = [_ranges_about(start) for start in starts]
+    return {
+        key: (min(ranges[key][0] for ranges in each), max(ranges[key][1] for ranges in each))
+        for key in each[0]
     }
 
 
@@ -118,9 +126,19 @@ class ParameterSpace:
             raise InputError("every lens key is fixed, so there is nothing to fit; use lensinvert.")
         self._pairs = [pair for pair in _PAIRS if set(pair) <= set(self.keys)]
 
+        self._lay_about(start, [])
+
+    def around(self, start: Lens, others: Sequence[Lens]) -> ParameterSpace:
+        """The same choices, with the default ranges laid about other starts."""
+        moved, values = copy.copy(self), start.to_dict()
+        moved.priors = [prior for prior in self.priors if not prior.default]
+        moved._lay_about(replace(self.start, **{key: values[key] for key in self.keys}), others)
+        return moved
+
+    def _lay_about(self, start: Lens, others: Sequence[Lens]) -> None:
         self.start = self._inside_priors(self._sized(start))
         # Defaults stand in for ranges that the user left out; a Gaussian reaches beyond them.
-        ranges = _default_ranges(self.start)
+        ranges = _default_ranges([self.start, *others])
         for prior in self.priors:
             if prior.key in ranges and prior.gaussian:
                 low, high = ranges[prior.key]
@@ -133,13 +151,21 @@ class ParameterSpace:
             KeyPrior(key, *span, default=True) for key, span in ranges.items() if key in self.keys
         ]
 
-    def holding_slope(self) -> ParameterSpace:
-        """The same space with the slope at its starting value, if anything else is free."""
+    def holding(self, lens: Lens, keys: Sequence[str]) -> ParameterSpace:
+        """The same space with `keys` at their values in `lens`, if anything else is free."""
         held = copy.copy(self)
-        if self.keys != ["slope"]:
-            held.keys = [key for key in self.keys if key != "slope"]
-            held.priors = [prior for prior in self.priors if prior.key != "slope"]
+        if free := [key for key in self.keys if key not in keys]:
+            held.start = replace(self.start, **{key: getattr(lens, key) for key in keys})
+            held.keys, held.priors = free, [each for each in self.priors if each.key not in keys]
+            held._pairs = [pair for pair in self._pairs if set(pair) <= set(free)]
         return held
+
+    def admitted(self, lens: Lens) -> Lens:
+        """`lens` with the values that are not fitted, and moved inside the priors."""
+        values = lens.to_dict()
+        return self._inside_priors(
+            self._sized(replace(self.start, **{key: values[key] for key in self.keys}))
+        )
 
     def _sized(self, lens: Lens) -> Lens:
         if self._kappa0 is None:
@@ -176,6 +202,15 @@ class ParameterSpace:
             both = parts[length] * np.exp(2j * parts[angle])
             parts[length], parts[angle] = both.real, both.imag
         return np.array([parts[key] for key in self.keys])
+
+    def measure(self, key: str, values: np.ndarray) -> np.ndarray:
+        """Differences of this, multiplied over the keys, are volumes in the space of vectors."""
+        lengths = {
+            "slope": values / 2, "q": -(1 - values) / (1 + np.abs(values)), "shear": 2 * values,
+            "pa": np.radians(values), "shear_pa": np.radians(values),
+        }.get(key, values / self.start.thetaE)  # fmt: skip
+        # A pair's area is r dr d(2 angle).
+        return lengths * np.abs(lengths) if key in dict(self._pairs) else lengths
 
     def lens(self, vector: np.ndarray) -> Lens:
         """The inverse of `vector`. It goes on smoothly beyond the priors, to q > 1 for instance."""

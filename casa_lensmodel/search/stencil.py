@@ -6,7 +6,6 @@ points come in opposite pairs: their sums give the curvature, and their differen
 
 from __future__ import annotations
 
-import contextlib
 import logging
 import math
 from dataclasses import dataclass
@@ -15,22 +14,22 @@ import numpy as np
 from scipy import stats
 
 from ..errors import EvaluationError
-from ..inversion.lanczos import truncated_correction
+from ..inversion.logdet import truncated_correction
 from ..inversion.solution import Solution
 from ..inversion.system import System
 from .chart import Chart, Quadratic
-from .gauss_newton import linearise
 from .objective import Objective
 
 log = logging.getLogger(__name__)
 
 _RADIUS = 3.5  # in sigma
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 6
 _SETTLED = 1.2  # a last step, in sigma, that is well inside the stencil
+_INSIDE = 2.5
 # No axis is probed further than this, in the units of the vector, however flat the evidence is.
 _LONGEST_ARM = 0.25
-# The noise of N probes moves the peak by about 1/sqrt(N) sigma.
-_TILT_PROBES = 32
+# The noise of N probes moves the peak by about 0.7/sqrt(N) sigma along each axis.
+_TILT_PROBES, _FEWER_PROBES, _MANY_VERTICES = 32, 16, 12_000
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,18 @@ class Peak:
     settled: bool
     bounded: bool  # whether the evidence falls off in every direction
     roughness: float  # the rms of the cost about the quadratic
+    tilt: np.ndarray  # the gradient of what the paper's log det leaves out
+
+    @property
+    def vector(self) -> np.ndarray:
+        return self.chart.vector(self.best)
+
+    def distance(self, vector: np.ndarray) -> float:
+        """In sigma, following the bend of the chart."""
+        chart, y = self.chart, self.best
+        for _ in range(4):
+            y = y + np.linalg.lstsq(chart.jacobian(y), vector - chart.vector(y), rcond=None)[0]
+        return float(np.linalg.norm(self.root @ (y - self.best)))
 
     def vectors(self, sigmas: np.ndarray) -> np.ndarray:
         """The vectors at the rows of `sigmas`, which count standard deviations from the peak."""
@@ -53,23 +64,36 @@ class Peak:
 class Stencil:
     """Evaluations about one lens, at the strength of `near`."""
 
-    def __init__(self, objective: Objective, vector: np.ndarray, near: Solution) -> None:
-        self._objective, self._near = objective, near
-        self._chart, _ = linearise(objective, vector, near)
-        self._random, self._size = np.random.default_rng(0), len(vector)
+    def __init__(self, objective: Objective, chart: Chart, near: Solution, seed: int) -> None:
+        self._objective, self._chart, self._near = objective, chart, near
+        self._random, self._size = np.random.default_rng(seed), len(chart.origin)
         self._points: list[np.ndarray] = []
         self._costs: list[float] = []
 
-    def _solve(self, y: np.ndarray, logdet: str) -> Solution | None:
-        return self._objective.solve(self._chart.vector(y), self._near, logdet)
-
     def _cost(self, y: np.ndarray) -> float:
         """-2 log evidence with the paper's log det; the point is kept for the regression."""
-        if (solution := self._solve(y, "preconditioner")) is None:
-            return math.inf
-        self._points.append(y)
-        self._costs.append(-2 * solution.logevidence)
-        return self._costs[-1]
+        cost = self._objective.misfit(self._chart.vector(y), self._near)
+        if math.isfinite(cost):
+            self._points.append(y)
+            self._costs.append(cost)
+        return cost
+
+    def _left_out(self, vector: np.ndarray) -> float | None:
+        """Of log det A by log det P, but for a constant."""
+        inverter, strength = self._objective.inverter, self._near.strength
+
+        def compute() -> float | None:
+            try:
+                plane = inverter.plane(self._objective.space.physical_lens(vector))
+                system = System(inverter.term, plane, strength)
+                if inverter.layout.logdet == "exact":
+                    return system.exact_logdet - system.preconditioner.logdet
+                many = system.size > _MANY_VERTICES
+                return truncated_correction(system, _FEWER_PROBES if many else _TILT_PROBES)
+            except EvaluationError:
+                return None
+
+        return self._objective.journal.recall("logdet", [*vector, strength], compute)
 
     def _first_root(self) -> np.ndarray:
         """Stretch each axis of Gauss-Newton, which is too sure of itself, to its true width."""
@@ -95,16 +119,10 @@ class Stencil:
         if inverter.layout.logdet == "preconditioner":
             return np.zeros(n)
         corners = np.linalg.svd(np.eye(n + 1) - 1 / (n + 1))[0][:, :n] * _RADIUS
-        rows, left_out, steps = [], [], 0
+        rows, left_out = [], []
         for corner in corners:
             vector = self._chart.vector(centre + np.linalg.solve(root, corner))
-            with contextlib.suppress(EvaluationError):
-                plane = inverter.plane(self._objective.space.physical_lens(vector))
-                system = System(inverter.term, plane, self._near.strength)
-                if inverter.layout.logdet == "exact":
-                    correction = system.exact_logdet - system.preconditioner.logdet
-                else:
-                    correction, steps = truncated_correction(system, _TILT_PROBES, steps)
+            if (correction := self._left_out(vector)) is not None:
                 rows.append(corner)
                 left_out.append(correction)
         if len(rows) < 2:
@@ -147,13 +165,18 @@ class Stencil:
         upper[rows, columns] = terms[n + 1 :]
         return terms[1 : n + 1], np.eye(n) + (upper + upper.T) / 2, 2 * scale
 
-    def climb(self) -> Peak:
-        """Move and reshape the stencil until its quadratic peaks well inside it."""
+    def climb(self, like: Peak | None = None) -> Peak:
+        """Move and reshape the stencil until its quadratic peaks well inside it.
+
+        `like` is the peak of a similar problem on this chart; then only the new place is sought.
+        """
         space, axes = self._objective.space, self._chart.axes
-        centre, root = np.zeros(self._size), self._first_root()
+        centre, root = (
+            (like.best, like.root) if like else (np.zeros(self._size), self._first_root())
+        )
         tilt, tilted_at, widest = np.zeros(self._size), None, _RADIUS / _LONGEST_ARM * axes
         for number in range(_MOST_ROUNDS):
-            self._sample(centre, root, 2 if number else 3)
+            self._sample(centre, root, 2 if number and not like else 1)
             slope, curvature, roughness = self._regress(centre, root)
             values, vectors = np.linalg.eigh(curvature)
             slope = slope @ root
@@ -173,6 +196,12 @@ class Stencil:
                 "curvatures %s, roughness %.1f, spread %s", values.round(2), roughness, spread
             )
             shaped = values[-1] < 2.5 and (values[0] > 0.4 or spread[0] > 1)
-            if settled := bool(number and step < _SETTLED and shaped):
+            # A random frame that confirms the first model leaves nothing more to learn.
+            confirmed = values[0] > 0.85 and values[-1] < 1.15 and roughness < 1 and step < _INSIDE
+            settled = bool(
+                confirmed or (step < _RADIUS if like else number and step < _SETTLED and shaped)
+            )
+            if settled:
                 break
-        return Peak(self._chart, centre, peak_root, settled, bool(values[0] > 0.25), roughness)
+        bounded = bool(values[0] > 0.25)
+        return Peak(self._chart, centre, peak_root, settled, bounded, roughness, tilt)

@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from .mesh import Mesh
 from .plane import SourcePlane
 
+FLUX_KEYS = ("magnification", "lensed_flux", "source_flux")
 _DETECTED, _OUTSKIRTS = 4.0, 1.0  # in sigma
 _LONGEST_EDGE = 3.0  # in spacings of the pixels that cast vertices
 
@@ -67,3 +68,8 @@ class Photometry:
         inside = brightness * self.region
         unlensed = float(self.source_weights @ inside)
         return self.lensed_flux(inside) / unlensed if unlensed else float("nan")
+
+    def fluxes(self, brightness: np.ndarray) -> np.ndarray:
+        """In the order of `FLUX_KEYS`."""
+        magnification, lensed = self.magnification(brightness), self.lensed_flux(brightness)
+        return np.array([magnification, lensed, lensed / magnification])

@@ -34,7 +34,7 @@ class SourcePlane:
     @classmethod
     def build(
         cls, lens: Lens, pixels: np.ndarray, emphasis: np.ndarray, casting: np.ndarray,
-        regularization: str,
+        regularization: str, stiffness: np.ndarray,
     ) -> SourcePlane:  # fmt: skip
         """Cast rays from the sky positions `pixels`; those numbered in `casting` are vertices.
 
@@ -51,4 +51,4 @@ class SourcePlane:
             mesh = Mesh.build(rays[casting], rays, size)
             lensing = mesh.interpolation(rays)
             upper = upper_gram(lensing)
-        return cls(lens, rays, mesh, lensing, upper, PRIORS[regularization](mesh))
+        return cls(lens, rays, mesh, lensing, upper, PRIORS[regularization](mesh, stiffness))

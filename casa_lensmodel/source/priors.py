@@ -2,7 +2,8 @@
 
 Lengths are in units of the source's size, so that a prior has no opinion on that size, and
 through it on the slope. Each s^T H s approximates an integral over the source plane, so the
-strength that multiplies it does not depend on the cell size.
+strength that multiplies it does not depend on the cell size. `stiffness` weighs the integrand at
+each vertex; it is 1 unless the prior is adaptive.
 """
 
 from __future__ import annotations
@@ -32,21 +33,23 @@ class Prior:
     logdet: float
 
 
-def magnitude(mesh: Mesh) -> Prior:
+def magnitude(mesh: Mesh, stiffness: np.ndarray) -> Prior:
     """The integral of s^2."""
-    root = sparse.diags(np.sqrt(mesh.areas), format="csr")
-    return Prior(root, np.arange(mesh.nvertices), upper_gram(root), np.log(mesh.areas).sum())
+    diagonal = mesh.areas * stiffness
+    root = sparse.diags(np.sqrt(diagonal), format="csr")
+    return Prior(root, np.arange(mesh.nvertices), upper_gram(root), np.log(diagonal).sum())
 
 
-def gradient(mesh: Mesh) -> Prior:
+def gradient(mesh: Mesh, stiffness: np.ndarray) -> Prior:
     """The integral of |grad s|^2 + s^2: a row for each edge, then one for each vertex."""
     n, nedges = mesh.nvertices, len(mesh.edges)
-    values = np.sqrt(mesh.weights)[:, None] * [1.0, -1.0]
     real = mesh.edges < n
+    at_ends = stiffness[np.where(real, mesh.edges, mesh.edges[:, :1])]
+    values = np.sqrt(mesh.weights * np.sqrt(at_ends[:, 0] * at_ends[:, 1]))[:, None] * [1.0, -1.0]
     lengths = np.concatenate([[0], 1 + real[:, 1], np.ones(n, int)])
     root = sparse.csr_matrix(
         (
-            np.concatenate([values[real], np.sqrt(mesh.areas)]),
+            np.concatenate([values[real], np.sqrt(mesh.areas * stiffness)]),
             np.concatenate([mesh.edges[real], np.arange(n)]),
             np.cumsum(lengths),
         ),
@@ -58,15 +61,15 @@ def gradient(mesh: Mesh) -> Prior:
     return Prior(root, labels, upper, SparseCholesky(upper).logdet)
 
 
-def curvature(mesh: Mesh) -> Prior:
+def curvature(mesh: Mesh, stiffness: np.ndarray) -> Prior:
     """The integral of (laplacian s - s / length^2)^2: H = G M^-1 G."""
-    root = screened_laplacian(mesh, CURVATURE_LENGTH)
-    logdet = 2 * SparseCholesky(root).logdet - np.log(mesh.areas).sum()
-    root.data /= np.repeat(np.sqrt(mesh.areas), np.diff(root.indptr))
+    root, variances = screened_laplacian(mesh, CURVATURE_LENGTH), mesh.areas / stiffness
+    logdet = 2 * SparseCholesky(root).logdet - np.log(variances).sum()
+    root.data /= np.repeat(np.sqrt(variances), np.diff(root.indptr))
     return Prior(root, np.arange(mesh.nvertices), upper_gram(root), logdet)
 
 
-PRIORS: dict[str, Callable[[Mesh], Prior]] = {
+PRIORS: dict[str, Callable[[Mesh, np.ndarray], Prior]] = {
     "curvature": curvature,
     "gradient": gradient,
     "magnitude": magnitude,

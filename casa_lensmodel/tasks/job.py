@@ -14,24 +14,27 @@ import numpy as np
 
 from ..casa.directions import moved
 from ..casa.images import Picture
-from ..casa.loading import GRID_KEYS, load
+from ..casa.loading import GRID_KEYS, load, widened
 from ..casa.observation import SELECTION_KEYS, Observation
 from ..casa.prediction import Predictor
-from ..errors import InputError, Notice
+from ..errors import Notice
 from ..fourier.gridder import choose_gridder
 from ..inversion.diagnostics import data_notices, fit_notices, source_notices
-from ..inversion.inverter import Inverter
 from ..inversion.measurements import Measurements, rms
 from ..lens.file import read_lens
+from ..lens.model import Lens
+from ..lens.physical import Scales
 from ..options import Options, parse_strength
 from ..prepare.beam import fit_beam
 from ..prepare.layout import GridRequest
 from ..products.lens_file import write_lens_file
 from ..products.mesh_file import write_mesh_file
 from ..products.pictures import PICTURES, pictures_of
+from ..products.samples_file import write_samples_file
 from ..products.shelf import Shelf
 from ..products.visibilities import VisibilityOutputs
 from ..resources import blas_threads, thread_count
+from ..search.spread import Spread
 from .records import record_call, reported
 
 log = logging.getLogger(__name__)
@@ -43,30 +46,32 @@ class Job:
     def __init__(self, task: str, given: dict[str, Any]) -> None:
         self._task, self._started = task, time.perf_counter()
         self._timings: dict[str, float] = {}
-        if not given["lens"]:
-            raise InputError(
-                "lens is empty; give at least its Einstein radius and centre, as in "
-                "lens={'thetaE': 1.0, 'dra': 0.1, 'ddec': -0.2}, or an earlier result."
-            )
-        lens, self.notices = read_lens(given["lens"])
-        self._given = given | {"lens": lens.to_dict()}
+        self.given_lens: Lens | None = None
+        self.notices: list[Notice] = []
+        if given["lens"]:
+            self.given_lens, self.notices = read_lens(given["lens"])
+        self._given = given | {"lens": self.given_lens.to_dict() if self.given_lens else ""}
+        self.scales = Scales.parse(given["redshifts"], given["cosmology"])
         self.strength = parse_strength(given["strength"])
         self.options = Options(**{field.name: given[field.name] for field in fields(Options)})
         self._request = GridRequest.parse(*(given[key] for key in GRID_KEYS))
         self._observation = Observation(given["vis"], {key: given[key] for key in SELECTION_KEYS})
-        self.given_lens, self.lens = lens, moved(lens, self._observation.origin)
+        self.origin = str(self._observation.origin)
+        self.lens = self.given_lens and moved(self.given_lens, self._observation.origin)
 
         inputs = [ms.path for ms in self._observation.sets]
-        own_mask = Shelf(task, given["imagename"], False, inputs).path("mask")
+        shelf = Shelf(task, given["imagename"], False, inputs)
+        own_mask = shelf.path("mask")
         mask = Path(given["mask"]).expanduser() if given["mask"] else own_mask
         self._mask_path = str(mask) if given["mask"] or mask.exists() else ""
         self._writes_mask = not self._mask_path or mask.resolve() != own_mask.resolve()
-        inputs += [mask] if self._mask_path else []
-        self._shelf = Shelf(task, given["imagename"], given["overwrite"], inputs)
+        self.mask_is_automatic = not self._mask_path or (not given["mask"] and shelf.is_own("mask"))
+        inputs += [] if self.mask_is_automatic else [mask]
+        self.shelf = Shelf(task, given["imagename"], given["overwrite"], inputs)
         kinds = [*PICTURES, "mesh.fits", "lens.json", *(["mask"] if self._writes_mask else [])]
-        self._products = {kind: self._shelf.claim(kind) for kind in kinds} | {"mask": own_mask}
+        self.products = {kind: self.shelf.claim(kind) for kind in kinds} | {"mask": own_mask}
         self._outputs = VisibilityOutputs(
-            self._observation, self._shelf, task, given["savemodel"], given["residualvis"]
+            self._observation, self.shelf, task, given["savemodel"], given["residualvis"]
         )
 
     @contextmanager
@@ -77,56 +82,78 @@ class Job:
             yield
         self._timings[name] = self._timings.get(name, 0.0) + time.perf_counter() - start
 
-    def load(self, *, needs_emission: bool = True) -> Inverter:
+    def load(self, *, needs_emission: bool = True) -> None:
         """Make or read the mask, and compress the data."""
         with self.step("prepare"):
-            self._mask, inverter = load(
+            self._mask, self.inverter = load(
                 self._observation,
                 self._mask_path,
                 self._request,
                 self.options,
                 needs_emission=needs_emission,
             )
-        self.notices += [*self._observation.notices, *self._mask.notices]
-        self.notices += data_notices(inverter.data, inverter.mask)
-        return inverter
+        self.beam = fit_beam(self.inverter.data)
+
+    def widen_mask(self, points: np.ndarray) -> bool:
+        """Take `points` into the mask; False if that changes nothing."""
+        wider = widened(self._observation, self._mask, self.inverter, self._request, points)
+        if wider:
+            (self._mask, self.inverter), self._writes_mask = wider, True
+        return bool(wider)
 
     def judge(self, measured: Measurements) -> list[Notice]:
         """Note, and return, what is wrong with the solution."""
-        self._beam = fit_beam(measured.inverter.data)
-        found = [*measured.solution.notices, *fit_notices(measured, self._beam)]
-        found += source_notices(measured)
+        found = [*measured.solution.notices, *fit_notices(measured, self.beam)]
+        found += source_notices(measured, self.beam)
         self.notices += found
         return found
 
-    def finish(self, measured: Measurements, more: dict[str, Any]) -> dict[str, Any]:
-        """Write the products, then the visibilities, and return the result with `more` keys."""
-        shelf, observation, sky = self._shelf, self._observation, self._mask.sky
-        gridder = choose_gridder(thread_count(self.options.nthreads))
-        result = _summary(measured, gridder.name) | more
-        result |= {"warnings": reported(self.notices), "timings": self._timings}
-        result["products"] = self._products
+    def write_products(
+        self, measured: Measurements, more: dict[str, Any], samples: Spread | None = None
+    ) -> dict[str, Any]:
+        """Returns the result, with `more` keys."""
+        shelf, observation, inverter = self.shelf, self._observation, measured.inverter
+        result = _summary(measured, choose_gridder(1).name)
+        result |= self.scales.of(measured.plane.lens.thetaE) if self.scales else {}
+        notices = [*observation.notices, *self._mask.notices]
+        notices += data_notices(inverter.data, inverter.mask) + self.notices
+        result |= more | {"warnings": reported(notices), "timings": self._timings}
+        result["products"] = self.products
         with self.step("products"), shelf.together():
-            pictures = pictures_of(measured, sky, observation.origin, self._beam)
+            pictures = pictures_of(measured, self._mask.sky, observation.origin, self.beam)
             if self._writes_mask:
-                pictures["mask"] = Picture(sky, self._mask.pixels, "")
+                pictures["mask"] = Picture(self._mask.sky, self._mask.pixels, "")
             for suffix, picture in pictures.items():
                 shelf.put_picture(suffix, picture, observation)
             with shelf.staged("mesh.fits") as path:
                 write_mesh_file(path, self._task, measured)
-            # The lens is on disk before the sets are touched, in case writing them fails.
+            if samples:
+                self.products["samples.fits"] = shelf.path("samples.fits")
+                with shelf.staged("samples.fits") as path:
+                    write_samples_file(path, samples)
             self._save(result)
+        if not samples and shelf.is_own("samples.fits"):
+            shelf.path("samples.fits").unlink()  # they belong to the fit that was just replaced
+        return result
+
+    def finish(
+        self, measured: Measurements, more: dict[str, Any], samples: Spread | None = None
+    ) -> dict[str, Any]:
+        """The lens is on disk before the sets are touched, in case writing them fails."""
+        result = self.write_products(measured, more, samples)
         with self.step("visibilities"):
-            predictor, sums = Predictor(sky, measured.sky, gridder), measured.inverter.data.sums
+            gridder = choose_gridder(thread_count(self.options.nthreads))
+            predictor = Predictor(self._mask.sky, measured.sky, gridder)
+            sums = measured.inverter.data.sums
             result["warnings"] += reported(self._outputs.write(predictor, result["chi2"], sums))
-        result["products"] = self._products | self._outputs.products
+        result["products"] = self.products | self._outputs.products
         self._timings["total"] = time.perf_counter() - self._started
         self._save(result)
-        record_call(observation.sets, self._task, self._given)
+        record_call(self._observation.sets, self._task, self._given)
         return result
 
     def _save(self, result: dict[str, Any]) -> None:
-        with self._shelf.staged("lens.json") as path:
+        with self.shelf.staged("lens.json") as path:
             write_lens_file(path, self._task, result, self._given)
 
 

@@ -4,15 +4,23 @@ from __future__ import annotations
 
 from typing import Any
 
+from ..errors import InputError
+from ..inversion import adaptive
 from ..inversion.measurements import Measurements
 from .job import Job
 
 
 def run(given: dict[str, Any]) -> dict[str, Any]:
     job = Job("lensinvert", given)
-    inverter = job.load(needs_emission=job.strength is None)
+    if job.lens is None:
+        raise InputError(
+            "lens is empty; give at least its Einstein radius and centre, as in "
+            "lens={'thetaE': 1.0, 'dra': 0.1, 'ddec': -0.2}, or an earlier result. "
+            "lensfit finds a lens by itself."
+        )
+    job.load(needs_emission=job.strength is None)
     with job.step("invert"):
-        solution = inverter.invert(job.lens, job.strength)
+        inverter, solution = adaptive.invert(job.inverter, job.lens, job.strength)
     with job.step("measure"):
         measured = Measurements(inverter, solution)
         job.judge(measured)

@@ -1,0 +1,76 @@
+"""Where a search stands, and what it has worked out so far.
+
+A search is deterministic. To resume, it runs again from the start and looks up each answer that it
+already has, so that no step needs a saved state of its own.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..lens.model import Lens
+
+Plain = TypeVar("Plain")
+
+# About how long each stage takes, in full-size evaluations.
+EFFORT = {
+    "start": 30, "coarse": 30, "descent": 50, "anneal": 500, "peak": 200, "errors": 120,
+    "nested": 3000, "products": 100,
+}  # fmt: skip
+_RANKED = ("descent", "anneal", "peak")  # their evaluations are of the problem that was asked for
+
+
+@dataclass(frozen=True)
+class Best:
+    """The evidence has the paper's log det, and is None for a lens that is only proposed."""
+
+    lens: Lens
+    logevidence: float | None = None
+
+
+@dataclass
+class Journal:
+    """`changed` is called after every step; `memory` holds only what JSON can."""
+
+    changed: Callable[[], None] = lambda: None
+    memory: dict[str, Any] = field(default_factory=dict)
+    stage: str = "start"
+    share: float = 0.0  # of the stage that is done
+    best: Best | None = None
+    evaluations: int = 0  # beyond those that the full-size inverter counts
+    _fresh: bool = True
+
+    def begin(self, stage: str) -> None:
+        self.stage, self._fresh = stage, True
+        self.advance(0.0)
+
+    def advance(self, share: float) -> None:
+        self.share = min(share, 0.97)
+        self.changed()
+
+    def note(self, lens: Lens, logevidence: float) -> None:
+        """One evaluation. The strength differs between stages, so each has its own best."""
+        if self.stage in _RANKED:
+            record = self.best.logevidence if self.best and not self._fresh else None
+            if record is None or logevidence > record:
+                self.best, self._fresh = Best(lens, logevidence), False
+        self.advance(self.share + (self.stage != "coarse") / EFFORT[self.stage])
+
+    @staticmethod
+    def key(name: str, numbers: ArrayLike) -> str:
+        text = " ".join(f"{number:.8g}" for number in np.ravel(numbers))
+        return f"{name} {hashlib.sha256(text.encode()).hexdigest()[:16]}"
+
+    def recall(self, name: str, numbers: ArrayLike, compute: Callable[[], Plain]) -> Plain:
+        """The answer to the question `name` about `numbers`, computed only if it is new."""
+        key = self.key(name, numbers)
+        if key not in self.memory:
+            self.memory[key] = compute()
+            self.changed()
+        return self.memory[key]

@@ -1,0 +1,122 @@
+"""Nested sampling about a peak, by nautilus (Lange 2023).
+
+The peak fills a minute part of the prior, and a sampler would spend nearly all its time on finding
+it again. So it samples a wide distribution about the peak, and the likelihood carries the ratio of
+the true prior to that one. The samples and the total evidence are then those of this mode.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass, replace
+
+import joblib
+import numpy as np
+from scipy import stats
+
+from ..fourier.compress import Compressed
+from ..inversion.inverter import Inverter
+from ..inversion.solution import Solution
+from ..options import Options
+from ..resources import available_memory, blas_threads, thread_count
+from .journal import EFFORT
+from .objective import Objective
+from .space import ParameterSpace
+from .spread import Spread, narrowed
+from .stencil import Peak
+from .volume import log_prior_volume
+
+log = logging.getLogger(__name__)
+
+_WIDE = stats.t(df=5, scale=1.6)  # of each coordinate, in sigma; its tails hold a misjudged peak
+_LIVE_PER_KEY = 40
+_EFFECTIVE = 600
+_BATCH = 128
+_MOST_CALLS = 40_000
+
+
+@dataclass(frozen=True)
+class Sampling:
+    spread: Spread
+    logevidence: float
+    effective: float  # the number of samples, for their weights
+    finished: bool
+
+
+@dataclass(frozen=True)
+class _Work:
+    """What another process needs to evaluate lenses; a factor cannot be sent to it."""
+
+    data: Compressed
+    mask: np.ndarray
+    options: Options
+    stiffness: np.ndarray
+    space: ParameterSpace
+    best: np.ndarray
+    strength: float
+
+    def __call__(self, vectors: np.ndarray) -> list[float]:
+        inverter = Inverter(self.data, self.mask, self.options).with_stiffness(self.stiffness)
+        objective = Objective(inverter, self.space, self.strength)
+        with blas_threads():
+            near = objective.at(self.best, self.strength)
+            return [objective.misfit(vector, near) for vector in vectors]
+
+
+def sample(objective: Objective, peak: Peak, solution: Solution, seed: int) -> Sampling:
+    """`solution` is that of the peak, and sets the strength and the zero of the evidence."""
+    from nautilus import Sampler
+
+    inverter, space, journal = objective.inverter, objective.space, objective.journal
+    journal.begin("nested")
+    work = _Work(
+        inverter.data, inverter.mask, replace(inverter.options, nthreads=1), inverter.stiffness,
+        space, peak.vector, solution.strength,
+    )  # fmt: skip
+    room = int(available_memory() / (3e8 + 8000 * solution.nsource))
+    workers = max(1, min(thread_count(inverter.options.nthreads), room))
+    pool, n, shape = (
+        joblib.Parallel(workers, max_nbytes=None),
+        len(peak.best),
+        narrowed(space, peak),
+    )
+    zero = -2 * objective.at(peak.vector, solution.strength).logevidence
+    scale = np.linalg.slogdet(shape)[1] - np.linalg.slogdet(peak.root)[1] - log_prior_volume(space)
+
+    def misfits(vectors: np.ndarray) -> list[float | None]:
+        parts = np.array_split(vectors, min(workers, len(vectors)))
+        found = np.concatenate(pool(joblib.delayed(work)(part) for part in parts))
+        journal.evaluations += len(vectors)
+        return [value if math.isfinite(value) else None for value in found.tolist()]
+
+    def log_likelihood(draws: np.ndarray) -> np.ndarray:
+        ys = peak.best + np.linalg.solve(peak.root, (draws @ shape).T).T
+        vectors = np.array([peak.chart.vector(y) for y in ys])
+        # Far out, the bend folds the chart over on itself.
+        signs, volumes = np.linalg.slogdet([peak.chart.jacobian(y) for y in ys])
+        allowed = signs == np.linalg.slogdet(peak.chart.axes)[0]
+        allowed &= [(space.slack(vector) >= 0).all() for vector in vectors]
+        costs = np.full(len(draws), math.inf)
+        if len(inside := vectors[allowed]):
+            found = journal.recall("batch", inside, lambda: misfits(inside))
+            costs[allowed] = np.nan_to_num(np.array(found, float) - zero, nan=math.inf)
+        costs += (ys - peak.best) @ peak.tilt + [objective.penalty(vector) for vector in vectors]
+        journal.advance(journal.share + len(draws) / workers / EFFORT["nested"])
+        return -costs / 2 + volumes + scale - _WIDE.logpdf(draws).sum(axis=1)
+
+    # nautilus needs two dimensions; with one free key, the second is idle.
+    sampler = Sampler(
+        _WIDE.ppf, lambda draws: log_likelihood(draws[:, :n]), n_dim=max(n, 2), vectorized=True,
+        n_live=_LIVE_PER_KEY * max(n, 4), n_networks=1, n_batch=_BATCH, seed=seed,
+    )  # fmt: skip
+    finished = sampler.run(f_live=0.05, n_eff=_EFFECTIVE, n_like_max=_MOST_CALLS)
+    draws, log_weights, _ = sampler.posterior()
+    weights = np.exp(log_weights - log_weights.max())
+    kept = weights > 1e-8
+    spread = Spread(space, peak, draws[kept, :n] @ shape, weights[kept] / weights[kept].sum())
+    log.info(
+        "Nested sampling on %d core(s): %d calls, %.0f effective samples",
+        workers, sampler.n_like, sampler.n_eff,
+    )  # fmt: skip
+    return Sampling(spread, solution.logevidence + sampler.log_z, sampler.n_eff, bool(finished))

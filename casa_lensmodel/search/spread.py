@@ -1,0 +1,74 @@
+"""The posterior of the lens, as weighted points about the peak, and the errors that follow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..lens.model import ANGLES, RANGES, Lens
+from .space import ParameterSpace
+from .stencil import Peak
+
+_DRAWS = 4000
+
+
+def offsets(lenses: list[Lens], best: Lens) -> np.ndarray:
+    """[lens, key of RANGES], with each angle on its nearest branch."""
+    values = np.array([[getattr(lens, key) for key in RANGES] for lens in [best, *lenses]])
+    differences = values[1:] - values[0]
+    return np.where(np.isin(list(RANGES), ANGLES), (differences + 90) % 180 - 90, differences)
+
+
+def narrowed(space: ParameterSpace, peak: Peak) -> np.ndarray:
+    """The matrix that takes unit normal draws to ones that also obey the Gaussian priors."""
+    steps = 0.01 * np.eye(len(peak.best))
+    ahead, behind = ([space.residuals(v) for v in peak.vectors(s * steps)] for s in (1, -1))
+    jacobian = (np.array(ahead) - behind) / 0.02
+    return np.linalg.inv(np.linalg.cholesky(np.eye(len(steps)) + jacobian @ jacobian.T))
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The rows of `sigmas` count from the peak, as in `Peak.vectors`; the weights add up to 1."""
+
+    space: ParameterSpace
+    peak: Peak
+    sigmas: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def gaussian(cls, space: ParameterSpace, peak: Peak, seed: int) -> Spread:
+        """Draws from the quadratic and the priors."""
+        draws = np.random.default_rng(seed).standard_normal((_DRAWS, len(peak.best)))
+        draws = draws @ narrowed(space, peak)
+        allowed = np.array([(space.slack(v) >= -1e-6).all() for v in peak.vectors(draws)])
+        draws = draws[allowed] if allowed.sum() > 50 else draws
+        return cls(space, peak, draws, np.full(len(draws), 1 / len(draws)))
+
+    def _lenses(self, sigmas: np.ndarray) -> list[Lens]:
+        return [self.space.lens(vector) for vector in self.peak.vectors(sigmas)]
+
+    @cached_property
+    def lenses(self) -> list[Lens]:
+        return self._lenses(self.sigmas)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """The second moments about the best lens, over the keys of RANGES."""
+        space, keys = self.space, list(RANGES)
+        misses = offsets(self.lenses, space.lens(self.peak.vector))
+        misses[:, np.isin(keys, space.fixed_keys)] = 0.0
+        # A tight prior on a size is a ring in its two components, which straight draws leave.
+        for prior in space.priors:
+            column, limit = misses[:, keys.index(prior.key)], (prior.high - prior.low) / 2
+            if prior.gaussian and (width := np.sqrt(self.weights @ column**2)) > limit:
+                column *= limit / width
+        return misses.T * self.weights @ misses
+
+    def excursions(self) -> list[list[Lens]]:
+        """For each principal axis, the lenses one sigma to either side of the peak."""
+        values, axes = np.linalg.eigh(self.sigmas.T * self.weights @ self.sigmas)
+        arms = (axes * np.sqrt(np.maximum(values, 0.0))).T
+        return [self._lenses(np.array([arm, -arm])) for arm in arms]

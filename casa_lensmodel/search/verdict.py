@@ -1,0 +1,69 @@
+"""Reasons to doubt the outcome of a search."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import Notice
+from ..inversion.solution import Solution
+from ..lens.model import RANGES
+from .nested import Sampling
+from .objective import Objective
+from .stencil import Peak
+
+_RIVAL = 5.0  # a mode this close in log evidence leaves the choice in doubt
+_NOTABLE_SHIFT = 3.0  # in sigma
+
+
+def doubts(
+    objective: Objective, peak: Peak, best: Solution, others: Sequence[Solution],
+    sampling: Sampling | None,
+) -> list[Notice]:  # fmt: skip
+    notices, space = [], objective.space
+    for (prior, side), room in zip(space.edges(), space.slack(peak.vector), strict=True):
+        if room < 0.01:
+            message = (
+                f"{prior.key} ended at {prior.high if side > 0 else prior.low:g}, the limit of "
+                f"{'its default' if prior.default else 'your'} prior, so the evidence peaks "
+                "beyond it. Widen the range in priors, or fix the key."
+            )
+            notices.append(Notice("at_prior_limit", message))
+    if not (peak.settled and peak.bounded):
+        message = (
+            "The search did not settle on a peak of the evidence, so the lens and its errors are "
+            "rough. Use adaptive=True, fix a key that the data do not constrain (often the slope), "
+            "or give it a prior."
+        )
+        notices.append(Notice("not_converged", message))
+
+    def cost(solution: Solution) -> float:
+        return objective.cost(space.vector(solution.system.plane.lens), solution)
+
+    if others and min(map(cost, others)) < cost(best) + 2 * _RIVAL:
+        message = (
+            "Another lens has about the same evidence, or more; see alternatives. The errors "
+            "cover only the first. Tell them apart with priors, as on the galaxy's position."
+        )
+        notices.append(Notice("rival_mode", message))
+    if sampling and not sampling.finished:
+        message = (
+            f"Nested sampling stopped at its limit of calls with {sampling.effective:.0f} "
+            "effective samples, so its errors are rough. Fix a key, or give it a prior."
+        )
+        notices.append(Notice("sampling_unfinished", message))
+    return notices
+
+
+def prior_dependence(shift: np.ndarray, widths: np.ndarray) -> list[Notice]:
+    """Both arrays run over the keys of RANGES."""
+    sigmas = np.abs(shift) / np.where(widths > 0, widths, np.inf)
+    if sigmas.max() < _NOTABLE_SHIFT:
+        return []
+    message = (
+        f"An adaptive source prior would move {list(RANGES)[sigmas.argmax()]} by "
+        f"{sigmas.max():.1f} times the width of the evidence's peak. The errors include that "
+        "shift; adaptive=True removes it."
+    )
+    return [Notice("prior_dependence", message)]

@@ -1,0 +1,1 @@
+"""Starting lenses, from the data alone."""
