@@ -1,42 +1,93 @@
-"""Fit mock observations from a perturbed start, and print how far each fit lands from the truth.
+"""Fit mocks of random lenses from `vis` and `imagename` alone, and compare with the truth.
 
-    python benchmarks/recovery.py NAME [NAME ...]
+    python benchmarks/recovery.py run MAKE_MOCK FOLDER vlbi 1 2 3
+    python benchmarks/recovery.py summary FOLDER
 
-NAME.ms and NAME.truth.json come from mocks/make_mock.py of the shared material.
+MAKE_MOCK is mocks/make_mock.py of the shared material. The seed "default" is the preset's own lens.
+A fit succeeds if its log evidence is at most 5 below that of a fit climbed from the truth.
+For a large source that climb is skipped if the fit converged within 5 sigma of the truth, in all
+keys together: the truth is then on the same peak.
 """
 
 from __future__ import annotations
 
 import json
+import subprocess
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 
-from casa_lensmodel import lensfit
+from casa_lensmodel import LensProblem, lensfit
+from casa_lensmodel.lens.model import Lens
+from casa_lensmodel.resources import blas_threads
+from casa_lensmodel.search.fit import Mode, Plan, complete
+from casa_lensmodel.search.objective import Objective
+from casa_lensmodel.search.space import ParameterSpace
 
 KEYS = ("thetaE", "slope", "q", "pa", "dra", "ddec", "shear", "shear_pa")
 
 
-def main() -> None:
-    for name in sys.argv[1:]:
-        truth = json.loads(Path(f"{name}.truth.json").read_text())
-        lens, size = truth["lens"], truth["lens"]["thetaE"]
-        start = {"thetaE": 1.03 * size, "q": 0.95 * lens["q"], "pa": lens["pa"] + 6}
-        start |= {"dra": lens["dra"] + 0.025 * size, "ddec": lens["ddec"] - 0.02 * size}
-        with TemporaryDirectory() as folder:
-            fit = lensfit(f"{name}.ms", f"{folder}/fit", start, savemodel="none")
-        misses = [(fit["lens"][key] - lens[key] + 90) % 180 - 90 for key in KEYS]
-        pulls = np.array(misses) / [fit["errors"][key] for key in KEYS]
+def misses(fit: dict[str, Any], truth: dict[str, Any]) -> np.ndarray:
+    return np.array([(fit["lens"][key] - truth["lens"][key] + 90) % 180 - 90 for key in KEYS])
+
+
+def distance(fit: dict[str, Any], truth: dict[str, Any]) -> float:
+    miss = misses(fit, truth)
+    return float(np.sqrt(miss @ np.linalg.solve(fit["covariance"]["matrix"], miss)))
+
+
+def reference(vis: str, fit: dict[str, Any], truth: Lens) -> float:
+    inverter = LensProblem.from_ms(vis, fit["products"]["mask"])._inverter
+    space = ParameterSpace(truth, {}, {})
+    with blas_threads():
+        found = complete(
+            Objective(inverter, space, fit["strength"]),
+            [Mode(space.vector(truth), fit["strength"])], Plan(posterior="none"),
+        )  # fmt: skip
+    return found.solution.logevidence
+
+
+def run(make_mock: str, folder: str, preset: str, *seeds: str) -> None:
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for seed in seeds:
+        with TemporaryDirectory() as scratch:
+            drawn = [] if seed == "default" else ["--random-lens", "--seed", seed]
+            name = f"{scratch}/mock"
+            subprocess.run([sys.executable, make_mock, preset, name, *drawn], check=True)
+            truth = json.loads(Path(f"{name}.truth.json").read_text())
+            fit = lensfit(vis=f"{name}.ms", imagename=name)
+            record = {"truth": truth, "fit": fit}
+            if fit["nsource"] < 12_000 or not fit["converged"] or distance(fit, truth) > 5:
+                record["reference"] = reference(f"{name}.ms", fit, Lens(**truth["lens"], rcore=0))
+        Path(folder, f"{preset}_{seed}.json").write_text(json.dumps(record))
+
+
+def summary(folder: str) -> None:
+    pulls: dict[str, list[np.ndarray]] = {}
+    for path in sorted(Path(folder).glob("*.json"), key=lambda each: (len(each.stem), each.stem)):
+        record = json.loads(path.read_text())
+        fit, truth = record["fit"], record["truth"]
+        miss = np.append(misses(fit, truth), fit["magnification"] - truth["magnification"])
+        pull = miss / [fit["errors"][key] for key in (*KEYS, "magnification")]
+        behind = record.get("reference", np.nan) - fit["logevidence"]
         print(
-            f"{name}: pulls {pulls.round(1)}, rms {np.sqrt(np.mean(pulls**2)):.1f}; magnification "
-            f"{fit['magnification']:.2f} +- {fit['errors']['magnification']:.2f} for "
-            f"{truth['magnification']:.2f}; {fit['nsource']} vertices, "
-            f"{fit['timings']['total']:.0f} s, converged {fit['converged']}",
-            flush=True,
+            f"{path.stem}: {behind:.1f} behind, {distance(fit, truth):.1f} sigma away, "
+            f"converged {fit['converged']}, pulls "
+            f"{pull.round(1)}, {fit['nsource']} vertices, {fit['evaluations']} evaluations, "
+            f"{fit['timings']['total']:.0f} s, {[each['code'] for each in fit['warnings']]}"
         )
+        if not behind > 5 and "default" not in path.stem:
+            for group in (path.stem.split("_")[0], "all"):
+                pulls.setdefault(group, []).append(pull)
+    print("keys:", *KEYS, "magnification")
+    for group, rows in sorted(pulls.items()):
+        print(f"{group}: {len(rows)} successes")
+        print("  rms ", np.sqrt(np.mean(np.square(rows), axis=0)).round(2))
+        print("  mean", np.mean(rows, axis=0).round(2))
 
 
 if __name__ == "__main__":
-    main()
+    {"run": run, "summary": summary}[sys.argv[1]](*sys.argv[2:])

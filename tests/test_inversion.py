@@ -78,6 +78,31 @@ def test_the_correction_mends_the_papers_log_determinant():
     assert error < 0.2 * abs(papers.logevidence - exact.logevidence)
 
 
+@pytest.mark.parametrize("stride", [1, 2])
+def test_corrected_evidences_rank_lenses_and_strengths_as_exact_ones_do(stride):
+    exact, corrected = (
+        LensProblem.from_arrays(*DATA, logdet=name, stride=stride)
+        for name in ("exact", "corrected")
+    )
+    best, found = exact.invert(LENS), corrected.invert(LENS)
+    assert found.strength == pytest.approx(best.strength, rel=0.1)
+    first = corrected.invert(LENS, best.strength).logevidence
+    for change in ({"thetaE": 1.01}, {"q": 0.67}, {"slope": 2.1}, {"dra": 0.315}, {"pa": 38}):
+        a, b = (
+            each.invert(LENS | change, best.strength).logevidence for each in (exact, corrected)
+        )
+        assert b - first == pytest.approx(a - best.logevidence, abs=0.5), change
+    assert corrected.invert(LENS).logevidence == pytest.approx(found.logevidence, abs=0.01)
+
+
+def test_a_factor_solves_many_columns_and_then_one():
+    system = LensProblem.from_arrays(*DATA).invert(LENS, 300).system
+    root, rhs = system.plane.prior.root, np.random.default_rng(0).normal(size=(system.size, 20))
+    matrix = system.term.diagonal * np.eye(system.size) + 300 * (root.T @ root).toarray()
+    for part in (rhs, rhs[:, 0], rhs[:, :3]):
+        np.testing.assert_allclose(matrix @ system.preconditioner.solve(part), part, atol=1e-6)
+
+
 def test_auto_strength_is_the_peak_and_ignores_the_cell():
     problem = LensProblem.from_arrays(*DATA)
     best = problem.invert(LENS)

@@ -10,16 +10,7 @@ from casa_lensmodel import lensfit, lensflag, lensinvert, lensnoise
 
 
 def test_the_real_lens(unpack):
-    start = {
-        "thetaE": 0.97,
-        "q": 0.5,
-        "pa": 68,
-        "dra": 0.57,
-        "ddec": -0.3,
-        "shear": 0.1,
-        "shear_pa": 40,
-    }
-    fit = lensfit(vis=unpack("spt0346_alma_2mm"), imagename="spt", lens=start, fixed={"slope": 2})
+    fit = lensfit(vis=unpack("spt0346_alma_2mm"), imagename="spt", fixed={"slope": 2})
     lens = fit["lens"]
     assert 0.95 < lens["thetaE"] < 1.04
     assert 0.30 < lens["q"] < 0.55
@@ -28,6 +19,7 @@ def test_the_real_lens(unpack):
     assert 4.2 < fit["magnification"] < 5.8
     assert fit["residual_peak"] < 5
     assert fit["converged"]
+    assert fit["alternatives"][0]["logevidence"] < fit["logevidence"] - 20
 
 
 @pytest.mark.slow

@@ -68,13 +68,15 @@ def truncated_correction(system: System, probes: int) -> float:
     return float(_short_estimates(system, range(probes)).mean())
 
 
-def logdet_correction(system: System, probes: int) -> tuple[float, float]:
-    """The correction, and a generous standard error. Only a few probes are run to convergence."""
+def logdet_correction(system: System, probes: int, settled: float) -> tuple[float, float]:
+    """The correction, and a generous standard error. A few probes run on until a few steps change
+    them by less than `settled`.
+    """
     short = traces = np.full(_LONG_PROBES, math.inf)
     for steps, latest in _estimates(system, range(_LONG_PROBES)):
         last, traces = traces, latest
         short = traces if steps <= _SHORT else short
-        if steps > _SHORT and np.abs(traces - last).mean() < 0.05:
+        if steps > _SHORT and np.abs(traces - last).mean() < settled:
             break
     rest = traces - short
     short = np.concatenate([short, _short_estimates(system, range(_LONG_PROBES, probes))])

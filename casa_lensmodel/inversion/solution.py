@@ -21,11 +21,15 @@ _EVIDENCE_GAIN = {"preconditioner": 0.03, "rough": 3e-3, "corrected": 3e-4, "exa
 _EVIDENCE_MAXITER = 2000
 
 
-def _probe_count(nvertices: int, logdet: str) -> int:
-    """A "rough" correction is enough to find the strength, but not to compare lenses."""
+def _effort(nvertices: int, logdet: str) -> tuple[int, float]:
+    """The number of probes, and the change at which they have settled.
+
+    A "rough" correction is enough to find the strength, but not to compare lenses.
+    """
     if logdet == "rough":
-        return 64 if nvertices <= 3000 else 16 if nvertices <= 12_000 else 4
-    return 128 if nvertices <= 12_000 else 64
+        return 64 if nvertices <= 3000 else 16 if nvertices <= 12_000 else 4, 4e-5 * nvertices
+    affordable = 1 << (1_500_000 // nvertices).bit_length() >> 1  # a power of 2
+    return min(max(affordable, 64), 1024), 0.05
 
 
 class Solution:
@@ -50,7 +54,7 @@ class Solution:
         else:
             self.logdet = system.preconditioner.logdet
         if logdet in ("corrected", "rough"):
-            correction, error = logdet_correction(system, _probe_count(system.size, logdet))
+            correction, error = logdet_correction(system, *_effort(system.size, logdet))
             self.logdet, self.logevidence_error = self.logdet + correction, error / 2
         logdet_prior = system.size * math.log(self.strength) + system.plane.prior.logdet
         misfit = system.chi2(self.rough.values) + system.penalty(self.rough.values)

@@ -34,7 +34,7 @@ class Scales:
             )
         universe = getattr(realizations, cosmology)
         to_lens, to_source = universe.angular_diameter_distance(redshifts)
-        between = universe.angular_diameter_distance_z1z2(*redshifts)
+        between = to_source - to_lens * (1 + redshifts[0]) / (1 + redshifts[1])  # all are flat
         density = constants.c**2 / (4 * math.pi * constants.G) * to_lens * to_source / between
         parsecs = (float(each.to_value("pc")) * ARCSEC for each in (to_lens, to_source))
         return cls(float(density.to_value("solMass")) * ARCSEC**2, *parsecs)

@@ -53,7 +53,7 @@ def _cooled(
         return objective.misfit(vector, near) + objective.penalty(vector)
 
     here = best = np.zeros(n)
-    first = current = lowest = objective.cost(start, near)
+    first = current = lowest = objective.misfit(start, near) + objective.penalty(start)
     length = math.sqrt(_HOTTEST / n)
     for temperature in np.geomspace(_HOTTEST, _COLDEST, _STEPS_PER_KEY * n):
         trial = here + length * random.standard_normal(n)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -22,14 +23,16 @@ from .gauss_newton import chart_about
 from .journal import Best
 from .nested import Sampling, sample
 from .objective import Objective
+from .second_opinion import shifted_peak, strongest_challenger
 from .spread import Spread, offsets
 from .stencil import Peak, Stencil
-from .verdict import doubts, prior_dependence
+from .verdict import doubts, prior_dependence, prior_doubts
 
 log = logging.getLogger(__name__)
 
-_CONTENDER = 30.0  # a mode this little behind in cost is climbed too
+_CONTENDER = 80.0  # a mode this little behind in cost is climbed too
 _MOST_CLIMBED = 3
+_OUT = 300.0  # a mode this far behind in log evidence needs no second opinion
 _ONE_MODE = 5.0  # in sigma
 
 
@@ -45,15 +48,14 @@ class Plan:
     @property
     def stages(self) -> list[str]:
         descent = ["anneal"] if self.method == "anneal" else ["coarse", "descent"]
-        errors = {"none": [], "gaussian": ["errors"], "nested": ["errors", "nested"]}
-        return ["start", *descent, "peak", *errors[self.posterior], "products"]
+        nested = ["nested"] if self.posterior == "nested" else []
+        return ["start", *descent, "peak", "errors", *nested, "products"]
 
 
 @dataclass(frozen=True)
 class Mode:
     vector: np.ndarray
     strength: float
-    cost: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,7 @@ def locate(objective: Objective, plan: Plan) -> tuple[Objective, list[Mode]]:
         modes = [Mode(*anneal(uniform, space.vector(space.start), plan.seed))]
     else:
         found = find_modes(uniform, rough, close)
-        modes = [Mode(each.vector, each.solution.strength, each.cost) for each in found]
+        modes = [Mode(each.vector, each.solution.strength) for each in found]
     return replace(objective, space=space), modes
 
 
@@ -141,40 +143,58 @@ def complete(objective: Objective, modes: list[Mode], plan: Plan) -> Fit:
     """Climb the leading modes, rank them all by their evidence, and give the best its errors."""
     space, journal = objective.space, objective.journal
     journal.begin("peak")
-    climbed: list[tuple[Peak, Inverter, Solution]] = []
-    others: list[Solution] = []
-    for mode in modes:
-        if any(peak.distance(mode.vector) < _ONE_MODE for peak, _, _ in climbed):
-            continue
-        try:
-            if mode.cost < modes[0].cost + _CONTENDER and len(climbed) < _MOST_CLIMBED:
-                peak, strength = _climb(objective, mode, plan.seed)
-                if all(other.distance(peak.vector) >= _ONE_MODE for other, _, _ in climbed):
-                    climbed.append((peak, *_inverted(objective, peak.vector, strength)))
-            else:
-                others.append(_inverted(objective, mode.vector, 0.0)[1])
-        except (EvaluationError, np.linalg.LinAlgError):
-            if not climbed:
-                raise
-    climbed.sort(key=lambda each: objective.cost(each[0].vector, each[2]))
-    peak, inverter, solution = climbed[0]
-    others = sorted(others + [each[2] for each in climbed[1:]], key=lambda each: -each.logevidence)
+    peak, inverter, solution, others = _ranked(objective, modes, plan.seed)
     journal.best = Best(space.lens(peak.vector), solution.logevidence)
 
     spread, sampling, shifted = None, None, None
     objective = replace(objective, inverter=inverter)
-    if plan.posterior != "none":
-        journal.begin("errors")
+    notices = doubts(objective, peak, solution, others)
+    journal.begin("errors")
+    if not inverter.options.adaptive:
+        near = [each for each in others[:1] if each.logevidence > solution.logevidence - _OUT]
+        lenses = [space.start, *(each.system.plane.lens for each in near)]
+        challenger, rests = strongest_challenger(objective, peak, lenses), True
+        if plan.posterior != "none":
+            shifted, rests = shifted_peak(objective, peak, solution, plan.seed)
+        notices += prior_doubts(challenger, rests=rests)
+    if plan.posterior == "gaussian":
         spread = Spread.gaussian(space, peak, plan.seed)
-        if not inverter.options.adaptive:
-            shifted = space.lens(np.array(journal.recall(
-                "shift", peak.vector, lambda: _adaptive_peak(objective, peak, solution, plan.seed)
-            )))  # fmt: skip
     if plan.posterior == "nested":
         sampling = sample(objective, peak, solution, plan.seed)
-        spread = sampling.spread
-    notices = doubts(objective, peak, solution, others, sampling)
+        spread, notices = sampling.spread, notices + sampling.notices
     return Fit(inverter, solution, notices, others, spread, sampling, shifted)
+
+
+def _ranked(
+    objective: Objective, modes: list[Mode], seed: int
+) -> tuple[Peak, Inverter, Solution, list[Solution]]:
+    """The highest peak with its inversion, and the solutions of the other modes."""
+    # The paper's log det can put distant modes in the wrong order, so weigh each in full first.
+    weighed: list[tuple[float, Mode, Solution | None]] = []
+    for mode in modes if len(modes) > 1 else []:
+        with contextlib.suppress(EvaluationError):
+            solution = _inverted(objective, mode.vector, 0.0)[1]
+            weighed.append((objective.cost(mode.vector, solution), mode, solution))
+    weighed = sorted(weighed, key=lambda each: each[0]) or [(0.0, modes[0], None)]
+    climbed: list[tuple[Peak, Inverter, Solution]] = []
+    others: list[Solution] = []
+    for cost, mode, unclimbed in weighed:
+        if any(peak.distance(mode.vector) < _ONE_MODE for peak, _, _ in climbed):
+            continue
+        if cost > weighed[0][0] + _CONTENDER or len(climbed) == _MOST_CLIMBED:
+            others += [unclimbed] if unclimbed else []
+            continue
+        try:
+            peak, strength = _climb(objective, mode, seed)
+            if all(other.distance(peak.vector) >= _ONE_MODE for other, _, _ in climbed):
+                climbed.append((peak, *_inverted(objective, peak.vector, strength)))
+        except (EvaluationError, np.linalg.LinAlgError):
+            if not (climbed and unclimbed):
+                raise
+            others.append(unclimbed)
+    climbed.sort(key=lambda each: objective.cost(each[0].vector, each[2]))
+    others += [each[2] for each in climbed[1:]]
+    return *climbed[0], sorted(others, key=lambda each: -each.logevidence)
 
 
 def _inverted(
@@ -207,14 +227,3 @@ def _climb(objective: Objective, mode: Mode, seed: int) -> tuple[Peak, float]:
         if steady and peak.settled:
             break
     return replace(peak, settled=peak.settled and steady), strength
-
-
-def _adaptive_peak(objective: Objective, peak: Peak, solution: Solution, seed: int) -> list[float]:
-    """A uniform prior suits no source with compact peaks, and pulls the lens aside. This shows how
-    far.
-    """
-    inverter, near = adaptive.adapted(objective.inverter, solution, quick=True)
-    if inverter is objective.inverter:
-        return peak.vector.tolist()
-    stencil = Stencil(replace(objective, inverter=inverter), peak.chart, near, seed)
-    return stencil.climb(like=peak).vector.tolist()

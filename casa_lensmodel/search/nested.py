@@ -15,6 +15,7 @@ import joblib
 import numpy as np
 from scipy import stats
 
+from ..errors import Notice
 from ..fourier.compress import Compressed
 from ..inversion.inverter import Inverter
 from ..inversion.solution import Solution
@@ -33,6 +34,7 @@ _WIDE = stats.t(df=5, scale=1.6)  # of each coordinate, in sigma; its tails hold
 _LIVE_PER_KEY = 40
 _EFFECTIVE = 600
 _BATCH = 128
+_CHECKS = 24
 _MOST_CALLS = 40_000
 
 
@@ -42,6 +44,14 @@ class Sampling:
     logevidence: float
     effective: float  # the number of samples, for their weights
     finished: bool
+
+    @property
+    def notices(self) -> list[Notice]:
+        message = (
+            f"Nested sampling stopped at its limit of calls with {self.effective:.0f} effective "
+            "samples, so its errors are rough. Fix a key, or give it a prior."
+        )
+        return [] if self.finished else [Notice("sampling_unfinished", message)]
 
 
 @dataclass(frozen=True)
@@ -81,7 +91,7 @@ def sample(objective: Objective, peak: Peak, solution: Solution, seed: int) -> S
         len(peak.best),
         narrowed(space, peak),
     )
-    zero = -2 * objective.at(peak.vector, solution.strength).logevidence
+    zero = objective.misfit(peak.vector, solution)
     scale = np.linalg.slogdet(shape)[1] - np.linalg.slogdet(peak.root)[1] - log_prior_volume(space)
 
     def misfits(vectors: np.ndarray) -> list[float | None]:
@@ -119,4 +129,17 @@ def sample(objective: Objective, peak: Peak, solution: Solution, seed: int) -> S
         "Nested sampling on %d core(s): %d calls, %.0f effective samples",
         workers, sampler.n_like, sampler.n_eff,
     )  # fmt: skip
-    return Sampling(spread, solution.logevidence + sampler.log_z, sampler.n_eff, bool(finished))
+    total = solution.logevidence + sampler.log_z + _amends(objective, spread, solution, seed)
+    return Sampling(spread, total, sampler.n_eff, bool(finished))
+
+
+def _amends(objective: Objective, spread: Spread, solution: Solution, seed: int) -> float:
+    """The sampler took the log det's correction for a plane through its value at the peak. This is
+    what the true one adds to the total, from a few of the samples.
+    """
+    peak, random = spread.peak, np.random.default_rng(seed)
+    sigmas = np.vstack([peak.best * 0, random.choice(spread.sigmas, _CHECKS, p=spread.weights)])
+    found = [objective.left_out(vector, solution.strength) for vector in peak.vectors(sigmas)]
+    excess = np.array(found, float) - np.linalg.solve(peak.root, sigmas.T).T @ peak.tilt
+    ratios = np.exp((excess[0] - excess[1:]) / 2)
+    return math.log(np.nanmean(ratios)) if np.isfinite(ratios).any() else 0.0

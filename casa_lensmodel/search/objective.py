@@ -9,9 +9,15 @@ import numpy as np
 
 from ..errors import EvaluationError
 from ..inversion.inverter import Inverter
+from ..inversion.logdet import truncated_correction
 from ..inversion.solution import Solution
+from ..inversion.system import System
 from .journal import Journal
 from .space import ParameterSpace
+
+_EXACT_TRIALS = 1500  # pixels
+# The noise of N probes moves the peak by about 0.7/sqrt(N) sigma along each axis.
+_PROBES, _FEWER_PROBES, _MANY_VERTICES = 32, 16, 12_000
 
 
 @dataclass(frozen=True)
@@ -26,11 +32,20 @@ class Objective:
     strength: float | None
     journal: Journal = field(default_factory=Journal)
 
-    def solve(self, vector: np.ndarray, near: Solution) -> Solution | None:
+    @property
+    def misfit_logdet(self) -> str:
+        """A small problem can afford its exact log det in every trial near the peak."""
+        layout = self.inverter.layout
+        small = layout.logdet == "exact" and len(self.inverter.pixels) <= _EXACT_TRIALS
+        return "exact" if small else "preconditioner"
+
+    def solve(
+        self, vector: np.ndarray, near: Solution, logdet: str = "preconditioner"
+    ) -> Solution | None:
         """The solution at the strength of `near`; None rejects this trial, not the search."""
         try:
             plane = self.inverter.plane(self.space.physical_lens(vector))
-            found = self.inverter.solve(plane, near.strength, "preconditioner", near.rough.values)
+            found = self.inverter.solve(plane, near.strength, logdet, near.rough.values)
         except EvaluationError:
             return None
         self.journal.note(plane.lens, found.logevidence)
@@ -40,11 +55,30 @@ class Objective:
         """-2 log evidence at the strength of `near`, from the journal if it is there."""
 
         def compute() -> float | None:
-            found = self.solve(vector, near)
+            found = self.solve(vector, near, self.misfit_logdet)
             return None if found is None else -2 * found.logevidence
 
         value = self.journal.recall("misfit", [*vector, near.strength], compute)
         return math.inf if value is None else value
+
+    def left_out(self, vector: np.ndarray, strength: float) -> float | None:
+        """What `misfit` leaves out of log det A, but for a constant; None if that fails."""
+        inverter = self.inverter
+        if inverter.layout.logdet == self.misfit_logdet:
+            return 0.0
+
+        def compute() -> float | None:
+            try:
+                plane = inverter.plane(self.space.physical_lens(vector))
+                system = System(inverter.term, plane, strength)
+                if inverter.layout.logdet == "exact":
+                    return system.exact_logdet - system.preconditioner.logdet
+                many = system.size > _MANY_VERTICES
+                return truncated_correction(system, _FEWER_PROBES if many else _PROBES)
+            except EvaluationError:
+                return None
+
+        return self.journal.recall("logdet", [*vector, strength], compute)
 
     def at(self, vector: np.ndarray, strength: float) -> Solution:
         return self.inverter.invert(self.space.lens(vector), strength, 0.0, "preconditioner")

@@ -14,9 +14,7 @@ import numpy as np
 from scipy import stats
 
 from ..errors import EvaluationError
-from ..inversion.logdet import truncated_correction
 from ..inversion.solution import Solution
-from ..inversion.system import System
 from .chart import Chart, Quadratic
 from .objective import Objective
 
@@ -28,8 +26,6 @@ _SETTLED = 1.2  # a last step, in sigma, that is well inside the stencil
 _INSIDE = 2.5
 # No axis is probed further than this, in the units of the vector, however flat the evidence is.
 _LONGEST_ARM = 0.25
-# The noise of N probes moves the peak by about 0.7/sqrt(N) sigma along each axis.
-_TILT_PROBES, _FEWER_PROBES, _MANY_VERTICES = 32, 16, 12_000
 
 
 @dataclass(frozen=True)
@@ -71,29 +67,12 @@ class Stencil:
         self._costs: list[float] = []
 
     def _cost(self, y: np.ndarray) -> float:
-        """-2 log evidence with the paper's log det; the point is kept for the regression."""
+        """The objective's misfit; the point is kept for the regression."""
         cost = self._objective.misfit(self._chart.vector(y), self._near)
         if math.isfinite(cost):
             self._points.append(y)
             self._costs.append(cost)
         return cost
-
-    def _left_out(self, vector: np.ndarray) -> float | None:
-        """Of log det A by log det P, but for a constant."""
-        inverter, strength = self._objective.inverter, self._near.strength
-
-        def compute() -> float | None:
-            try:
-                plane = inverter.plane(self._objective.space.physical_lens(vector))
-                system = System(inverter.term, plane, strength)
-                if inverter.layout.logdet == "exact":
-                    return system.exact_logdet - system.preconditioner.logdet
-                many = system.size > _MANY_VERTICES
-                return truncated_correction(system, _FEWER_PROBES if many else _TILT_PROBES)
-            except EvaluationError:
-                return None
-
-        return self._objective.journal.recall("logdet", [*vector, strength], compute)
 
     def _first_root(self) -> np.ndarray:
         """Stretch each axis of Gauss-Newton, which is too sure of itself, to its true width."""
@@ -115,14 +94,12 @@ class Stencil:
 
         That part changes slowly with the lens, so it is close to a plane.
         """
-        inverter, n = self._objective.inverter, self._size
-        if inverter.layout.logdet == "preconditioner":
-            return np.zeros(n)
+        n = self._size
         corners = np.linalg.svd(np.eye(n + 1) - 1 / (n + 1))[0][:, :n] * _RADIUS
         rows, left_out = [], []
         for corner in corners:
             vector = self._chart.vector(centre + np.linalg.solve(root, corner))
-            if (correction := self._left_out(vector)) is not None:
+            if (correction := self._objective.left_out(vector, self._near.strength)) is not None:
                 rows.append(corner)
                 left_out.append(correction)
         if len(rows) < 2:

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..errors import Notice
 from ..inversion.solution import Solution
-from ..lens.model import RANGES
-from .nested import Sampling
+from ..lens.model import RANGES, Lens
 from .objective import Objective
 from .stencil import Peak
 
@@ -19,7 +18,6 @@ _NOTABLE_SHIFT = 3.0  # in sigma
 
 def doubts(
     objective: Objective, peak: Peak, best: Solution, others: Sequence[Solution],
-    sampling: Sampling | None,
 ) -> list[Notice]:  # fmt: skip
     notices, space = [], objective.space
     for (prior, side), room in zip(space.edges(), space.slack(peak.vector), strict=True):
@@ -47,13 +45,22 @@ def doubts(
             "cover only the first. Tell them apart with priors, as on the galaxy's position."
         )
         notices.append(Notice("rival_mode", message))
-    if sampling and not sampling.finished:
-        message = (
-            f"Nested sampling stopped at its limit of calls with {sampling.effective:.0f} "
-            "effective samples, so its errors are rough. Fix a key, or give it a prior."
-        )
-        notices.append(Notice("sampling_unfinished", message))
     return notices
+
+
+def prior_doubts(challenger: tuple[Lens, float] | None, *, rests: bool) -> list[Notice]:
+    """From the second opinion of an adaptive prior."""
+    if challenger and challenger[1] > -_RIVAL:
+        cause = f"another lens is as good or better ({challenger[0].summary()})"
+    elif not rests:
+        cause = "the peak moves far away"
+    else:
+        return []
+    message = (
+        f"The source prior, more than the data, chose this lens: with an adaptive one, {cause}. "
+        "Use adaptive=True, and add what you know, such as the galaxy's position, as priors."
+    )
+    return [Notice("prior_decides", message)]
 
 
 def prior_dependence(shift: np.ndarray, widths: np.ndarray) -> list[Notice]:

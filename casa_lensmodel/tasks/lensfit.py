@@ -35,7 +35,8 @@ _SETTINGS = ("fixed", "priors", "method", "seed", "regularization", "adaptive", 
 def run(given: dict[str, Any]) -> dict[str, Any]:
     job = Job("lensfit", given)
     plan = Plan(job.lens, given["method"], given["posterior"], given["seed"])
-    start = job.lens or Lens(1.0, origin=job.origin)
+    # No core unless one is asked for: the paper's adds 0.1 mas to thetaE, many sigma with VLBI.
+    start = job.lens or Lens(1.0, rcore=0.0, origin=job.origin)
     space = ParameterSpace(start, given["fixed"], given["priors"], job.given_lens)
     if job.options.regularization == "magnitude" and job.options.stride == 1:
         raise InputError(
