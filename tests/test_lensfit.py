@@ -153,7 +153,7 @@ def covers(mask, point):
 
 def test_a_bright_image_outside_the_mask_is_a_warning(one_arc):
     vis, counter = one_arc(0.03)
-    lensmask(vis, "arc", nsigma=25, padding=1)
+    lensmask(vis, "arc", nsigma=45, padding=1)
     assert not covers("arc.mask", counter)
     result = lensinvert(vis, "arc", LENS, savemodel="none")
     assert "image_outside_mask" in codes(result)
@@ -162,10 +162,14 @@ def test_a_bright_image_outside_the_mask_is_a_warning(one_arc):
 
 
 def test_an_automatic_mask_grows_to_hold_a_counter_image_below_its_threshold(one_arc):
-    vis, counter = one_arc(0.004)
+    vis, counter = one_arc(0.0045)
     lensmask(vis, "first")
     assert not covers("first.mask", counter)
     fixed = LENS | {"slope": 2}
     del fixed["shear"]
-    lensfit(vis, "out", fixed=fixed, priors={"shear": [0.02, 0.06]}, posterior="none")
+    options = {"fixed": fixed, "priors": {"shear": [0.02, 0.06]}, "posterior": "none", "stride": 2}
+    first = lensfit(vis, "out", **options)
     assert covers("out.mask", counter)
+    assert "image_outside_mask" not in codes(first)
+    assert first["lensed_flux"] == pytest.approx(0.0045, rel=0.3)
+    assert lensfit(vis, "out", **options)["evaluations"] < first["evaluations"] / 3

@@ -89,7 +89,7 @@ exit()
 def test_a_script_leaves_no_last_file_and_needs_arguments(vis, invert):
     invert(vis)
     assert not list(Path().glob("*.last"))
-    with pytest.raises(InputError, match="is empty"):
+    with pytest.raises(InputError, match="vis='' is not a Measurement Set"):
         lensinvert()
 
 

@@ -142,7 +142,7 @@
         <value type="stringVec"></value>
       </param>
       <param name="nthreads" type="int">
-        <shortdescription>Threads for the Fourier transforms; 0 for all cores</shortdescription>
+        <shortdescription>Cores to use; 0 for all</shortdescription>
         <value>0</value>
         <allowed kind="range"><value range="min">0</value></allowed>
       </param>

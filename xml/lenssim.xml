@@ -146,7 +146,7 @@
         <allowed kind="range"><value range="min">0</value></allowed>
       </param>
       <param name="nthreads" type="int">
-        <shortdescription>Threads for the Fourier transforms; 0 for all cores</shortdescription>
+        <shortdescription>Cores to use; 0 for all</shortdescription>
         <value>0</value>
         <allowed kind="range"><value range="min">0</value></allowed>
       </param>

@@ -53,9 +53,9 @@ class SparseCholesky:
             solution = matrix(np.ascontiguousarray(rhs))
             cholmod.solve(self._factor, solution)
             return np.asarray(solution).reshape(rhs.shape)
-        order, *lower = self._unpacked
+        order, starts, rows, values = self._unpacked
         columns, result = np.ascontiguousarray(rhs[order], float), np.empty(rhs.shape)
-        (_substitute if rhs.ndim == 2 else _substitute_one)(*lower, columns)
+        (_substitute if rhs.ndim == 2 else _substitute_one)(starts, rows, values, columns)
         result[order] = columns
         return result
 

@@ -1,7 +1,7 @@
 """What an adaptive source prior makes of a fit that used a uniform one.
 
 A uniform prior suits no source with compact peaks. It favours lenses that squeeze the blank part of
-the mask, which pulls a well-measured lens aside by a sigma or two, and can decide a double outright.
+the mask. That pulls a well-measured lens aside by a sigma or two, and can decide a double.
 """
 
 from __future__ import annotations
