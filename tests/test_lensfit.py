@@ -11,7 +11,9 @@ from astropy.table import Table
 from mocks import LENS, codes, image
 
 from casa_lensmodel import InputError, lensfit, lensinvert, lensmask, raytrace
+from casa_lensmodel.lens.model import Lens
 from casa_lensmodel.lens.physical import Scales
+from casa_lensmodel.products.checkpoint import Checkpoint
 from casa_lensmodel.search.journal import Journal
 
 SHAPE = {key: LENS[key] for key in ("q", "pa", "shear", "shear_pa")} | {"slope": 2}
@@ -56,6 +58,34 @@ def test_scales_against_a_direct_integral():
     parsecs = (steps.sum() - (steps[0] + steps[-1]) / 2) / 3 * mocks.ARCSEC
     assert Scales.parse([0.5, 2], "Planck18").source_parsecs == pytest.approx(parsecs, rel=1e-3)
     assert Scales.parse([0.5, 2], "WMAP9").source_parsecs != pytest.approx(parsecs, rel=1e-3)
+
+
+def test_the_mass_of_a_cored_lens_against_a_sum_of_its_convergence():
+    a, b = np.mgrid[-2:2:0.004, -2:2:0.004] + 0.002
+    radii2 = 0.6 * a**2 + b**2 / 0.6
+    kappa = 0.4 * (1.1**2 / (radii2 + 0.6 * 0.15**2)) ** 0.6
+    lens, expected = Lens(1.1, 2.2, 0.6, rcore=0.15), kappa[radii2 < 1.1**2].sum() * 0.004**2
+    assert Scales(1.0, 1.0, 1.0).einstein_mass(lens) == pytest.approx(expected, rel=1e-3)
+
+
+def test_annealing_from_a_wrong_start_does_not_end_there(fit):
+    start, fixed = {"thetaE": 0.9, "dra": -0.2, "ddec": 0.3}, SHAPE
+    result = fit(lens=start, fixed=fixed, method="anneal", stride=2, posterior="none")
+    assert result["lens"]["dra"] == pytest.approx(LENS["dra"], abs=0.02)
+
+
+def test_a_narrow_range_bounds_its_error_and_a_poor_strength_is_a_warning(fit):
+    result = fit(priors={"dra": [0.29999, 0.30001]}, strength=2000, stride=2)
+    assert 3e-6 < result["errors"]["dra"] < 2e-5
+    assert "strength_off" in codes(result)
+
+
+def test_point_images_on_a_coarse_mesh_are_not_converged():
+    vis = mocks.write_ms("two.ms", (np.array([[0.9, 0.3], [-0.7, -0.5]]), np.array([0.02, 0.008])))
+    fixed = {"slope": 2, "q": 1, "shear": 0}
+    result = lensfit(vis, "two", cell=0.14, stride=2, fixed=fixed, savemodel="none")
+    assert "rough_evidence" in codes(result)
+    assert not result["converged"]
 
 
 @pytest.mark.parametrize(
@@ -109,7 +139,12 @@ def test_ctrl_c_keeps_the_best_lens_and_a_rerun_goes_on(fit, vis, monkeypatch):
     assert raytrace("out.checkpoint.json", 1, 1) == pytest.approx(raytrace(kept, 1, 1))
     assert mocks.fingerprint(vis) == before
 
+    saved, save = [], Checkpoint.save
+    monkeypatch.setattr(
+        Checkpoint, "save", lambda own, journal: (saved.append(journal.best), save(own, journal))
+    )
     resumed = fit()
+    assert {best.stage for best in saved} == {"peak", "errors"}
     assert resumed["converged"]
     assert resumed["evaluations"] < whole["evaluations"] - 20
     for key in ("thetaE", "dra", "ddec"):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from ..errors import InputError, unknown
 from ..units import ARCSEC
+from .model import Lens
 
 
 @dataclass(frozen=True)
@@ -39,14 +40,16 @@ class Scales:
         parsecs = (float(each.to_value("pc")) * ARCSEC for each in (to_lens, to_source))
         return cls(float(density.to_value("solMass")) * ARCSEC**2, *parsecs)
 
-    def einstein_mass(self, theta_e: float) -> float:
-        """Within the ellipse of area pi thetaE^2, where the mean convergence is 1."""
-        return math.pi * theta_e**2 * self.critical_density
+    def einstein_mass(self, lens: Lens) -> float:
+        """Within the ellipse of area pi thetaE^2, where the mean convergence is 1 if coreless."""
+        core, power = math.sqrt(lens.q) * lens.rcore / lens.thetaE, 3 - lens.slope
+        convergence = math.hypot(1, core) ** power - core**power
+        return math.pi * lens.thetaE**2 * convergence * self.critical_density
 
-    def of(self, theta_e: float) -> dict[str, float]:
+    def of(self, lens: Lens) -> dict[str, float]:
         """The keys that a result gains."""
         return {
-            "einstein_mass": self.einstein_mass(theta_e),
-            "einstein_radius_pc": theta_e * self.lens_parsecs,
+            "einstein_mass": self.einstein_mass(lens),
+            "einstein_radius_pc": lens.thetaE * self.lens_parsecs,
             "source_pc_per_arcsec": self.source_parsecs,
         }

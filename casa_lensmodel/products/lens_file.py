@@ -33,3 +33,13 @@ def lens_file_author(path: Path) -> tuple[str, bool]:
     if not isinstance(content, dict) or "digest" not in content:
         return "", False
     return str(content.get("task", "")), content["digest"] == _digest(content)
+
+
+def is_finished(path: Path) -> bool:
+    """Whether the file exists, and is not what an interrupted fit left."""
+    try:
+        return all(
+            each["code"] != "interrupted" for each in json.loads(path.read_bytes())["warnings"]
+        )
+    except (OSError, ValueError, KeyError, TypeError):
+        return path.exists()

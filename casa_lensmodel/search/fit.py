@@ -23,10 +23,10 @@ from .gauss_newton import chart_about
 from .journal import Best
 from .nested import Sampling, sample
 from .objective import Objective
-from .second_opinion import shifted_peak, strongest_challenger
+from .second_opinion import ANOTHER_LENS, shifted_peak, strongest_challenger
 from .spread import Spread, offsets
 from .stencil import Peak, Stencil
-from .verdict import doubts, prior_dependence, prior_doubts
+from .verdict import doubts, poor_strength, prior_dependence, prior_doubts
 
 log = logging.getLogger(__name__)
 
@@ -69,6 +69,7 @@ class Fit:
     spread: Spread | None = None
     sampling: Sampling | None = None
     under_adaptive_prior: Lens | None = None
+    best_strength: float | None = None  # where another was given
 
     @property
     def lens(self) -> Lens:
@@ -94,7 +95,8 @@ class Fit:
     def remarks(self) -> list[Notice]:
         """Warnings that cast no doubt on the mode."""
         widths = np.sqrt(np.diag(self.spread.covariance)) if self.spread else np.zeros(len(RANGES))
-        return prior_dependence(self.prior_shift, widths)
+        strengths = self.solution.strength, self.best_strength or self.solution.strength
+        return prior_dependence(self.prior_shift, widths) + poor_strength(*strengths)
 
     @property
     def excursions(self) -> list[list[Lens]]:
@@ -119,20 +121,20 @@ def locate(objective: Objective, plan: Plan) -> tuple[Objective, list[Mode]]:
         return [list(map(asdict, group)) for group in groups]
 
     journal.begin("start")
-    if plan.method == "anneal" and given:
-        close, rough = given, []
-    else:
-        groups = journal.recall("start", [], proposed)
-        close, rough = ([Lens(**each) for each in group] for group in groups)
+    groups = journal.recall("start", [], proposed)
+    close, rough = ([Lens(**each) for each in group] for group in groups)
     space = objective.space.around(close[0], close + rough + given)
     close, rough = (list(map(space.admitted, each)) for each in (close, given + close[:1] + rough))
-    journal.best = journal.best or Best(space.start)
+    journal.offer(Best(space.start))
     log.info("The first starting lens is %s", space.start.summary())
     # A given strength is that of the adaptive prior, which comes later.
     uniform = replace(objective, space=space)
     uniform = replace(uniform, strength=None) if inverter.options.adaptive else uniform
     if plan.method == "anneal":
-        modes = [Mode(*anneal(uniform, space.vector(space.start), plan.seed))]
+        modes: list[Mode] = []
+        for start in (space.vector(space.admitted(lens)) for lens in given + close):
+            if all(np.linalg.norm(start - mode.vector) > ANOTHER_LENS for mode in modes):
+                modes.append(Mode(*anneal(uniform, start, plan.seed)))
     else:
         found = find_modes(uniform, rough, close)
         modes = [Mode(each.vector, each.solution.strength) for each in found]
@@ -144,7 +146,7 @@ def complete(objective: Objective, modes: list[Mode], plan: Plan) -> Fit:
     space, journal = objective.space, objective.journal
     journal.begin("peak")
     peak, inverter, solution, others = _ranked(objective, modes, plan.seed)
-    journal.best = Best(space.lens(peak.vector), solution.logevidence)
+    journal.offer(Best(space.lens(peak.vector), solution.logevidence, "errors"))
 
     spread, sampling, shifted = None, None, None
     objective = replace(objective, inverter=inverter)
@@ -162,7 +164,9 @@ def complete(objective: Objective, modes: list[Mode], plan: Plan) -> Fit:
     if plan.posterior == "nested":
         sampling = sample(objective, peak, solution, plan.seed)
         spread, notices = sampling.spread, notices + sampling.notices
-    return Fit(inverter, solution, notices, others, spread, sampling, shifted)
+    free = replace(objective, strength=None)
+    strength = free.true_strength(peak.vector, solution.strength) if objective.strength else None
+    return Fit(inverter, solution, notices, others, spread, sampling, shifted, strength)
 
 
 def _ranked(

@@ -7,8 +7,9 @@ already has, so that no step needs a saved state of its own.
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,6 +33,7 @@ class Best:
 
     lens: Lens
     logevidence: float | None = None
+    stage: str = "start"
 
 
 @dataclass
@@ -42,12 +44,30 @@ class Journal:
     memory: dict[str, Any] = field(default_factory=dict)
     stage: str = "start"
     share: float = 0.0  # of the stage that is done
-    best: Best | None = None
     evaluations: int = 0  # beyond those that the full-size inverter counts
-    _fresh: bool = True
+
+    def open(self, memory: dict[str, Any]) -> None:
+        """Turn to another problem, for which the best lens so far is only a proposal."""
+        best, self.memory = self.best, memory
+        if best:
+            self.offer(Best(best.lens))
+
+    @property
+    def best(self) -> Best | None:
+        saved = self.memory.get("best")
+        return Best(**saved | {"lens": Lens(**saved["lens"])}) if saved else None
+
+    def offer(self, new: Best) -> None:
+        """The strength differs between stages, so a later stage outranks any evidence."""
+
+        def rank(best: Best) -> tuple[int, float]:
+            return list(EFFORT).index(best.stage), best.logevidence or -math.inf
+
+        if (old := self.best) is None or rank(new) > rank(old):
+            self.memory["best"] = asdict(new)
 
     def begin(self, stage: str) -> None:
-        self.stage, self._fresh = stage, True
+        self.stage = stage
         self.advance(0.0)
 
     def advance(self, share: float) -> None:
@@ -55,11 +75,9 @@ class Journal:
         self.changed()
 
     def note(self, lens: Lens, logevidence: float) -> None:
-        """One evaluation. The strength differs between stages, so each has its own best."""
+        """One evaluation, new or remembered."""
         if self.stage in _RANKED:
-            record = self.best.logevidence if self.best and not self._fresh else None
-            if record is None or logevidence > record:
-                self.best, self._fresh = Best(lens, logevidence), False
+            self.offer(Best(lens, logevidence, self.stage))
         self.advance(self.share + (self.stage != "coarse") / EFFORT[self.stage])
 
     @staticmethod

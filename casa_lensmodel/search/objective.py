@@ -58,7 +58,10 @@ class Objective:
             found = self.solve(vector, near, self.misfit_logdet)
             return None if found is None else -2 * found.logevidence
 
+        known = self.journal.key("misfit", [*vector, near.strength]) in self.journal.memory
         value = self.journal.recall("misfit", [*vector, near.strength], compute)
+        if known and value is not None:
+            self.journal.note(self.space.lens(vector), -value / 2)
         return math.inf if value is None else value
 
     def left_out(self, vector: np.ndarray, strength: float) -> float | None:

@@ -22,7 +22,7 @@ from .stencil import Peak, Stencil
 
 log = logging.getLogger(__name__)
 
-_ANOTHER = 0.2  # the distance between vectors from which a lens is another one
+ANOTHER_LENS = 0.2  # the distance between vectors from which a lens is another one
 _OTHER_PEAK = 10.0  # and the same in sigma
 
 
@@ -63,7 +63,10 @@ def strongest_challenger(
     leads = []
     for lens in lenses:
         vector = space.vector(lens)
-        if np.linalg.norm(vector - peak.vector) > _ANOTHER and peak.distance(vector) > _OTHER_PEAK:
+        if (
+            np.linalg.norm(vector - peak.vector) > ANOTHER_LENS
+            and peak.distance(vector) > _OTHER_PEAK
+        ):
             with contextlib.suppress(EvaluationError):
                 leads.append((lens, merit(vector) - merit(peak.vector)))
                 log.info("Under an adaptive prior, %s leads by %.0f", lens.summary(), leads[-1][1])

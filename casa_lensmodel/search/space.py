@@ -67,6 +67,7 @@ def parse_prior(key: str, given: Any) -> KeyPrior:
     raise InputError(
         f"{name} is {given!r}; give [low, high] with low below high and inside the key's range, "
         "or {'mean': m, 'sigma': s} with s above 0. To hold a key still, use fixed."
+        + (" A range of angles may pass 180, as [170, 230]." if key in ANGLES else "")
     )
 
 

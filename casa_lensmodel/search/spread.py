@@ -22,10 +22,19 @@ def offsets(lenses: list[Lens], best: Lens) -> np.ndarray:
 
 
 def narrowed(space: ParameterSpace, peak: Peak) -> np.ndarray:
-    """The matrix that takes unit normal draws to ones that also obey the Gaussian priors."""
-    steps = 0.01 * np.eye(len(peak.best))
-    ahead, behind = ([space.residuals(v) for v in peak.vectors(s * steps)] for s in (1, -1))
+    """The matrix that takes unit normal draws to ones that also obey the Gaussian priors.
+
+    A range that is narrower than the peak counts as one, or hardly any draw would fall in it.
+    """
+    steps, priors = 0.01 * np.eye(len(peak.best)), space.priors
+    ahead, behind = (
+        [[prior.position(space.lens(v)) for prior in priors] for v in peak.vectors(sign * steps)]
+        for sign in (1, -1)
+    )
     jacobian = (np.array(ahead) - behind) / 0.02
+    tight = np.linalg.norm(jacobian, axis=0) > 1
+    counts = [each.gaussian or (tight[k] and not each.default) for k, each in enumerate(priors)]
+    jacobian = jacobian * counts
     return np.linalg.inv(np.linalg.cholesky(np.eye(len(steps)) + jacobian @ jacobian.T))
 
 
@@ -62,8 +71,9 @@ class Spread:
         misses[:, np.isin(keys, space.fixed_keys)] = 0.0
         # A tight prior on a size is a ring in its two components, which straight draws leave.
         for prior in space.priors:
-            column, limit = misses[:, keys.index(prior.key)], (prior.high - prior.low) / 2
-            if prior.gaussian and (width := np.sqrt(self.weights @ column**2)) > limit:
+            column = misses[:, keys.index(prior.key)]
+            limit = (prior.high - prior.low) / (2 if prior.gaussian else 1)
+            if (width := np.sqrt(self.weights @ column**2)) > limit:
                 column *= limit / width
         return misses.T * self.weights @ misses
 

@@ -13,6 +13,7 @@ from .objective import Objective
 from .stencil import Peak
 
 _RIVAL = 5.0  # a mode this close in log evidence leaves the choice in doubt
+_SHARPEST, _ROUGHEST = 2.5, 5.0
 _NOTABLE_SHIFT = 3.0  # in sigma
 
 
@@ -35,6 +36,14 @@ def doubts(
             "or give it a prior."
         )
         notices.append(Notice("not_converged", message))
+
+    # Gauss-Newton, whose sigma is the chart's unit, can only overstate how sharp the peak is.
+    if np.linalg.norm(peak.root, 2) > _SHARPEST or peak.roughness > _ROUGHEST:
+        message = (
+            "The evidence is jagged near this lens, so the errors are too small: the mesh does not "
+            "resolve the source. Use a smaller cell, or stride=1."
+        )
+        notices.append(Notice("rough_evidence", message))
 
     def cost(solution: Solution) -> float:
         return objective.cost(space.vector(solution.system.plane.lens), solution)
@@ -74,3 +83,11 @@ def prior_dependence(shift: np.ndarray, widths: np.ndarray) -> list[Notice]:
         "shift; adaptive=True removes it."
     )
     return [Notice("prior_dependence", message)]
+
+
+def poor_strength(given: float, best: float) -> list[Notice]:
+    message = (
+        f"strength is {given:.3g}, but the evidence peaks at {best:.3g}, so the lens may be biased "
+        "and its errors wrong. Use strength='auto'."
+    )
+    return [] if 1 / 3 < given / best < 3 else [Notice("strength_off", message)]

@@ -114,7 +114,7 @@ class Job:
         """Returns the result, with `more` keys."""
         shelf, observation, inverter = self.shelf, self._observation, measured.inverter
         result = _summary(measured, choose_gridder(1).name)
-        result |= self.scales.of(measured.plane.lens.thetaE) if self.scales else {}
+        result |= self.scales.of(measured.plane.lens) if self.scales else {}
         notices = [*observation.notices, *self._mask.notices]
         notices += data_notices(inverter.data, inverter.mask) + self.notices
         result |= more | {"warnings": reported(notices), "timings": self._timings}

@@ -15,6 +15,7 @@ from ..inversion.counterimages import images_outside
 from ..inversion.measurements import Measurements
 from ..lens.model import RANGES, Lens
 from ..products.checkpoint import Checkpoint
+from ..products.lens_file import is_finished
 from ..search.fit import Fit, Plan, complete, locate
 from ..search.journal import Journal
 from ..search.objective import Objective
@@ -44,7 +45,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
             "it cannot measure a lens; use stride=2, or another regularization."
         )
     settings = {key: given[key] for key in _SETTINGS} | {"strength": job.strength}
-    settings["lens"] = job.lens and asdict(job.lens)
+    settings |= {"lens": job.lens and asdict(job.lens), "dense": given["solver"] == "dense"}
     checkpoint = Checkpoint(job.shelf, settings, resume=given["restart"])
     job.products["checkpoint"] = checkpoint.path
     if plan.posterior == "nested":
@@ -59,6 +60,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
                 journal.begin("products")
                 measured, more = _measure(job, fit, journal)
         except KeyboardInterrupt:
+            progress.close()
             checkpoint.save(journal)
             _keep_best(job, journal, checkpoint)
             raise
@@ -70,7 +72,7 @@ def _search(
 ) -> Fit:
     """Search again whenever the best lens has images that an automatic mask leaves out."""
     for widenings in range(_MOST_WIDENINGS + 1):
-        journal.memory = checkpoint.memory(job.inverter)
+        journal.open(checkpoint.memory(job.inverter))
         located, modes = locate(Objective(job.inverter, space, job.strength, journal), plan)
         if widenings == _MOST_WIDENINGS or not job.mask_is_automatic:
             break
@@ -99,7 +101,7 @@ def _measure(job: Job, fit: Fit, journal: Journal) -> tuple[Measurements, dict[s
     if fit.spread:
         errors = more["errors"] = fit.errors | measured.flux_errors()
         if job.scales:
-            mass = job.scales.einstein_mass(fit.lens.thetaE)
+            mass = job.scales.einstein_mass(fit.lens)
             errors["einstein_mass"] = 2 * mass * errors["thetaE"] / fit.lens.thetaE
         log.info("Errors: %s", ", ".join(f"{key} {value:.2g}" for key, value in errors.items()))
         keys = fit.spread.space.keys
@@ -114,17 +116,18 @@ def _measure(job: Job, fit: Fit, journal: Journal) -> tuple[Measurements, dict[s
 
 def _keep_best(job: Job, journal: Journal, checkpoint: Checkpoint) -> None:
     """After Ctrl-C. The sets, and any earlier results, are left as they are."""
-    if not journal.best:
+    if not (best := journal.best):
+        log.warning("The search was interrupted before it had any lens.")
         return
     message = (
         f"The search was interrupted at the stage '{journal.stage}'. The best lens so far is in "
         f"{checkpoint.path}; repeat the call to go on from there."
     )
     log.warning("%s", message)
-    if job.shelf.path("lens.json").exists():
+    if is_finished(job.shelf.path("lens.json")):
         return
     log.warning("Writing the products of that lens. Press Ctrl-C again to skip them.")
     with job.step("measure"):
-        inverter, solution = adaptive.invert(job.inverter, journal.best.lens, job.strength)
+        inverter, solution = adaptive.invert(job.inverter, best.lens, job.strength)
     fit = Fit(inverter, solution, [Notice("interrupted", message)])
     job.write_products(*_measure(job, fit, journal))

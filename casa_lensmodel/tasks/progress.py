@@ -27,7 +27,7 @@ class Progress:
         self._stages, self._save, self._stage = list(stages), save, ""
         self._started = self._saved = self._logged = time.monotonic()
         self._bar = tqdm(
-            total=1.0, bar_format="lensfit {percentage:3.0f}%|{bar}| {desc}", disable=None,
+            total=1.0, bar_format="{percentage:3.0f}%|{bar}| {desc}", disable=None,
             leave=False, miniters=0,
         )  # fmt: skip
 
@@ -38,18 +38,18 @@ class Progress:
         journal, now = self.journal, time.monotonic()
         efforts, place = [EFFORT[each] for each in self._stages], self._stages.index(journal.stage)
         done = (sum(efforts[:place]) + journal.share * efforts[place]) / sum(efforts)
-        text = f"stage: {journal.stage}"
+        text = journal.stage
         if journal.best and journal.best.logevidence is not None:
-            text += f", best log evidence {journal.best.logevidence:.1f}"
+            text += f", log evidence {journal.best.logevidence:.1f}"
         if done > 0.02:
-            text += f", about {tqdm.format_interval((now - self._started) * (1 / done - 1))} left"
+            text += f", {tqdm.format_interval((now - self._started) * (1 / done - 1))} left"
         self._bar.set_description_str(text, refresh=False)
         self._bar.n = done
         self._bar.update(0)
         new_stage, self._stage = journal.stage != self._stage, journal.stage
         if new_stage or now > self._logged + _LOG_EVERY:
             self._logged = now
-            log.info("Progress %.0f%%, %s", 100 * done, text)
+            log.info("Progress %.0f%%, stage %s", 100 * done, text)
         if new_stage or now > self._saved + _SAVE_EVERY:
             self._save(journal)
             self._saved = time.monotonic()
