@@ -12,11 +12,11 @@ import timeit
 from pathlib import Path
 from typing import Any
 
+from casa_lensmodel.inversion.cholesky import SparseCholesky
 from evidence import LENS, ring_problem
 from petsc4py import PETSc
 from scipy import sparse
 
-from casa_lensmodel.inversion.cholesky import SparseCholesky
 from casa_lensmodel.resources import blas_threads
 
 

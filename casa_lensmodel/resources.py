@@ -12,6 +12,7 @@ from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import psutil
 from threadpoolctl import ThreadpoolController
 
@@ -35,6 +36,13 @@ def _thread_pools() -> ThreadpoolController:
 def blas_threads() -> AbstractContextManager[object]:
     """Hold BLAS to one thread: its calls here are small, and idle threads spin on the cores."""
     return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each evaluation's arrays to the system, which costs a quarter of
+    the time. It keeps twice the largest block that it has freed, up to 64 MB.
+    """
+    np.empty(32_000_000, np.uint8)
 
 
 def available_memory() -> float:

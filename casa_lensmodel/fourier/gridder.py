@@ -11,8 +11,8 @@ from typing import Protocol
 
 import ducc0
 import numpy as np
-from numba import njit
 
+from ..compiling import compiled
 from ..units import ARCSEC
 from .grid import Grid
 
@@ -64,7 +64,7 @@ def _in_pixels(uv: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return uv * (grid.cell_arcsec * ARCSEC), shift
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def phasors(turns: np.ndarray) -> np.ndarray:
     """exp(2 pi i turns), for a 1-D array."""
     values = np.empty(len(turns), np.complex128)

@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from ..compiling import compiled
 from ..units import LIGHT_SPEED
 from .compress import Chunk, Sums
 from .gridder import phasors
@@ -47,7 +47,7 @@ def stokes_i(
     return Chunk(uv, weighted, total, Sums(*sums))
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _combine(
     uvw: np.ndarray, delay: np.ndarray, per_metre: np.ndarray, data: np.ndarray,
     flags: np.ndarray, weights: np.ndarray, channels: np.ndarray, hands: np.ndarray,

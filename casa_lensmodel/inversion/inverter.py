@@ -12,12 +12,13 @@ from ..errors import EvaluationError, InputError
 from ..fourier.compress import Compressed
 from ..lens.model import Lens
 from ..options import Options
-from ..resources import require_memory, thread_count
+from ..resources import keep_freed_memory, require_memory, thread_count
 from ..source.plane import SourcePlane, casting_pixels
+from .data_term import DataTerm
 from .solution import Solution
 from .solvers import Goal, choose_solver
 from .strength import best_strength
-from .system import DataTerm, System
+from .system import System
 
 _EXACT_UP_TO = 3000  # vertices; about where a dense factor costs as much as the correction
 _AUTO_VERTICES = 100_000
@@ -79,6 +80,7 @@ class Inverter:
     """Everything about the linear problem that does not depend on the lens."""
 
     def __init__(self, data: Compressed, mask: np.ndarray, options: Options) -> None:
+        keep_freed_memory()
         self.data, self.mask, self.options = data, mask, options
         self.layout = Layout.choose(mask, options)
         self.solver = choose_solver(options.solver)
@@ -137,8 +139,8 @@ class Inverter:
             system = System(self.term, plane, strength)
             residual = 1e-3 * float(np.linalg.norm(system.rhs))
             source = self.solver.solve(system, system.rhs, Goal(100, residual, single=True)).values
-            stronger = System(self.term, plane, 1.1 * strength).preconditioner
-            fixed_by_prior = (stronger.logdet - system.preconditioner.logdet) / math.log(1.1)
+            stronger = System(self.term, plane, 1.1 * strength)
+            fixed_by_prior = (stronger.papers_logdet - system.papers_logdet) / math.log(1.1)
             if not (penalty := system.penalty(source)) > 0:
                 raise EvaluationError("the data are zero throughout the mask")
             change = min(max((system.size - fixed_by_prior) / penalty, 0.01), 100.0)

@@ -12,73 +12,81 @@ d / sqrt(N) at most, for N probes and lenses d sigma apart.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from scipy import special
 
-from .lanczos import CHECK_EVERY, lanczos
-from .system import System, signs
+from ..algebra.cholesky import SparseCholesky, batch_width
+from ..algebra.columns import column_dots
+from ..threads import in_threads
+from .lanczos import CHECK_EVERY, Lanczos, with_enough_precision
+from .system import System
 
 # Differences between lenses settle in this many steps, long before the trace itself does.
-_SHORT = 3 * CHECK_EVERY
+_SHORT = 2 * CHECK_EVERY
 _LONG_PROBES = 4
-_BATCH_NUMBERS = 2_000_000  # pixels times probes
 
 
-def _probes(system: System, numbers: range) -> np.ndarray:
-    """Random signs times Walsh functions. The first 4^k cancel all products of two different
-    pixels in a square of side 2^k, which is where most of the noise lies.
-    """
-    indices = system.term.indices
-    columns = np.tile(signs(np.arange(len(indices)), 0)[:, None], len(numbers))
-    for bit in range(numbers.stop.bit_length()):
-        odd = np.outer(indices[:, bit % 2] >> bit // 2 & 1, np.array(numbers) >> bit & 1)
-        columns *= 1 - 2 * odd
-    return columns
+class _Quadrature:
+    """The trace according to each of a few probes."""
 
+    def __init__(self, system: System, factor: SparseCholesky, numbers: range) -> None:
+        start, left = map(system.plane.to_vertices, system.term.probes(numbers, factor.dtype))
+        self._process = Lanczos(system, factor, start, orthogonal=True)
+        self._left = np.ascontiguousarray(left)
+        self._overlaps: list[np.ndarray] = []
 
-def _estimates(system: System, numbers: range) -> Iterator[tuple[int, np.ndarray]]:
-    """The number of steps so far, and the trace according to each probe."""
-    term, spread, probes = system.term, system.plane.lensing.T, _probes(system, numbers)
-    left = spread @ (term.apply(probes, single=True) - term.diagonal * probes)
-    overlaps: list[np.ndarray] = []
-
-    def keep(vectors: np.ndarray) -> None:
-        overlaps.append(np.einsum("ij,ij->j", left, vectors))
-
-    for ritz in lanczos(system, spread @ probes, keep):
+    def after(self, steps: int) -> np.ndarray:
+        """The traces after that many more steps."""
+        process = self._process
+        for _ in range(steps):
+            if not process.exhausted:
+                vectors, norms = process.step()
+                self._overlaps.append(column_dots(self._left, vectors) / norms)
+        ritz = process.ritz()
         coefficients = ritz.coefficients(1 / special.exprel(np.log(ritz.values)))
-        yield len(overlaps), np.einsum("kj,jk->k", coefficients, np.array(overlaps))
+        return np.einsum("kj,jk->k", coefficients, np.array(self._overlaps))
 
-
-def _short_estimates(system: System, numbers: range) -> np.ndarray:
-    batch = max(1, _BATCH_NUMBERS // len(system.term.rhs))
-    found: list[float] = []
-    for start in range(0, len(numbers), batch):
-        for steps, traces in _estimates(system, numbers[start : start + batch]):  # noqa: B007
-            if steps >= _SHORT:
+    def remainders(self, short: np.ndarray, settled: float) -> np.ndarray:
+        """What further steps add to the first few of the traces `short`."""
+        self._process.keep(_LONG_PROBES)
+        self._left = self._left[:, :_LONG_PROBES].copy()
+        self._overlaps = [each[:_LONG_PROBES] for each in self._overlaps]
+        traces = short[:_LONG_PROBES]
+        while not self._process.exhausted:
+            last, traces = traces, self.after(CHECK_EVERY)
+            if np.abs(traces - last).mean() < settled:
                 break
-        found.extend(traces)
-    return np.array(found)
+        return traces - short[:_LONG_PROBES]
+
+
+def _traces(system: System, probes: int, settled: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each probe's short estimate and, if `settled` is given, the remainders of the first few."""
+
+    def run(factor: SparseCholesky) -> list[tuple[np.ndarray, np.ndarray]]:
+        def batch(first: int) -> tuple[np.ndarray, np.ndarray]:
+            quadrature = _Quadrature(system, factor, range(first, min(first + step, probes)))
+            short = quadrature.after(_SHORT)
+            if first or settled is None:
+                return short, short[:0]
+            return short, quadrature.remainders(short, settled)
+
+        step = batch_width(factor.dtype)
+        return list(in_threads(batch, range(0, probes, step), system.term.nthreads))
+
+    found = with_enough_precision(system, run)
+    return np.concatenate([short for short, _ in found]), found[0][1]
 
 
 def truncated_correction(system: System, probes: int) -> float:
     """The correction up to a constant, for differences between similar lenses at one strength."""
-    return float(_short_estimates(system, range(probes)).mean())
+    return float(_traces(system, probes, None)[0].mean())
 
 
 def logdet_correction(system: System, probes: int, settled: float) -> tuple[float, float]:
     """The correction, and a generous standard error. A few probes run on until a few steps change
     them by less than `settled`.
     """
-    short = traces = np.full(_LONG_PROBES, math.inf)
-    for steps, latest in _estimates(system, range(_LONG_PROBES)):
-        last, traces = traces, latest
-        short = traces if steps <= _SHORT else short
-        if steps > _SHORT and np.abs(traces - last).mean() < settled:
-            break
-    rest = traces - short
-    short = np.concatenate([short, _short_estimates(system, range(_LONG_PROBES, probes))])
+    short, rest = _traces(system, probes, settled)
     variance = short.var(ddof=1) / len(short) + rest.var(ddof=1) / len(rest)
     return float(short.mean() + rest.mean()), math.sqrt(variance)

@@ -12,7 +12,6 @@ import numpy as np
 from ..errors import EvaluationError
 from ..fourier.convolution import convolve
 from ..lens.model import Lens
-from ..resources import thread_count
 from ..source.flux import FLUX_KEYS, Photometry, detected_region, seen_triangles
 from ..source.mesh import Mesh
 from ..source.plane import SourcePlane
@@ -80,8 +79,8 @@ class Measurements:
     @cached_property
     def residual(self) -> np.ndarray:
         """The dirty image of the data less the model."""
-        data, nthreads = self.inverter.data, thread_count(self.inverter.options.nthreads)
-        return (data.dirty - convolve(data, self.sky, nthreads)) / data.total_weight
+        data = self.inverter.data
+        return (data.dirty - convolve(data, self.sky)) / data.total_weight
 
     @property
     def significance(self) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import EvaluationError, Notice
 from ..options import Options
+from .data_term import MOST_PROBES
 from .logdet import logdet_correction
 from .solvers import Goal, Solved, Solver
 from .system import System
@@ -27,9 +28,8 @@ def _effort(nvertices: int, logdet: str) -> tuple[int, float]:
     A "rough" correction is enough to find the strength, but not to compare lenses.
     """
     if logdet == "rough":
-        return 64 if nvertices <= 3000 else 16 if nvertices <= 12_000 else 4, 4e-5 * nvertices
-    affordable = 1 << (1_500_000 // nvertices).bit_length() >> 1  # a power of 2
-    return min(max(affordable, 64), 1024), 0.05
+        return 64 if nvertices <= 3000 else 32 if nvertices <= 12_000 else 8, 4e-5 * nvertices
+    return (MOST_PROBES if nvertices <= 1500 else 256 if nvertices <= 4000 else 128), 0.05
 
 
 class Solution:
@@ -52,7 +52,7 @@ class Solution:
         if logdet == "exact":
             self.logdet = system.exact_logdet
         else:
-            self.logdet = system.preconditioner.logdet
+            self.logdet = system.papers_logdet
         if logdet in ("corrected", "rough"):
             correction, error = logdet_correction(system, *_effort(system.size, logdet))
             self.logdet, self.logevidence_error = self.logdet + correction, error / 2

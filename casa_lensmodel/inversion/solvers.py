@@ -52,7 +52,7 @@ class _Watched:
         self.gains: list[float] = []
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
-        result = self._system.preconditioner.solve(residual)
+        result = self._system.lean_preconditioner.solve(residual)
         self._norm = float(residual @ result)
         return result
 
@@ -77,7 +77,7 @@ class DenseSolver:
 
 class ScipySolver:
     name = "scipy"
-    description = "conjugate gradients on scipy, preconditioned by CHOLMOD"
+    description = "conjugate gradients on scipy, preconditioned by a sparse factor"
 
     def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> Solved:
         shape, watched = (system.size, system.size), _Watched(system, goal)
@@ -111,10 +111,12 @@ class _Shell:
 
 
 class PetscSolver:
-    """The preconditioner is CHOLMOD's factor, which `benchmarks/factors.py` times against MUMPS."""
+    """The preconditioner is our own factor, which `benchmarks/factors.py` times against MUMPS."""
 
     name = "petsc"
-    description = "conjugate gradients on PETSc, with a shell matrix, preconditioned by CHOLMOD"
+    description = (
+        "conjugate gradients on PETSc, preconditioned by a sparse factor"
+    )
 
     def __init__(self, petsc: Any) -> None:
         self._petsc = petsc

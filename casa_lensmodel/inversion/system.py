@@ -7,46 +7,15 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from ..algebra.cholesky import SparseCholesky
 from ..errors import EvaluationError
-from ..fourier.compress import Compressed
-from ..fourier.convolution import BeamConvolution
 from ..source.assembly import gram_product
 from ..source.plane import SourcePlane
-from .cholesky import SparseCholesky
+from .data_term import DataTerm, signs
 
-# With more masked pixels than this, C is never held as a dense matrix.
-_DENSE_PIXELS = 6000
-
-
-class DataTerm:
-    """chi2 as a function of the surface brightness (Jy/arcsec^2) of the masked pixels.
-
-    chi2(x) = power - 2 x . rhs + x . C x
-    """
-
-    def __init__(self, data: Compressed, mask: np.ndarray, nthreads: int) -> None:
-        self._area = data.grid.cell_arcsec**2
-        self._convolution = BeamConvolution(data, mask, nthreads)
-        self.rhs = self._area * data.dirty[mask]
-        self.diagonal = self._area**2 * data.total_weight
-        self.sums, self.indices = data.sums, np.argwhere(mask)
-
-    def apply(self, brightness: np.ndarray, single: bool = False) -> np.ndarray:
-        """C x, for a vector or for each column of a matrix."""
-        if brightness.ndim == 2:
-            return np.column_stack([self.apply(column, single) for column in brightness.T])
-        return self._area**2 * self._convolution(brightness, single)
-
-    def projected(self, plane: SourcePlane) -> np.ndarray:
-        """L^T C L, dense."""
-        lensing = plane.lensing
-        if lensing.shape[0] > _DENSE_PIXELS:
-            columns = lensing.T.tocsr()
-            return np.array([columns @ self.apply(column.toarray()[0]) for column in columns])
-        matrix = self._convolution.matrix
-        if lensing.shape[0] != lensing.shape[1]:
-            matrix = lensing.T @ (lensing.T @ matrix).T
-        return self._area**2 * matrix
+# Rounding a factor to single precision changes P by about 1e-7 times the root of this ratio of its
+# largest diagonal to the data's.
+_STIFFEST = 1e10
 
 
 class System:
@@ -55,19 +24,20 @@ class System:
     def __init__(self, term: DataTerm, plane: SourcePlane, strength: float) -> None:
         self.term, self.plane, self.strength = term, plane, strength
         self.size = plane.mesh.nvertices
-        self._lensing_t, self._root_t = plane.lensing.T, plane.prior.root.T
-        self.rhs = self._lensing_t @ term.rhs
+        self.rhs = plane.to_vertices(term.rhs)
 
     def apply(self, source: np.ndarray, single: bool = False) -> np.ndarray:
         """A s; `single` is the precision of the convolution."""
-        if self.size == len(self.term.rhs):  # L is the identity
-            data = self.term.apply(source, single)
-        else:
-            data = self._lensing_t @ self.term.apply(self.plane.lensing @ source, single)
-        return data + self.strength * gram_product(self.plane.prior.root, source)
+        plane = self.plane
+        data = plane.to_vertices(self.term.apply(plane.to_pixels(source), single))
+        return data + self.strength * gram_product(plane.prior.root, source)
+
+    def excess(self, sources: np.ndarray) -> np.ndarray:
+        """(A - P) s, in the precision of s."""
+        return self.plane.to_vertices(self.term.off_diagonal(self.plane.to_pixels(sources)))
 
     def chi2(self, source: np.ndarray) -> float:
-        sky = self.plane.lensing @ source
+        sky = self.plane.to_pixels(source)
         return self.term.sums.power + float(sky @ (self.term.apply(sky) - 2 * self.term.rhs))
 
     def penalty(self, source: np.ndarray) -> float:
@@ -78,8 +48,20 @@ class System:
     @cached_property
     def preconditioner(self) -> SparseCholesky:
         """The paper's P: A, with the beam replaced by its central pixel."""
-        data = self.term.diagonal * self.plane.lensing_upper
-        return SparseCholesky(data + self.strength * self.plane.prior.upper)
+        return SparseCholesky(self.plane.pattern, [self.term.diagonal, self.strength])
+
+    @cached_property
+    def lean_preconditioner(self) -> SparseCholesky:
+        """The same with the same log det, but stored in single precision if that is enough."""
+        data, prior = self.term.diagonal, self.strength * self.plane.prior.upper.data.max()
+        if not (1e-20 < data < 1e20 and prior < _STIFFEST * data):
+            return self.preconditioner
+        return SparseCholesky(self.plane.pattern, [data, self.strength], np.float32)
+
+    @property
+    def papers_logdet(self) -> float:
+        """log det P."""
+        return self.lean_preconditioner.logdet
 
     @cached_property
     def dense_factor(self) -> np.ndarray:
@@ -99,14 +81,5 @@ class System:
     def probe(self, seed: int) -> np.ndarray:
         """A reproducible random vector of covariance P."""
         pixels, prior = np.arange(len(self.term.rhs)), self.plane.prior
-        data = np.sqrt(self.term.diagonal) * (self._lensing_t @ signs(pixels, 2 * seed))
-        return data + np.sqrt(self.strength) * (self._root_t @ signs(prior.labels, 2 * seed + 1))
-
-
-def signs(labels: np.ndarray, seed: int) -> np.ndarray:
-    """+1 or -1 for each label, from the SplitMix64 hash."""
-    start = np.random.SeedSequence(seed).generate_state(1, np.uint64)
-    state = labels.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + start
-    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        state = (state ^ (state >> np.uint64(shift))) * np.uint64(multiplier)
-    return 1.0 - 2.0 * (state >> np.uint64(63))
+        data = np.sqrt(self.term.diagonal) * self.plane.to_vertices(signs(pixels, 2 * seed))
+        return data + np.sqrt(self.strength) * (prior.root.T @ signs(prior.labels, 2 * seed + 1))

@@ -16,8 +16,8 @@ import cmath
 import math
 
 import numpy as np
-from numba import njit
 
+from ..compiling import compiled, inlined
 from .model import Lens
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(128)
@@ -34,7 +34,7 @@ def deflection(lens: Lens, east: np.ndarray, north: np.ndarray) -> tuple[np.ndar
     return alpha.real * sin + alpha.imag * cos, alpha.real * cos - alpha.imag * sin
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _deflect(
     x: np.ndarray, y: np.ndarray, t: float, q: float, rcore: float,
     nodes: np.ndarray, weights: np.ndarray,
@@ -63,7 +63,7 @@ def _deflect(
     return alpha
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def _series(inverse: complex, focal2: float, ratios: np.ndarray) -> complex:
     """inverse * 2F1(1, t/2; 2 - t/2; -focal2 * inverse^2)."""
     argument = -focal2 * inverse * inverse

@@ -14,8 +14,8 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from ..compiling import compiled
 from ..fourier.compress import Compressed
 from ..fourier.convolution import BeamConvolution
 from .beam import Beam, fit_beam
@@ -44,10 +44,10 @@ class Cleaned:
         return robust_rms(self.residual)
 
 
-def clean(data: Compressed, nthreads: int = 1) -> Cleaned:
+def clean(data: Compressed) -> Cleaned:
     """The naturally weighted CLEAN image, with a model that is nowhere negative."""
     beam, cell, shape = fit_beam(data), data.grid.cell_arcsec, data.grid.shape
-    convolve = BeamConvolution(data, np.ones(shape, bool), nthreads)
+    convolve = BeamConvolution(data, np.ones(shape, bool))
     lags = (data.beam / data.total_weight).astype(np.float32).ravel()
     strides, width = np.array([data.beam.shape[1], 1]), beam.width / cell
     residual = restored = dirty = data.dirty / data.total_weight
@@ -83,7 +83,7 @@ def clean(data: Compressed, nthreads: int = 1) -> Cleaned:
     )
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _hogbom(
     residual: np.ndarray, model: np.ndarray, places: np.ndarray, lags: np.ndarray, zero: int,
     threshold: float, iterations: int,

@@ -11,8 +11,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy import special
+
+from ..compiling import compiled
 
 _FEWEST = 4  # differences; with fewer, 1/sigma^2 has no useful mean
 _LOUD = 16.0  # a channel with this many times the usual variance is kept out of every pool
@@ -33,7 +34,7 @@ class Tally:
         return 4 * counts / (2 + self.shared[:, None, None])
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def add_differences(
     data: np.ndarray, usable: np.ndarray, exposure: np.ndarray, pairs: np.ndarray,
     hands: np.ndarray, sums: np.ndarray, counts: np.ndarray, leaks: np.ndarray,

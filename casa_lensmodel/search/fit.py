@@ -14,7 +14,6 @@ from ..inversion import adaptive
 from ..inversion.inverter import Inverter
 from ..inversion.solution import Solution
 from ..lens.model import RANGES, Lens
-from ..resources import thread_count
 from ..start.proposals import propose
 from ..start.sketch import Sketch
 from .anneal import anneal
@@ -116,7 +115,7 @@ def locate(objective: Objective, plan: Plan) -> tuple[Objective, list[Mode]]:
     given = [plan.start] if plan.start else []
 
     def proposed() -> list[list[dict[str, Any]]]:
-        sketch = Sketch(inverter.data, inverter.mask, thread_count(inverter.options.nthreads))
+        sketch = Sketch(inverter.data, inverter.mask)
         groups = propose(sketch, objective.space, given, plan.seed, journal.advance)
         return [list(map(asdict, group)) for group in groups]
 

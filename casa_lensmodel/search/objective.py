@@ -17,7 +17,7 @@ from .space import ParameterSpace
 
 _EXACT_TRIALS = 1500  # pixels
 # The noise of N probes moves the peak by about 0.7/sqrt(N) sigma along each axis.
-_PROBES, _FEWER_PROBES, _MANY_VERTICES = 32, 16, 12_000
+_PROBES, _FEWER_PROBES, _MANY_VERTICES = 64, 32, 12_000
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Objective:
                 plane = inverter.plane(self.space.physical_lens(vector))
                 system = System(inverter.term, plane, strength)
                 if inverter.layout.logdet == "exact":
-                    return system.exact_logdet - system.preconditioner.logdet
+                    return system.exact_logdet - system.papers_logdet
                 many = system.size > _MANY_VERTICES
                 return truncated_correction(system, _FEWER_PROBES if many else _PROBES)
             except EvaluationError:

@@ -10,7 +10,8 @@ Triangles run anticlockwise; `neighbours[t, k]` lies across the edge opposite co
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
+
+from ..compiling import compiled, inlined
 
 LATTICE_RADIUS = 2**29 - 1
 
@@ -24,7 +25,7 @@ def triangulate(lattice: np.ndarray, nring: int) -> tuple[np.ndarray, np.ndarray
     return _insert_all(lattice, nring, _coarse_to_fine(along_curve))
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _hilbert_keys(lattice: np.ndarray) -> np.ndarray:
     keys = np.zeros(len(lattice), np.int64)
     for i in range(len(lattice)):
@@ -48,13 +49,13 @@ def _coarse_to_fine(order: np.ndarray) -> np.ndarray:
     return np.concatenate([order, *reversed(rounds)])
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def _orientation(lattice: np.ndarray, a: int, b: int, x: int, y: int) -> int:
     ax, ay = lattice[a, 0], lattice[a, 1]
     return (lattice[b, 0] - ax) * (y - ay) - (lattice[b, 1] - ay) * (x - ax)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def _in_circle(lattice: np.ndarray, a: int, b: int, c: int, d: int) -> bool:
     ax, ay = lattice[a, 0] - lattice[d, 0], lattice[a, 1] - lattice[d, 1]
     bx, by = lattice[b, 0] - lattice[d, 0], lattice[b, 1] - lattice[d, 1]
@@ -65,7 +66,7 @@ def _in_circle(lattice: np.ndarray, a: int, b: int, c: int, d: int) -> bool:
     return first + second + third > 2e-15 * (abs(first) + abs(second) + abs(third))
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def _walk(
     lattice: np.ndarray, triangles: np.ndarray, neighbours: np.ndarray, t: int, x: int, y: int
 ) -> int:
@@ -84,7 +85,7 @@ def _walk(
     return -1
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def _relink(neighbours: np.ndarray, t: int, old: int, new: int) -> None:
     if t >= 0:
         for k in range(3):
@@ -92,12 +93,12 @@ def _relink(neighbours: np.ndarray, t: int, old: int, new: int) -> None:
                 neighbours[t, k] = new
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def _set(rows: np.ndarray, t: int, a: int, b: int, c: int) -> None:
     rows[t, 0], rows[t, 1], rows[t, 2] = a, b, c
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _insert_all(
     lattice: np.ndarray, nring: int, order: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -165,7 +166,7 @@ def _insert_all(
     return triangles, neighbours
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def locate(
     lattice: np.ndarray, triangles: np.ndarray, neighbours: np.ndarray, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

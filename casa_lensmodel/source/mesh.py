@@ -10,9 +10,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
+from ..compiling import compiled, inlined
 from ..errors import EvaluationError
 from .delaunay import LATTICE_RADIUS, locate, triangulate
 
@@ -74,6 +74,11 @@ class Mesh:
         return self.centre + self.lattice * self.step
 
     @property
+    def sites(self) -> np.ndarray:
+        """Positions of the vertices on the lattice."""
+        return self.lattice[: self.nvertices]
+
+    @property
     def is_real(self) -> np.ndarray:
         """For each triangle, whether it touches no ghost."""
         return self.triangles.max(axis=1) < self.nvertices
@@ -110,14 +115,14 @@ class Mesh:
         return np.column_stack(sums)[: self.nvertices] / (self.areas[:, None] * self.size**2)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def _cotangent(lattice: np.ndarray, apex: int, a: int, b: int) -> float:
     ax, ay = lattice[a, 0] - lattice[apex, 0], lattice[a, 1] - lattice[apex, 1]
     bx, by = lattice[b, 0] - lattice[apex, 0], lattice[b, 1] - lattice[apex, 1]
     return (ax * bx + ay * by) / abs(ax * by - ay * bx)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _voronoi_geometry(
     lattice: np.ndarray, triangles: np.ndarray, neighbours: np.ndarray, n: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

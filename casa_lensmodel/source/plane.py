@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from ..algebra.cholesky import Pattern
 from ..errors import EvaluationError
 from ..lens.model import Lens
 from ..lens.rays import cast
@@ -52,3 +54,20 @@ class SourcePlane:
             lensing = mesh.interpolation(rays)
             upper = upper_gram(lensing)
         return cls(lens, rays, mesh, lensing, upper, PRIORS[regularization](mesh, stiffness))
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """Of the sums of L^T L and H."""
+        return Pattern([self.lensing_upper, self.prior.upper], self.mesh.sites)
+
+    def to_pixels(self, values: np.ndarray) -> np.ndarray:
+        """L values, in their precision."""
+        if len(self.rays) == self.mesh.nvertices:
+            return values
+        return self.lensing.astype(values.dtype, copy=False) @ values
+
+    def to_vertices(self, values: np.ndarray) -> np.ndarray:
+        """L^T values, in their precision."""
+        if len(self.rays) == self.mesh.nvertices:
+            return values
+        return self.lensing.astype(values.dtype, copy=False).T @ values

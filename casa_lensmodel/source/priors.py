@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..inversion.cholesky import SparseCholesky
+from ..algebra import cholesky
 from .assembly import screened_laplacian, upper_gram
 from .mesh import Mesh
 
@@ -58,13 +58,13 @@ def gradient(mesh: Mesh, stiffness: np.ndarray) -> Prior:
     edge_labels = mesh.edges[:, 0] + (mesh.edges[:, 1].astype(np.int64) << 32)
     upper = upper_gram(root)
     labels = np.concatenate([edge_labels, np.arange(n)])
-    return Prior(root, labels, upper, SparseCholesky(upper).logdet)
+    return Prior(root, labels, upper, cholesky.logdet(upper, mesh.sites))
 
 
 def curvature(mesh: Mesh, stiffness: np.ndarray) -> Prior:
     """The integral of (laplacian s - s / length^2)^2: H = G M^-1 G."""
-    root, variances = screened_laplacian(mesh, CURVATURE_LENGTH), mesh.areas / stiffness
-    logdet = 2 * SparseCholesky(root).logdet - np.log(variances).sum()
+    (root, upper), variances = screened_laplacian(mesh, CURVATURE_LENGTH), mesh.areas / stiffness
+    logdet = 2 * cholesky.logdet(upper, mesh.sites) - np.log(variances).sum()
     root.data /= np.repeat(np.sqrt(variances), np.diff(root.indptr))
     return Prior(root, np.arange(mesh.nvertices), upper_gram(root), logdet)
 

@@ -11,9 +11,9 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from numba import njit
 from scipy import optimize
 
+from ..compiling import compiled
 from ..lens.model import Lens
 from ..lens.rays import cast
 from ..search.space import ParameterSpace
@@ -39,7 +39,7 @@ class Trial:
     misfit: float = math.inf  # as a share of that of an empty sky
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _render(rays: np.ndarray, blur: np.ndarray, blobs: np.ndarray) -> np.ndarray:
     """[blob, point]; `blur` holds the xx, xy and yy of the smoothing at each ray."""
     images = np.empty((len(blobs), len(rays)))

@@ -1,0 +1,1 @@
+"""Vector kernels and sparse Cholesky factors."""

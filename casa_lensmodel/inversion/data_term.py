@@ -1,0 +1,78 @@
+"""The data's side of the linear problem, which is the same for every lens."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from ..fourier.compress import Compressed
+from ..fourier.convolution import BeamConvolution
+from ..source.plane import SourcePlane
+
+# With more masked pixels than this, C is never held as a dense matrix.
+_DENSE_PIXELS = 6000
+_KEPT_PROBE_BYTES = 64e6
+MOST_PROBES = 4**5
+
+
+class DataTerm:
+    """chi2 as a function of the surface brightness (Jy/arcsec^2) of the masked pixels.
+
+    chi2(x) = power - 2 x . rhs + x . C x
+    """
+
+    def __init__(self, data: Compressed, mask: np.ndarray, nthreads: int = 1) -> None:
+        self._area = data.grid.cell_arcsec**2
+        self._convolution = BeamConvolution(data, mask)
+        self.rhs = self._area * data.dirty[mask]
+        self.diagonal = self._area**2 * data.total_weight
+        self.sums, self.indices, self.nthreads = data.sums, np.argwhere(mask), nthreads
+        self._probes: dict[tuple[range, np.dtype], tuple[np.ndarray, np.ndarray]] = {}
+
+    def apply(self, brightness: np.ndarray, single: bool = False) -> np.ndarray:
+        """C x, for a vector or for each column of a matrix."""
+        return self._convolution(brightness, single, self._area**2)
+
+    def off_diagonal(self, brightness: np.ndarray) -> np.ndarray:
+        """(C - its diagonal) x, in the precision of x."""
+        single = brightness.dtype == np.float32
+        return self._convolution(brightness, single, self._area**2, self.diagonal)
+
+    def projected(self, plane: SourcePlane) -> np.ndarray:
+        """L^T C L, dense."""
+        lensing = plane.lensing
+        if lensing.shape[0] > _DENSE_PIXELS:
+            columns = lensing.T.tocsr()
+            return np.array([columns @ self.apply(column.toarray()[0]) for column in columns])
+        matrix = self._convolution.matrix
+        if lensing.shape[0] != lensing.shape[1]:
+            matrix = lensing.T @ (lensing.T @ matrix).T
+        return self._area**2 * matrix
+
+    def probes(self, numbers: range, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        """Columns of random signs times Walsh functions, and their `off_diagonal`.
+
+        The first N = 2^k cancel all products of two pixels less than sqrt(N) apart, which is where
+        most of the noise of a trace lies.
+        """
+        if (numbers, dtype) in self._probes:
+            return self._probes[numbers, dtype]
+        i, j = self.indices.T
+        # Each bit halves the lattice of alike pixels: to a chequerboard, then to a square again.
+        digits = [each >> bit & 1 for bit in range(5) for each in (i ^ j, i)]
+        cells = sum(digit << place for place, digit in enumerate(digits))
+        columns = linalg.hadamard(MOST_PROBES, np.int8)[:, numbers].astype(dtype, "C")[cells]
+        columns *= signs(np.arange(len(columns)), 0).astype(dtype)[:, None]
+        found = columns, self.off_diagonal(columns)
+        if 2 * columns.nbytes * (len(self._probes) + 1) < _KEPT_PROBE_BYTES:
+            self._probes[numbers, dtype] = found
+        return found
+
+
+def signs(labels: np.ndarray, seed: int) -> np.ndarray:
+    """+1 or -1 for each label, from the SplitMix64 hash."""
+    start = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    state = labels.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + start
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state = (state ^ (state >> np.uint64(shift))) * np.uint64(multiplier)
+    return 1.0 - 2.0 * (state >> np.uint64(63))
