@@ -35,7 +35,9 @@ class Fronts(NamedTuple):
     @property
     def nvalues(self) -> int:
         blocks = np.diff(self.first_slots).astype(np.int64) // BLOCK
-        return int(TILE * (blocks * np.diff(self.member_starts) // ROW - (blocks - 1) ** 2 // 4).sum())
+        return int(
+            TILE * (blocks * np.diff(self.member_starts) // ROW - (blocks - 1) ** 2 // 4).sum()
+        )
 
 
 class Assembly(NamedTuple):

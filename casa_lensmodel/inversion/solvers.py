@@ -114,9 +114,7 @@ class PetscSolver:
     """The preconditioner is our own factor, which `benchmarks/factors.py` times against MUMPS."""
 
     name = "petsc"
-    description = (
-        "conjugate gradients on PETSc, preconditioned by a sparse factor"
-    )
+    description = "conjugate gradients on PETSc, preconditioned by a sparse factor"
 
     def __init__(self, petsc: Any) -> None:
         self._petsc = petsc
