@@ -13,7 +13,7 @@ CHOICES = {
     "regularization": tuple(PRIORS),
     "logdet": ("auto", "exact", "corrected", "preconditioner"),
     "solver": ("auto", "petsc", "scipy", "dense"),
-    "nufft": ("auto", "ducc0"),
+    "nufft": ("auto", "gpu", "ducc0"),
 }
 
 

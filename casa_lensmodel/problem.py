@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import fields
 from typing import Any
 
@@ -12,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import InputError, Notice, unknown
+from .fourier.backends import choose_gridder
 from .fourier.compress import BATCH_SIZE, Chunk, Sums, compress
 from .fourier.grid import Grid
-from .fourier.gridder import choose_gridder
 from .inversion import adaptive
 from .inversion.diagnostics import data_notices
 from .inversion.inverter import Inverter, Layout
@@ -22,7 +23,8 @@ from .inversion.solution import Solution
 from .lens.file import LensLike, read_lens
 from .lens.model import Lens
 from .options import Options, parse_strength
-from .resources import blas_threads, thread_count
+from .parallel.crew import hire
+from .resources import blas_threads
 from .units import to_array, to_number
 
 _OPTION_KEYS = tuple(field.name for field in fields(Options))
@@ -36,7 +38,7 @@ class LensProblem:
 
     def __init__(self, inverter: Inverter, place: Callable[[Lens], Lens]) -> None:
         self._inverter, self._place = inverter, place
-        _warn(data_notices(inverter.data, inverter.mask))
+        _warn([*inverter.gridder.notices, *data_notices(inverter.data, inverter.mask)])
 
     @classmethod
     def from_ms(
@@ -48,17 +50,21 @@ class LensProblem:
         """Read a Measurement Set, or several; nothing is written.
 
         `mask` is an image, and is made as by `lensmask` if empty. The options are the selections,
-        `cell`, `imsize` and `phasecenter`, and those of `from_arrays`, all as in `lensinvert`.
+        `cell`, `imsize`, `phasecenter`, `cluster` and those of `from_arrays`, as in `lensinvert`.
         """
         from .casa.directions import moved
         from .casa.loading import GRID_KEYS, load
         from .casa.observation import SELECTION_KEYS, Observation
         from .prepare.layout import GridRequest
 
-        solving, selection, grid = _sorted(options, _OPTION_KEYS, SELECTION_KEYS, GRID_KEYS)
+        solving, selection, grid, where = _sorted(
+            options, _OPTION_KEYS, SELECTION_KEYS, GRID_KEYS, ["cluster"]
+        )
         settings, request = Options(**solving), GridRequest.parse(**grid)
         observation = Observation(vis, selection)
-        masked, inverter = load(observation, os.fspath(mask or ""), request, settings)
+        observation.crew = hire(str(where.get("cluster", "")), settings.nthreads)
+        with closing(observation.crew):
+            masked, inverter = load(observation, os.fspath(mask or ""), request, settings)
         _warn([*observation.notices, *masked.notices])
         return cls(inverter, lambda lens: moved(lens, observation.origin))
 
@@ -81,9 +87,9 @@ class LensProblem:
         nx, ny = marked.shape
         east, north = (to_number(value, "center", "arcsec") / cell_arcsec for value in center)
         grid = Grid((nx, ny), cell_arcsec, (nx // 2 - east, ny // 2 - north))
-        gridder = choose_gridder(thread_count(settings.nthreads))
+        gridder = choose_gridder(settings.nufft, settings.nthreads)
         data = compress(_chunks(uv, vis, sigma), grid, gridder)
-        return cls(Inverter(data, marked, settings), lambda lens: lens)
+        return cls(Inverter(data, marked, settings, gridder), lambda lens: lens)
 
     def invert(self, lens: LensLike, strength: float | str = "auto") -> Solution:
         """The most probable source behind `lens`; "auto" is the strength of highest evidence."""

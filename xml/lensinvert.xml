@@ -185,9 +185,11 @@
       </param>
       <param name="nufft" type="string">
         <shortdescription>Back end of the non-uniform Fourier transform</shortdescription>
+        <description>'auto' is 'gpu' where CuPy finds a device that works, else 'ducc0'.</description>
         <value>auto</value>
         <allowed kind="enum">
           <value>auto</value>
+          <value>gpu</value>
           <value>ducc0</value>
         </allowed>
       </param>
@@ -223,6 +225,14 @@
         <shortdescription>Cores to use; 0 for all</shortdescription>
         <value>0</value>
         <allowed kind="range"><value range="min">0</value></allowed>
+      </param>
+      <param name="cluster" type="string">
+        <shortdescription>'local', or a dask scheduler's address; '' for none</shortdescription>
+        <description>
+          The workers read the sets and, in a fit, try lenses. They need this environment, and the
+          sets at the same paths. Only this process writes.
+        </description>
+        <value></value>
       </param>
       <param name="overwrite" type="bool">
         <shortdescription>Replace files that are not this task's unedited products</shortdescription>

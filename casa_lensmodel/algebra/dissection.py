@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..compiling import compiled, inlined
-from .lanes import aligned, below, item, load, maximum, narrow, store
+from .lanes import REGISTER_BYTES, aligned, below, item, load, maximum, narrow, store
 
-_DIRECTIONS = 16  # the lanes of a narrow vector of single precision
+_DIRECTIONS = REGISTER_BYTES // 4  # the lanes of a narrow vector of single precision
 _TURNS = 2 * np.pi * (np.arange(_DIRECTIONS) + 0.137) / _DIRECTIONS
 _AXES = np.array([np.cos(_TURNS), np.sin(_TURNS)], np.float32)
 _LEAF = 16  # vertices that are not split further

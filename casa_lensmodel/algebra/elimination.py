@@ -9,7 +9,7 @@ import numpy as np
 
 from ..compiling import compiled, inlined
 from .fronts import BLOCK, ROW, TILE
-from .lanes import aligned, item, load, narrow, store, wide, width
+from .lanes import item, load, narrow, store, wide, width
 
 _PANEL = 48  # pivots whose rows stay in the cache while they update the rest of a front
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from ..compiling import compiled, inlined
 from .dissection import dissect
-from .lanes import item, lowest_bit
+from .lanes import REGISTER_BYTES, item, lowest_bit
 
 BLOCK = 4  # rows that are worked on together
-ROW = 8  # a front's rows are padded to a multiple of this
+ROW = REGISTER_BYTES // 8  # a front's rows are padded to a multiple of this
 TILE = BLOCK * ROW
 
 
@@ -35,9 +35,8 @@ class Fronts(NamedTuple):
     @property
     def nvalues(self) -> int:
         blocks = np.diff(self.first_slots).astype(np.int64) // BLOCK
-        return int(
-            TILE * (blocks * np.diff(self.member_starts) // ROW - (blocks - 1) ** 2 // 4).sum()
-        )
+        left_of_diagonal = (blocks - 1) ** 2 // 4 if ROW > BLOCK else blocks * (blocks - 1) // 2
+        return int(TILE * (blocks * np.diff(self.member_starts) // ROW - left_of_diagonal).sum())
 
 
 class Assembly(NamedTuple):

@@ -1,9 +1,8 @@
 """Vectors that fill a processor's registers, as values in compiled code.
 
-numba vectorises only simple loops, and cannot keep a block of sums in registers. These vectors have
-the same size on every machine, and LLVM splits them to fit its registers. They add, subtract and
-multiply with each other and with numbers. A position `at` counts elements from the start of a
-contiguous array, and is not checked.
+numba vectorises only simple loops, and cannot keep a block of sums in registers. These vectors add,
+subtract and multiply with each other and with numbers. A position `at` counts elements from the
+start of a contiguous array, and is not checked.
 """
 
 from __future__ import annotations
@@ -14,12 +13,14 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, overload, register_model
 
 from ..compiling import compiled
 
-REGISTER_BYTES = 64
+# numba keeps compiled code apart by these features. LLVM splits a vector that is too wide.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
 _INT32 = ir.IntType(32)
 
 

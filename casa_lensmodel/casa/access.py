@@ -80,10 +80,15 @@ class Block:
         return values
 
 
-def blocks(table: Any, cells: Mapping[int, int], rows: np.ndarray | None = None) -> Iterator[Block]:
-    """All of `rows` (sorted; None for every row), given the cells a row of each description."""
-    for start in range(0, table.nrows(), _INDEX_ROWS):
-        stop = min(start + _INDEX_ROWS, table.nrows())
+def blocks(
+    table: Any, cells: Mapping[int, int], rows: np.ndarray | None = None, span: range | None = None
+) -> Iterator[Block]:
+    """All of `rows` (sorted; None for every row) that lie in `span`, given the cells a row of each
+    description.
+    """
+    span = range(table.nrows()) if span is None else span
+    for start in span[::_INDEX_ROWS]:
+        stop = min(start + _INDEX_ROWS, span.stop)
         wanted = np.arange(start, stop)
         if rows is not None:
             wanted = rows[slice(*np.searchsorted(rows, [start, stop]))]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from casacore import tables
 
+from ..compiling import compiled
 from ..errors import InputError
 from .access import held_by_casa, is_writable, open_table
 from .measurement_set import MeasurementSet
@@ -23,8 +24,16 @@ _TILE_CELLS = 65536
 
 def digest(values: np.ndarray) -> int:
     """A checksum of complex64 cells. Those of several arrays add up, modulo 2^64."""
-    words = np.ascontiguousarray(values).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    return int((words ^ (words >> np.uint64(29))).sum())
+    return int(_mixed_sum(np.ascontiguousarray(values).view(np.uint64).ravel()))
+
+
+@compiled
+def _mixed_sum(words: np.ndarray) -> np.uint64:
+    total = np.uint64(0)
+    for k in range(len(words)):
+        word = words[k] * np.uint64(0x9E3779B97F4A7C15)
+        total += word ^ (word >> np.uint64(29))
+    return total
 
 
 def digest_text(total: int) -> str:

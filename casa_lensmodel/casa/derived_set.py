@@ -10,6 +10,7 @@ from casacore import tables
 
 from .access import Block, open_table
 from .columns import add_column, digest, digest_text
+from .imaging import correlations_of
 from .measurement_set import MeasurementSet
 from .prediction import Predictor
 from .selection import Selection
@@ -46,9 +47,9 @@ def write_residual_set(ms: MeasurementSet, predictor: Predictor, path: Path, tas
     shares = []
 
     def residuals(block: Block) -> np.ndarray:
-        residual, chi2 = predictor.subtract(ms, block, 0 * ms.default_model(block))
-        shares.append(chi2)
-        return residual
+        cells = correlations_of(ms, block, predictor.sky.centre)
+        shares.append(predictor.subtract(cells, np.zeros_like(cells.data)))
+        return cells.data
 
     write_copy(ms, path, residuals)
     stamp_set(path, task)

@@ -8,15 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
+from ..fourier.backends import choose_gridder
 from ..fourier.compress import require_grid_fits
-from ..fourier.gridder import choose_gridder
 from ..inversion.inverter import Inverter, Layout
 from ..inversion.solvers import choose_solver
 from ..options import Options
 from ..prepare.beam import fit_beam
 from ..prepare.layout import GridRequest
 from ..prepare.mask import padded, require_emission
-from ..resources import thread_count
 from .directions import SkyGrid
 from .masking import Mask, MaskRecipe, make_mask, read_mask
 from .observation import Observation
@@ -36,7 +35,7 @@ def load(
 ) -> tuple[Mask, Inverter]:
     """With no `mask_path`, the mask is made as by `lensmask` with its defaults."""
     log.info("Solving by %s", choose_solver(options.solver).description)
-    gridder = choose_gridder(thread_count(options.nthreads))
+    gridder = choose_gridder(options.nufft, options.nthreads)
     if mask_path:
         mask = read_mask(Path(mask_path).expanduser(), observation, request)
     else:
@@ -48,7 +47,7 @@ def load(
         "%d correlations; %d masked pixels cast %d vertices (stride %d); logdet is %s",
         data.sums.nvis, mask.pixels.sum(), len(layout.casting), layout.stride, layout.logdet,
     )  # fmt: skip
-    return mask, Inverter(data, mask.pixels, options)
+    return mask, Inverter(data, mask.pixels, options, gridder)
 
 
 def widened(
@@ -74,10 +73,12 @@ def widened(
         shape = (pixels.shape[0], pixels.shape[1])
         require_grid_fits(shape)
         sky = SkyGrid.at(sky.centre, shape, grid.cell_arcsec, observation.origin)
-        data = observation.compressed(sky, choose_gridder(thread_count(inverter.options.nthreads)))
+        data = observation.compressed(sky, inverter.gridder)
     pixels |= padded(added, padding)
     log.info(
         "The best lens has images outside the mask, which grows from %d to %d pixels, on a grid of "
         "%d x %d", mask.pixels.sum(), pixels.sum(), *pixels.shape,
     )  # fmt: skip
-    return Mask(sky, pixels, mask.notices), Inverter(data, pixels, inverter.options)
+    return Mask(sky, pixels, mask.notices), Inverter(
+        data, pixels, inverter.options, inverter.gridder
+    )

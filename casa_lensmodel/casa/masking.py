@@ -15,7 +15,7 @@ from ..fourier.gridder import Gridder
 from ..prepare import layout
 from ..prepare.beam import Beam, fit_beam
 from ..prepare.clean import Cleaned
-from ..prepare.finder import SEARCH_RADIUS_ARCSEC, find_emission
+from ..prepare.finder import SEARCH_RADIUS_ARCSEC, find_emission, nested_grids
 from ..prepare.layout import GridRequest
 from ..prepare.mask import faint_emission, padded, robust_rms, threshold, touches_edge
 from ..sky import Direction
@@ -70,7 +70,8 @@ def _look(
     observation: Observation, centre: Direction, cell: float, radius: float, gridder: Gridder
 ) -> tuple[np.ndarray, Beam]:
     def one_pass() -> dict[str, np.ndarray]:
-        offsets, beam = find_emission(observation.chunks(centre), cell, radius, gridder)
+        images = observation.images(centre, nested_grids(cell, radius), gridder)
+        offsets, beam = find_emission(images, radius)
         return {"offsets": offsets, "beam": np.array(astuple(beam))}
 
     found = cached(observation.sets, ("emission", centre, cell, radius), one_pass)

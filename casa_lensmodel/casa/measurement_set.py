@@ -157,14 +157,16 @@ class MeasurementSet:
                 directions[field] = Direction(frame, *terms[0].tolist())
         return directions
 
-    def blocks(self, table: Any) -> Iterator[Block]:
-        """The selected rows."""
-        return self.blocks_of(table, self.rows)
+    def blocks(self, table: Any, span: range | None = None) -> Iterator[Block]:
+        """The selected rows, or those of them in `span`."""
+        return self.blocks_of(table, self.rows, span)
 
-    def blocks_of(self, table: Any, rows: np.ndarray | None = None) -> Iterator[Block]:
+    def blocks_of(
+        self, table: Any, rows: np.ndarray | None = None, span: range | None = None
+    ) -> Iterator[Block]:
         """Any rows; by default all."""
         cells = {number: int(np.prod(window.shape)) for number, window in self.windows.items()}
-        return blocks(table, cells, rows)
+        return blocks(table, cells, rows, span)
 
     @property
     def other_rows(self) -> np.ndarray:

@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Generator
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..errors import Notice
+from ..fourier.stokes import Correlations
+from ..parallel.threads import in_threads
 from ..resources import require_disk, scratch_folder
 from . import backups, virtual
 from .access import Block, open_table
@@ -21,10 +27,13 @@ from .columns import (
     new_columns,
     require_writable,
 )  # fmt: skip
+from .imaging import block_threads, correlations_of
 from .measurement_set import MeasurementSet
 from .prediction import Predictor
 
 log = logging.getLogger(__name__)
+
+_Rows = tuple[np.ndarray, Correlations, np.ndarray]  # their numbers, their data and their model
 
 
 def require_room(ms: MeasurementSet, extra_columns: int = 0) -> None:
@@ -92,9 +101,9 @@ class _Writer:
             return self._ms.read_model(block, "MODEL_DATA")
         return self._ms.default_model(block)
 
-    def _put(self, block: Block, *cubes: np.ndarray) -> None:
+    def _put(self, selected: Any, *cubes: np.ndarray) -> None:
         for k, values in enumerate(cubes):
-            block.table.putcol(self._columns[k], values)
+            selected.putcol(self._columns[k], values)
             self._digests[k] += digest(values)
 
     def fill_other_rows(self) -> None:
@@ -102,17 +111,26 @@ class _Writer:
         with open_table(ms.path, write=True) as table:
             for block in ms.blocks_of(table, ms.other_rows):
                 model = self._earlier_model(block)
-                self._put(block, model, ms.read_cube(block, ms.column) - model)
+                self._put(block.table, model, ms.read_cube(block, ms.column) - model)
 
     def write_selection(self, predictor: Predictor) -> float:
-        ms, total = self._ms, 0.0
-        with open_table(ms.path, write=True) as table:
+        ms, total, nthreads = self._ms, 0.0, block_threads(predictor.gridder)
+        predictor = replace(predictor, gridder=predictor.gridder.alone())
+
+        def read() -> Generator[_Rows]:
             for block in ms.blocks(table):
-                window = ms.windows[block.description]
-                whole = len(window.channels) == window.shape[0]
-                model = ms.default_model(block) if whole else self._earlier_model(block)
-                residual, chi2 = predictor.subtract(ms, block, model)
-                self._put(block, model, residual)
+                cells = correlations_of(ms, block, predictor.sky.centre)
+                whole = len(cells.channels) == cells.data.shape[1]
+                model = np.empty_like(cells.data) if whole else self._earlier_model(block)
+                yield block.rows, cells, model
+
+        def subtract(rows: _Rows) -> tuple[_Rows, float]:
+            return rows, predictor.subtract(*rows[1:])
+
+        with open_table(ms.path, write=True) as table, closing(read()) as blocks:
+            for (rows, cells, model), chi2 in in_threads(subtract, blocks, nthreads):
+                with table.selectrows(rows) as selected:
+                    self._put(selected, model, cells.data)
                 total += chi2
         return total
 

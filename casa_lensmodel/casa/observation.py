@@ -5,30 +5,30 @@ from __future__ import annotations
 import itertools
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..errors import InputError, Notice
-from ..fourier.compress import Chunk, Compressed, compress, nothing_usable
+from ..fourier.compress import Compressed, nothing_usable
+from ..fourier.grid import Grid
 from ..fourier.gridder import Gridder
-from ..fourier.smearing import smearing_tensor
-from ..fourier.stokes import Baselines, stokes_i
+from ..parallel.crew import Crew
 from ..sky import Direction
 from ..units import ARCSEC, LIGHT_SPEED
 from .access import Block, open_table
 from .cache import cached
-from .directions import SkyGrid, rotation, separation
+from .directions import SkyGrid, separation
+from .imaging import Imaging
 from .measurement_set import MeasurementSet
 from .selection import Selection
 from .weight_backups import require_whole_weights
 
 log = logging.getLogger(__name__)
 
-_SMEARING_ROWS = 2000  # of a block; they stand for the rest
 SELECTION_KEYS = tuple(field.name for field in fields(Selection))
 Vis = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -42,13 +42,6 @@ def one_each(value: Any, count: int, name: str) -> list[Any]:
             "or one string for all, with commas between its items."
         )
     return values * count if len(values) == 1 else values
-
-
-def baselines_of(ms: MeasurementSet, block: Block, centre: Direction) -> Baselines:
-    """The selected channels of a block, about `centre`."""
-    window, uvw = ms.windows[block.description], block.read("UVW", (3,), np.float64)
-    turn = rotation(ms.fields[block.field], centre)
-    return Baselines.rotated(uvw, window.frequencies[window.channels], turn)
 
 
 def open_sets(vis: Vis, selection: Mapping[str, Any]) -> list[MeasurementSet]:
@@ -77,7 +70,7 @@ class Observation:
     """Offsets count from `origin`: the phase centre of the first selected field."""
 
     def __init__(self, vis: Vis, selection: Mapping[str, Any]) -> None:
-        self.sets = open_sets(vis, selection)
+        self.sets, self.crew = open_sets(vis, selection), Crew()
         for ms in self.sets:
             require_whole_weights(ms)
             if ms.selection.datacolumn.startswith("residual"):
@@ -117,36 +110,18 @@ class Observation:
         )
         return [Notice("mosaic", message)]
 
-    def _blocks(self) -> Iterator[tuple[MeasurementSet, Block]]:
-        for ms in self.sets:
-            with open_table(ms.path) as table:
-                for block in ms.blocks(table):
-                    yield ms, block
-
-    def chunks(self, centre: Direction) -> Iterator[Chunk]:
-        """One pass over the data, phased to `centre`."""
-        for ms, block in self._blocks():
-            window, baselines = ms.windows[block.description], baselines_of(ms, block, centre)
-            flags, weights = ms.read_flags(block), ms.read_weights(block)
-            hands, data = np.flatnonzero(window.parallel), ms.read_cube(block, ms.column)
-            chunk = stokes_i(baselines, data, flags, weights, window.channels, hands)
-            some = slice(None, None, 1 + len(block.rows) // _SMEARING_ROWS)
-            usable = np.where(flags[some] | ~np.isfinite(weights[some]), 0, weights[some])
-            tensor = smearing_tensor(
-                block.read("UVW", (3,), np.float64)[some], block.table.getcol("INTERVAL")[some],
-                usable.clip(0)[:, window.channels][..., hands].sum(axis=2),
-                window.frequencies[window.channels], window.widths[window.channels],
-                ms.fields[block.field].latitude, rotation(centre, ms.fields[block.field])[:2, 2],
-            )  # fmt: skip
-            yield replace(chunk, sums=replace(chunk.sums, smearing=tensor * chunk.weights.sum()))
+    def images(self, centre: Direction, grids: list[Grid], gridder: Gridder) -> list[Compressed]:
+        """One pass over the data, as for `Imaging`."""
+        return Imaging(self.sets, centre, grids).run(gridder, self.crew)
 
     def compressed(self, sky: SkyGrid, gridder: Gridder) -> Compressed:
         """The data on a grid; from the cache, if they have not changed since it was filled."""
 
         def one_pass() -> dict[str, np.ndarray]:
-            return compress(self.chunks(sky.centre), sky.grid, gridder).to_arrays()
+            return self.images(sky.centre, [sky.grid], gridder)[0].to_arrays()
 
-        return Compressed.from_arrays(sky.grid, cached(self.sets, ("images", sky), one_pass))
+        found = cached(self.sets, ("images", sky, gridder.name), one_pass)
+        return Compressed.from_arrays(sky.grid, found)
 
     def resolution_arcsec(self) -> float:
         """The fringe spacing of the longest unflagged baseline. Reads no visibility."""
@@ -155,13 +130,25 @@ class Observation:
 
     def _resolution(self) -> float:
         longest = 0.0
-        for ms, block in self._blocks():
-            window = ms.windows[block.description]
-            usable = ~ms.read_flags(block) & (ms.read_weights(block) > 0)
-            usable = usable[:, window.channels][..., window.parallel].any(axis=2)
-            highest = (usable * window.frequencies[window.channels]).max(axis=1)
-            lengths = np.hypot(*block.read("UVW", (3,), np.float64)[:, :2].T) * highest
-            longest = max(longest, lengths[np.isfinite(lengths)].max(initial=0.0))
+        for ms in self.sets:
+            with open_table(ms.path) as table:
+                for block in ms.blocks(table):
+                    longest = _longest(ms, block, longest)
         if not longest:
             raise nothing_usable()
         return LIGHT_SPEED / longest / ARCSEC
+
+
+def _longest(ms: MeasurementSet, block: Block, so_far: float) -> float:
+    """Of the usable baselines, in metres times hertz. Only rows that could be longer are read."""
+    window = ms.windows[block.description]
+    frequencies = window.frequencies[window.channels]
+    metres = np.hypot(*block.read("UVW", (3,), np.float64)[:, :2].T)
+    longer = np.flatnonzero(np.isfinite(metres) & (metres * frequencies.max() > so_far))
+    if not len(longer):
+        return so_far
+    with block.table.selectrows(longer) as selected:
+        some = Block(selected, block.rows[longer], block.description, block.field)
+        usable = ~ms.read_flags(some) & (ms.read_weights(some) > 0)
+    usable = usable[:, window.channels][..., window.parallel].any(axis=2)
+    return max(so_far, float(((usable * frequencies).max(axis=1) * metres[longer]).max()))

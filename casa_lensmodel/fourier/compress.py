@@ -10,7 +10,7 @@ so nothing after this pass depends on the number of visibilities.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, astuple, dataclass, replace
 
 import numpy as np
@@ -54,6 +54,7 @@ class Chunk:
     weighted: np.ndarray  # w d
     weights: np.ndarray
     sums: Sums
+    aliased: float | None = None  # weight on baselines too long for the cell, if `uv` cannot tell
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,12 @@ class Compressed:
     beam: np.ndarray  # twice the grid's extent; zero lag is at index `grid.shape`
     sums: Sums
     aliased_weight: float = 0.0  # on baselines too long for the cell
+
+    def __add__(self, other: Compressed) -> Compressed:
+        return Compressed(
+            self.grid, self.dirty + other.dirty, self.beam + other.beam, self.sums + other.sums,
+            self.aliased_weight + other.aliased_weight,
+        )  # fmt: skip
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         values = {"dirty": self.dirty, "beam": self.beam, "aliased": self.aliased_weight}
@@ -95,6 +102,12 @@ def nothing_usable() -> InputError:
     )
 
 
+def require_usable(data: Compressed) -> Compressed:
+    if not data.sums.nvis:
+        raise nothing_usable()
+    return data
+
+
 def require_grid_fits(shape: tuple[int, int]) -> None:
     """Refuse a grid that is too large for the memory."""
     require_memory(
@@ -105,56 +118,45 @@ def require_grid_fits(shape: tuple[int, int]) -> None:
 
 
 class Compressor:
-    """Adds chunks up on one grid."""
+    """Adds chunks up on one grid. It is one of `sharing`, which divide the batch between them."""
 
-    def __init__(self, grid: Grid, gridder: Gridder) -> None:
+    def __init__(self, grid: Grid, gridder: Gridder, sharing: int = 1) -> None:
         require_grid_fits(grid.shape)
         nx, ny = grid.shape
-        self._grid, self._gridder = grid, gridder
+        self._grid, self._gridder, self._batch = grid, gridder, BATCH_SIZE / sharing
         self._lags = Grid((2 * nx, 2 * ny), grid.cell_arcsec, (nx, ny))
         self._dirty, self._beam = np.zeros(grid.shape), np.zeros(self._lags.shape)
         self._sums, self._aliased = Sums(), 0.0
+        self._waiting: list[Chunk] = []
+        self._count = 0
 
     def add(self, chunk: Chunk) -> None:
-        if len(chunk.uv):
-            self._dirty += self._gridder.to_image(chunk.uv, chunk.weighted, self._grid)
-            self._beam += self._gridder.to_image(chunk.uv, chunk.weights, self._lags)
+        if (aliased := chunk.aliased) is None:
             beyond = np.abs(chunk.uv) > 0.5 / (self._grid.cell_arcsec * ARCSEC)
-            self._aliased += float(chunk.weights[beyond[:, 0] | beyond[:, 1]].sum())
-        self._sums += chunk.sums
+            aliased = float(chunk.weights[beyond[:, 0] | beyond[:, 1]].sum())
+        self._sums, self._aliased = self._sums + chunk.sums, self._aliased + aliased
+        self._waiting.append(chunk)
+        self._count += len(chunk.uv)
+        if self._count >= self._batch:
+            self._transform()
+
+    def _transform(self) -> None:
+        columns = [(each.uv, each.weighted, each.weights) for each in self._waiting]
+        self._waiting, count, self._count = [], self._count, 0
+        if count:
+            uv, weighted, weights = map(np.concatenate, zip(*columns, strict=True))
+            del columns
+            self._dirty += self._gridder.to_image(uv, weighted, self._grid)
+            self._beam += self._gridder.to_image(uv, weights, self._lags)
 
     def result(self) -> Compressed:
-        if not self._sums.nvis:
-            raise nothing_usable()
+        self._transform()
         return Compressed(self._grid, self._dirty, self._beam, self._sums, self._aliased)
 
 
 def compress(chunks: Iterable[Chunk], grid: Grid, gridder: Gridder) -> Compressed:
     """One pass over the data."""
     compressor = Compressor(grid, gridder)
-    for chunk in batched(chunks):
-        compressor.add(chunk)
-    return compressor.result()
-
-
-def batched(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-    """The same samples, with small chunks joined."""
-    waiting: list[Chunk] = []
     for chunk in chunks:
-        waiting.append(chunk)
-        if 2 * sum(len(each.uv) for each in waiting) >= BATCH_SIZE:
-            yield _joined(waiting)
-            waiting = []
-    if waiting:
-        yield _joined(waiting)
-
-
-def _joined(chunks: list[Chunk]) -> Chunk:
-    if len(chunks) == 1:
-        return chunks[0]
-    return Chunk(
-        np.concatenate([chunk.uv for chunk in chunks]),
-        np.concatenate([chunk.weighted for chunk in chunks]),
-        np.concatenate([chunk.weights for chunk in chunks]),
-        sum((chunk.sums for chunk in chunks), Sums()),
-    )
+        compressor.add(chunk)
+    return require_usable(compressor.result())

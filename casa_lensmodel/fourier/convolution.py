@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import ducc0
 import numpy as np
@@ -11,8 +11,10 @@ import numpy as np
 from ..algebra.lanes import REGISTER_BYTES, aligned, item, load, narrow, store, transpose, width
 from ..compiling import compiled
 from . import fft
-from .compress import Compressed
 from .grid import bounding_box
+
+if TYPE_CHECKING:
+    from .compress import Compressed
 
 
 class _Layout(NamedTuple):
@@ -32,27 +34,28 @@ class BeamConvolution:
     The transforms are pruned: rows that hold only padding are skipped.
     """
 
-    def __init__(self, data: Compressed, mask: np.ndarray) -> None:
+    def __init__(self, data: Compressed, mask: np.ndarray, nthreads: int = 1) -> None:
+        self._nthreads = nthreads
         box = mask[bounding_box(mask)]
         (mx, my), (nx, ny) = box.shape, data.grid.shape
-        self._lags = data.beam[nx - mx + 1 : nx + mx, ny - my + 1 : ny + my]
-        self._pixels, self._shape = np.argwhere(box), box.shape
+        self.lags = data.beam[nx - mx + 1 : nx + mx, ny - my + 1 : ny + my]
+        self.pixels, self.shape = np.argwhere(box), box.shape
         self._layouts: dict[type, _Layout] = {}
 
     def _layout(self, dtype: type) -> _Layout:
         if dtype in self._layouts:
             return self._layouts[dtype]
-        (mx, my), lanes = self._shape, REGISTER_BYTES // np.dtype(dtype).itemsize
+        (mx, my), lanes = self.shape, REGISTER_BYTES // np.dtype(dtype).itemsize
         across, along = fft.plan(2 * mx - 1, dtype), fft.plan(2 * my - 1, dtype)
         kernel = np.zeros((len(across.places), len(along.places)))
-        kernel[: 2 * mx - 1, : 2 * my - 1] = self._lags
+        kernel[: 2 * mx - 1, : 2 * my - 1] = self.lags
         half = ducc0.fft.r2c(np.roll(kernel, (1 - mx, 1 - my), axis=(0, 1)), inorm=2).real
         # Telling the two rows of a complex transform apart doubles each.
         half = np.pad(half[np.argsort(across.places)] / 2, ((0, 0), (0, -half.shape[1] % lanes)))
         spectrum = aligned(half.size, along.twiddles)
         spectrum[:] = half.reshape(len(half), -1, lanes).swapaxes(0, 1).ravel()
-        band, row = np.divmod(self._pixels[:, 0], 2 * lanes)
-        places = (2 * lanes * self._pixels[:, 1] + row).astype(np.uint32)
+        band, row = np.divmod(self.pixels[:, 0], 2 * lanes)
+        places = (2 * lanes * self.pixels[:, 1] + row).astype(np.uint32)
         starts = np.searchsorted(band, np.arange(band[-1] + 2))
         self._layouts[dtype] = _Layout(along, across, spectrum, mx, starts, places)
         return self._layouts[dtype]
@@ -67,8 +70,8 @@ class BeamConvolution:
         """
         dtype = np.float32 if single else np.float64
         given, layout = np.ascontiguousarray(values, dtype), self._layout(dtype)
-        if len(given) != len(self._pixels):
-            raise ValueError(f"{len(given)} values were given for {len(self._pixels)} pixels")
+        if len(given) != len(self.pixels):
+            raise ValueError(f"{len(given)} values were given for {len(self.pixels)} pixels")
         images = given[None] if given.ndim == 1 else _transposed(given)
         images = _convolve(images, *layout.along, *layout.across[:2], *layout[2:], scale, less)
         result = images[0] if given.ndim == 1 else _transposed(images)
@@ -77,8 +80,8 @@ class BeamConvolution:
     @cached_property
     def matrix(self) -> np.ndarray:
         """The same operator as a dense matrix over the masked pixels."""
-        flat = (self._pixels @ [self._lags.shape[1], 1]).astype(np.int32)
-        return self._lags.ravel()[self._lags.size // 2 + flat[:, None] - flat]
+        flat = (self.pixels @ [self.lags.shape[1], 1]).astype(np.int32)
+        return self.lags.ravel()[self.lags.size // 2 + flat[:, None] - flat]
 
 
 def convolve(data: Compressed, image: np.ndarray) -> np.ndarray:

@@ -5,16 +5,21 @@ V(u, v) = sum I exp(+2 pi i (u l + v m)), with l east and m north of the tangent
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Protocol
 
 import ducc0
 import numpy as np
 
-from ..compiling import compiled
+from ..errors import Notice
 from ..units import ARCSEC
+from .convolution import BeamConvolution
 from .grid import Grid
+from .phases import phasors
+
+if TYPE_CHECKING:
+    from .compress import Compressed
 
 
 class Gridder(Protocol):
@@ -22,6 +27,17 @@ class Gridder(Protocol):
 
     @property
     def name(self) -> str: ...
+
+    @property
+    def nthreads(self) -> int: ...
+
+    @property
+    def notices(self) -> Sequence[Notice]: ...
+
+    def alone(self) -> Gridder:
+        """The same, for one of several threads."""
+
+    def convolution(self, data: Compressed, mask: np.ndarray) -> BeamConvolution: ...
 
     def to_image(self, uv: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
         """The real part of sum values exp(-2 pi i (u l + v m)) at each pixel."""
@@ -37,9 +53,16 @@ class DuccGridder:
     nthreads: int = 1
     epsilon: float = 1e-10
     name: str = "ducc0"
+    notices: tuple[Notice, ...] = ()
+
+    def alone(self) -> DuccGridder:
+        return replace(self, nthreads=1)
+
+    def convolution(self, data: Compressed, mask: np.ndarray) -> BeamConvolution:
+        return BeamConvolution(data, mask, self.nthreads)
 
     def to_image(self, uv: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
-        turns, shift = _in_pixels(uv, grid)
+        turns, shift = in_pixels(uv, grid)
         points = np.asarray(values, np.complex128)
         if shift.any():
             points = points * phasors(turns @ shift)
@@ -50,7 +73,7 @@ class DuccGridder:
         return image.real
 
     def to_visibilities(self, uv: np.ndarray, image: np.ndarray, grid: Grid) -> np.ndarray:
-        turns, shift = _in_pixels(uv, grid)
+        turns, shift = in_pixels(uv, grid)
         values = ducc0.nufft.u2nu(
             grid=image.astype(np.complex128), coord=turns, forward=False,
             periodicity=1.0, epsilon=self.epsilon, nthreads=self.nthreads,
@@ -58,22 +81,7 @@ class DuccGridder:
         return values * phasors(turns @ -shift) if shift.any() else values
 
 
-def _in_pixels(uv: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """uv in turns a pixel, and the tangent point's offset from the pixel that ducc0 centres on."""
+def in_pixels(uv: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """uv in turns a pixel, and the tangent point's offset from the pixel at the grid's middle."""
     shift = np.subtract(grid.reference, np.floor_divide(grid.shape, 2), dtype=float)
     return uv * (grid.cell_arcsec * ARCSEC), shift
-
-
-@compiled
-def phasors(turns: np.ndarray) -> np.ndarray:
-    """exp(2 pi i turns), for a 1-D array."""
-    values = np.empty(len(turns), np.complex128)
-    for k in range(len(turns)):
-        angle = 2 * math.pi * (turns[k] - np.rint(turns[k]))
-        values[k] = complex(math.cos(angle), math.sin(angle))
-    return values
-
-
-def choose_gridder(nthreads: int) -> Gridder:
-    """The best back end on this machine."""
-    return DuccGridder(nthreads)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from ..fourier.compress import Compressed
-from ..fourier.convolution import BeamConvolution
+from ..fourier.gridder import Gridder
 from ..source.plane import SourcePlane
 
 # With more masked pixels than this, C is never held as a dense matrix.
@@ -21,12 +21,12 @@ class DataTerm:
     chi2(x) = power - 2 x . rhs + x . C x
     """
 
-    def __init__(self, data: Compressed, mask: np.ndarray, nthreads: int = 1) -> None:
+    def __init__(self, data: Compressed, mask: np.ndarray, gridder: Gridder) -> None:
         self._area = data.grid.cell_arcsec**2
-        self._convolution = BeamConvolution(data, mask)
+        self._convolution = gridder.convolution(data, mask)
         self.rhs = self._area * data.dirty[mask]
         self.diagonal = self._area**2 * data.total_weight
-        self.sums, self.indices, self.nthreads = data.sums, np.argwhere(mask), nthreads
+        self.sums, self.indices, self.nthreads = data.sums, np.argwhere(mask), gridder.nthreads
         self._probes: dict[tuple[range, np.dtype], tuple[np.ndarray, np.ndarray]] = {}
 
     def apply(self, brightness: np.ndarray, single: bool = False) -> np.ndarray:

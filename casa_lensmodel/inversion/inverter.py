@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass
+import uuid
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..errors import EvaluationError, InputError
+from ..fourier.backends import choose_gridder
 from ..fourier.compress import Compressed
+from ..fourier.gridder import Gridder
 from ..lens.model import Lens
 from ..options import Options
-from ..resources import keep_freed_memory, require_memory, thread_count
+from ..parallel.crew import Kit
+from ..resources import keep_freed_memory, require_memory
 from ..source.plane import SourcePlane, casting_pixels
 from .data_term import DataTerm
 from .solution import Solution
@@ -79,7 +84,9 @@ class Tally:
 class Inverter:
     """Everything about the linear problem that does not depend on the lens."""
 
-    def __init__(self, data: Compressed, mask: np.ndarray, options: Options) -> None:
+    def __init__(
+        self, data: Compressed, mask: np.ndarray, options: Options, gridder: Gridder | None = None
+    ) -> None:
         keep_freed_memory()
         self.data, self.mask, self.options = data, mask, options
         self.layout = Layout.choose(mask, options)
@@ -89,9 +96,22 @@ class Inverter:
         power = np.maximum(data.dirty[mask] / data.total_weight, 0.0) ** 2
         power += 1e-9 * power.max() or 1.0
         self.emphasis = power / power.sum()
-        self.term = DataTerm(data, mask, thread_count(options.nthreads))
+        self.gridder = gridder or choose_gridder(options.nufft, options.nthreads)
+        self.term = DataTerm(data, mask, self.gridder)
         self.stiffness = np.ones(len(self.layout.casting))
         self.tally = Tally()
+        self._name = f"lensmodel-{uuid.uuid4().hex}"
+
+    @property
+    def kit(self) -> Kit:
+        """For other processes, which get it with a uniform prior."""
+        nufft = self.options.nufft if self.gridder.name == "gpu" else "ducc0"
+        make = partial(
+            Inverter, self.data, self.mask, replace(self.options, nthreads=1, nufft=nufft)
+        )
+        nbytes = _BYTES_PER_VERTEX * len(self.stiffness) + 4 * self.data.beam.nbytes
+        dense = self.layout.logdet == "exact" or self.options.solver == "dense"
+        return Kit(self._name, self, make, nbytes + dense * 32.0 * len(self.stiffness) ** 2)
 
     def with_stiffness(self, stiffness: np.ndarray) -> Inverter:
         """The same problem, with the prior weighted by `stiffness` at each vertex."""

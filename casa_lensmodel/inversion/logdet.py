@@ -18,7 +18,7 @@ from scipy import special
 
 from ..algebra.cholesky import SparseCholesky, batch_width
 from ..algebra.columns import column_dots
-from ..threads import in_threads
+from ..parallel.threads import in_threads
 from .lanczos import CHECK_EVERY, Lanczos, with_enough_precision
 from .system import System
 

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
 from ..errors import InputError
-from ..fourier.compress import Chunk, Compressed, Compressor, batched
+from ..fourier.compress import Compressed
 from ..fourier.grid import Grid
-from ..fourier.gridder import Gridder
-from ..units import ARCSEC
 from .beam import Beam, fit_beam
 from .clean import clean
 
@@ -25,15 +22,21 @@ _TRUSTED = 0.3
 SEARCH_RADIUS_ARCSEC = 15.0
 
 
-def find_emission(
-    chunks: Iterable[Chunk], cell_arcsec: float, radius_arcsec: float, gridder: Gridder
-) -> tuple[np.ndarray, Beam]:
-    """Offsets [n, 2] of the emission from the centre of `chunks`, brightest first, and the beam.
+def nested_grids(cell_arcsec: float, radius_arcsec: float) -> list[Grid]:
+    """Sharpest first."""
+    zooms = math.log(2 * radius_arcsec / (_PIXELS * cell_arcsec), _ZOOM)
+    cells = cell_arcsec * _ZOOM ** np.arange(max(math.ceil(zooms), 0) + 1)
+    return [Grid((_PIXELS,) * 2, float(cell), (_PIXELS // 2,) * 2) for cell in cells]
+
+
+def find_emission(images: list[Compressed], radius_arcsec: float) -> tuple[np.ndarray, Beam]:
+    """Offsets [n, 2] of the emission from the centre, brightest first, and the beam. The `images`
+    are on the `nested_grids`, and the wider ones are tapered to suit their cells.
 
     The image whose CLEAN model explains the most says where the emission is. Wider ones that are
     nearly as good add what lies beyond its edge, such as a faint counter-image.
     """
-    images = _nested_images(chunks, cell_arcsec, radius_arcsec, gridder)
+    images = [image for image in images if image.total_weight > 0]
     looks = [_detections(image, radius_arcsec) for image in images]
     best = max(range(len(looks)), key=lambda k: looks[k][1])
     found, most = looks[best]
@@ -48,25 +51,6 @@ def find_emission(
             "phasecenter, and if it is faint give phasecenter, imsize and a region or a mask."
         )
     return found, fit_beam(images[0])
-
-
-def _nested_images(
-    chunks: Iterable[Chunk], cell_arcsec: float, radius_arcsec: float, gridder: Gridder
-) -> list[Compressed]:
-    """Sharpest first. The wider ones are tapered to suit their cells."""
-    zooms = math.log(2 * radius_arcsec / (_PIXELS * cell_arcsec), _ZOOM)
-    cells = cell_arcsec * _ZOOM ** np.arange(max(math.ceil(zooms), 0) + 1)
-    shape, middle = (_PIXELS, _PIXELS), (_PIXELS // 2, _PIXELS // 2)
-    compressors = [Compressor(Grid(shape, float(cell), middle), gridder) for cell in cells]
-    for chunk in batched(chunks):
-        compressors[0].add(chunk)
-        lengths = np.hypot(*chunk.uv.T) * ARCSEC
-        for cell, compressor in zip(cells[1:], compressors[1:], strict=True):
-            short = np.flatnonzero(lengths < 0.5 / cell)
-            taper = np.exp(-10 * (lengths[short] * cell) ** 2)
-            weighted, weights = taper * chunk.weighted[short], taper * chunk.weights[short]
-            compressor.add(Chunk(chunk.uv[short], weighted, weights, chunk.sums))
-    return [image for each in compressors if (image := each.result()).total_weight > 0]
 
 
 def _detections(image: Compressed, radius_arcsec: float) -> tuple[np.ndarray, float]:

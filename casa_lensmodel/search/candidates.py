@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -70,11 +72,21 @@ def _improved(
     objective: Objective, vectors: list[np.ndarray], most_steps: int, *, sloped: bool
 ) -> list[Candidate]:
     """Descend from each vector, and keep the distinct results."""
-    found: list[Candidate] = []
+    starts: list[np.ndarray] = []
     for vector in vectors:
-        if all(np.linalg.norm(vector - each.vector) > _SAME for each in found):
-            candidate = _descended(objective, vector, most_steps, sloped=sloped)
-            found += [candidate] if candidate else []
+        if all(np.linalg.norm(vector - other) > _SAME for other in starts):
+            starts.append(vector)
+    work = partial(_descended, most_steps=most_steps, sloped=sloped)
+    ends = objective.journal.recall_each(
+        "descent", [[objective.inverter.data.grid.cell_arcsec, *start] for start in starts],
+        lambda new: objective.each(work, [starts[k] for k in new]),
+    )  # fmt: skip
+    found: list[Candidate] = []
+    for strength, *end in filter(None, ends):
+        with contextlib.suppress(EvaluationError):
+            solution = objective.at(vector := np.array(end), strength)
+            found.append(Candidate(vector, solution, objective.cost(vector, solution)))
+            objective.journal.note(found[-1].lens, solution.logevidence)
     kept: list[Candidate] = []
     for candidate in sorted(found, key=lambda each: each.cost):
         if all(_apart(objective, candidate, better) for better in kept):
@@ -99,15 +111,17 @@ def _apart(objective: Objective, candidate: Candidate, better: Candidate) -> boo
 
 def _descended(
     objective: Objective, start: np.ndarray, most_steps: int, *, sloped: bool
-) -> Candidate | None:
-    """Alternate between the lens and the strength, until the strength stops changing."""
+) -> list[float] | None:
+    """Alternate between the lens and the strength, until the strength stops changing.
+
+    Returns the strength, and then the vector.
+    """
     # Blurred images say little about the slope, and a free one lets the search wander off.
     lens = objective.space.lens(start)
     free = (
         objective if sloped else replace(objective, space=objective.space.holding(lens, ["slope"]))
     )
-
-    def compute() -> list[float]:
+    try:
         vector = free.space.vector(lens)
         solution = free.with_best_strength(vector, 0.0)
         for _ in range(3):
@@ -118,14 +132,7 @@ def _descended(
             before, solution = solution.strength, free.with_best_strength(vector, solution.strength)
             if 0.7 < solution.strength / before < 1.4:
                 break
-        return [solution.strength, *objective.space.vector(free.space.lens(vector)).tolist()]
-
-    try:
-        cell = objective.inverter.data.grid.cell_arcsec
-        strength, *end = objective.journal.recall("descent", [cell, *start], compute)
-        vector = np.array(end)
-        solution = objective.at(vector, strength)
     except (EvaluationError, np.linalg.LinAlgError) as error:
         log.debug("A candidate is dropped: %s", error)
         return None
-    return Candidate(vector, solution, objective.cost(vector, solution))
+    return [solution.strength, *objective.space.vector(free.space.lens(vector)).tolist()]

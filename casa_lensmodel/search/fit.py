@@ -116,7 +116,7 @@ def locate(objective: Objective, plan: Plan) -> tuple[Objective, list[Mode]]:
 
     def proposed() -> list[list[dict[str, Any]]]:
         sketch = Sketch(inverter.data, inverter.mask)
-        groups = propose(sketch, objective.space, given, plan.seed, journal.advance)
+        groups = propose(sketch, objective.space, given, plan.seed, journal.advance, objective.crew)
         return [list(map(asdict, group)) for group in groups]
 
     journal.begin("start")

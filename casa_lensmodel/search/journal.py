@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, TypeVar
 
@@ -92,3 +92,15 @@ class Journal:
             self.memory[key] = compute()
             self.changed()
         return self.memory[key]
+
+    def recall_each(
+        self, name: str, questions: Sequence[ArrayLike],
+        compute: Callable[[list[int]], Iterator[Plain]],
+    ) -> Iterator[Plain]:  # fmt: skip
+        """The same for several questions; `compute` answers those at the places it is given."""
+        keys = [self.key(name, numbers) for numbers in questions]
+        answers = compute(
+            [keys.index(key) for key in dict.fromkeys(keys) if key not in self.memory]
+        )
+        for numbers in questions:
+            yield self.recall(name, numbers, answers.__next__)

@@ -27,7 +27,11 @@ def _halvings(cell_arcsec: float, theta_e: float) -> int:
 def coarse_levels(fine: Inverter, theta_e: float) -> list[Inverter]:
     """Coarsest first. Each is smoothed by a Gaussian with a sigma of one of its own pixels."""
     options = replace(
-        fine.options, stride="auto", logdet="preconditioner", regularization="curvature"
+        fine.options,
+        stride="auto",
+        logdet="preconditioner",
+        regularization="curvature",
+        nufft="ducc0",
     )
     options = replace(options, solver="auto") if options.solver == "dense" else options
     distance = ndimage.distance_transform_edt(~fine.mask)

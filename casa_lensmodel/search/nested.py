@@ -9,21 +9,15 @@ from __future__ import annotations
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import joblib
 import numpy as np
 from scipy import stats
 
 from ..errors import Notice
-from ..fourier.compress import Compressed
-from ..inversion.inverter import Inverter
 from ..inversion.solution import Solution
-from ..options import Options
-from ..resources import available_memory, blas_threads, thread_count
 from .journal import EFFORT
 from .objective import Objective
-from .space import ParameterSpace
 from .spread import Spread, narrowed
 from .stencil import Peak
 from .volume import log_prior_volume
@@ -54,51 +48,15 @@ class Sampling:
         return [] if self.finished else [Notice("sampling_unfinished", message)]
 
 
-@dataclass(frozen=True)
-class _Work:
-    """What another process needs to evaluate lenses; a factor cannot be sent to it."""
-
-    data: Compressed
-    mask: np.ndarray
-    options: Options
-    stiffness: np.ndarray
-    space: ParameterSpace
-    best: np.ndarray
-    strength: float
-
-    def __call__(self, vectors: np.ndarray) -> list[float]:
-        inverter = Inverter(self.data, self.mask, self.options).with_stiffness(self.stiffness)
-        objective = Objective(inverter, self.space, self.strength)
-        with blas_threads():
-            near = objective.at(self.best, self.strength)
-            return [objective.misfit(vector, near) for vector in vectors]
-
-
 def sample(objective: Objective, peak: Peak, solution: Solution, seed: int) -> Sampling:
     """`solution` is that of the peak, and sets the strength and the zero of the evidence."""
     from nautilus import Sampler
 
-    inverter, space, journal = objective.inverter, objective.space, objective.journal
+    space, journal, workers = objective.space, objective.journal, objective.crew.size
     journal.begin("nested")
-    work = _Work(
-        inverter.data, inverter.mask, replace(inverter.options, nthreads=1), inverter.stiffness,
-        space, peak.vector, solution.strength,
-    )  # fmt: skip
-    room = int(available_memory() / (3e8 + 8000 * solution.nsource))
-    workers = max(1, min(thread_count(inverter.options.nthreads), room))
-    pool, n, shape = (
-        joblib.Parallel(workers, max_nbytes=None),
-        len(peak.best),
-        narrowed(space, peak),
-    )
+    n, shape = len(peak.best), narrowed(space, peak)
     zero = objective.misfit(peak.vector, solution)
     scale = np.linalg.slogdet(shape)[1] - np.linalg.slogdet(peak.root)[1] - log_prior_volume(space)
-
-    def misfits(vectors: np.ndarray) -> list[float | None]:
-        parts = np.array_split(vectors, min(workers, len(vectors)))
-        found = np.concatenate(pool(joblib.delayed(work)(part) for part in parts))
-        journal.evaluations += len(vectors)
-        return [value if math.isfinite(value) else None for value in found.tolist()]
 
     def log_likelihood(draws: np.ndarray) -> np.ndarray:
         ys = peak.best + np.linalg.solve(peak.root, (draws @ shape).T).T
@@ -109,7 +67,9 @@ def sample(objective: Objective, peak: Peak, solution: Solution, seed: int) -> S
         allowed &= [(space.slack(vector) >= 0).all() for vector in vectors]
         costs = np.full(len(draws), math.inf)
         if len(inside := vectors[allowed]):
-            found = journal.recall("batch", inside, lambda: misfits(inside))
+            found = journal.recall(
+                "batch", inside, lambda: list(objective.new_misfits(list(inside), solution))
+            )
             costs[allowed] = np.nan_to_num(np.array(found, float) - zero, nan=math.inf)
         costs += (ys - peak.best) @ peak.tilt + [objective.penalty(vector) for vector in vectors]
         journal.advance(journal.share + len(draws) / workers / EFFORT["nested"])
@@ -139,7 +99,7 @@ def _amends(objective: Objective, spread: Spread, solution: Solution, seed: int)
     """
     peak, random = spread.peak, np.random.default_rng(seed)
     sigmas = np.vstack([peak.best * 0, random.choice(spread.sigmas, _CHECKS, p=spread.weights)])
-    found = [objective.left_out(vector, solution.strength) for vector in peak.vectors(sigmas)]
+    found = objective.left_out(list(peak.vectors(sigmas)), solution.strength)
     excess = np.array(found, float) - np.linalg.solve(peak.root, sigmas.T).T @ peak.tilt
     ratios = np.exp((excess[0] - excess[1:]) / 2)
     return math.log(np.nanmean(ratios)) if np.isfinite(ratios).any() else 0.0

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..errors import EvaluationError
-from ..inversion.inverter import Inverter
+from ..inversion.inverter import Inverter, Tally
 from ..inversion.logdet import truncated_correction
 from ..inversion.solution import Solution
 from ..inversion.system import System
+from ..parallel.crew import Crew
 from .journal import Journal
 from .space import ParameterSpace
 
@@ -31,6 +35,19 @@ class Objective:
     space: ParameterSpace
     strength: float | None
     journal: Journal = field(default_factory=Journal)
+    crew: Crew = field(default_factory=Crew)
+
+    def each(
+        self, function: Callable[[Objective, Any], Any], pieces: Sequence[Any]
+    ) -> Iterator[Any]:
+        """function(objective, piece) for each piece, by the crew. A worker has no journal."""
+        if len(pieces) < 2 or not (self.crew.remote or self.crew.size > 1):
+            yield from map(partial(function, self), pieces)
+            return
+        visit = partial(_visit, function, self.inverter.stiffness, self.space, self.strength)
+        for count, answer in self.crew.map(visit, pieces, self.inverter.kit):
+            self.inverter.tally.count += count
+            yield answer
 
     @property
     def misfit_logdet(self) -> str:
@@ -39,49 +56,69 @@ class Objective:
         small = layout.logdet == "exact" and len(self.inverter.pixels) <= _EXACT_TRIALS
         return "exact" if small else "preconditioner"
 
-    def solve(
-        self, vector: np.ndarray, near: Solution, logdet: str = "preconditioner"
-    ) -> Solution | None:
+    def solve(self, vector: np.ndarray, near: Solution) -> Solution | None:
         """The solution at the strength of `near`; None rejects this trial, not the search."""
+        found = self._trial(vector, near.strength, near.rough.values, "preconditioner")
+        if found:
+            self.journal.note(found.system.plane.lens, found.logevidence)
+        return found
+
+    def _trial(
+        self, vector: np.ndarray, strength: float, start: np.ndarray, logdet: str
+    ) -> Solution | None:
         try:
             plane = self.inverter.plane(self.space.physical_lens(vector))
-            found = self.inverter.solve(plane, near.strength, logdet, near.rough.values)
+            return self.inverter.solve(plane, strength, logdet, start)
         except EvaluationError:
             return None
-        self.journal.note(plane.lens, found.logevidence)
+
+    def _misfit(self, vector: np.ndarray, strength: float, start: np.ndarray) -> float | None:
+        found = self._trial(vector, strength, start, self.misfit_logdet)
+        return None if found is None else -2 * found.logevidence
+
+    def new_misfits(self, vectors: Sequence[np.ndarray], near: Solution) -> Iterator[float | None]:
+        """-2 log evidence at the strength of `near`, or None where that fails."""
+        work = partial(Objective._misfit, strength=near.strength, start=near.rough.values)
+        return self.each(work, vectors)
+
+    def misfits(self, vectors: Sequence[np.ndarray], near: Solution) -> list[float]:
+        """The same, from the journal where it is there, and infinite where it fails."""
+        values = self.journal.recall_each(
+            "misfit", [[*vector, near.strength] for vector in vectors],
+            lambda new: self.new_misfits([vectors[k] for k in new], near),
+        )  # fmt: skip
+        found = []
+        for vector, value in zip(vectors, values, strict=True):
+            found.append(math.inf if value is None else value)
+            if value is not None:
+                self.journal.note(self.space.lens(vector), -value / 2)
         return found
 
     def misfit(self, vector: np.ndarray, near: Solution) -> float:
-        """-2 log evidence at the strength of `near`, from the journal if it is there."""
+        return self.misfits([vector], near)[0]
 
-        def compute() -> float | None:
-            found = self.solve(vector, near, self.misfit_logdet)
-            return None if found is None else -2 * found.logevidence
-
-        known = self.journal.key("misfit", [*vector, near.strength]) in self.journal.memory
-        value = self.journal.recall("misfit", [*vector, near.strength], compute)
-        if known and value is not None:
-            self.journal.note(self.space.lens(vector), -value / 2)
-        return math.inf if value is None else value
-
-    def left_out(self, vector: np.ndarray, strength: float) -> float | None:
-        """What `misfit` leaves out of log det A, but for a constant; None if that fails."""
+    def _left_out(self, vector: np.ndarray, strength: float) -> float | None:
         inverter = self.inverter
-        if inverter.layout.logdet == self.misfit_logdet:
-            return 0.0
+        try:
+            plane = inverter.plane(self.space.physical_lens(vector))
+            system = System(inverter.term, plane, strength)
+            if inverter.layout.logdet == "exact":
+                return system.exact_logdet - system.papers_logdet
+            many = system.size > _MANY_VERTICES
+            return truncated_correction(system, _FEWER_PROBES if many else _PROBES)
+        except EvaluationError:
+            return None
 
-        def compute() -> float | None:
-            try:
-                plane = inverter.plane(self.space.physical_lens(vector))
-                system = System(inverter.term, plane, strength)
-                if inverter.layout.logdet == "exact":
-                    return system.exact_logdet - system.papers_logdet
-                many = system.size > _MANY_VERTICES
-                return truncated_correction(system, _FEWER_PROBES if many else _PROBES)
-            except EvaluationError:
-                return None
-
-        return self.journal.recall("logdet", [*vector, strength], compute)
+    def left_out(self, vectors: Sequence[np.ndarray], strength: float) -> list[float | None]:
+        """What `misfit` leaves out of log det A, but for a constant; None where that fails."""
+        if self.inverter.layout.logdet == self.misfit_logdet:
+            return [0.0] * len(vectors)
+        work = partial(Objective._left_out, strength=strength)
+        values = self.journal.recall_each(
+            "logdet", [[*vector, strength] for vector in vectors],
+            lambda new: self.each(work, [vectors[k] for k in new]),
+        )  # fmt: skip
+        return list(values)
 
     def at(self, vector: np.ndarray, strength: float) -> Solution:
         return self.inverter.invert(self.space.lens(vector), strength, 0.0, "preconditioner")
@@ -105,3 +142,14 @@ class Objective:
     def cost(self, vector: np.ndarray, solution: Solution | None) -> float:
         """-2 log (evidence times prior)."""
         return math.inf if solution is None else -2 * solution.logevidence + self.penalty(vector)
+
+
+def _visit(
+    function: Callable[[Objective, Any], Any], stiffness: np.ndarray, space: ParameterSpace,
+    strength: float | None, inverter: Inverter, piece: Any,
+) -> tuple[int, Any]:  # fmt: skip
+    """One piece of work, and how many evaluations it took."""
+    inverter = inverter.with_stiffness(stiffness)
+    inverter.tally = Tally()
+    answer = function(Objective(inverter, space, strength), piece)
+    return inverter.tally.count, answer

@@ -66,28 +66,28 @@ class Stencil:
         self._points: list[np.ndarray] = []
         self._costs: list[float] = []
 
-    def _cost(self, y: np.ndarray) -> float:
-        """The objective's misfit; the point is kept for the regression."""
-        cost = self._objective.misfit(self._chart.vector(y), self._near)
-        if math.isfinite(cost):
-            self._points.append(y)
-            self._costs.append(cost)
-        return cost
+    def _evaluate(self, ys: list[np.ndarray]) -> np.ndarray:
+        """The objective's misfits; the points are kept for the regression."""
+        costs = self._objective.misfits([self._chart.vector(y) for y in ys], self._near)
+        for y, cost in zip(ys, costs, strict=True):
+            if math.isfinite(cost):
+                self._points.append(y)
+                self._costs.append(cost)
+        return np.array(costs)
 
     def _first_root(self) -> np.ndarray:
         """Stretch each axis of Gauss-Newton, which is too sure of itself, to its true width."""
-        middle, widths = self._cost(np.zeros(self._size)), []
-        for axis in np.eye(self._size):
-            longest = _LONGEST_ARM / np.linalg.norm(self._chart.axes @ axis)
-            arm = min(2 * _RADIUS, longest)
-            for _ in range(4):
-                rise = (self._cost(arm * axis) + self._cost(-arm * axis)) / 2 - middle
-                change = _RADIUS / math.sqrt(min(max(rise, 1.0), 1e3))
-                arm, last = min(arm * change, longest), arm
-                if 0.6 < arm / last < 1.6:
-                    break
-            widths.append(arm / _RADIUS)
-        return np.diag(1 / np.array(widths))
+        middle, axes = self._evaluate([np.zeros(self._size)])[0], np.eye(self._size)
+        longest = _LONGEST_ARM / np.linalg.norm(self._chart.axes, axis=0)
+        arms, unsure = np.minimum(2 * _RADIUS, longest), np.arange(self._size)
+        for _ in range(4):
+            ends = [sign * arms[k] * axes[k] for k in unsure for sign in (1, -1)]
+            with np.errstate(invalid="ignore"):
+                rises = self._evaluate(ends).reshape(-1, 2).mean(axis=1) - middle
+            last, change = arms[unsure], _RADIUS / np.sqrt(np.fmax(np.fmin(rises, 1e3), 1.0))
+            arms[unsure] = np.minimum(last * change, longest[unsure])
+            unsure = unsure[(arms[unsure] <= 0.6 * last) | (arms[unsure] >= 1.6 * last)]
+        return np.diag(_RADIUS / arms)
 
     def _logdet_tilt(self, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
         """The gradient of what the paper's log det leaves out, from the corners of a simplex.
@@ -97,9 +97,10 @@ class Stencil:
         n = self._size
         corners = np.linalg.svd(np.eye(n + 1) - 1 / (n + 1))[0][:, :n] * _RADIUS
         rows, left_out = [], []
-        for corner in corners:
-            vector = self._chart.vector(centre + np.linalg.solve(root, corner))
-            if (correction := self._objective.left_out(vector, self._near.strength)) is not None:
+        vectors = [self._chart.vector(centre + np.linalg.solve(root, each)) for each in corners]
+        corrections = self._objective.left_out(vectors, self._near.strength)
+        for corner, correction in zip(corners, corrections, strict=True):
+            if correction is not None:
                 rows.append(corner)
                 left_out.append(correction)
         if len(rows) < 2:
@@ -110,13 +111,13 @@ class Stencil:
         )
 
     def _sample(self, centre: np.ndarray, root: np.ndarray, frames: int) -> None:
-        self._cost(centre)
+        ys = [centre]
         for _ in range(frames):
             frame = np.linalg.qr(self._random.standard_normal((self._size,) * 2))[0]
             lengths = _RADIUS * self._random.uniform(0.75, 1.25, self._size)
             for arm in np.linalg.solve(root, frame * lengths).T:
-                self._cost(centre + arm)
-                self._cost(centre - arm)
+                ys += [centre + arm, centre - arm]
+        self._evaluate(ys)
 
     def _regress(
         self, centre: np.ndarray, root: np.ndarray

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from ..lens.model import Lens
+from ..parallel.crew import Crew
 from ..search.space import ParameterSpace
 from .focusing import focusing_emission, focusing_images, reshaped
 from .parametric import Trial, refined, with_blob
@@ -26,7 +28,7 @@ _FINALIST = 2.5
 
 def propose(
     sketch: Sketch, space: ParameterSpace, given: Sequence[Lens], seed: int,
-    advance: Callable[[float], None],
+    advance: Callable[[float], None], crew: Crew,
 ) -> tuple[list[Lens], list[Lens]]:  # fmt: skip
     """The finalists, best first; and the winners of the early heats, where they differ from those.
 
@@ -41,13 +43,14 @@ def propose(
         view, held = sketch.view(blur), [] if number == len(_HEATS) - 1 else ["slope"]
         if number == 1:
             # A source that is too simple drags every start to the same wrong shape.
-            trials += [
-                _grown(space, ["slope", "q", "pa"], view, Trial(lens), nblobs)
+            shapes = [
+                Trial(lens)
                 for trial in trials[:_RESHAPED]
                 for lens in dict.fromkeys(space.admitted(each) for each in reshaped(trial.lens))
             ]
-        for k, trial in enumerate(trials):
-            trials[k] = _grown(space, held, view, trial, nblobs)
+            trials += crew.map(partial(_grown, space, ["slope", "q", "pa"], view, nblobs), shapes)
+        for k, trial in enumerate(crew.map(partial(_grown, space, held, view, nblobs), trials[:])):
+            trials[k] = trial
             advance((number + (k + 1) / len(trials)) / len(_HEATS))
         trials = _leaders(space, trials)[:kept]
         log.debug("Blur %.3g: misfits %s", view.sigma, [round(t.misfit, 4) for t in trials])
@@ -70,7 +73,7 @@ def _entrants(sketch: Sketch, seed: int) -> list[Lens]:
     return lenses
 
 
-def _grown(space: ParameterSpace, held: list[str], view: View, trial: Trial, nblobs: int) -> Trial:
+def _grown(space: ParameterSpace, held: list[str], view: View, nblobs: int, trial: Trial) -> Trial:
     """Fit, and add Gaussians one at a time."""
     free = space.holding(trial.lens, held)
     if len(trial.blobs):

@@ -18,13 +18,13 @@ from ..casa.loading import GRID_KEYS, load, widened
 from ..casa.observation import SELECTION_KEYS, Observation
 from ..casa.prediction import Predictor
 from ..errors import Notice
-from ..fourier.gridder import choose_gridder
 from ..inversion.diagnostics import data_notices, fit_notices, source_notices
 from ..inversion.measurements import Measurements, rms
 from ..lens.file import read_lens
 from ..lens.model import Lens
 from ..lens.physical import Scales
 from ..options import Options, parse_strength
+from ..parallel.crew import hire
 from ..prepare.beam import fit_beam
 from ..prepare.layout import GridRequest
 from ..products.lens_file import write_lens_file
@@ -33,7 +33,7 @@ from ..products.pictures import PICTURES, pictures_of
 from ..products.samples_file import write_samples_file
 from ..products.shelf import Shelf
 from ..products.visibilities import VisibilityOutputs
-from ..resources import blas_threads, thread_count
+from ..resources import blas_threads
 from ..search.spread import Spread
 from .records import record_call, reported
 
@@ -73,6 +73,10 @@ class Job:
         self._outputs = VisibilityOutputs(
             self._observation, self.shelf, task, given["savemodel"], given["residualvis"]
         )
+        self.crew = self._observation.crew = hire(given["cluster"], self.options.nthreads)
+
+    def close(self) -> None:
+        self.crew.close()
 
     @contextmanager
     def step(self, name: str) -> Iterator[None]:
@@ -113,7 +117,7 @@ class Job:
     ) -> dict[str, Any]:
         """Returns the result, with `more` keys."""
         shelf, observation, inverter = self.shelf, self._observation, measured.inverter
-        result = _summary(measured, choose_gridder(1).name)
+        result = _summary(measured)
         result |= self.scales.of(measured.plane.lens) if self.scales else {}
         notices = [*observation.notices, *self._mask.notices]
         notices += data_notices(inverter.data, inverter.mask) + self.notices
@@ -142,10 +146,12 @@ class Job:
         """The lens is on disk before the sets are touched, in case writing them fails."""
         result = self.write_products(measured, more, samples)
         with self.step("visibilities"):
-            gridder = choose_gridder(thread_count(self.options.nthreads))
+            gridder = measured.inverter.gridder
             predictor = Predictor(self._mask.sky, measured.sky, gridder)
             sums = measured.inverter.data.sums
             result["warnings"] += reported(self._outputs.write(predictor, result["chi2"], sums))
+        result["warnings"] += reported(gridder.notices)
+        result["backends"]["nufft"] = gridder.name
         result["products"] = self.products | self._outputs.products
         self._timings["total"] = time.perf_counter() - self._started
         self._save(result)
@@ -157,7 +163,7 @@ class Job:
             write_lens_file(path, self._task, result, self._given)
 
 
-def _summary(measured: Measurements, nufft: str) -> dict[str, Any]:
+def _summary(measured: Measurements) -> dict[str, Any]:
     solution, inverter, significance = measured.solution, measured.inverter, measured.significance
     nvis, mask = inverter.data.sums.nvis, inverter.mask
     log.info("Lens: %s", measured.plane.lens.summary())
@@ -184,7 +190,7 @@ def _summary(measured: Measurements, nufft: str) -> dict[str, Any]:
         "residual_peak": np.abs(significance).max(),
         "backends": {
             "solver": inverter.solver.name,
-            "nufft": nufft,
+            "nufft": inverter.gridder.name,
             "logdet": inverter.layout.logdet,
         },
     }

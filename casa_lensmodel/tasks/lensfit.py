@@ -34,7 +34,11 @@ _SETTINGS = ("fixed", "priors", "method", "seed", "regularization", "adaptive", 
 
 
 def run(given: dict[str, Any]) -> dict[str, Any]:
-    job = Job("lensfit", given)
+    with closing(Job("lensfit", given)) as job:
+        return _fit(job, given)
+
+
+def _fit(job: Job, given: dict[str, Any]) -> dict[str, Any]:
     plan = Plan(job.lens, given["method"], given["posterior"], given["seed"])
     # No core unless one is asked for: the paper's adds 0.1 mas to thetaE, many sigma with VLBI.
     start = job.lens or Lens(1.0, rcore=0.0, origin=job.origin)
@@ -50,6 +54,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
     job.products["checkpoint"] = checkpoint.path
     if plan.posterior == "nested":
         job.shelf.claim("samples.fits")
+    job.crew.prepare()
     job.load()
     with closing(Progress(plan.stages, checkpoint.save)) as progress:
         journal = progress.journal
@@ -73,7 +78,8 @@ def _search(
     """Search again whenever the best lens has images that an automatic mask leaves out."""
     for widenings in range(_MOST_WIDENINGS + 1):
         journal.open(checkpoint.memory(job.inverter))
-        located, modes = locate(Objective(job.inverter, space, job.strength, journal), plan)
+        objective = Objective(job.inverter, space, job.strength, journal, job.crew)
+        located, modes = locate(objective, plan)
         if widenings == _MOST_WIDENINGS or not job.mask_is_automatic:
             break
         inverter, solution = job.inverter, located.at(modes[0].vector, modes[0].strength)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from typing import Any
 
 from ..errors import InputError
@@ -11,7 +12,11 @@ from .job import Job
 
 
 def run(given: dict[str, Any]) -> dict[str, Any]:
-    job = Job("lensinvert", given)
+    with closing(Job("lensinvert", given)) as job:
+        return _invert(job)
+
+
+def _invert(job: Job) -> dict[str, Any]:
     if job.lens is None:
         raise InputError(
             "lens is empty; give at least its Einstein radius and centre, as in "

@@ -12,10 +12,9 @@ from ..casa.loading import GRID_KEYS
 from ..casa.masking import MaskRecipe, make_mask
 from ..casa.observation import SELECTION_KEYS, Observation
 from ..casa.regions import region_text
-from ..fourier.gridder import choose_gridder
+from ..fourier.backends import choose_gridder
 from ..prepare.layout import GridRequest
 from ..products.shelf import Shelf
-from ..resources import thread_count
 from .records import record_call, reported
 
 
@@ -30,7 +29,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
     shelf = Shelf("lensmask", given["imagename"], given["overwrite"], inputs)
     products = {kind: shelf.claim(kind) for kind in (["mask"] if image else ["mask", "clean"])}
 
-    mask = make_mask(observation, request, recipe, choose_gridder(thread_count(given["nthreads"])))
+    mask = make_mask(observation, request, recipe, choose_gridder("auto", given["nthreads"]))
 
     with shelf.together():
         shelf.put_picture("mask", Picture(mask.sky, mask.pixels, ""), observation)

@@ -15,11 +15,11 @@ from ..casa.simulation import PLAN_KEYS, Plan, fill, observe, overhead
 from ..casa.source_image import read_source
 from ..casa.template import copy_template
 from ..errors import InputError, Notice
-from ..fourier.gridder import choose_gridder
+from ..fourier.backends import choose_gridder
 from ..lens.file import read_lens
 from ..lens.model import Lens
 from ..products.shelf import Shelf
-from ..resources import scratch_folder, thread_count
+from ..resources import scratch_folder
 from ..sky import Direction
 from ..source.components import Gaussians, Source
 from ..source.rendering import lensed_box, render, rendering_shape
@@ -66,7 +66,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
         sky = SkyGrid.at(origin.shifted(*middle), rendering_shape(side, cell), cell, origin)
         image, gridder = (
             render(lens, source, sky.grid),
-            choose_gridder(thread_count(given["nthreads"])),
+            choose_gridder("ducc0", given["nthreads"]),
         )
         snr, nvis = fill(mock.sets[0], Predictor(sky, image, gridder), given["snr"], given["seed"])
         record_call(mock.sets, "lenssim", given | {"lens": lens.to_dict()})

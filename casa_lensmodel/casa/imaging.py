@@ -1,0 +1,135 @@
+"""The pass that turns Measurement Sets into dirty images and beams."""
+
+from __future__ import annotations
+
+import math
+import uuid
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..fourier.backends import choose_gridder
+from ..fourier.compress import Chunk, Compressed, Compressor, require_usable
+from ..fourier.grid import Grid
+from ..fourier.gridder import Gridder
+from ..fourier.smearing import smearing_tensor
+from ..fourier.stokes import Baselines, Correlations
+from ..parallel.crew import Crew, Kit
+from ..parallel.threads import in_threads
+from ..resources import blas_threads
+from ..sky import Direction
+from .access import Block, open_table
+from .directions import rotation
+from .measurement_set import MeasurementSet
+
+_SMEARING_ROWS = 2000  # of a block; they stand for the rest
+_MOST_THREADS = 8  # more would wait for the one that reads, and each holds a block
+_SHARE_CELLS = 500_000_000  # the most for one piece of a cluster's work
+_SHARES_EACH = 3
+
+
+def baselines_of(ms: MeasurementSet, block: Block, centre: Direction) -> Baselines:
+    """The selected channels of a block, about `centre`."""
+    window, uvw = ms.windows[block.description], block.read("UVW", (3,), np.float64)
+    turn = rotation(ms.fields[block.field], centre)
+    return Baselines.rotated(uvw, window.frequencies[window.channels], turn)
+
+
+def correlations_of(ms: MeasurementSet, block: Block, centre: Direction) -> Correlations:
+    window = ms.windows[block.description]
+    return Correlations(
+        baselines_of(ms, block, centre), ms.read_cube(block, ms.column), ms.read_flags(block),
+        ms.read_weights(block), window.channels, np.flatnonzero(window.parallel),
+    )  # fmt: skip
+
+
+def block_threads(gridder: Gridder) -> int:
+    """How many blocks are worked on at once."""
+    return min(gridder.nthreads, _MOST_THREADS)
+
+
+@dataclass(frozen=True)
+class _Share:
+    """Some rows of set `number`."""
+
+    number: int
+    span: range
+
+
+@dataclass(frozen=True)
+class Imaging:
+    """Images about `centre`. All grids but the first get a taper to suit their cells."""
+
+    sets: Sequence[MeasurementSet]
+    centre: Direction
+    grids: Sequence[Grid]
+
+    def run(self, gridder: Gridder, crew: Crew) -> list[Compressed]:
+        if not crew.remote:
+            shares = [_Share(k, range(ms.nrows)) for k, ms in enumerate(self.sets)]
+            images = self._images(shares, gridder)
+        else:
+            images = [Compressor(grid, gridder).result() for grid in self.grids]
+            kit = Kit(f"lensmodel-{uuid.uuid4().hex}", self, partial(_same, self), 0.0)
+            work = partial(Imaging._part, nufft=gridder.name)
+            for parts in crew.map(work, self._shares(crew.size), kit):
+                images = [image + part for image, part in zip(images, parts, strict=True)]
+        return list(map(require_usable, images))
+
+    def _shares(self, workers: int) -> Iterator[_Share]:
+        cells = [
+            sum(n * math.prod(ms.windows[k].shape) for (k, _), n in ms.selected_rows.items())
+            for ms in self.sets
+        ]
+        each = min(_SHARE_CELLS, sum(cells) / (_SHARES_EACH * workers))
+        for number, ms in enumerate(self.sets):
+            count = sum(ms.selected_rows.values())
+            firsts = np.arange(0, count, math.ceil(count / math.ceil(cells[number] / each)))
+            edges = [*(firsts if ms.rows is None else ms.rows[firsts]).tolist(), ms.nrows]
+            yield from (_Share(number, span) for span in map(range, edges, edges[1:]))
+
+    def _part(self, share: _Share, nufft: str) -> list[Compressed]:
+        return self._images([share], choose_gridder(nufft, 1))
+
+    def _images(self, shares: list[_Share], gridder: Gridder) -> list[Compressed]:
+        compressors = [Compressor(grid, gridder, len(self.grids)) for grid in self.grids]
+        with blas_threads(), closing(self._read(shares)) as blocks:
+            for chunks in in_threads(self._chunks, blocks, block_threads(gridder)):
+                for compressor, chunk in zip(compressors, chunks, strict=True):
+                    compressor.add(chunk)
+        return [compressor.result() for compressor in compressors]
+
+    def _read(self, shares: list[_Share]) -> Generator[tuple[Correlations, np.ndarray]]:
+        for share in shares:
+            ms = self.sets[share.number]
+            with open_table(ms.path) as table:
+                for block in ms.blocks(table, share.span):
+                    cells = correlations_of(ms, block, self.centre)
+                    yield cells, self._smearing(ms, block, cells)
+
+    def _smearing(self, ms: MeasurementSet, block: Block, cells: Correlations) -> np.ndarray:
+        window, field = ms.windows[block.description], ms.fields[block.field]
+        # An odd step does not keep to a few baselines, as one that divides their number would.
+        step = max(len(block.rows) // _SMEARING_ROWS, cells.flags.size // 100_000) | 1
+        flags, weights = cells.flags[::step], cells.weights[::step]
+        usable = np.where(flags | ~np.isfinite(weights), 0, weights).clip(0)
+        return smearing_tensor(
+            block.read("UVW", (3,), np.float64)[::step], block.table.getcol("INTERVAL")[::step],
+            sum(usable[:, window.channels, hand] for hand in cells.hands)
+            + np.zeros((len(flags), len(window.channels))),
+            window.frequencies[window.channels], window.widths[window.channels],
+            field.latitude, rotation(self.centre, field)[:2, 2],
+        )  # fmt: skip
+
+    def _chunks(self, read: tuple[Correlations, np.ndarray]) -> list[Chunk]:
+        spectra = read[0].stokes_i()
+        sums = replace(spectra.sums, smearing=read[1] * spectra.planes[2].sum())
+        spectra = replace(spectra, sums=sums)
+        return [spectra.for_grid(grid, tapered=k > 0) for k, grid in enumerate(self.grids)]
+
+
+def _same(imaging: Imaging) -> Imaging:
+    return imaging

@@ -1,0 +1,1 @@
+"""The transforms on an NVIDIA device, by CuPy."""

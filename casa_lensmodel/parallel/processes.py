@@ -1,0 +1,168 @@
+"""A crew of processes on this machine. They outlast a task by a little, to serve the next one.
+
+Threads would not do: the cold start is mostly Python, and PETSc is not safe in threads. loky starts
+the processes, as it does not run the user's script again in each.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import queue
+import signal
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import loky
+
+from ..resources import available_memory, blas_threads
+from .crew import Crew, Kit
+from .threads import in_threads
+
+log = logging.getLogger(__name__)
+
+_IDLE_SECONDS = 60
+_BARE_BYTES = 3e8
+_STARTED_AHEAD = 16  # few batches of a fit have work for more
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+_kit: dict[str, Any] = {}  # in a worker: the one that it holds
+_resting: list[Worker] = []  # in their parent
+
+
+class _KitWanted(Exception):
+    pass
+
+
+def _begin(parent: int) -> None:
+    """The parent handles Ctrl-C, and is not outlived even if it is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _drop_kit() -> None:
+    _kit.clear()
+
+
+def _work(
+    function: Callable[..., Any], piece: Any, name: str, make: Callable[[], Any] | None = None
+) -> Any:
+    with blas_threads():
+        if name and name not in _kit:
+            if make is None:
+                raise _KitWanted
+            _drop_kit()
+            _kit[name] = make()
+        return function(_kit[name], piece) if name else function(piece)
+
+
+class Worker:
+    """One process, which starts with its first piece."""
+
+    def __init__(self) -> None:
+        self.parent = os.getpid()
+        self.pool = loky.ProcessPoolExecutor(
+            1, timeout=_IDLE_SECONDS, initializer=_begin, initargs=(self.parent,), env=_ONE_THREAD
+        )
+
+    def run(self, function: Callable[..., Any], piece: Any, kit: Kit | None) -> Any:
+        try:
+            return self.pool.submit(_work, function, piece, kit.name if kit else "").result()
+        except _KitWanted:
+            assert kit is not None
+            return self.pool.submit(_work, function, piece, kit.name, kit.make).result()
+
+    def kill(self) -> None:
+        self.pool.shutdown(wait=False, kill_workers=True)
+
+
+class Processes(Crew):
+    """If a process dies, as when memory runs out, this one does the rest of the work."""
+
+    def __init__(self, size: int) -> None:
+        self.size = max(1, min(size, int(available_memory() / (2 * _BARE_BYTES))))
+        self._workers: list[Worker] = []
+        self._room: dict[str, int] = {}
+        self._running: weakref.WeakSet[Any] = weakref.WeakSet()
+
+    def _first(self, count: int) -> list[Worker]:
+        while len(self._workers) < count:
+            worker = _resting.pop() if _resting else Worker()
+            if worker.parent == os.getpid():
+                self._workers.append(worker)
+        return self._workers[:count]
+
+    def prepare(self) -> None:
+        try:
+            for worker in self._first(min(self.size, _STARTED_AHEAD) if self.size > 1 else 0):
+                worker.pool.submit(_drop_kit)
+        except (loky.BrokenProcessPool, OSError, AssertionError) as error:
+            self._give_up(error)
+
+    def map(
+        self, function: Callable[..., Any], pieces: Iterable[Any], kit: Kit | None = None
+    ) -> Iterator[Any]:
+        pieces, done = list(pieces), 0
+        count = min(self.size, len(pieces))
+        if kit:
+            room = int(available_memory() / (_BARE_BYTES + kit.nbytes))
+            count = min(count, self._room.setdefault(kit.name, room))
+        if count > 1:
+            try:
+                for answer in self._shared_out(function, pieces, kit, count):
+                    yield answer
+                    done += 1
+            except loky.BrokenProcessPool as error:
+                self._give_up(error)
+        if done < len(pieces):
+            yield from super().map(function, pieces[done:], kit)
+
+    def _shared_out(
+        self, function: Callable[..., Any], pieces: list[Any], kit: Kit | None, count: int
+    ) -> Iterator[Any]:
+        idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+        for worker in self._first(count):
+            idle.put(worker)
+
+        def run(piece: Any) -> Any:
+            worker = idle.get()
+            try:
+                return worker.run(function, piece, kit)
+            finally:
+                idle.put(worker)
+
+        answers = in_threads(run, pieces, count, ahead=len(pieces), abort=self._kill)
+        self._running.add(answers)
+        return answers
+
+    def _kill(self) -> None:
+        while self._workers:
+            self._workers.pop().kill()
+
+    def _give_up(self, error: BaseException) -> None:
+        log.warning(
+            "A worker process failed (%s), so the search goes on in this one. If memory ran out, "
+            "lower nthreads.", str(error).partition("\n")[0],
+        )  # fmt: skip
+        self._kill()
+        self.size = 1
+
+    def close(self) -> None:
+        for answers in list(self._running):
+            answers.close()
+        while self._workers:
+            worker = self._workers.pop()
+            try:
+                worker.pool.submit(_drop_kit)
+            except loky.BrokenProcessPool:
+                continue
+            _resting.append(worker)
