@@ -39,8 +39,8 @@ def blas_threads() -> AbstractContextManager[object]:
 
 
 def keep_freed_memory() -> None:
-    """Stop glibc from returning each evaluation's arrays to the system, which costs a quarter of
-    the time. It keeps twice the largest block that it has freed, up to 64 MB.
+    """Stop glibc from returning the arrays of each evaluation or block to the system, which costs a
+    quarter of the time. It keeps twice the largest block that it has freed, up to 64 MB.
     """
     np.empty(32_000_000, np.uint8)
 

@@ -14,9 +14,10 @@ import numpy as np
 from casacore import tables
 
 from ..errors import InputError
+from ..resources import keep_freed_memory
 from .startup import tools
 
-BLOCK_CELLS = 4_000_000  # rows times channels times correlations
+BLOCK_CELLS = 2_000_000  # rows times channels times correlations
 _INDEX_ROWS = 1_000_000
 
 
@@ -86,6 +87,7 @@ def blocks(
     """All of `rows` (sorted; None for every row) that lie in `span`, given the cells a row of each
     description.
     """
+    keep_freed_memory()
     span = range(table.nrows()) if span is None else span
     for start in span[::_INDEX_ROWS]:
         stop = min(start + _INDEX_ROWS, span.stop)

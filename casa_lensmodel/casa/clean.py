@@ -42,14 +42,16 @@ class Weighting:
         return self.weighting == "natural" and not self.uvtaper
 
 
-def deconvolved(data: Compressed, sky: SkyGrid, observation: Observation, scratch: Path) -> Cleaned:
+def deconvolved(
+    data: Compressed, sky: SkyGrid, observation: Observation, scratch: Path, nthreads: int
+) -> Cleaned:
     """The naturally weighted CLEAN image, with no further pass over the visibilities.
 
     `deconvolve` sees the beam only as far as the image's edge, and on the long arcs of a sparse
     array it is slow or diverges. So it starts from the masked cycles of `clean`, takes what they
     left anywhere in the field, and restores the image.
     """
-    start, name = clean(data), scratch / "clean"
+    start, name = clean(data, nthreads), scratch / "clean"
     for suffix, picture in {
         ".psf": Picture(sky, data.psf, "", start.beam),
         ".residual": Picture(sky, start.residual, "Jy/beam"),

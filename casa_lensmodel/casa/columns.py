@@ -23,7 +23,7 @@ _TILE_CELLS = 65536
 
 
 def digest(values: np.ndarray) -> int:
-    """A checksum of complex64 cells. Those of several arrays add up, modulo 2^64."""
+    """A checksum of cells of 8 bytes. Those of several arrays add up, modulo 2^64."""
     return int(_mixed_sum(np.ascontiguousarray(values).view(np.uint64).ravel()))
 
 

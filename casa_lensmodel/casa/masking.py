@@ -14,7 +14,6 @@ from ..fourier.compress import Compressed, require_grid_fits
 from ..fourier.gridder import Gridder
 from ..prepare import layout
 from ..prepare.beam import Beam, fit_beam
-from ..prepare.clean import Cleaned
 from ..prepare.finder import SEARCH_RADIUS_ARCSEC, find_emission, nested_grids
 from ..prepare.layout import GridRequest
 from ..prepare.mask import faint_emission, padded, robust_rms, threshold, touches_edge
@@ -71,7 +70,7 @@ def _look(
 ) -> tuple[np.ndarray, Beam]:
     def one_pass() -> dict[str, np.ndarray]:
         images = observation.images(centre, nested_grids(cell, radius), gridder)
-        offsets, beam = find_emission(images, radius)
+        offsets, beam = find_emission(images, radius, gridder.nthreads)
         return {"offsets": offsets, "beam": np.array(astuple(beam))}
 
     found = cached(observation.sets, ("emission", centre, cell, radius), one_pass)
@@ -160,7 +159,10 @@ def make_mask(
             beam = fit_beam(data) if data else given.beam
             assert beam is not None
         else:
-            cleaned = _clean(data, sky, observation, recipe, scratch)
+            if data is None:
+                cleaned = tcleaned(sky, observation, recipe.weighting, scratch)
+            else:
+                cleaned = deconvolved(data, sky, observation, scratch, gridder.nthreads)
             rms, beam = cleaned.rms, cleaned.beam
             bright = threshold(cleaned.restored, recipe.nsigma, rms, "the CLEAN image")
             width = beam.width / cell
@@ -176,18 +178,6 @@ def make_mask(
         pixels.sum(), rms, beam.major, beam.minor, beam.pa,
     )  # fmt: skip
     return Mask(sky, pixels, notices, rms, beam, cleaned.restored if cleaned else None, data)
-
-
-def _clean(
-    data: Compressed | None,
-    sky: SkyGrid,
-    observation: Observation,
-    recipe: MaskRecipe,
-    scratch: Path,
-) -> Cleaned:
-    if data is None:
-        return tcleaned(sky, observation, recipe.weighting, scratch)
-    return deconvolved(data, sky, observation, scratch)
 
 
 def _nothing_above(recipe: MaskRecipe, image: np.ndarray, rms: float) -> InputError:

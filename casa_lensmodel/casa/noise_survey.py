@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, Notice
+from ..fourier.cells import flat
 from ..fourier.compress import nothing_usable
+from ..parallel.threads import in_pool
 from ..prepare import noise
 from ..prepare.noise import Tally
 from . import virtual
@@ -47,7 +49,7 @@ class NoiseSurvey:
     """Tallies hold the selected channels only."""
 
     def __init__(self, ms: MeasurementSet, seconds: float, scratch: Path) -> None:
-        self.ms, self.seconds, self._scratch = ms, seconds, scratch
+        self.ms, self.seconds, self.scratch = ms, seconds, scratch
         self._real = (
             self._virtual_model() if ms.selection.datacolumn.startswith("residual") else None
         )
@@ -61,7 +63,8 @@ class NoiseSurvey:
                 weights.append(np.zeros(len(track.antennas)))
                 totals.append(np.zeros(len(track.antennas)))
                 for number in range(len(track.bins)):
-                    tally = self._measure(table, track, number, leaks[-1])
+                    tally, old = self._measure(table, track, number, leaks[-1])
+                    np.save(scratch / f"{k}-{number}-old.npy", old.astype(np.float32))
                     np.savez(scratch / f"{k}-{number}.npz", **vars(tally))
                     sums, counts = (
                         tally.sums.sum(axis=(1, 2)),
@@ -134,37 +137,54 @@ class NoiseSurvey:
                 f"CASA cannot evaluate the virtual model of {ms.path}, which has no SOURCE table; "
                 "set it again with usescratch=True, or savemodel='modelcolumn'."
             )
-        return virtual.RealCopy.make(ms, fields, self._scratch) if fields else None
+        return virtual.RealCopy.make(ms, fields, self.scratch) if fields else None
 
-    def _read(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        ms, channels = self.ms, self.ms.windows[block.description].channels
+    def _read(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The data, the flags and the weights."""
+        ms = self.ms
         data = ms.read_cube(block, ms.column)
         if self._real and block.field in self._real.fields:
             data -= self._real.read(block)
         elif ms.selection.datacolumn.startswith("residual"):
             data -= ms.read_model(block, "MODEL_DATA")
-        usable = usable_cells(ms, block, ms.read_weights(block)) & np.isfinite(data)
-        return data.take(channels, axis=1), usable.take(channels, axis=1)
+        return data, ms.read_flags(block), ms.read_weights(block)
 
-    def _measure(self, table: Any, track: Track, number: int, leaks: np.ndarray) -> Tally:
+    def _measure(
+        self, table: Any, track: Track, number: int, leaks: np.ndarray
+    ) -> tuple[Tally, np.ndarray]:
+        """The tally of one bin, and the counts and sums of `noise.screen`."""
         rows, window = BinRows.read(table, track, number), self.ms.windows[track.description]
         shape = (len(track.antennas), len(window.channels), len(window.parallel))
-        sums, counts = np.zeros(shape), np.zeros(shape, np.int32)
-        for piece in rows.pieces(self.ms, track, np.argsort(rows.time, kind="stable")):
-            later = piece[rows.previous[piece] >= 0]
-            last = rows.previous[later]
-            needed = np.union1d(piece, last)
+        sums, counts, totals = np.zeros(shape), np.zeros(shape, np.int32), np.zeros((2, *shape))
+        hands, step = np.flatnonzero(window.parallel), shape[2]
+        flat_sums, flat_counts, *flat_totals = (
+            each.reshape(shape[0], -1) for each in (sums, counts, *totals)
+        )
+
+        def read(piece: np.ndarray) -> tuple[np.ndarray, ...]:
+            earlier = rows.previous[piece]
+            needed = np.union1d(piece, earlier[earlier >= 0])
             with table.selectrows(rows.rows[needed]) as selected:
-                data, usable = self._read(rows.block(selected, track, needed))
-            place = np.full(len(rows.rows) + 1, -1)
+                cubes = self._read(rows.block(selected, track, needed))
+            return piece, needed, *(flat(each, window.channels, window.shape[0]) for each in cubes)
+
+        def add(cells: tuple[np.ndarray, ...]) -> None:
+            piece, needed, data, flags, weights = cells
+            place, exposure = np.full(len(rows.rows) + 1, -1), rows.exposure[needed]
             place[needed] = np.arange(len(needed))
-            indices = (place[each] for each in (later, last, rows.previous[last]))
-            pairs = np.column_stack([rows.baselines[later], *indices])
-            hands = np.flatnonzero(window.parallel)
+            own, last = np.full(len(needed), -1), rows.previous[piece]
+            own[place[piece]] = rows.baselines[piece]
+            noise.screen(data, flags.view(np.uint8), weights, exposure, own, *flat_totals)
+            indices = (place[each] for each in (piece, last, rows.previous[last]))
+            pairs = np.column_stack([rows.baselines[piece], *indices])[last >= 0]
+            parts = data.view(np.float32)
             noise.add_differences(
-                data, usable, rows.exposure[needed], pairs, hands, sums, counts, leaks
+                parts, exposure, pairs, hands, step, flat_sums, flat_counts, leaks
             )
-            self._usable += int(np.count_nonzero(usable))
+
+        pieces = rows.pieces(self.ms, track, np.argsort(rows.time, kind="stable"))
+        list(in_pool(add, map(read, pieces), 1))
+        self._usable += int(totals[0].sum())
         paired = rows.previous >= 0
         chained = paired & paired[rows.previous]
         every, shared = (np.bincount(rows.baselines, each, shape[0]) for each in (paired, chained))
@@ -172,13 +192,17 @@ class NoiseSurvey:
             np.bincount(rows.baselines, each, shape[0]) for each in (rows.exposure, None)
         )
         exposure = np.where(samples, seconds, 1.0) / np.maximum(samples, 1)
-        return Tally(sums, counts, shared / np.maximum(every, 1), exposure)
+        return Tally(sums, counts, shared / np.maximum(every, 1), exposure), totals
 
     def tallies(self, k: int) -> Iterator[Tally]:
         """Of each bin of track k."""
         for number in range(len(self.tracks[k].bins)):
-            with np.load(self._scratch / f"{k}-{number}.npz", allow_pickle=False) as stored:
+            with np.load(self.scratch / f"{k}-{number}.npz", allow_pickle=False) as stored:
                 yield Tally(**stored)
+
+    def old_weights(self, k: int, number: int) -> np.ndarray:
+        """For a bin of track k, the counts and sums of `noise.screen`."""
+        return np.load(self.scratch / f"{k}-{number}-old.npy", allow_pickle=False)
 
     def pooled(self, k: int, enough: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """`Pool.variances` of each bin of track k."""

@@ -10,8 +10,9 @@ from ..resources import require_disk
 from .columns import column_bytes
 from .derived_set import write_copy
 from .measurement_set import MeasurementSet
+from .noise_estimates import Estimates
 from .noise_survey import NoiseSurvey
-from .reweighting import Comparison, write_weights
+from .reweighting import write_weights
 from .selection import Selection
 
 log = logging.getLogger(__name__)
@@ -32,7 +33,7 @@ def copy_template(template: MeasurementSet, path: Path, scratch: Path) -> list[N
     write_copy(template, path, lambda block: template.read_cube(block, template.column))
     try:
         survey = NoiseSurvey(MeasurementSet(path, Selection()), _BIN_SECONDS, scratch)
-        found = Comparison.of(survey)
+        found = (estimates := Estimates(survey)).comparison
     except InputError as error:
         reason = str(error).replace(str(path), str(template.path))
         return [Notice("template_weights", f"The template's weights give the noise, as {reason}")]
@@ -52,5 +53,5 @@ def copy_template(template: MeasurementSet, path: Path, scratch: Path) -> list[N
             "weights imply, so the weights give the noise. Check them with lensnoise."
         )
         return [Notice("template_weights", message), *others]
-    write_weights(survey, ratio)
+    write_weights(estimates)
     return notices

@@ -60,7 +60,7 @@ class BinRows:
         self, ms: MeasurementSet, track: Track, order: np.ndarray | None = None
     ) -> list[np.ndarray]:
         """Indices of the rows, in `order`, in pieces that fit in memory."""
-        step = max(1, access.BLOCK_CELLS // (2 * int(np.prod(ms.windows[track.description].shape))))
+        step = max(1, access.BLOCK_CELLS // int(np.prod(ms.windows[track.description].shape)))
         order = np.arange(len(self.rows)) if order is None else order
         return [order[start : start + step] for start in range(0, len(order), step)]
 

@@ -12,16 +12,18 @@ import hashlib
 import json
 import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, Notice
+from ..parallel.threads import in_pool
 from ..resources import scratch_folder
-from .access import open_table
+from .access import Block, open_table
+from .columns import digest as cell_digest
 from .columns import new_columns, replace_columns
 from .measurement_set import MeasurementSet
 
@@ -68,23 +70,36 @@ def require_whole_weights(ms: MeasurementSet) -> None:
         )
 
 
-def _arrays(ms: MeasurementSet) -> Iterator[np.ndarray]:
+def _arrays(ms: MeasurementSet) -> Generator[np.ndarray]:
     with open_table(ms.path) as table:
         for block in ms.blocks_of(table):
             yield block.rows
             for column in (name for name in _COLUMNS if name in ms.columns):
-                whole = np.ones(len(block.rows), bool)
-                yield (defined := ms.defined(block, column) if column in SPECTRA else whole)
-                if defined.any():
-                    with table.selectrows(block.rows[defined]) as present:
-                        yield present.getcol(column)
+                yield from _cells(ms, block, column)
+
+
+def _cells(ms: MeasurementSet, block: Block, column: str) -> list[np.ndarray]:
+    """Which rows have the column defined, and then the values of those, if there are any."""
+    shape = ms.windows[block.description].shape[column not in SPECTRA :]
+    with suppress(RuntimeError):
+        return [np.ones(len(block.rows), bool), block.read(column, shape, np.float32)]
+    defined = ms.defined(block, column) if column in SPECTRA else np.ones(len(block.rows), bool)
+    if not defined.any():
+        return [defined]
+    with block.table.selectrows(block.rows[defined]) as present:
+        return [defined, present.getcol(column)]
+
+
+def _checksum(values: np.ndarray) -> bytes:
+    """A digest is made from these, as SHA-256 of every cell would take longer than the task."""
+    octets = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+    whole = len(octets) - len(octets) % 8
+    return cell_digest(octets[:whole]).to_bytes(8, "little") + octets[whole:].tobytes()
 
 
 def _weights_digest(ms: MeasurementSet) -> str:
-    digest = hashlib.sha256()
-    for values in _arrays(ms):
-        digest.update(np.ascontiguousarray(values).data)
-    return digest.hexdigest()
+    with closing(_arrays(ms)) as arrays:
+        return hashlib.sha256(b"".join(in_pool(_checksum, arrays, 1, ahead=4))).hexdigest()
 
 
 def _rows_digest(ms: MeasurementSet) -> str:
@@ -106,7 +121,7 @@ def backed_up(ms: MeasurementSet) -> Iterator[None]:
         with (stage / "cells.npy").open("wb") as file:
             for values in _arrays(ms):
                 np.save(file, values, allow_pickle=False)
-                digest.update(np.ascontiguousarray(values).data)
+                digest.update(_checksum(values))
             file.flush()
             os.fsync(file.fileno())
         _update(stage, record | {"written": None})

@@ -60,7 +60,7 @@ class Nodes:
             if pick < choices:
                 nodes, matrix = _interpolation(per_metre.tobytes(), _COUNTS[pick])
             self._groups.append((rows, matrix))
-            points.append((metres[rows, None] * nodes[:, None]).reshape(-1, 2))
+            points.append(np.stack([np.outer(each, nodes).ravel() for each in metres[rows].T], 1))
         self.uv = np.concatenate(points)
 
     def _parts(self) -> Iterator[tuple[np.ndarray, np.ndarray | None, slice]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import ducc0
@@ -10,11 +10,15 @@ import numpy as np
 
 from ..algebra.lanes import REGISTER_BYTES, aligned, item, load, narrow, store, transpose, width
 from ..compiling import compiled
+from ..parallel.threads import spare, together
 from . import fft
 from .grid import bounding_box
 
 if TYPE_CHECKING:
     from .compress import Compressed
+
+# Each thread needs about this many pixels of the box to repay its start.
+_PIXELS_PER_THREAD = 60_000
 
 
 class _Layout(NamedTuple):
@@ -28,6 +32,13 @@ class _Layout(NamedTuple):
     places: np.ndarray  # of each pixel in its band
 
 
+def _plane_size(layout: _Layout) -> int:
+    """Of the half-transformed image; a spare vector after each block spreads it over the cache."""
+    lanes = REGISTER_BYTES // layout.spectrum.itemsize
+    nblocks = len(layout.spectrum) // (len(layout.across.places) * lanes)
+    return nblocks * ((len(layout.band_starts) - 1) * 4 * lanes * lanes + lanes)
+
+
 class BeamConvolution:
     """Applies the beam to the masked pixels, by FFTs on the mask's bounding box.
 
@@ -35,11 +46,11 @@ class BeamConvolution:
     """
 
     def __init__(self, data: Compressed, mask: np.ndarray, nthreads: int = 1) -> None:
-        self._nthreads = nthreads
         box = mask[bounding_box(mask)]
         (mx, my), (nx, ny) = box.shape, data.grid.shape
         self.lags = data.beam[nx - mx + 1 : nx + mx, ny - my + 1 : ny + my]
         self.pixels, self.shape = np.argwhere(box), box.shape
+        self._nthreads = max(1, min(nthreads, box.size // _PIXELS_PER_THREAD))
         self._layouts: dict[type, _Layout] = {}
 
     def _layout(self, dtype: type) -> _Layout:
@@ -73,8 +84,15 @@ class BeamConvolution:
         if len(given) != len(self.pixels):
             raise ValueError(f"{len(given)} values were given for {len(self.pixels)} pixels")
         images = given[None] if given.ndim == 1 else _transposed(given)
-        images = _convolve(images, *layout.along, *layout.across[:2], *layout[2:], scale, less)
-        result = images[0] if given.ndim == 1 else _transposed(images)
+        result, plane = np.empty_like(images), aligned(_plane_size(layout), images)
+        tables, nthreads = (*layout.along, *layout.across[:2], *layout[2:]), spare(self._nthreads)
+        if nthreads == 1:
+            _convolve(images, result, plane, *tables, scale, less, 0, 3, 0, 1)
+        for k, step in np.ndindex(len(images) * (nthreads > 1), 3):
+            run = partial(_convolve, images[k : k + 1], result[k : k + 1], plane, *tables)
+            shares = [(scale, less, step, step + 1, part, nthreads) for part in range(nthreads)]
+            together([partial(run, *share) for share in shares], nthreads)
+        result = result[0] if given.ndim == 1 else _transposed(result)
         return result.astype(values.dtype, copy=False)
 
     @cached_property
@@ -123,19 +141,26 @@ def _gather(line: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
 
 @compiled
 def _convolve(
-    images: np.ndarray, radices: np.ndarray, twiddles: np.ndarray, order: np.ndarray,
-    across_radices: np.ndarray, across_twiddles: np.ndarray, spectrum: np.ndarray, nrows: int,
-    band_starts: np.ndarray, places: np.ndarray, scale: float, less: float,
-) -> np.ndarray:  # fmt: skip
+    images: np.ndarray, result: np.ndarray, plane: np.ndarray, radices: np.ndarray,
+    twiddles: np.ndarray, order: np.ndarray, across_radices: np.ndarray,
+    across_twiddles: np.ndarray, spectrum: np.ndarray, nrows: int, band_starts: np.ndarray,
+    places: np.ndarray, scale: float, less: float, begin: int, end: int, part: int, parts: int,
+) -> None:  # fmt: skip
+    """The steps from `begin` to before `end`, of three: along the rows, across them and back, and
+    back along the rows. Of each step it does one `part`.
+    """
     zero = narrow(images)
     lanes, size, height = width(zero), len(order), len(across_twiddles) // 2
     pair, square, nbands = 2 * lanes, lanes * lanes, len(band_starts) - 1
     nblocks, block_size = len(spectrum) // (height * lanes), nbands * pair * pair + lanes
-    result, flat = np.empty_like(images), less / (2 * size * height)
-    plane = aligned(nblocks * block_size, images)
+    flat, bands = (
+        less / (2 * size * height),
+        range(part * nbands // parts, (part + 1) * nbands // parts),
+    )
+    blocks = range(part * nblocks // parts, (part + 1) * nblocks // parts)
     line, tiles = aligned(max(size, height) * pair, images), aligned(4 * square, images)
     for image in range(len(images)):
-        for band in range(nbands):
+        for band in bands if begin == 0 else range(0):
             for at in range(0, size * pair, lanes):
                 store(line, at, zero)
             first, last = band_starts[band], band_starts[band + 1]
@@ -155,7 +180,7 @@ def _convolve(
                     at = block * block_size + (band * pair + tile // 2 * lanes) * pair
                     transpose(tiles, tile * square, lanes, plane, at + tile % 2 * lanes, pair)
 
-        for block in range(nblocks):
+        for block in blocks if begin <= 1 < end else range(0):
             first = block * block_size
             for at in range(0, height * pair, lanes):
                 store(line, at, load(zero, plane, first + at) if at < nrows * pair else zero)
@@ -168,7 +193,7 @@ def _convolve(
             for at in range(0, nrows * pair, lanes):
                 store(plane, first + at, load(zero, line, at))
 
-        for band in range(nbands):
+        for band in bands if end == 3 else range(0):
             for block in range(nblocks):
                 for tile in range(4):
                     at = block * block_size + (band * pair + tile // 2 * lanes) * pair
@@ -185,4 +210,3 @@ def _convolve(
             fft.transform(line, radices, twiddles, True)
             first, last = band_starts[band], band_starts[band + 1]
             _gather(line, places[first:last], result[image, first:last])
-    return result

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..compiling import compiled, inlined
+from ..compiling import compiled
 from ..units import ARCSEC, LIGHT_SPEED
 from .bands import Nodes
+from .cells import flat, usable_weights
 from .compress import Chunk, Sums
 from .grid import Grid
 from .gridder import Gridder
@@ -47,18 +48,24 @@ class Correlations:
     channels: np.ndarray
     hands: np.ndarray
 
+    def _cells(self) -> tuple[np.ndarray, ...]:
+        """The data as pairs of real numbers, the flags, the weights, and which cells count."""
+        nchannels, ncorrelations = self.data.shape[1:]
+        cubes = (self.data, self.flags, self.weights)
+        data, flags, weights = (flat(cube, self.channels, nchannels) for cube in cubes)
+        counts = np.tile(np.isin(np.arange(ncorrelations), self.hands), len(self.channels))
+        return data.view(np.float32), flags.view(np.uint8), weights, counts.view(np.uint8)
+
     def stokes_i(self) -> Spectra:
         """Add up the usable hands."""
         b, planes = self.baselines, np.empty((3, len(self.data), len(self.channels)))
-        cells = (self.data, self.flags, self.weights, self.channels, self.hands)
-        sums = _combine(planes, b.uvw, b.delay, b.per_metre, b.known, *cells)
+        sums = _combine(planes, b.uvw, b.delay, b.per_metre, b.known, self.hands, *self._cells())
         return Spectra(b.uvw[:, :2], b.per_metre, planes, Sums(*sums))
 
     def subtract(self, model: np.ndarray) -> float:
         """Turn the data into residuals, and return chi2."""
         np.subtract(self.data, model, out=self.data)
-        known = self.baselines.known
-        return _power(known, self.data, self.flags, self.weights, self.channels, self.hands)
+        return _power(self.baselines.known, *self._cells())
 
 
 @dataclass(frozen=True)
@@ -129,58 +136,60 @@ def _fill(
                 )
 
 
-@inlined
-def _cell(
-    data: np.ndarray, flags: np.ndarray, weights: np.ndarray, row: int, channel: int, hand: int
-) -> tuple[float, float, float, float]:
-    """w, the two parts of d, and w |d|^2; w is 0 if the cell cannot be used."""
-    i, j, k = np.uint64(row), np.uint64(channel), np.uint64(hand)
-    w = np.float64(weights[i, j if weights.shape[1] > 1 else np.uint64(0), k])
-    real, imaginary = np.float64(data[i, j, k].real), np.float64(data[i, j, k].imag)
-    power = w * (real * real + imaginary * imaginary)
-    return w if w > 0 and power < math.inf and not flags[i, j, k] else 0.0, real, imaginary, power
+@compiled
+def _weigh(
+    data: np.ndarray, flags: np.ndarray, weights: np.ndarray, counts: np.ndarray, w: np.ndarray,
+    powers: np.ndarray,
+) -> float:  # fmt: skip
+    """Fill `w` with one row's weights, or 0 where a cell does not count. Returns sum w |d|^2."""
+    usable_weights(weights, flags, w)
+    for k in range(len(w)):
+        power = w[k] * (np.float64(data[2 * k]) ** 2 + np.float64(data[2 * k + 1]) ** 2)
+        good = (power < math.inf) & (counts[k] != 0)
+        w[k], powers[k] = w[k] if good else 0, power if good else 0.0
+    return powers.sum()
 
 
 @compiled
 def _power(
-    known: np.ndarray, data: np.ndarray, flags: np.ndarray, weights: np.ndarray,
-    channels: np.ndarray, hands: np.ndarray,
-) -> float:  # fmt: skip
-    total = 0.0
+    known: np.ndarray, data: np.ndarray, flags: np.ndarray, weights: np.ndarray, counts: np.ndarray
+) -> float:
+    total, w, powers = 0.0, np.empty(len(counts), np.float32), np.empty(len(counts))
     for row in np.flatnonzero(known):
-        own = 0.0
-        for hand in hands:
-            for channel in channels:
-                w, _, _, power = _cell(data, flags, weights, row, channel, hand)
-                own += power if w else 0.0
-        total += own
+        total += _weigh(data[row], flags[row], weights[row], counts, w, powers)
     return total
 
 
 @compiled
 def _combine(
     planes: np.ndarray, uvw: np.ndarray, delay: np.ndarray, per_metre: np.ndarray,
-    known: np.ndarray, data: np.ndarray, flags: np.ndarray, weights: np.ndarray,
-    channels: np.ndarray, hands: np.ndarray,
+    known: np.ndarray, hands: np.ndarray, data: np.ndarray, flags: np.ndarray, weights: np.ndarray,
+    counts: np.ndarray,
 ) -> tuple[int, float, float, float]:  # fmt: skip
     nvis, power, log_weights, depth = 0, 0.0, 0.0, 0.0
+    w, powers = np.empty(len(counts), np.float32), np.empty(len(counts))
+    step = len(counts) // len(per_metre)
     for row in range(len(data)):
-        real, imaginary, total = planes[0, row], planes[1, row], planes[2, row]
-        real[:], imaginary[:], total[:] = 0.0, 0.0, 0.0
+        real, imaginary, total, d = planes[0, row], planes[1, row], planes[2, row], data[row]
         if not known[row]:
+            real[:], imaginary[:], total[:] = 0.0, 0.0, 0.0
             continue
         # Summing each row apart keeps the rounding of the totals small.
-        row_power, row_logs, row_depth, product = 0.0, 0.0, 0.0, 1.0
-        for hand in hands:
-            for k in range(len(channels)):
-                w, a, b, own = _cell(data, flags, weights, row, channels[k], hand)
-                if w:
-                    real[k], imaginary[k] = real[k] + w * a, imaginary[k] + w * b
-                    total[k], row_depth = total[k] + w, row_depth + w * per_metre[k] ** 2
-                    nvis, row_power, product = nvis + 1, row_power + own, product * w
-                    if not 1e-250 < product < 1e250:
-                        row_logs, product = row_logs + math.log(product), 1.0
+        power += _weigh(d, flags[row], weights[row], counts, w, powers)
+        row_logs, row_depth, product = 0.0, 0.0, 1.0
+        for k in range(len(per_metre)):
+            a, b, c, own = 0.0, 0.0, 0.0, 1.0
+            for place in range(len(hands)):
+                at = np.uint64(k * step + hands[place])
+                weight = np.float64(w[at])
+                if weight > 0:
+                    a, b = a + weight * d[at + at], b + weight * d[at + at + np.uint64(1)]
+                    c, own, nvis = c + weight, own * weight, nvis + 1
+            real[k], imaginary[k], total[k] = a, b, c
+            row_depth, product = row_depth + c * per_metre[k] ** 2, product * own
+            if product < 1e-70 or product > 1e70:
+                row_logs, product = row_logs + math.log(product), 1.0
         turn(real, imaginary, -delay[row], per_metre)
-        power, depth = power + row_power, depth + row_depth * uvw[row, 2] ** 2
+        depth += row_depth * uvw[row, 2] ** 2
         log_weights += row_logs + math.log(product)
     return nvis, power, log_weights, depth

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import threading
 import uuid
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,6 +18,7 @@ from ..fourier.gridder import Gridder
 from ..lens.model import Lens
 from ..options import Options
 from ..parallel.crew import Kit
+from ..parallel.threads import together
 from ..resources import keep_freed_memory, require_memory
 from ..source.plane import SourcePlane, casting_pixels
 from .data_term import DataTerm
@@ -28,7 +30,9 @@ from .system import System
 _EXACT_UP_TO = 3000  # vertices; about where a dense factor costs as much as the correction
 _AUTO_VERTICES = 100_000
 _FEWEST_VERTICES = 10
+_THREADS_FROM = 2000  # pixels
 _BYTES_PER_VERTEX = 8000
+_counting = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,10 @@ class Tally:
 
     count: int = 0
 
+    def add(self, count: int) -> None:
+        with _counting:
+            self.count += count
+
 
 class Inverter:
     """Everything about the linear problem that does not depend on the lens."""
@@ -101,6 +109,11 @@ class Inverter:
         self.stiffness = np.ones(len(self.layout.casting))
         self.tally = Tally()
         self._name = f"lensmodel-{uuid.uuid4().hex}"
+
+    @property
+    def nthreads(self) -> int:
+        """Those that an evaluation can keep busy; a small one is mostly Python."""
+        return self.gridder.nthreads if len(self.pixels) >= _THREADS_FROM else 1
 
     @property
     def kit(self) -> Kit:
@@ -129,7 +142,7 @@ class Inverter:
         self, plane: SourcePlane, strength: float, logdet: str = "", start: np.ndarray | None = None
     ) -> Solution:
         """One evaluation. `logdet` overrides the problem's method; `start` is a similar source."""
-        self.tally.count += 1
+        self.tally.add(1)
         system = System(self.term, plane, strength)
         return Solution(system, self.solver, logdet or self.layout.logdet, self.options, start)
 
@@ -156,10 +169,10 @@ class Inverter:
         """A rough optimum, from a few of MacKay's updates with the trace taken from P."""
         strength = self.term.diagonal / float(np.median(plane.prior.upper.diagonal()))
         for _ in range(6):
-            system = System(self.term, plane, strength)
-            residual = 1e-3 * float(np.linalg.norm(system.rhs))
-            source = self.solver.solve(system, system.rhs, Goal(100, residual, single=True)).values
-            stronger = System(self.term, plane, 1.1 * strength)
+            system, stronger = (System(self.term, plane, k * strength) for k in (1.0, 1.1))
+            goal = Goal(100, 1e-3 * float(np.linalg.norm(system.rhs)), single=True)
+            together([each.factorise for each in (system, stronger)], self.nthreads)
+            source = self.solver.solve(system, system.rhs, goal).values
             fixed_by_prior = (stronger.papers_logdet - system.papers_logdet) / math.log(1.1)
             if not (penalty := system.penalty(source)) > 0:
                 raise EvaluationError("the data are zero throughout the mask")

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -15,12 +16,14 @@ import numpy as np
 from ..algebra.cholesky import SparseCholesky, batch_width
 from ..algebra.columns import column_dots, subtract_columns
 from ..errors import EvaluationError
+from ..parallel.threads import in_threads
 from .system import System
 
 Result = TypeVar("Result")
 
 _MOST_STEPS = 300
 CHECK_EVERY = 4
+_MOST_BATCHES = 4  # of draws at once, for their memory
 _BASIS_NUMBERS = 600_000  # vertices times draws; each step of a batch keeps up to twice this many
 
 
@@ -136,11 +139,13 @@ def with_enough_precision(system: System, run: Callable[[SparseCholesky], Result
 def posterior_draws(system: System, count: int) -> np.ndarray:
     """Rows of zero mean and covariance A^-1, good to about a per cent."""
 
+    nthreads = min(system.term.nthreads, _MOST_BATCHES)
+
     def run(factor: SparseCholesky) -> np.ndarray:
         affordable = 1 << (_BASIS_NUMBERS // system.size).bit_length()  # a power of 2
         batch = min(affordable, batch_width(factor.dtype))
         parts = [range(count)[k : k + batch] for k in range(0, count, batch)]
-        return np.concatenate([_draws(system, factor, seeds) for seeds in parts])
+        return np.concatenate(list(in_threads(partial(_draws, system, factor), parts, nthreads)))
 
     return with_enough_precision(system, run)
 

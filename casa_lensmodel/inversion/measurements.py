@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import numpy as np
 from ..errors import EvaluationError
 from ..fourier.convolution import convolve
 from ..lens.model import Lens
+from ..parallel.threads import in_threads
 from ..source.flux import FLUX_KEYS, Photometry, detected_region, seen_triangles
 from ..source.mesh import Mesh
 from ..source.plane import SourcePlane
@@ -20,6 +22,7 @@ from .lanczos import posterior_draws
 from .solution import Solution
 
 _DRAWS = 40  # each sigma is then good to 11 per cent
+_MOST_NEIGHBOURS = 4  # at once, for their memory
 
 
 def rms(values: np.ndarray) -> float:
@@ -60,7 +63,11 @@ class Measurements:
         fluxes = self._photometry(self.plane).fluxes(solution.brightness)
         self.magnification, self.lensed_flux, self.source_flux = fluxes.tolist()
         self.sky = inverter.sky(solution)
-        found = ([each for each in map(self._neighbour, ends) if each] for ends in excursions)
+        lenses = [lens for ends in excursions for lens in ends]
+        near = in_threads(self._neighbour, lenses, min(inverter.nthreads, _MOST_NEIGHBOURS))
+        found = (
+            [each for each in itertools.islice(near, len(ends)) if each] for ends in excursions
+        )
         self._neighbours = [ends for ends in found if ends]
 
     def _neighbour(self, lens: Lens) -> _Neighbour | None:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..errors import EvaluationError, Notice
+from ..lazy import lazy
 from ..options import Options
+from ..parallel.threads import together
 from .data_term import MOST_PROBES
 from .logdet import logdet_correction
 from .solvers import Goal, Solved, Solver
@@ -20,6 +24,7 @@ from .system import System
 # error is far larger, and otherwise to about 0.001.
 _EVIDENCE_GAIN = {"preconditioner": 0.03, "rough": 3e-3, "corrected": 3e-4, "exact": 3e-4}
 _EVIDENCE_MAXITER = 2000
+_FEWEST_PROBES = 8
 
 
 def _effort(nvertices: int, logdet: str) -> tuple[int, float]:
@@ -28,7 +33,8 @@ def _effort(nvertices: int, logdet: str) -> tuple[int, float]:
     A "rough" correction is enough to find the strength, but not to compare lenses.
     """
     if logdet == "rough":
-        return 64 if nvertices <= 3000 else 32 if nvertices <= 12_000 else 8, 4e-5 * nvertices
+        probes = 64 if nvertices <= 3000 else 32 if nvertices <= 12_000 else _FEWEST_PROBES
+        return probes, 4e-5 * nvertices
     return (MOST_PROBES if nvertices <= 1500 else 256 if nvertices <= 4000 else 128), 0.05
 
 
@@ -46,15 +52,16 @@ class Solution:
         self.system, self.strength, self.nsource = system, system.strength, system.size
         self._solver, self._options = solver, options
         goal = Goal(_EVIDENCE_MAXITER, gain=_EVIDENCE_GAIN[logdet], single=start is not None)
-        self.rough = self._solve(start, goal)
-
         self.logevidence_error = 0.0
-        if logdet == "exact":
-            self.logdet = system.exact_logdet
-        else:
-            self.logdet = system.papers_logdet
+        self.logdet = system.exact_logdet if logdet == "exact" else system.papers_logdet
+        jobs: list[Callable[[], Any]] = [partial(self._solve, start, goal)]
         if logdet in ("corrected", "rough"):
-            correction, error = logdet_correction(system, *_effort(system.size, logdet))
+            jobs.append(partial(logdet_correction, system, *_effort(system.size, logdet)))
+        # Many probes fill the threads by themselves; a few run beside the solve.
+        few = logdet == "rough" and _effort(system.size, logdet)[0] == _FEWEST_PROBES
+        self.rough: Solved
+        self.rough, *corrections = together(jobs, system.term.nthreads if few else 1)
+        for correction, error in corrections:
             self.logdet, self.logevidence_error = self.logdet + correction, error / 2
         logdet_prior = system.size * math.log(self.strength) + system.plane.prior.logdet
         misfit = system.chi2(self.rough.values) + system.penalty(self.rough.values)
@@ -70,7 +77,7 @@ class Solution:
         change = self._solver.solve(system, system.rhs - system.apply(start), goal)
         return replace(change, values=start + change.values)
 
-    @cached_property
+    @lazy
     def final(self) -> Solved:
         """The source, solved to the tolerance."""
         residual = self._options.tolerance * float(np.linalg.norm(self.system.rhs))
@@ -92,7 +99,7 @@ class Solution:
         mesh = self.system.plane.mesh
         return mesh.triangles[mesh.is_real]
 
-    @cached_property
+    @lazy
     def chi2(self) -> float:
         return self.system.chi2(self.brightness)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -14,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from ..errors import InputError
 from .system import System
 
+_petsc_turn = threading.Lock()
 _GAIN_STEPS = 3
 _ROUNDING = 1e-15  # a relative residual below which further steps divide by zero
 
@@ -120,6 +122,15 @@ class PetscSolver:
         self._petsc = petsc
 
     def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> Solved:
+        """PETSc is not safe in threads; while one has it, others take the same steps on scipy."""
+        if not _petsc_turn.acquire(blocking=False):
+            return ScipySolver().solve(system, rhs, goal)
+        try:
+            return self._solve(system, rhs, goal)
+        finally:
+            _petsc_turn.release()
+
+    def _solve(self, system: System, rhs: np.ndarray, goal: Goal) -> Solved:
         petsc, alone = self._petsc, self._petsc.COMM_SELF
         values, watched = np.zeros(system.size), _Watched(system, goal)
         enough = max(goal.residual, _ROUNDING * float(np.linalg.norm(rhs)))

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from scipy import linalg
 
 from ..algebra.cholesky import SparseCholesky
 from ..errors import EvaluationError
+from ..lazy import lazy
 from ..source.assembly import gram_product
 from ..source.plane import SourcePlane
 from .data_term import DataTerm, signs
@@ -45,12 +44,12 @@ class System:
         roughness = self.plane.prior.root @ source
         return self.strength * float(roughness @ roughness)
 
-    @cached_property
+    @lazy
     def preconditioner(self) -> SparseCholesky:
         """The paper's P: A, with the beam replaced by its central pixel."""
         return SparseCholesky(self.plane.pattern, [self.term.diagonal, self.strength])
 
-    @cached_property
+    @lazy
     def lean_preconditioner(self) -> SparseCholesky:
         """The same with the same log det, but stored in single precision if that is enough."""
         data, prior = self.term.diagonal, self.strength * self.plane.prior.upper.data.max()
@@ -58,12 +57,16 @@ class System:
             return self.preconditioner
         return SparseCholesky(self.plane.pattern, [data, self.strength], np.float32)
 
+    def factorise(self) -> SparseCholesky:
+        """Make the lean preconditioner now."""
+        return self.lean_preconditioner
+
     @property
     def papers_logdet(self) -> float:
         """log det P."""
         return self.lean_preconditioner.logdet
 
-    @cached_property
+    @lazy
     def dense_factor(self) -> np.ndarray:
         """The lower Cholesky factor of A itself."""
         matrix = np.ascontiguousarray(self.term.projected(self.plane))

@@ -20,7 +20,7 @@ import loky
 
 from ..resources import available_memory, blas_threads
 from .crew import Crew, Kit
-from .threads import in_threads
+from .threads import in_pool
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +28,8 @@ _IDLE_SECONDS = 60
 _BARE_BYTES = 3e8
 _STARTED_AHEAD = 16  # few batches of a fit have work for more
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# loky would take a kit for a leak, and restart its worker.
+_ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
 
 _kit: dict[str, Any] = {}  # in a worker: the one that it holds
 _resting: list[Worker] = []  # in their parent
@@ -71,7 +73,7 @@ class Worker:
     def __init__(self) -> None:
         self.parent = os.getpid()
         self.pool = loky.ProcessPoolExecutor(
-            1, timeout=_IDLE_SECONDS, initializer=_begin, initargs=(self.parent,), env=_ONE_THREAD
+            1, timeout=_IDLE_SECONDS, initializer=_begin, initargs=(self.parent,), env=_ENVIRONMENT
         )
 
     def run(self, function: Callable[..., Any], piece: Any, kit: Kit | None) -> Any:
@@ -140,7 +142,7 @@ class Processes(Crew):
             finally:
                 idle.put(worker)
 
-        answers = in_threads(run, pieces, count, ahead=len(pieces), abort=self._kill)
+        answers = in_pool(run, pieces, count, ahead=len(pieces), abort=self._kill)
         self._running.add(answers)
         return answers
 

@@ -44,10 +44,10 @@ class Cleaned:
         return robust_rms(self.residual)
 
 
-def clean(data: Compressed) -> Cleaned:
+def clean(data: Compressed, nthreads: int = 1) -> Cleaned:
     """The naturally weighted CLEAN image, with a model that is nowhere negative."""
     beam, cell, shape = fit_beam(data), data.grid.cell_arcsec, data.grid.shape
-    convolve = BeamConvolution(data, np.ones(shape, bool))
+    convolve = BeamConvolution(data, np.ones(shape, bool), nthreads)
     lags = (data.beam / data.total_weight).astype(np.float32).ravel()
     strides, width = np.array([data.beam.shape[1], 1]), beam.width / cell
     residual = restored = dirty = data.dirty / data.total_weight

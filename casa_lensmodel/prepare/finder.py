@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..fourier.compress import Compressed
 from ..fourier.grid import Grid
+from ..parallel.threads import in_threads
 from .beam import Beam, fit_beam
 from .clean import clean
 
@@ -29,7 +30,9 @@ def nested_grids(cell_arcsec: float, radius_arcsec: float) -> list[Grid]:
     return [Grid((_PIXELS,) * 2, float(cell), (_PIXELS // 2,) * 2) for cell in cells]
 
 
-def find_emission(images: list[Compressed], radius_arcsec: float) -> tuple[np.ndarray, Beam]:
+def find_emission(
+    images: list[Compressed], radius_arcsec: float, nthreads: int
+) -> tuple[np.ndarray, Beam]:
     """Offsets [n, 2] of the emission from the centre, brightest first, and the beam. The `images`
     are on the `nested_grids`, and the wider ones are tapered to suit their cells.
 
@@ -37,7 +40,7 @@ def find_emission(images: list[Compressed], radius_arcsec: float) -> tuple[np.nd
     nearly as good add what lies beyond its edge, such as a faint counter-image.
     """
     images = [image for image in images if image.total_weight > 0]
-    looks = [_detections(image, radius_arcsec) for image in images]
+    looks = list(in_threads(lambda image: _detections(image, radius_arcsec), images, nthreads))
     best = max(range(len(looks)), key=lambda k: looks[k][1])
     found, most = looks[best]
     for inner, (seen, explained) in zip(images[best:], looks[best + 1 :], strict=False):

@@ -6,7 +6,7 @@ lengths can share it. Arrays run over [baseline, channel, correlation].
 
 from __future__ import annotations
 
-import warnings
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from ..compiling import compiled
+from ..fourier.cells import usable_weights
 
 _FEWEST = 4  # differences; with fewer, 1/sigma^2 has no useful mean
 _LOUD = 16.0  # a channel with this many times the usual variance is kept out of every pool
@@ -35,55 +36,85 @@ class Tally:
 
 
 @compiled
-def add_differences(
-    data: np.ndarray, usable: np.ndarray, exposure: np.ndarray, pairs: np.ndarray,
-    hands: np.ndarray, sums: np.ndarray, counts: np.ndarray, leaks: np.ndarray,
+def screen(
+    data: np.ndarray, flags: np.ndarray, weights: np.ndarray, exposure: np.ndarray,
+    baselines: np.ndarray, counts: np.ndarray, sums: np.ndarray,
 ) -> None:  # fmt: skip
-    """Each row of `pairs` is a baseline, a row of `data`, the row before it, and the one before
-    that or -1.
+    """Make the data NaN where they are flagged or have no weight; arrays are [row, cell].
+
+    The other cells are counted by baseline, unless that is -1, and their weights over their
+    exposures are summed.
+    """
+    w = np.empty(flags.shape[1], np.float32)
+    for row in range(len(data)):
+        usable_weights(weights[row], flags[row], w)
+        cells = data[row]
+        for k in range(len(w)):
+            if not w[k]:
+                cells[k] = math.nan
+        if baselines[row] >= 0:
+            many, total, scale = counts[baselines[row]], sums[baselines[row]], 1 / exposure[row]
+            for k in range(len(w)):
+                many[k] += w[k] > 0
+                total[k] += scale * w[k]
+
+
+@compiled
+def _subtract(now: np.ndarray, before: np.ndarray, changes: np.ndarray) -> None:
+    for k in range(len(changes)):
+        changes[k] = np.float64(now[k]) - np.float64(before[k])
+
+
+@compiled
+def add_differences(
+    data: np.ndarray, exposure: np.ndarray, pairs: np.ndarray, hands: np.ndarray, step: int,
+    sums: np.ndarray, counts: np.ndarray, leaks: np.ndarray,
+) -> None:  # fmt: skip
+    """`data` is from `screen`, as pairs of real numbers, with `step` cells to a channel. Each row
+    of `pairs` is a baseline, a row of `data`, the row before it, and the one before that or -1.
 
     `leaks` adds up, by baseline, a measure of the share of the variance that is signal, and its
     weight. Signal is common to the two parallel `hands`. With one hand, only signal that turns
     slowly can be told: it differs more over two steps than over one.
     """
+    changes, older = np.empty(data.shape[1]), np.empty(data.shape[1])
     for baseline, row, last, earlier in pairs:
         scale = 0.5 / (1 / exposure[row] + 1 / exposure[last])
-        for channel in range(data.shape[1]):
-            now, before = data[row, channel], data[last, channel]
-            good, was_good = usable[row, channel], usable[last, channel]
-            for k in range(data.shape[2]):
-                change = np.complex128(now[k]) - before[k]
-                if good[k] and was_good[k] and change != 0:
-                    sums[baseline, channel, k] += scale * (change.real**2 + change.imag**2)
-                    counts[baseline, channel, k] += 1
-            if not len(hands):
-                continue
-            i, j = hands[0], hands[-1]
-            if not (good[i] and was_good[i] and good[j] and was_good[j]):
-                continue
-            first = np.complex128(now[i]) - before[i]
-            if i != j:
-                second, slope, ratio = np.complex128(now[j]) - before[j], 2 / 3, 1.0
-            elif earlier >= 0 and usable[earlier, channel, i]:
-                second, slope, ratio = (
-                    np.complex128(before[i]) - data[earlier, channel, i],
-                    4 / 3,
-                    3.0,
-                )
-            else:
-                continue
+        own, many = sums[baseline], counts[baseline]
+        _subtract(data[row], data[last], changes)
+        for k in range(len(own)):
+            square = changes[2 * k] ** 2 + changes[2 * k + 1] ** 2
+            good = (square > 0) & (square < math.inf)
+            own[k] += scale * square if good else 0.0
+            many[k] += good
+        if len(hands) > 1:
+            second, slope, ratio = changes[2 * hands[-1] :], 2 / 3, 1.0
+        elif len(hands) and earlier >= 0:
+            _subtract(data[last], data[earlier], older)
+            second, slope, ratio = older[2 * hands[0] :], 4 / 3, 1 / 3
+        else:
+            continue
+        first, total, count = changes[2 * hands[0] :], 0.0, 0
+        for channel in range(len(own) // step):
+            i, j = np.uint64(2 * step * channel), np.uint64(2 * step * channel + 1)
             # Pure noise gives these two the same distribution.
-            together, apart = abs(first + second) ** 2, abs(first - second) ** 2 / ratio
-            if together + apart > 0:
-                leaks[baseline, 0] += (together - apart) / (together + apart) / slope
-                leaks[baseline, 1] += 1
+            together = (first[i] + second[i]) ** 2 + (first[j] + second[j]) ** 2
+            apart = ((first[i] - second[i]) ** 2 + (first[j] - second[j]) ** 2) * ratio
+            share = (together - apart) / (together + apart)
+            if share == share:
+                total, count = total + share, count + 1
+        leaks[baseline, 0] += total / slope
+        leaks[baseline, 1] += count
 
 
 def median_of(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
-    """Ignoring NaN, and NaN where there is nothing else."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        return np.nanmedian(values, axis)
+    """Ignoring NaN, and NaN where there is nothing else; much quicker than `np.nanmedian`."""
+    axes = np.atleast_1d(axis).tolist()
+    values = np.moveaxis(values, axes, range(-len(axes), 0))
+    ordered = np.sort(values.reshape(*values.shape[: -len(axes)], -1))
+    count = np.count_nonzero(ordered == ordered, axis=-1, keepdims=True)
+    middle = np.concatenate([(count - 1) // 2, count // 2], axis=-1)
+    return np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1)
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -18,17 +18,15 @@ class Median:
     def __init__(self) -> None:
         self._counts: defaultdict[int, int] = defaultdict(int)
 
-    def add(self, values: np.ndarray) -> None:
+    def add(self, values: np.ndarray, repeats: np.ndarray | None = None) -> None:
         """Those that are not finite and positive are left out."""
-        values = values[np.isfinite(values) & (values > 0)]
-        if len(values):
-            steps = np.rint(np.log(values) / _STEP).astype(np.int64).clip(-_REACH, _REACH)
-            counts = np.bincount(steps - steps.min())
-            found = np.flatnonzero(counts)
-            for step, count in zip(
-                (found + steps.min()).tolist(), counts[found].tolist(), strict=True
-            ):
-                self._counts[step] += count
+        good = np.isfinite(values) & (values > 0)
+        if good.any():
+            steps = np.rint(np.log(values[good]) / _STEP).astype(np.int64).clip(-_REACH, _REACH)
+            lowest = int(steps.min())
+            counts = np.bincount(steps - lowest, None if repeats is None else repeats[good])
+            for place in np.flatnonzero(counts).tolist():
+                self._counts[place + lowest] += int(counts[place])
 
     def merge(self, other: Median) -> None:
         for step, count in other._counts.items():

@@ -115,7 +115,7 @@ def locate(objective: Objective, plan: Plan) -> tuple[Objective, list[Mode]]:
     given = [plan.start] if plan.start else []
 
     def proposed() -> list[list[dict[str, Any]]]:
-        sketch = Sketch(inverter.data, inverter.mask)
+        sketch = Sketch(inverter.data, inverter.mask, inverter.gridder.nthreads)
         groups = propose(sketch, objective.space, given, plan.seed, journal.advance, objective.crew)
         return [list(map(asdict, group)) for group in groups]
 

@@ -6,14 +6,16 @@ so it is too sharp to give errors.
 
 from __future__ import annotations
 
-import itertools
 import logging
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
 from ..inversion.solution import Solution
 from ..inversion.solvers import Goal
 from ..lens.rays import cast
+from ..parallel.threads import in_threads
 from ..source.mesh import centre_and_size
 from .chart import Chart, Quadratic
 from .objective import Objective
@@ -34,6 +36,9 @@ def linearise(
     plane, term, source = system.plane, system.term, solution.rough.values
     gradient = plane.lensing @ plane.mesh.gradient(source) * plane.mesh.size
 
+    def stacked(function: Callable[[Any], np.ndarray], items: Iterable[Any]) -> np.ndarray:
+        return np.array(list(in_threads(function, items, inverter.nthreads)))
+
     def sky_change(step: np.ndarray) -> np.ndarray:
         # The prior ignores a shift or a scaling of the whole source plane, so take those out.
         rays = cast(objective.space.lens(vector + step), inverter.pixels)
@@ -41,20 +46,22 @@ def linearise(
         return np.einsum("ij,ij->i", gradient, (rays - centre) / size)
 
     steps, here = _DIFFERENCE * np.eye(n), sky_change(np.zeros(n))
-    ahead, behind = (np.array([sky_change(sign * step) for step in steps]) for sign in (1, -1))
+    ahead, behind = stacked(sky_change, steps), stacked(sky_change, -steps)
     jacobian = (ahead - behind) / (2 * _DIFFERENCE)
 
     # What is left of each column, seen through the beam, once the source has absorbed what it can.
     # Making the columns orthogonal first keeps the loose solves from swamping the weak directions.
-    seen = np.array([term.apply(column) for column in jacobian])
+    seen = stacked(term.apply, jacobian)
     basis = _whitener(jacobian @ seen.T)
     left = basis.T @ seen
-    absorbed = []
-    for row in left:
+
+    def absorb(row: np.ndarray) -> np.ndarray:
         rhs = plane.lensing.T @ row
         goal = Goal(300, 1e-3 * float(np.linalg.norm(rhs)), single=True)
-        absorbed.append(inverter.solver.solve(system, rhs, goal).values)
-        row -= term.apply(plane.lensing @ absorbed[-1])
+        return inverter.solver.solve(system, rhs, goal).values
+
+    absorbed = stacked(absorb, left)
+    left -= stacked(lambda values: term.apply(plane.lensing @ values), absorbed)
     remainder = basis.T @ jacobian - (plane.lensing @ np.transpose(absorbed)).T
     roughness = plane.prior.root @ np.transpose(absorbed)
     curvature = remainder @ left.T + system.strength * roughness.T @ roughness
@@ -62,13 +69,15 @@ def linearise(
     axes = _whitener(unmix @ curvature @ unmix.T)
     left = unmix @ left
 
-    second = np.empty((n, n, n))
-    for a, b in itertools.combinations_with_replacement(range(n), 2):
+    def second_difference(pair: tuple[int, int]) -> np.ndarray:
+        a, b = pair
         if a == b:
-            change = ahead[a] + behind[a] - 2 * here
-        else:
-            change = sky_change(steps[a] + steps[b]) - ahead[a] - ahead[b] + here
-        second[:, a, b] = second[:, b, a] = left @ change / _DIFFERENCE**2
+            return left @ (ahead[a] + behind[a] - 2 * here)
+        return left @ (sky_change(steps[a] + steps[b]) - ahead[a] - ahead[b] + here)
+
+    second, (rows, columns) = np.empty((n, n, n)), np.triu_indices(n)
+    changes = stacked(second_difference, zip(rows, columns, strict=True)).T / _DIFFERENCE**2
+    second[:, rows, columns] = second[:, columns, rows] = changes
     bend = -np.einsum("ij,jab->iab", axes @ axes.T, second)
     slope = -2 * jacobian @ (term.rhs - term.apply(plane.lensing @ source))
     return Chart(vector, axes, bend), slope @ axes

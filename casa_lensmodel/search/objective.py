@@ -46,7 +46,7 @@ class Objective:
             return
         visit = partial(_visit, function, self.inverter.stiffness, self.space, self.strength)
         for count, answer in self.crew.map(visit, pieces, self.inverter.kit):
-            self.inverter.tally.count += count
+            self.inverter.tally.add(count)
             yield answer
 
     @property

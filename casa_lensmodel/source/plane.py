@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from ..algebra.cholesky import Pattern
 from ..errors import EvaluationError
+from ..lazy import lazy
 from ..lens.model import Lens
 from ..lens.rays import cast
 from .assembly import upper_gram
@@ -55,7 +55,7 @@ class SourcePlane:
             upper = upper_gram(lensing)
         return cls(lens, rays, mesh, lensing, upper, PRIORS[regularization](mesh, stiffness))
 
-    @cached_property
+    @lazy
     def pattern(self) -> Pattern:
         """Of the sums of L^T L and H."""
         return Pattern([self.lensing_upper, self.prior.upper], self.mesh.sites)

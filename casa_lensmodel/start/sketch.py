@@ -32,8 +32,8 @@ class View:
 class Sketch:
     """The CLEAN components in the mask. `radius` is half their extent, about `middle`."""
 
-    def __init__(self, data: Compressed, mask: np.ndarray) -> None:
-        cleaned, self._grid = clean(data), data.grid
+    def __init__(self, data: Compressed, mask: np.ndarray, nthreads: int = 1) -> None:
+        cleaned, self._grid = clean(data, nthreads), data.grid
         self._model, self._rms = cleaned.model * mask, cleaned.rms
         self._beam_sigma = cleaned.beam.width / _FWHM
         if not self._model.any():

@@ -8,8 +8,9 @@ from typing import Any
 
 from ..casa.columns import column_bytes, require_writable
 from ..casa.measurement_set import MeasurementSet
+from ..casa.noise_estimates import POOLS, Comparison, Estimates
 from ..casa.observation import open_sets
-from ..casa.reweighting import POOLS, Comparison, target_columns, write_weights
+from ..casa.reweighting import target_columns, write_weights
 from ..casa.weight_backups import (
     SPECTRA,
     backed_up,
@@ -42,13 +43,14 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
         measured = []
         for k, ms in enumerate(job.sets):
             survey, sigmas = job.survey(k, ms, stack.enter_context(job.scratch(ms)))
-            measured.append((survey, found := Comparison.of(survey)))
+            measured.append(Estimates(survey))
+            found = measured[-1].comparison
             by_antenna |= {job.label(k, name): sigma for name, sigma in sigmas.items()}
             notices += survey.notices + found.notices
             overall.merge(found)
-        for survey, found in measured if applying else []:
-            with backed_up(survey.ms):
-                write_weights(survey, found.ratio.value)
+        for estimates in measured if applying else []:
+            with backed_up(estimates.ms):
+                write_weights(estimates)
     log_by_antenna("median sigma in Jy", by_antenna)
     record_call(job.sets if applying else [], "lensnoise", given)
     return {
