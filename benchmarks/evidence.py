@@ -87,7 +87,7 @@ def main() -> None:
         seconds = [ours(ring(pixels), logdet) for logdet in ("preconditioner", "auto")]
         for run in runs:
             report = json.loads(script("autolens_time.py", ring(pixels), *run).splitlines()[-1])
-            ratios = " and ".join(f"{report['seconds'] / each:.1f}" for each in seconds)
+            ratios = " and ".join(f"{report['eval_s'] / each:.1f}" for each in seconds)
             print(f"PyAutoLens {report}: {ratios} times ours")
 
 

@@ -18,7 +18,7 @@ from ..fourier.gridder import Gridder
 from ..fourier.smearing import smearing_tensor
 from ..fourier.stokes import Baselines, Correlations
 from ..parallel.crew import Crew, Kit
-from ..parallel.threads import in_threads
+from ..parallel.threads import in_pool, in_threads
 from ..resources import blas_threads
 from ..sky import Direction
 from .access import Block, open_table
@@ -27,6 +27,7 @@ from .measurement_set import MeasurementSet
 
 _SMEARING_ROWS = 2000  # of a block; they stand for the rest
 _MOST_THREADS = 8  # more would wait for the one that reads, and each holds a block
+_AHEAD = 5  # blocks
 _SHARE_CELLS = 500_000_000  # the most for one piece of a cluster's work
 _SHARES_EACH = 3
 
@@ -96,10 +97,15 @@ class Imaging:
 
     def _images(self, shares: list[_Share], gridder: Gridder) -> list[Compressed]:
         compressors = [Compressor(grid, gridder, len(self.grids)) for grid in self.grids]
+
+        def add(chunks: list[Chunk]) -> None:
+            for compressor, chunk in zip(compressors, chunks, strict=True):
+                compressor.add(chunk)
+
         with blas_threads(), closing(self._read(shares)) as blocks:
-            for chunks in in_threads(self._chunks, blocks, block_threads(gridder)):
-                for compressor, chunk in zip(compressors, chunks, strict=True):
-                    compressor.add(chunk)
+            ready = in_threads(self._chunks, blocks, block_threads(gridder))
+            # Reading goes on while a batch is transformed.
+            list(in_pool(add, ready, 1, ahead=_AHEAD) if gridder.nthreads > 1 else map(add, ready))
         return [compressor.result() for compressor in compressors]
 
     def _read(self, shares: list[_Share]) -> Generator[tuple[Correlations, np.ndarray]]:

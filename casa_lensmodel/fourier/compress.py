@@ -22,7 +22,7 @@ from .grid import Grid
 from .gridder import Gridder
 
 # Each transform pays for an FFT of the whole grid, so small chunks are gathered up to this size.
-BATCH_SIZE = 3_000_000
+BATCH_SIZE = 2_000_000
 # The beam has four times the pixels, is complex, and is oversampled up to twofold on each axis.
 _BYTES_PER_PIXEL = 450
 
