@@ -1,8 +1,8 @@
-"""Time the preconditioner's Cholesky factor by CHOLMOD and by the paper's MUMPS.
+"""Time the preconditioner's Cholesky factor by our code, by CHOLMOD and by the paper's MUMPS.
 
     python benchmarks/factors.py RING.npz
 
-Needs petsc4py; see environment.yml. RING.npz is as for evidence.py.
+Needs petsc4py (see environment.yml) and cvxopt. RING.npz is one that evidence.py makes.
 """
 
 from __future__ import annotations
@@ -12,11 +12,14 @@ import timeit
 from pathlib import Path
 from typing import Any
 
-from casa_lensmodel.inversion.cholesky import SparseCholesky
+import cvxopt
+import numpy as np
+from cvxopt import cholmod
 from evidence import LENS, ring_problem
 from petsc4py import PETSc
 from scipy import sparse
 
+from casa_lensmodel.algebra.cholesky import Pattern, SparseCholesky
 from casa_lensmodel.resources import blas_threads
 
 
@@ -38,10 +41,22 @@ def main() -> None:
         factor.setUp()
         return factor
 
-    ours, theirs = SparseCholesky(upper), mumps()
+    entries = upper.tocoo()
+    lower = cvxopt.spmatrix(entries.data, entries.col.tolist(), entries.row.tolist())
+
+    def supernodal() -> Any:
+        cholmod.numeric(lower, factor := cholmod.symbolic(lower))
+        return factor
+
+    def frontal() -> SparseCholesky:
+        return SparseCholesky(Pattern([upper.tocsr()], plane.mesh.sites), [1.0], np.float32)
+
+    ours, library, theirs = frontal(), supernodal(), mumps()
     jobs = {
-        "CHOLMOD factor": lambda: SparseCholesky(upper),
-        "CHOLMOD solve": lambda: ours.solve(system.rhs),
+        "our factor": frontal,
+        "our solve": lambda: ours.solve(system.rhs),
+        "CHOLMOD factor": supernodal,
+        "CHOLMOD solve": lambda: cholmod.solve(library, cvxopt.matrix(system.rhs)),
         "MUMPS factor": mumps,
         "MUMPS solve": lambda: theirs.apply(rhs, solution),
     }

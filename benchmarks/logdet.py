@@ -1,6 +1,6 @@
 """The corrected log determinant and the paper's, against the exact one.
 
-    python benchmarks/logdet.py NAME
+    python benchmarks/logdet.py NAME [CELL]
 
 NAME.ms comes from mocks/make_mock.py of the shared material, and must be small enough for a dense
 factor. The lenses lie 3 sigma from the fitted one, in random directions.
@@ -16,9 +16,9 @@ import numpy as np
 from casa_lensmodel import LensProblem, lensfit
 
 
-def main(name: str) -> None:
+def main(name: str, cell: str = "") -> None:
     with TemporaryDirectory() as folder:
-        fit = lensfit(f"{name}.ms", f"{folder}/fit", savemodel="none")
+        fit = lensfit(f"{name}.ms", f"{folder}/fit", savemodel="none", cell=cell)
         problems = {
             method: LensProblem.from_ms(f"{name}.ms", fit["products"]["mask"], logdet=method)
             for method in ("exact", "corrected", "preconditioner")
@@ -34,11 +34,14 @@ def main(name: str) -> None:
     }
     for method, problem in problems.items():
         errors = found[method] - found["exact"]
+        differences, strength = (
+            (errors[1:] - errors[0]).round(2),
+            problem.invert(lenses[0]).strength,
+        )
         print(
-            f"{method}: off by {errors[0]:.1f}; differences off by "
-            f"{(errors[1:] - errors[0]).round(2)}; strength {problem.invert(lenses[0]).strength:.4g}"
+            f"{method}: off by {errors[0]:.1f}; differences by {differences}; best {strength:.4g}"
         )
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

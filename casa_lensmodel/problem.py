@@ -37,7 +37,7 @@ class LensProblem:
     """
 
     def __init__(self, inverter: Inverter, place: Callable[[Lens], Lens]) -> None:
-        self._inverter, self._place = inverter, place
+        self._inverter, self._place, self._told = inverter, place, len(inverter.gridder.notices)
         _warn([*inverter.gridder.notices, *data_notices(inverter.data, inverter.mask)])
 
     @classmethod
@@ -96,7 +96,11 @@ class LensProblem:
         model, notices = read_lens(lens)
         _warn(notices)
         with blas_threads():
-            return adaptive.invert(self._inverter, self._place(model), parse_strength(strength))[1]
+            found = adaptive.invert(self._inverter, self._place(model), parse_strength(strength))[1]
+        trouble = self._inverter.gridder.notices
+        _warn(trouble[self._told :])
+        self._told = len(trouble)
+        return found
 
 
 def _warn(notices: Iterable[Notice]) -> None:

@@ -22,8 +22,10 @@ from ..parallel.threads import in_threads
 from .lanczos import CHECK_EVERY, Lanczos, with_enough_precision
 from .system import System
 
-# Differences between lenses settle in this many steps, long before the trace itself does.
-_SHORT = 2 * CHECK_EVERY
+# Differences between lenses settle in twice this many steps, long before the trace itself does.
+# The second lot adds a third as much noise as the first, so a quarter of many probes are enough.
+_STEPS = CHECK_EVERY
+_FEW = 64
 _LONG_PROBES = 4
 
 
@@ -60,33 +62,42 @@ class _Quadrature:
         return traces - short[:_LONG_PROBES]
 
 
-def _traces(system: System, probes: int, settled: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """Each probe's short estimate and, if `settled` is given, the remainders of the first few."""
+def _levels(system: System, probes: int, settled: float | None) -> list[np.ndarray]:
+    """Their means add up to the trace: each probe's first estimate, what as many steps again add
+    to some, and if `settled` is given the remainders of the first few.
+    """
+    deeper = probes if probes <= _FEW else probes // 4
 
-    def run(factor: SparseCholesky) -> list[tuple[np.ndarray, np.ndarray]]:
-        def batch(first: int) -> tuple[np.ndarray, np.ndarray]:
+    def run(factor: SparseCholesky) -> list[list[np.ndarray]]:
+        def batch(first: int) -> list[np.ndarray]:
             quadrature = _Quadrature(system, factor, range(first, min(first + step, probes)))
-            short = quadrature.after(_SHORT)
+            rough = quadrature.after(_STEPS)
+            if first >= deeper:
+                return [rough]
+            better = quadrature.after(_STEPS)
+            levels = [better] if deeper == probes else [rough, better - rough]
             if first or settled is None:
-                return short, short[:0]
-            return short, quadrature.remainders(short, settled)
+                return levels
+            return [*levels, quadrature.remainders(better, settled)]
 
         step = batch_width(factor.dtype)
         return list(in_threads(batch, range(0, probes, step), system.term.nthreads))
 
     found = with_enough_precision(system, run)
-    return np.concatenate([short for short, _ in found]), found[0][1]
+    return [
+        np.concatenate([each[k] for each in found if k < len(each)]) for k in range(len(found[0]))
+    ]
 
 
 def truncated_correction(system: System, probes: int) -> float:
     """The correction up to a constant, for differences between similar lenses at one strength."""
-    return float(_traces(system, probes, None)[0].mean())
+    return float(sum(level.mean() for level in _levels(system, probes, None)))
 
 
 def logdet_correction(system: System, probes: int, settled: float) -> tuple[float, float]:
     """The correction, and a generous standard error. A few probes run on until a few steps change
     them by less than `settled`.
     """
-    short, rest = _traces(system, probes, settled)
-    variance = short.var(ddof=1) / len(short) + rest.var(ddof=1) / len(rest)
-    return float(short.mean() + rest.mean()), math.sqrt(variance)
+    levels = _levels(system, probes, settled)
+    variance = sum(level.var(ddof=1) / len(level) for level in levels)
+    return float(sum(level.mean() for level in levels)), math.sqrt(variance)

@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 import itertools
 import logging
+import re
 import threading
 import uuid
 from collections import deque
@@ -33,6 +34,7 @@ _CONNECT_SECONDS = 15
 _START_SECONDS = 120
 _PATIENCE_SECONDS = 30
 _LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+_WAY_OUT = "give 'local', or the address of a running dask scheduler, such as 'tcp://host:8786'."
 _AHEAD = 4  # pieces in hand for each worker
 # Neither casacore nor PETSc is safe in threads, so a worker process does one piece at a time.
 _turn = threading.Lock()
@@ -69,15 +71,15 @@ class Cluster(Crew):
 
     def __init__(self, address: str, cores: int) -> None:
         self._kits: set[str] = set()
+        if address != "local" and not re.fullmatch(r".+:\d+/?", address):
+            raise InputError(f"cluster is {address!r}; {_WAY_OUT}")
         with contextlib.ExitStack() as stack:
             scheduler = stack.enter_context(_local(cores)) if address == "local" else address
             try:
                 client = distributed.Client(scheduler, _CONNECT_SECONDS, set_as_default=False)
             except (OSError, ValueError) as error:
-                raise InputError(
-                    f"cluster={address!r} cannot be reached ({error}); give 'local', or the "
-                    "address of a running dask scheduler, such as 'tcp://host:8786'."
-                ) from None
+                message = f"cluster={address!r} cannot be reached ({error}); {_WAY_OUT}"
+                raise InputError(message) from None
             self._client = stack.enter_context(client)
             log.info("The cluster at %s has %d worker(s)", client.scheduler.address, self._count())
             self._stack = stack.pop_all()

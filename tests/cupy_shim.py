@@ -1,0 +1,161 @@
+"""As much of CuPy as the product uses, on the CPU.
+
+The kernels' own source is compiled by g++, and their threads run one after another. That checks
+the arithmetic and the launches, but not races. As in CuPy, host and device arrays do not mix.
+"""
+
+import ctypes
+import subprocess
+import tempfile
+import weakref
+from functools import cache
+from types import SimpleNamespace
+
+import numpy as np
+
+PRELUDE = """
+#include <cmath>
+#include <utility>
+#define __global__
+#define __device__
+static struct { int x; } blockIdx, blockDim, threadIdx, gridDim;
+static void atomicAdd(double* cell, double value) { *cell += value; }
+using Kernel = void (*)(void*, void*, void*, int, int, int);
+extern "C" void launch(Kernel kernel, int blocks, int threads, void* a, void* b, void* c,
+                       int i, int j, int k) {
+    gridDim.x = blocks, blockDim.x = threads;
+    for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x)
+        for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) kernel(a, b, c, i, j, k);
+}
+"""
+
+
+@cache
+def _library(code):
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["g++", "-O2", "-shared", "-fPIC", "-x", "c++", "-", "-o", f"{folder}/k.so"]
+        subprocess.run(command, input=PRELUDE + code, text=True, check=True)
+        return ctypes.CDLL(f"{folder}/k.so")
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class Array:
+    __array_ufunc__ = None
+
+    def __init__(self, device, values):
+        self._device, self.values = device, values
+        if values.base is None:
+            device.claim(values)
+
+    def __array__(self, *_, **__):
+        raise TypeError("a device array cannot be used on the host")
+
+    def _new(self, values):
+        return Array(self._device, values)
+
+    @property
+    def shape(self):
+        return self.values.shape
+
+    @property
+    def real(self):
+        return self._new(self.values.real)
+
+    def astype(self, dtype):
+        return self._new(self.values.astype(dtype))
+
+    def reshape(self, *shape):
+        return self._new(self.values.reshape(*shape))
+
+    def __getitem__(self, index):
+        return self._new(self.values[_own(index)])
+
+    def __setitem__(self, index, other):
+        self.values[_own(index)] = _own(other)
+
+    def __mul__(self, other):
+        return self._new(self.values * _own(other))
+
+    def __sub__(self, other):
+        return self._new(self.values - _own(other))
+
+    def __truediv__(self, other):
+        return self._new(self.values / _own(other))
+
+
+def _own(thing):
+    if isinstance(thing, np.ndarray):
+        raise TypeError("a host array cannot be used on the device")
+    if isinstance(thing, tuple):
+        return tuple(map(_own, thing))
+    return thing.values if isinstance(thing, Array) else thing
+
+
+class Device:
+    """Stands for the module. `edit` can spoil the kernels' source."""
+
+    def __init__(self, memory=1e9, edit=lambda code: code):
+        self.memory, self._edit, self._used = memory, edit, 0
+        self.launches, self.transforms = [], []
+        runtime = SimpleNamespace(memGetInfo=lambda: (self.memory - self._used, self.memory))
+        self.cuda = SimpleNamespace(runtime=runtime)
+        names = ("fft2", "ifft2", "rfft2", "irfft2")
+        self.fft = SimpleNamespace(**{name: self._transform(name) for name in names})
+
+    def claim(self, values):
+        if self._used + values.nbytes > self.memory:
+            raise OutOfMemoryError
+        self._used += values.nbytes
+        weakref.finalize(values, self._free, values.nbytes)
+
+    def _free(self, nbytes):
+        self._used -= nbytes
+
+    def _transform(self, name):
+        def transform(a, s=None, norm=None):
+            self.transforms.append(name)
+            result = getattr(np.fft, name)(a.values, s=s, axes=(-2, -1), norm=norm)
+            if a.values.real.dtype == np.float32:
+                result = result.astype(np.complex64 if np.iscomplexobj(result) else np.float32)
+            # CuPy does not promise an order in memory.
+            return Array(self, result.copy("F"))
+
+        return transform
+
+    def get_default_memory_pool(self):
+        return SimpleNamespace(free_bytes=lambda: 0)
+
+    def asarray(self, a, dtype=None):
+        return Array(self, np.array(a, dtype))
+
+    def asnumpy(self, a):
+        return a.values.copy()
+
+    def ascontiguousarray(self, a):
+        return Array(self, a.values.copy("C"))
+
+    def zeros(self, shape, dtype):
+        return Array(self, np.zeros(shape, dtype))
+
+    def empty(self, shape, dtype):
+        return Array(self, np.full(shape, np.nan, dtype))
+
+    def RawModule(self, *, code):
+        def get_function(name):
+            def launch(grid, block, args):
+                (blocks,), (threads,), arrays = grid, block, [each.values for each in args[:3]]
+                assert blocks > 0 and 0 < threads <= 1024
+                assert all(each.flags.c_contiguous and each.real.dtype == float for each in arrays)
+                assert [type(each) for each in args[3:]] == [np.int32] * 3
+                assert len(arrays[0]) == len(arrays[1]) == args[3]
+                self.launches.append(name)
+                library = _library(self._edit(code))
+                pointers = [ctypes.c_void_p(each.ctypes.data) for each in arrays]
+                library.launch(library[name], blocks, threads, *pointers, *map(int, args[3:]))
+
+            return launch
+
+        return SimpleNamespace(get_function=get_function)

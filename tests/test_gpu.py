@@ -1,0 +1,166 @@
+"""The GPU's kernels and their driver: through a shim everywhere, and on a device if there is one."""
+
+import importlib
+import inspect
+import os
+import re
+import shutil
+from functools import reduce
+
+import numpy as np
+import pytest
+from cupy_shim import Device
+from mocks import ARCSEC, LENS, array_data, fourier_sum
+
+from casa_lensmodel import InputError, LensProblem
+from casa_lensmodel.fourier.compress import Chunk, Sums, compress
+from casa_lensmodel.fourier.convolution import BeamConvolution
+from casa_lensmodel.fourier.gpu import guard, transforms
+from casa_lensmodel.fourier.gpu.transforms import DeviceConvolution, DeviceGridder
+from casa_lensmodel.fourier.grid import Grid
+from casa_lensmodel.fourier.gridder import DuccGridder
+
+# In CI, a missing tool must fail these tests and not skip them.
+REQUIRED = bool(os.environ.get("LENSMODEL_NEEDS_CUPY"))
+GRIDS = [Grid((32, 32), 0.1, (16, 16)), Grid((31, 40), 0.3, (12.4, 23)), Grid((3, 2), 0.2, (1, 0))]
+
+
+@pytest.fixture
+def shim(monkeypatch):
+    """Makes a stand-in for the device, which the product then finds."""
+    if not (REQUIRED or shutil.which("g++")):
+        pytest.skip("the shim needs g++")
+
+    def install(**settings):
+        device = Device(**settings)
+        monkeypatch.setattr(guard, "find_device", lambda: (device, ""))
+        return device
+
+    return install
+
+
+@pytest.fixture(params=["shim", pytest.param("device", marks=pytest.mark.gpu)])
+def cupy(request):
+    if request.param == "shim":
+        return request.getfixturevalue("shim")()
+    module, reason = guard.find_device()
+    return module or pytest.skip(reason)
+
+
+@pytest.fixture
+def real_cupy():
+    return importlib.import_module("cupy") if REQUIRED else pytest.importorskip("cupy")
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+def test_both_directions_are_the_direct_sums_and_adjoint(cupy, grid):
+    uv, vis, *_ = array_data(700)
+    uv[:2] = [[0, 0], [-1e-30, 0.25 / (grid.cell_arcsec * ARCSEC)]]
+    gridder, image = DeviceGridder(cupy), np.random.default_rng(1).random(grid.shape)
+    dirty, model = gridder.to_image(uv, vis, grid), gridder.to_visibilities(uv, image, grid)
+    direct = (vis @ np.exp(-2j * np.pi * ARCSEC * uv @ grid.all_positions().T)).real
+    assert np.abs(dirty.ravel() - direct).max() < 1e-6 * np.abs(direct).max()
+    direct = fourier_sum(uv, grid.all_positions(), image.ravel())
+    assert np.abs(model - direct).max() < 1e-6 * image.sum()
+    assert np.vdot(model, vis).real == pytest.approx(np.vdot(image, dirty), rel=1e-11)
+    assert gridder.to_visibilities(uv[:0], image, grid).shape == (0,)
+
+
+def test_the_convolution_is_that_of_the_cpu(cupy):
+    uv, vis, _, mask, cell = array_data()
+    chunk = Chunk(uv, vis, np.ones(len(uv)), Sums(len(uv)))
+    host = BeamConvolution(compress([chunk], Grid(mask.shape, cell, (0, 0)), DuccGridder()), mask)
+    columns = np.random.default_rng(0).normal(size=(mask.sum(), 5))
+    for values in (columns, columns[:, 0], columns.astype(np.float32)):
+        single, exact = values.dtype == np.float32, 2 * host.matrix @ values - 700 * values
+        found = DeviceConvolution(cupy, host)(values, single, 2.0, 700.0)
+        assert found.dtype == values.dtype
+        assert np.abs(found - exact).max() < (1e-5 if single else 1e-12) * np.abs(exact).max()
+
+
+def test_pieces_fit_a_small_memory_and_threads_take_several_turns(shim, monkeypatch):
+    monkeypatch.setattr(transforms, "_MOST_BLOCKS", 2)
+    (uv, vis, *_), grid, device = array_data(30_000), GRIDS[0], shim(memory=3e5)
+    gridder, image = DeviceGridder(device), np.random.default_rng(1).random(grid.shape)
+    for name, values in (("to_image", vis), ("to_visibilities", image)):
+        found, exact = (getattr(each, name)(uv, values, grid) for each in (gridder, DuccGridder()))
+        assert np.abs(found - exact).max() < 1e-6 * np.abs(exact).max()
+    assert min(device.launches.count("grid"), device.launches.count("degrid")) > 3
+
+
+@pytest.mark.parametrize("nufft", ["gpu", "auto"])
+def test_a_whole_task_agrees_with_ducc0(cupy, vis, invert, nufft):
+    found, usual = (
+        invert(vis, nufft=nufft, logdet="corrected"),
+        invert(vis, nufft="ducc0", logdet="corrected"),
+    )
+    assert (found["backends"]["nufft"], usual["backends"]["nufft"]) == ("gpu", "ducc0")
+    assert found["warnings"] == usual["warnings"]
+    assert found["logevidence"] == pytest.approx(usual["logevidence"], abs=0.05)
+    assert found["magnification"] == pytest.approx(usual["magnification"], rel=1e-4)
+    if isinstance(cupy, Device):
+        assert (cupy.transforms.count("irfft2") > 10) == (nufft == "gpu")
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        (
+            {"edit": lambda code: code.replace("real = down[i]", "real = 1.001 * down[i]")},
+            "differs",
+        ),
+        ({"edit": lambda code: code.replace("= imaginary;", "= NAN;")}, "differs"),
+        ({"edit": lambda code: code + "no program"}, "CalledProcessError"),
+        ({"memory": 4e5}, "memory ran out"),
+    ],
+)
+def test_a_faulty_device_is_a_warning_and_ducc0_takes_over(shim, settings, cause):
+    right = LensProblem.from_arrays(*array_data(), nufft="ducc0").invert(LENS, 40.0)
+    shim(**settings)
+    with pytest.warns(UserWarning, match=f"The GPU failed.*{cause}"):
+        problem = LensProblem.from_arrays(*array_data(), nufft="gpu")
+    assert problem.invert(LENS, 40.0).logevidence == pytest.approx(right.logevidence, abs=0.05)
+
+
+def test_memory_that_runs_out_later_is_a_warning_too(shim, vis, invert):
+    device = shim()
+    problem = LensProblem.from_arrays(*array_data(), nufft="gpu")
+    before, device.memory = problem.invert(LENS, 40.0).logevidence, 0
+    with pytest.warns(UserWarning, match="memory ran out"):
+        assert problem.invert(LENS, 40.0).logevidence == pytest.approx(before, abs=0.01)
+    result = invert(vis)
+    assert result["backends"]["nufft"] == "ducc0"
+    assert "gpu_fallback" in [each["code"] for each in result["warnings"]]
+
+
+def test_without_a_device_gpu_is_refused_and_auto_is_ducc0(vis, invert):
+    if guard.find_device()[0]:
+        pytest.skip("this machine has a device")
+    with pytest.raises(InputError, match=r"nufft='gpu' cannot be used: (CuPy|CUDA).*'ducc0'"):
+        invert(vis, nufft="gpu")
+    assert invert(vis)["backends"]["nufft"] == "ducc0"
+
+
+@pytest.mark.parametrize("architecture", ["compute_60", "sm_80", "sm_90"])
+def test_nvrtc_compiles_the_kernels(real_cupy, architecture):
+    nvrtc = real_cupy.cuda.nvrtc
+    program = nvrtc.createProgram(transforms.kernel_source(), "kernels.cu", [], [])
+    nvrtc.compileProgram(program, [f"--gpu-architecture={architecture}"])
+    assert not nvrtc.getProgramLog(program).strip("\0 \n")
+    for name in (b"grid", b"degrid"):
+        assert b".entry " + name + b"(" in nvrtc.getPTX(program)
+    nvrtc.destroyProgram(program)
+
+
+def test_cupy_has_what_the_driver_calls(real_cupy):
+    source = inspect.getsource(transforms) + inspect.getsource(guard)
+    names = set(re.findall(r"cupy\.([\w.]+)\(", source))
+    assert len(names) > 10
+    for name in names:
+        assert callable(reduce(getattr, name.split("."), real_cupy))
+    for name in ("fft2", "ifft2", "rfft2", "irfft2"):
+        parameters = inspect.signature(getattr(real_cupy.fft, name)).parameters
+        assert {"s", "norm"} < set(parameters) and parameters["axes"].default == (-2, -1)
+    assert issubclass(real_cupy.cuda.memory.OutOfMemoryError, MemoryError)
+    assert issubclass(real_cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
+    assert real_cupy.cuda.MemoryPool.free_bytes and real_cupy.RawModule.get_function
