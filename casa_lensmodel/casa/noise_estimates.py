@@ -56,8 +56,8 @@ class Estimates:
     def of(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's slot, or -1; its exposure; and 1/variance as [slot, selected cell]."""
         window = self.ms.windows[block.description]
-        inverses = np.memmap(self._path(block.description), np.float64, "r")
-        inverses = np.asarray(inverses).reshape(-1, len(window.channels) * window.shape[1])
+        stored = np.memmap(self._path(block.description), np.float64, "r")
+        inverses = np.asarray(stored).reshape(-1, len(window.channels) * window.shape[1])
         return self._slots[block.rows], self._exposure[block.rows], inverses
 
 

@@ -157,9 +157,8 @@ class NoiseSurvey:
         shape = (len(track.antennas), len(window.channels), len(window.parallel))
         sums, counts, totals = np.zeros(shape), np.zeros(shape, np.int32), np.zeros((2, *shape))
         hands, step = np.flatnonzero(window.parallel), shape[2]
-        flat_sums, flat_counts, *flat_totals = (
-            each.reshape(shape[0], -1) for each in (sums, counts, *totals)
-        )
+        flat_sums, flat_counts = sums.reshape(shape[0], -1), counts.reshape(shape[0], -1)
+        flat_totals = totals.reshape(2, shape[0], -1)
 
         def read(piece: np.ndarray) -> tuple[np.ndarray, ...]:
             earlier = rows.previous[piece]

@@ -76,7 +76,9 @@ class Cluster(Crew):
         with contextlib.ExitStack() as stack:
             scheduler = stack.enter_context(_local(cores)) if address == "local" else address
             try:
-                client = distributed.Client(scheduler, _CONNECT_SECONDS, set_as_default=False)
+                client = distributed.Client(
+                    scheduler, timeout=_CONNECT_SECONDS, set_as_default=False
+                )
             except (OSError, ValueError) as error:
                 message = f"cluster={address!r} cannot be reached ({error}); {_WAY_OUT}"
                 raise InputError(message) from None
