@@ -5,7 +5,9 @@ The names in `__all__` are the public surface. CASA is imported only when it is 
 
 import sys
 
+from .drawing import draw
 from .errors import EvaluationError, InputError
+from .exporting import export_lens
 from .lens.rays import raytrace
 from .problem import LensProblem
 from .restoring import restore_model
@@ -17,6 +19,8 @@ __all__ = [
     "InputError",
     "LensProblem",
     "__version__",
+    "draw",
+    "export_lens",
     "lensfit",
     "lensflag",
     "lensinvert",

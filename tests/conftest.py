@@ -119,5 +119,5 @@ def invert(originals, tmp_path):
     from casa_lensmodel import lensinvert
 
     usual = {"imagename": tmp_path / "out", "lens": mocks.LENS, "strength": 40.0}
-    usual |= {"mask": originals / "lens.mask"}
+    usual |= {"mask": originals / "lens.mask", "report": False}
     return lambda vis, **more: lensinvert(vis=vis, **(usual | more))

@@ -13,9 +13,9 @@ from casa_lensmodel.casa.observation import Observation
 @pytest.fixture
 def passes(monkeypatch, tmp_path):
     """A list that grows with each pass over the visibilities."""
-    seen, chunks = [], Observation.chunks
+    seen, chunks = [], Observation.images
     monkeypatch.setenv("LENSMODEL_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr(Observation, "chunks", lambda *given: seen.append(1) or chunks(*given))
+    monkeypatch.setattr(Observation, "images", lambda *given: seen.append(1) or chunks(*given))
     return seen
 
 

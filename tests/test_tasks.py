@@ -112,7 +112,7 @@ def test_casadata_is_found_without_changing_the_users_configuration(vis, python,
 
 @pytest.mark.slow
 def test_the_demo(capsys):
-    from casa_lensmodel.cli import main
+    from casa_lensmodel.command.main import main
 
     assert main(["demo"]) == 0
     rows = [line.split() for line in capsys.readouterr().out.splitlines()]

@@ -268,6 +268,10 @@
         <shortdescription>Name of one of astropy's cosmologies</shortdescription>
         <value>Planck18</value>
       </param>
+      <param name="report" type="bool">
+        <shortdescription>Write the summary figure and the page, .png and .html</shortdescription>
+        <value>True</value>
+      </param>
       <param name="nthreads" type="int">
         <shortdescription>Cores to use; 0 for all</shortdescription>
         <value>0</value>

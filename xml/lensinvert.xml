@@ -5,7 +5,8 @@
     <description>
       Finds the most probable source on a Delaunay mesh, and its evidence, from the visibilities
       (Powell et al. 2021). Under imagename it writes .source, .source.sigma, .model, .dirty, .psf,
-      .residual, .mask, .mesh.fits and .lens.json. DATA and CORRECTED_DATA are never changed.
+      .residual, .mask, .mesh.fits, .lens.json, .png and .html. DATA and CORRECTED_DATA are never
+      changed.
 
       Returns a dict: lens, strength, logevidence, logevidence_error, chi2, ndata, nvis, nsource,
       lensed_flux, source_flux (Jy), magnification, residual_rms_in, residual_rms_out,
@@ -220,6 +221,10 @@
       <param name="cosmology" type="string">
         <shortdescription>Name of one of astropy's cosmologies</shortdescription>
         <value>Planck18</value>
+      </param>
+      <param name="report" type="bool">
+        <shortdescription>Write the summary figure and the page, .png and .html</shortdescription>
+        <value>True</value>
       </param>
       <param name="nthreads" type="int">
         <shortdescription>Cores to use; 0 for all</shortdescription>

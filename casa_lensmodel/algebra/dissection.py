@@ -41,7 +41,7 @@ def _measure(
 @compiled
 def _best_cut(
     members: np.ndarray, keys: np.ndarray, reach: np.ndarray, counts: np.ndarray
-) -> tuple[int, float]:
+) -> tuple[int, np.float32]:
     """Of the cuts through a few of the members, the direction and the place; -1 if none splits."""
     size, zero = len(members), narrow(keys)
     best, direction, place = np.inf, -1, np.float32(0)

@@ -19,7 +19,8 @@ from numba.extending import models, overload, register_model
 from ..compiling import compiled
 
 # numba keeps compiled code apart by these features. LLVM splits a vector that is too wide.
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_CHOSEN = getattr(config, "CPU_FEATURES", None)
+_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
 _INT32 = ir.IntType(32)
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which mypy cannot know
@@ -78,7 +79,9 @@ def load(_: Any, like: Any, array: Any, at: Any) -> Any:
     """A vector of the width and precision of `like`."""
 
     def build(context: Any, builder: Any, _: Any, given: Any) -> Any:
-        value = builder.load(_pointer(context, builder, array, *given[1:], like.count), align=4)
+        value = builder.load(
+            _pointer(context, builder, array, given[1], given[2], like.count), align=4
+        )
         return _converted(context, builder, value, array.dtype, like.dtype)
 
     return like(like, array, types.intp), build
@@ -88,7 +91,9 @@ def load(_: Any, like: Any, array: Any, at: Any) -> Any:
 def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, given: Any) -> None:
         value = _converted(context, builder, given[2], vector.dtype, array.dtype)
-        builder.store(value, _pointer(context, builder, array, *given[:2], vector.count), align=4)
+        builder.store(
+            value, _pointer(context, builder, array, given[0], given[1], vector.count), align=4
+        )
 
     return types.void(array, types.intp, vector), build
 
@@ -109,7 +114,9 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     """Start to read that place into the cache. It may lie outside the array."""
 
     def build(context: Any, builder: Any, _: Any, given: Any) -> None:
-        place = builder.bitcast(_pointer(context, builder, array, *given, 1), cgutils.voidptr_t)
+        place = builder.bitcast(
+            _pointer(context, builder, array, given[0], given[1], 1), cgutils.voidptr_t
+        )
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(hint, [place, _INT32(0), _INT32(3), _INT32(1)])

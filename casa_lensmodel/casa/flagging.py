@@ -46,30 +46,43 @@ _SELECTING = (
     "feed",
 )
 _SETTING = re.compile(r"""\s*(\w+)\s*=\s*('[^']*'|"[^"]*"|\[[^\]]*\]|[^\s'"]+)\s*""")
+_STRAIGHT = str.maketrans("\u2018\u2019\u201c\u201d\xa0", "''\"\" ")  # as word processors type them
+_CASES = {"mode": str.lower, "quackmode": str.lower, "correlation": str.upper}
 _CORRELATIONS = ("RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")  # casacore's codes 5 to 12
 _BAND_GAP = 1.25  # the ratio of frequencies that puts two windows in different bands
 
 
 def parse_commands(commands: str | list[str]) -> list[dict[str, str]]:
     """The settings of each line in `flagdata`'s list syntax, as given or in the files given."""
-    lines: list[str] = []
+    found = []
     for item in [commands] if isinstance(commands, str) else commands:
-        if os.path.isfile(path := os.path.expanduser(item)):
+        if in_file := os.path.isfile(path := os.path.expanduser(item)):
             if not (item := read_text(Path(path))).strip():
                 raise InputError(f"the file of commands {path} is empty; write them into it.")
         elif item.strip() and "=" not in item and not item.lstrip().startswith("#"):
             raise InputError(
                 f"commands has {item!r}, which is neither a file nor a command; mend it."
             )
-        lines += [line.strip() for line in item.splitlines()]
-    return [_checked(line) for line in lines if line and not line.startswith("#")]
+        for number, line in enumerate(map(str.strip, item.translate(_STRAIGHT).splitlines()), 1):
+            try:
+                found += [_checked(line)] if line and not line.startswith("#") else []
+            except InputError as error:
+                raise InputError(
+                    f"in {path}, line {number}, {error}" if in_file else error
+                ) from None
+    return found
 
 
 def _checked(line: str) -> dict[str, str]:
     """flagdata passes over what it cannot read, and a command that selects nothing flags all."""
     settings, rest = {}, line
     while found := _SETTING.match(rest):
-        settings[found[1]], rest = found[2], rest[found.end() :]
+        key, value, rest = found[1].lower(), found[2], rest[found.end() :]
+        if key in settings:
+            raise InputError(f"the command {line!r} has {key} twice; use one line for each.")
+        if key in _CASES:
+            value = _CASES[key](value)
+        settings[key] = value.capitalize() if value.lower() in ("true", "false") else value
     if not settings or (rest and not rest.startswith("#")):
         raise InputError(
             f"cannot read the command {line!r} from {rest!r} on; write it as in flagdata's list "

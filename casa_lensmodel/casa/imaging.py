@@ -81,10 +81,7 @@ class Imaging:
         return list(map(require_usable, images))
 
     def _shares(self, workers: int) -> Iterator[_Share]:
-        cells = [
-            sum(n * math.prod(ms.windows[k].shape) for (k, _), n in ms.selected_rows.items())
-            for ms in self.sets
-        ]
+        cells = [ms.selected_cells for ms in self.sets]
         each = min(_SHARE_CELLS, sum(cells) / (_SHARES_EACH * workers))
         for number, ms in enumerate(self.sets):
             count = sum(ms.selected_rows.values())

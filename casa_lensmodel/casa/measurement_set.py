@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -83,6 +84,11 @@ class MeasurementSet:
         dishes = [size for size in self._cells("ANTENNA", "DISH_DIAMETER") if size > 0]
         self.dish_metres = float(np.median(dishes)) if dishes else 25.0
         self.telescope = next(iter(self._cells("OBSERVATION", "TELESCOPE_NAME")), "")
+
+    @property
+    def selected_cells(self) -> int:
+        """Of the selected rows, in all their channels."""
+        return sum(n * math.prod(self.windows[k].shape) for (k, _), n in self.selected_rows.items())
 
     @cached_property
     def fields(self) -> dict[int, Direction]:

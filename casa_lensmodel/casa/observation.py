@@ -128,6 +128,10 @@ class Observation:
         found = cached(self.sets, ("resolution",), lambda: {"arcsec": np.array(self._resolution())})
         return float(found["arcsec"])
 
+    def longest_baseline(self) -> float:
+        """In wavelengths."""
+        return 1 / (ARCSEC * self.resolution_arcsec())
+
     def _resolution(self) -> float:
         longest = 0.0
         for ms in self.sets:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..fourier.gridder import Gridder
-from ..fourier.stokes import Baselines, Correlations, put_model
+from ..fourier.stokes import Baselines, Correlations, model_planes, put_model
 from .access import Block
 from .directions import SkyGrid
 from .imaging import baselines_of
@@ -27,6 +27,10 @@ class Predictor:
     ) -> None:
         parallel = np.isin(np.arange(model.shape[2]), hands)
         put_model(model, baselines, channels, parallel, self.image, self.sky.grid, self.gridder)
+
+    def planes(self, baselines: Baselines) -> np.ndarray:
+        """As from `model_planes`."""
+        return model_planes(baselines, self.image, self.sky.grid, self.gridder)
 
     def predict(self, ms: MeasurementSet, block: Block, model: np.ndarray) -> None:
         """Put the model into the selected channels of `model`."""

@@ -86,7 +86,7 @@ def _cells(ms: MeasurementSet, block: Block, column: str) -> list[np.ndarray]:
     defined = ms.defined(block, column) if column in SPECTRA else np.ones(len(block.rows), bool)
     if not defined.any():
         return [defined]
-    with block.table.selectrows(block.rows[defined]) as present:
+    with block.table.selectrows(np.flatnonzero(defined)) as present:
         return [defined, present.getcol(column)]
 
 

@@ -109,14 +109,22 @@ def _reach(grid: Grid) -> np.ndarray:
     return pixels * grid.cell_arcsec * ARCSEC
 
 
+def model_planes(
+    baselines: Baselines, image: np.ndarray, grid: Grid, gridder: Gridder
+) -> np.ndarray:
+    """Of a sky in Jy/pixel, about the new centre, as [(real, imaginary), row, channel]."""
+    nodes = Nodes(baselines.uvw[:, :2], baselines.per_metre, _reach(grid))
+    planes = nodes.spread(gridder.to_visibilities(nodes.uv, image, grid))
+    planes[:, ~baselines.known] = 0.0
+    return planes
+
+
 def put_model(
     model: np.ndarray, baselines: Baselines, channels: np.ndarray, parallel: np.ndarray,
     image: np.ndarray, grid: Grid, gridder: Gridder,
 ) -> None:  # fmt: skip
-    """Fill the `channels` of [row, channel, correlation] with an unpolarised sky in Jy/pixel."""
-    nodes = Nodes(baselines.uvw[:, :2], baselines.per_metre, _reach(grid))
-    planes = nodes.spread(gridder.to_visibilities(nodes.uv, image, grid))
-    planes[:, ~baselines.known] = 0.0
+    """Fill the `channels` of [row, channel, correlation] with that sky, unpolarised."""
+    planes = model_planes(baselines, image, grid, gridder)
     _fill(model, planes, baselines.delay, baselines.per_metre, channels, parallel)
 
 

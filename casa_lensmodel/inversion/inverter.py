@@ -118,7 +118,8 @@ class Inverter:
     @property
     def kit(self) -> Kit:
         """For other processes, which get it with a uniform prior."""
-        nufft = self.options.nufft if self.gridder.name == "gpu" else "ducc0"
+        # Unless the device was asked for, they leave it alone; each would take some of its memory.
+        nufft = self.gridder.name if self.options.nufft == "gpu" else "ducc0"
         make = partial(
             Inverter, self.data, self.mask, replace(self.options, nthreads=1, nufft=nufft)
         )

@@ -1,58 +1,99 @@
-"""Read a lens as users give it: a dict, a task's result, or a `.lens.json` file."""
+"""Read a lens as users give it: a dict, a task's result, a file, or another program's model."""
 
 from __future__ import annotations
 
 import json
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, Notice
-from .model import Lens, parse_lens
+from ..text import read_text
+from .exchange.coolest import from_coolest
+from .exchange.lenstronomy import from_lenstronomy
+from .model import RANGES, Lens, parse_lens
 
 LENS_FILE_FORMAT = 1
 LensLike = Lens | Mapping[str, Any] | str | os.PathLike[str]
+
+_SPELLINGS = {key.lower(): key for key in (*RANGES, "origin", "lens", "format")}
+_STRING_OR_COMMENT = re.compile(r'("(?:\\.|[^"\\\n])*")|(?:#|//)[^\n]*|/\*[\s\S]*?\*/')
 
 
 def read_lens(given: LensLike) -> tuple[Lens, list[Notice]]:
     """The lens, and any warnings about how it was read."""
     if isinstance(given, Lens):
         return given, []
-    values = _load(Path(given).expanduser()) if isinstance(given, str | os.PathLike) else given
-    if isinstance(values, Mapping) and "lens" in values:
-        values = values["lens"]
+    values = read_content(given)
+    try:
+        return _parsed(values)
+    except InputError as error:
+        if not isinstance(given, str | os.PathLike):
+            raise
+        raise InputError(f"in the lens file {given}{_line_of(error, given)}, {error}") from None
+
+
+def _parsed(values: Any) -> tuple[Lens, list[Notice]]:
+    notices: list[Notice] = []
+    if isinstance(values, Mapping):
+        if "lensing_entities" in values:
+            values, notices = from_coolest(values)
+        elif "kwargs_lens" in values:
+            values, notices = from_lenstronomy(values)
+        elif "lens" in values:
+            values = values["lens"]
     if not isinstance(values, Mapping):
         raise InputError(
             f"the lens is {values!r}; give a dict such as {{'thetaE': 1.0}}, a task's result, "
             "or the path of a .lens.json file."
         )
-    return parse_lens(values)
+    lens, more = parse_lens(values)
+    return lens, notices + more
 
 
-def _load(path: Path) -> Any:
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        keys = [key for key, _ in pairs]
-        for key in keys:
-            if keys.count(key) > 1:
-                raise InputError(f"the lens file {path} has the key {key!r} twice; remove one.")
-        return dict(pairs)
+def _line_of(error: InputError, path: str | os.PathLike[str]) -> str:
+    """Where the key that a message names first appears."""
+    if named := re.search(r"lens key '([^']*)'", str(error)):
+        for number, line in enumerate(_text(Path(path).expanduser()).splitlines(), 1):
+            if re.search(rf'"\s*{re.escape(named[1])}\s*"\s*:', line, re.IGNORECASE):
+                return f", line {number}"
+    return ""
 
+
+def _text(path: Path) -> str:
+    """With blanks in place of comments, so that lines and columns keep their numbers."""
     try:
-        # Given bytes, json recognises UTF-8 and UTF-16, with or without a byte-order mark.
-        content = json.loads(path.read_bytes(), object_pairs_hook=without_repeats)
+        text = read_text(path)
     except OSError as error:
         raise InputError(
             f"cannot read the lens file {str(path)!r} ({error.strerror}); give the path of a "
             ".lens.json file, or a dict such as {'thetaE': 1.0}."
         ) from None
+    return _STRING_OR_COMMENT.sub(lambda found: found[1] or re.sub(".", " ", found[0]), text)
+
+
+def read_content(given: Any) -> Any:
+    """What a file holds; anything but a path is its own content."""
+    if not isinstance(given, str | os.PathLike):
+        return given
+    path = Path(given).expanduser()
+
+    def tidied(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        keys = [_SPELLINGS.get(key.strip().lower(), key) for key, _ in pairs]
+        if len(set(keys)) < len(keys):
+            key = next(key for key in keys if keys.count(key) > 1)
+            raise InputError(f"the lens file {path} has the key {key!r} twice; remove one.")
+        return {key: value for key, (_, value) in zip(keys, pairs, strict=True)}
+
+    try:
+        content = json.loads(_text(path), object_pairs_hook=tidied)
     except json.JSONDecodeError as error:
         raise InputError(
             f"the lens file {path} is not valid JSON at line {error.lineno}, column {error.colno} "
             f"({error.msg}); mend that line."
         ) from None
-    except UnicodeDecodeError:
-        raise InputError(f"the lens file {path} is not UTF-8 text; save it as UTF-8.") from None
     if isinstance(content, dict):
         version = content.pop("format", LENS_FILE_FORMAT)
         if version not in range(1, LENS_FILE_FORMAT + 1):

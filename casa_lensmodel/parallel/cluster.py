@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 _CONNECT_SECONDS = 15
 _START_SECONDS = 120
-_PATIENCE_SECONDS = 30
+_PATIENCE_SECONDS = 15
 _LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 _WAY_OUT = "give 'local', or the address of a running dask scheduler, such as 'tcp://host:8786'."
 _AHEAD = 4  # pieces in hand for each worker
@@ -71,6 +71,7 @@ class Cluster(Crew):
 
     def __init__(self, address: str, cores: int) -> None:
         self._kits: set[str] = set()
+        self._local = address == "local"
         if address != "local" and not re.fullmatch(r".+:\d+/?", address):
             raise InputError(f"cluster is {address!r}; {_WAY_OUT}")
         with contextlib.ExitStack() as stack:
@@ -117,6 +118,11 @@ class Cluster(Crew):
                 return future.result(_PATIENCE_SECONDS)
             except distributed.TimeoutError:
                 if not self._count():
+                    if self._local:
+                        raise InputError(
+                            "every local worker has died, perhaps for want of memory; lower "
+                            "nthreads and repeat the call, which resumes a fit."
+                        ) from None
                     log.warning("The cluster has no worker; waiting for one. Ctrl-C stops.")
             except distributed.KilledWorker:
                 raise InputError(

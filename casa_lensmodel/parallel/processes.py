@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _IDLE_SECONDS = 60
 _BARE_BYTES = 3e8
+_NO_PROCESS = (OSError, AssertionError)  # the second is from a daemon, which may have no children
 _STARTED_AHEAD = 16  # few batches of a fit have work for more
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # loky would take a kit for a leak, and restart its worker.
@@ -83,6 +84,18 @@ class Worker:
             assert kit is not None
             return self.pool.submit(_work, function, piece, kit.name, kit.make).result()
 
+    def rouse(self) -> bool:
+        """Have it drop its kit, and start it if need be. False if it has died."""
+        # A new process inherits the mask, and so is deaf to Ctrl-C even while it starts.
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            self.pool.submit(_drop_kit)
+        except loky.BrokenProcessPool:
+            return False
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        return True
+
     def kill(self) -> None:
         self.pool.shutdown(wait=False, kill_workers=True)
 
@@ -99,15 +112,14 @@ class Processes(Crew):
     def _first(self, count: int) -> list[Worker]:
         while len(self._workers) < count:
             worker = _resting.pop() if _resting else Worker()
-            if worker.parent == os.getpid():
+            if worker.parent == os.getpid() and worker.rouse():
                 self._workers.append(worker)
         return self._workers[:count]
 
     def prepare(self) -> None:
         try:
-            for worker in self._first(min(self.size, _STARTED_AHEAD) if self.size > 1 else 0):
-                worker.pool.submit(_drop_kit)
-        except (loky.BrokenProcessPool, OSError, AssertionError) as error:
+            self._first(min(self.size, _STARTED_AHEAD) if self.size > 1 else 0)
+        except _NO_PROCESS as error:
             self._give_up(error)
 
     def map(
@@ -118,7 +130,11 @@ class Processes(Crew):
         if kit:
             room = int(available_memory() / (_BARE_BYTES + kit.nbytes))
             count = min(count, self._room.setdefault(kit.name, room))
-        if count > 1:
+        try:
+            self._first(count if count > 1 else 0)
+        except _NO_PROCESS as error:
+            self._give_up(error)
+        if min(count, self.size) > 1:
             try:
                 for answer in self._shared_out(function, pieces, kit, count):
                     yield answer
@@ -162,9 +178,5 @@ class Processes(Crew):
         for answers in list(self._running):
             answers.close()
         while self._workers:
-            worker = self._workers.pop()
-            try:
-                worker.pool.submit(_drop_kit)
-            except loky.BrokenProcessPool:
-                continue
-            _resting.append(worker)
+            if (worker := self._workers.pop()).rouse():
+                _resting.append(worker)

@@ -2,23 +2,17 @@
 
 from __future__ import annotations
 
-import hashlib
 from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image, PngImagePlugin
 
 from ..prepare.noise_summary import NoiseProfiles
+from .signed import signed_png
 
 _MOST_LABELS = 66
-
-
-def _digest(picture: Image.Image) -> str:
-    return hashlib.sha256(picture.tobytes()).hexdigest()[:32]
 
 
 def _sigmas(sums: np.ndarray) -> np.ndarray:
@@ -50,15 +44,4 @@ def write_noise_plot(
     top.set_title(f"{title}: geometric mean over each antenna's baselines", parse_math=False)
     if len(antennas) <= _MOST_LABELS:
         figure.legend(loc="outside right upper", ncols=1 + len(antennas) // 34, fontsize="small")
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    picture, info = Image.fromarray(np.asarray(canvas.buffer_rgba())), PngImagePlugin.PngInfo()
-    info.add_text("lenstask", task)
-    info.add_text("lenshash", _digest(picture))
-    picture.save(path, format="png", pnginfo=info)
-
-
-def plot_author(path: Path) -> tuple[str, bool]:
-    """The task that drew a figure ("" if none did), and whether it is unedited."""
-    with Image.open(path) as picture:
-        return picture.info.get("lenstask", ""), picture.info.get("lenshash") == _digest(picture)
+    path.write_bytes(signed_png(figure, task))

@@ -14,7 +14,7 @@ from ..casa.observation import Observation
 from ..errors import InputError
 from ..resources import scratch_folder
 from .lens_file import lens_file_author
-from .noise_plot import plot_author
+from .signed import page_author, plot_author
 from .tables import tables_author
 
 # A fit supersedes an inversion, and any task's mask is one that lensmask could have made.
@@ -30,6 +30,8 @@ _AUTHORS: dict[str, Callable[[Path], tuple[str, bool]]] = {
     "residualvis": set_author,
     "outputvis": set_author,
     "plotfile": plot_author,
+    "png": plot_author,
+    "html": page_author,
 }
 
 
@@ -49,13 +51,13 @@ class Shelf:
                 f"imagename is {imagename!r}; give the start of the products' names, as 'j0751'."
             )
         self._task, self._overwrite = task, overwrite
-        self._stem = Path(imagename).expanduser().absolute()
+        self.stem = Path(imagename).expanduser().absolute()
         self._waiting: list[tuple[Path, Path]] | None = None
         self._kinds: dict[Path, str] = {}
         self._inputs = [path.resolve() for path in inputs]
 
     def path(self, suffix: str) -> Path:
-        return self._stem.with_name(f"{self._stem.name}.{suffix}")
+        return self.stem.with_name(f"{self.stem.name}.{suffix}")
 
     def claim(self, kind: str, path: Path | None = None) -> Path:
         """Refuse a product that cannot be written; `path` is for one that has its own name."""
@@ -80,6 +82,11 @@ class Shelf:
         """Whether the product exists, as this task left it."""
         path = self.path(kind)
         return path.exists() and _author(kind, path) == (self._task, True)
+
+    def discard(self, kind: str) -> None:
+        """Remove a file that describes an earlier run, unless it is edited or not a task's."""
+        if self.path(kind).is_file() and _author(kind, self.path(kind))[1]:
+            self.path(kind).unlink()
 
     def _objection(self, kind: str, path: Path) -> str:
         if held_by_casa(path):

@@ -45,10 +45,11 @@ class Journal:
     stage: str = "start"
     share: float = 0.0  # of the stage that is done
     evaluations: int = 0  # beyond those that the full-size inverter counts
+    history: list[tuple[str, float]] = field(default_factory=list)  # stages and log evidences
 
     def open(self, memory: dict[str, Any]) -> None:
         """Turn to another problem, for which the best lens so far is only a proposal."""
-        best, self.memory = self.best, memory
+        best, self.memory, self.history = self.best, memory, []
         if best:
             self.offer(Best(best.lens))
 
@@ -78,6 +79,7 @@ class Journal:
         """One evaluation, new or remembered."""
         if self.stage in _RANKED:
             self.offer(Best(lens, logevidence, self.stage))
+            self.history.append((self.stage, logevidence))
         self.advance(self.share + (self.stage != "coarse") / EFFORT[self.stage])
 
     @staticmethod

@@ -97,7 +97,7 @@ def _upper_gram(
     count, cursors = 0, row_starts.copy()  # where each row reaches column i
     for i in range(n):
         for entry in range(np.uint32(column_starts[i]), np.uint32(column_starts[i + 1])):
-            row = np.uint32(rows[entry])
+            row = np.uint32(rows[entry])  # type: ignore[assignment]
             for other in range(np.uint32(cursors[row]), np.uint32(row_starts[row + 1])):
                 j = np.uint32(columns[other])
                 sums[j] += column_values[entry] * row_values[other]

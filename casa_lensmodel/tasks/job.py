@@ -17,6 +17,7 @@ from ..casa.images import Picture
 from ..casa.loading import GRID_KEYS, load, widened
 from ..casa.observation import SELECTION_KEYS, Observation
 from ..casa.prediction import Predictor
+from ..casa.profile import uv_profile
 from ..errors import Notice
 from ..inversion.diagnostics import data_notices, fit_notices, source_notices
 from ..inversion.measurements import Measurements, rms
@@ -30,12 +31,13 @@ from ..prepare.layout import GridRequest
 from ..products.lens_file import write_lens_file
 from ..products.mesh_file import write_mesh_file
 from ..products.pictures import PICTURES, pictures_of
+from ..products.report_files import REPORT, write_report
 from ..products.samples_file import write_samples_file
 from ..products.shelf import Shelf
 from ..products.visibilities import VisibilityOutputs
 from ..resources import blas_threads
 from ..search.spread import Spread
-from .records import record_call, reported
+from .records import record_call, reported, reproducing_call
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +48,7 @@ class Job:
     def __init__(self, task: str, given: dict[str, Any]) -> None:
         self._task, self._started = task, time.perf_counter()
         self._timings: dict[str, float] = {}
+        self.drawing: dict[str, Any] = {}  # what only the report needs; kept in the lens file
         self.given_lens: Lens | None = None
         self.notices: list[Notice] = []
         if given["lens"]:
@@ -70,6 +73,7 @@ class Job:
         self.shelf = Shelf(task, given["imagename"], given["overwrite"], inputs)
         kinds = [*PICTURES, "mesh.fits", "lens.json", *(["mask"] if self._writes_mask else [])]
         self.products = {kind: self.shelf.claim(kind) for kind in kinds} | {"mask": own_mask}
+        self._report = {kind: self.shelf.claim(kind) for kind in REPORT if given["report"]}
         self._outputs = VisibilityOutputs(
             self._observation, self.shelf, task, given["savemodel"], given["residualvis"]
         )
@@ -119,6 +123,8 @@ class Job:
         shelf, observation, inverter = self.shelf, self._observation, measured.inverter
         result = _summary(measured)
         result |= self.scales.of(measured.plane.lens) if self.scales else {}
+        result |= {"redshifts": self._given["redshifts"]} if self.scales else {}
+        self.drawing["noise"] = inverter.data.total_weight**-0.5
         notices = [*observation.notices, *self._mask.notices]
         notices += data_notices(inverter.data, inverter.mask) + self.notices
         result |= more | {"warnings": reported(notices), "timings": self._timings}
@@ -136,8 +142,8 @@ class Job:
                 with shelf.staged("samples.fits") as path:
                     write_samples_file(path, samples)
             self._save(result)
-        if not samples and shelf.is_own("samples.fits"):
-            shelf.path("samples.fits").unlink()  # they belong to the fit that was just replaced
+        for kind in [*REPORT, *([] if samples else ["samples.fits"])]:
+            shelf.discard(kind)
         return result
 
     def finish(
@@ -153,6 +159,12 @@ class Job:
         result["warnings"] += reported(gridder.notices)
         result["backends"]["nufft"] = gridder.name
         result["products"] = self.products | self._outputs.products
+        if self._report:
+            with self.step("report"):
+                self.drawing["uv"] = uv_profile(self._observation, predictor)
+                self._save(result)
+                write_report(self.shelf, reproducing_call(self._task, self._given))
+            result["products"] |= self._report
         self._timings["total"] = time.perf_counter() - self._started
         self._save(result)
         record_call(self._observation.sets, self._task, self._given)
@@ -160,7 +172,7 @@ class Job:
 
     def _save(self, result: dict[str, Any]) -> None:
         with self.shelf.staged("lens.json") as path:
-            write_lens_file(path, self._task, result, self._given)
+            write_lens_file(path, self._task, result | {"drawing": self.drawing}, self._given)
 
 
 def _summary(measured: Measurements) -> dict[str, Any]:

@@ -95,6 +95,7 @@ def _measure(job: Job, fit: Fit, journal: Journal) -> tuple[Measurements, dict[s
         measured = Measurements(fit.inverter, fit.solution, fit.excursions)
         found = job.judge(measured)
     job.notices += fit.notices + fit.remarks
+    job.drawing["history"] = journal.history
     more: dict[str, Any] = {
         "converged": not (fit.notices or any(notice.code in _DOUBTS for notice in found)),
         "evaluations": journal.evaluations + fit.inverter.tally.count,

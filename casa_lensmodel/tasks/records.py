@@ -12,6 +12,7 @@ from ..casa.logbook import write_history
 from ..casa.measurement_set import MeasurementSet
 from ..errors import Notice
 from ..version import __version__
+from .description import Description
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +23,17 @@ def reported(notices: Iterable[Notice]) -> list[dict[str, str]]:
     for notice in distinct:
         log.warning("%s [%s]", notice.message, notice.code)
     return [asdict(notice) for notice in distinct]
+
+
+def reproducing_call(task: str, parameters: Mapping[str, Any]) -> str:
+    """Python that repeats a run, with the parameters that are not at their defaults."""
+    usual = Description.read(task).parameters
+    lines = [
+        f"    {name}={value!r},"
+        for name, value in parameters.items()
+        if value != usual[name].default
+    ]
+    return "\n".join([f"from casa_lensmodel import {task}", "", f"{task}(", *lines, ")"])
 
 
 def record_call(sets: Iterable[MeasurementSet], task: str, parameters: Mapping[str, Any]) -> None:

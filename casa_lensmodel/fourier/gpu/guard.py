@@ -31,12 +31,12 @@ def find_device() -> tuple[Any, str]:
     """The cupy module, or None and the reason."""
     try:
         import cupy
-    except ImportError as error:
+    except Exception as error:  # a broken or half-imported CuPy must not stop the CPU's work
         return None, f"CuPy does not import ({str(error).strip().partition(chr(10))[0]})"
     try:
         if cupy.cuda.runtime.getDeviceCount() > 0:
             return cupy, ""
-    except RuntimeError as error:
+    except Exception as error:
         return None, f"CUDA finds no device ({error})"
     return None, "CUDA finds no device"
 

@@ -7,8 +7,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from . import lensfit, lenssim
-from .bundled import bundled
+from .. import lensfit, lenssim
+from ..bundled import bundled
 
 
 def run_demo(folder: Path | None = None) -> dict[str, Any]:
@@ -33,6 +33,6 @@ def run_demo(folder: Path | None = None) -> dict[str, Any]:
     print(
         f"\nchi2 per datum {fit['chi2'] / fit['ndata']:.3f}; largest residual "
         f"{fit['residual_peak']:.1f} sigma; converged: {fit['converged']}.\n"
-        f"The images and the lens file are {folder / 'demo'}.*"
+        f"Open {fit['products']['html']} in a browser; the images and the lens file are beside it."
     )
     return fit

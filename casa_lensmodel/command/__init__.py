@@ -1,0 +1,1 @@
+"""The `casa-lensmodel` command."""

@@ -1,0 +1,81 @@
+"""A task's arguments, from words such as vis=a.ms and fixed='{slope: 2}'."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from ..errors import InputError, unknown
+from ..tasks.description import Description, Parameter
+
+_TRUTH = {"true": True, "false": False}
+# Within brackets: a quoted string, or else a word that runs to the next mark.
+_TOKEN = re.compile(r"""'[^']*'|"[^"]*"|[^\s\[\]{},:][^\[\]{},:]*""")
+_ITEM = re.compile(r"""'[^']*'|"[^"]*"|[^\s\[\],][^\[\],]*""")
+
+
+def _scalar(word: str) -> Any:
+    if word.lower() in _TRUTH:
+        return _TRUTH[word.lower()]
+    if len(word) > 1 and word[0] == word[-1] and word[0] in "'\"":
+        return word[1:-1]
+    for kind in (int, float):
+        if re.fullmatch(r"[-+.\deE]+", word):
+            try:
+                return kind(word)
+            except ValueError:
+                continue
+    return word
+
+
+def _nested(text: str, as_text: bool) -> Any:
+    """Python's or JSON's lists and dicts, in which strings need no quotes."""
+
+    def quoted(found: re.Match[str]) -> str:
+        word = found[0].strip()
+        return repr(word if as_text and word[0] not in "'\"" else _scalar(word))
+
+    try:
+        return ast.literal_eval(text) if not as_text else ast.literal_eval(_ITEM.sub(quoted, text))
+    except (ValueError, SyntaxError):
+        return ast.literal_eval((_TOKEN if "{" in text else _ITEM).sub(quoted, text))
+
+
+def _value(parameter: Parameter, text: str) -> Any:
+    types = set(parameter.types)
+    if types == {"string"}:
+        return text
+    if text.startswith(("[", "{")):
+        try:
+            return _nested(text, "stringVec" in types and types <= {"string", "stringVec", "int"})
+        except (ValueError, SyntaxError, TypeError):
+            raise InputError(
+                f"cannot read {parameter.name}={text}; close its brackets, and quote "
+                "the whole for the shell, as in fixed='{slope: 2}' or redshifts='[0.35, 3.2]'."
+            ) from None
+    if "string" in types and "double" not in types:
+        return text
+    if "," in text and types & {"intVec", "doubleVec"}:
+        return [_scalar(word.strip()) for word in text.split(",")]
+    return _scalar(text)
+
+
+def parse_arguments(description: Description, words: Sequence[str]) -> dict[str, Any]:
+    arguments = {}
+    for word in words:
+        name, equals, text = word.removeprefix("--").partition("=")
+        if not equals:
+            raise InputError(
+                f"{word!r} is not name=value. Write no space round the =, and put quotes round a "
+                "value that holds spaces."
+            )
+        if name not in description.parameters:
+            raise unknown(f"parameter of {description.name}:", name, description.parameters)
+        if name in arguments:
+            raise InputError(
+                f"{name} is given twice; give it once, and put quotes round a value in braces."
+            )
+        arguments[name] = _value(description.parameters[name], text.strip())
+    return arguments

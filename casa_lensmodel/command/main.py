@@ -1,0 +1,94 @@
+"""Run a task, or one of a few other jobs, from a shell."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import json
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import casa_lensmodel
+
+from ..errors import EvaluationError, InputError
+from ..exporting import FORMATS
+from ..plain import plain
+from ..tasks.description import Description
+from .arguments import parse_arguments
+from .demo import run_demo
+from .doctor import run_doctor
+
+TASKS = ("lensflag", "lensnoise", "lensmask", "lensinvert", "lensfit", "lenssim")
+FAILED, BAD_INPUT, IN_DOUBT, INTERRUPTED = 1, 2, 3, 130
+_EPILOG = """\
+A task takes name=value words, and prints its result as JSON:
+  casa-lensmodel lensfit vis=j0751.ms imagename=j0751 fixed='{slope: 2}'
+  casa-lensmodel lensfit --help
+
+Exit codes: 0 done; 1 failed; 2 bad input; 3 the fit did not converge; 130 interrupted."""
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="casa-lensmodel", description="Model strong gravitational lenses on the visibilities.",
+        epilog=_EPILOG, formatter_class=argparse.RawDescriptionHelpFormatter,
+    )  # fmt: skip
+    parser.add_argument(
+        "--version", action="version", version=f"casa_lensmodel {casa_lensmodel.__version__}"
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name in TASKS:
+        commands.add_parser(name, help=Description.read(name).summary)
+    demo = commands.add_parser("demo", help="Simulate a small lens and model it")
+    demo.add_argument("folder", nargs="?", type=Path, help="a new folder to work in")
+    commands.add_parser("doctor", help="Say which back ends work, and how to get the others")
+    export = commands.add_parser("export", help="Write a lens, or its curves, for another program")
+    export.add_argument("lens", help="a .lens.json file")
+    export.add_argument("format", choices=FORMATS)
+    export.add_argument("path")
+    export.add_argument("--overwrite", action="store_true")
+    return parser
+
+
+def _task(name: str, words: Sequence[str]) -> int:
+    description = Description.read(name)
+    if {"-h", "--help"} & set(words):
+        print(f"usage: casa-lensmodel {name} name=value ...\n\n{description.help}")
+        return 0
+    if not (arguments := parse_arguments(description, words)):
+        raise InputError(f"{name} needs name=value words; see casa-lensmodel {name} --help.")
+    with contextlib.redirect_stdout(sys.stderr):
+        result = getattr(casa_lensmodel, name)(**arguments)
+    print(json.dumps(plain(result, finite=True), indent=2))
+    return 0 if result.get("converged", True) else IN_DOUBT
+
+
+def _run(words: Sequence[str]) -> int:
+    if words and words[0] in TASKS:
+        return _task(words[0], words[1:])
+    given = _parser().parse_args(words)
+    if given.command == "doctor":
+        warnings.simplefilter("ignore")
+        return 0 if run_doctor() else FAILED
+    if given.command == "export":
+        casa_lensmodel.export_lens(given.lens, given.format, given.path, overwrite=given.overwrite)
+        return 0
+    if given.folder and given.folder.exists():
+        raise InputError(f"{given.folder} exists; name a new folder.")
+    return 0 if run_demo(given.folder)["converged"] else IN_DOUBT
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Any error but these is a fault of the package, and keeps its traceback."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            return _run(sys.argv[1:] if arguments is None else arguments)
+    except KeyboardInterrupt:
+        print("casa-lensmodel: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except (InputError, EvaluationError, ImportError, OSError, MemoryError) as error:
+        print(f"casa-lensmodel: {str(error) or 'the memory ran out'}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else FAILED

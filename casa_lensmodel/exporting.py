@@ -1,0 +1,61 @@
+"""Give a lens to other programs."""
+
+from __future__ import annotations
+
+import json
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from .errors import InputError, unknown
+from .lens.exchange.coolest import to_coolest
+from .lens.exchange.curves import to_crtf, to_ds9
+from .lens.exchange.lenstronomy import to_lenstronomy
+from .lens.file import LensLike, read_content, read_lens
+
+FORMATS = ("coolest", "lenstronomy", "crtf", "ds9")
+
+
+def export_lens(
+    lens: LensLike, format: str, path: str | os.PathLike[str] = "", *, overwrite: bool = False
+) -> Any:
+    """The lens as a dict for "coolest" or "lenstronomy"; or its critical curves and caustics as
+    the text of a "crtf" or "ds9" region file. With a `path`, that is written too.
+
+    `lens` is a dict, a task's result, or the path of a `.lens.json` file.
+    """
+    if format not in FORMATS:
+        raise unknown("format", format, FORMATS)
+    model, notices = read_lens(lens)
+    messages = [notice.message for notice in notices]
+    exported: Any
+    if format in ("crtf", "ds9"):
+        exported = text = to_crtf(model) if format == "crtf" else to_ds9(model)
+    else:
+        result = read_content(lens)
+        result = result if isinstance(result, Mapping) else {}
+        redshift = (result.get("redshifts") or [None])[0]
+        errors = result.get("errors") or {}
+        exported = (
+            to_coolest(model, errors, redshift) if format == "coolest" else to_lenstronomy(model)
+        )
+        text = json.dumps(exported, indent=2) + "\n"
+        if model.rcore:
+            messages.append(
+                f"The exported power law has no core. Without rcore={model.rcore:g} arcsec, its "
+                "deflections differ by about that much. A lens with rcore=0 is exported exactly."
+            )
+    if os.fspath(path):
+        try:
+            with Path(path).expanduser().open("w" if overwrite else "x") as file:
+                file.write(text)
+        except OSError as error:
+            way_out = "use overwrite=True, or " if isinstance(error, FileExistsError) else ""
+            raise InputError(
+                f"cannot write {path} ({error.strerror}); {way_out}choose another path."
+            ) from None
+    for message in messages:
+        warnings.warn(message, stacklevel=2)
+    return exported

@@ -1,0 +1,1 @@
+"""Lenses in the formats of other programs."""

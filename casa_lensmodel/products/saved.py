@@ -1,0 +1,46 @@
+"""Read a run's products back, for drawing."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+
+from ..casa.images import SkyImage
+from ..errors import InputError
+from ..lens.file import read_content, read_lens
+from ..report.run import Map, Run
+from ..sky import Direction
+
+_IMAGES = ("dirty", "residual", "model", "mask", "source", "source.sigma")
+
+
+def _map(image: SkyImage) -> Map:
+    """A mask of the user's may run either way along each axis, or have them exchanged."""
+    middle = image.corner + (np.array(image.pixels.shape) - 1) / 2 @ image.axes
+    pixels, axes = image.pixels, image.axes
+    if abs(axes[0, 1]) > abs(axes[0, 0]):
+        pixels, axes = pixels.T, axes[::-1]
+    pixels = np.flip(pixels, np.flatnonzero(np.diag(axes) < 0).tolist())
+    return Map(pixels, middle, np.linalg.norm(axes, axis=1))
+
+
+def read_run(stem: Path) -> Run:
+    def path(suffix: str) -> Path:
+        return stem.with_name(f"{stem.name}.{suffix}")
+
+    result = read_content(path("lens.json"))
+    if not isinstance(result, dict) or "drawing" not in result:
+        raise InputError(f"{path('lens.json')} is not a task's result; run lensinvert or lensfit.")
+    lens = read_lens(result)[0]
+    origin = Direction.parse(lens.origin, "origin")
+    images = {name: SkyImage.read(path(name), origin, union=name == "mask") for name in _IMAGES}
+    samples = None
+    if "effective_samples" in result and path("samples.fits").exists():
+        samples = {
+            name: np.array(column) for name, column in Table.read(path("samples.fits")).items()
+        }
+    maps, beam = {name: _map(image) for name, image in images.items()}, images["dirty"].beam
+    assert beam is not None
+    return Run(stem.name, result, lens, maps, beam, samples)

@@ -1,0 +1,56 @@
+"""Whole figures. None needs pyplot or a screen."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..errors import unknown
+from . import maps, plots
+from .run import Run
+
+_PANELS: dict[str, Callable[[Axes, Run], None]] = {
+    "data": maps.data, "model": maps.model, "residual": maps.residual, "uv": plots.uv,
+    "lensed": maps.lensed, "source": maps.source, "snr": maps.snr, "histogram": plots.histogram,
+    "history": plots.history,
+}  # fmt: skip
+FIGURES = ("summary", *_PANELS, "corner")
+# In inches: a panel with its labels fills one column of a journal.
+_WIDTH, _HEIGHT, _SIDE, _LEFT, _BELOW = 3.5, 2.85, 2.15, 0.65, 0.45
+_SETTINGS = {
+    "font.size": 8, "axes.titlesize": 9, "legend.fontsize": 7, "axes.linewidth": 0.6,
+    "xtick.major.width": 0.6, "ytick.major.width": 0.6, "pdf.fonttype": 42,
+}  # fmt: skip
+
+
+def house_style() -> AbstractContextManager[None]:
+    """The user's own settings, such as TeX for all text, are set aside meanwhile."""
+    return style.context(["default", _SETTINGS])
+
+
+def make_figure(run: Run, name: str) -> Figure:
+    if name not in FIGURES:
+        raise unknown("figure", name, FIGURES)
+    with house_style():
+        if name == "corner":
+            side = 1.6 + 0.7 * len(run.result.get("covariance", {}).get("keys", "x"))
+            plots.corner(figure := Figure((side, side)), run)
+            return figure
+        names, (rows, columns) = (
+            (list(_PANELS)[:8], (2, 4)) if name == "summary" else ([name], (1, 1))
+        )
+        figure = Figure((columns * _WIDTH, rows * _HEIGHT))
+        width, height = figure.get_size_inches()
+        for k, each in enumerate(names):
+            left, bottom = (
+                k % columns * _WIDTH + _LEFT,
+                (rows - 1 - k // columns) * _HEIGHT + _BELOW,
+            )
+            across = _SIDE + 0.55 * (each in ("uv", "histogram", "history"))
+            box = (left / width, bottom / height, across / width, _SIDE / height)
+            _PANELS[each](figure.add_axes(box), run)
+        return figure
