@@ -194,3 +194,21 @@ def test_refusals(rapid):
         with pytest.raises(InputError, match=message):
             lensnoise(**{"vis": rapid} | options)
         assert mocks.fingerprint(rapid) == before
+
+
+def test_a_spectrum_that_is_defined_in_some_rows_of_two_windows_comes_back(vis):
+    with tables.table(str(vis), readonly=False, ack=False) as ms:
+        ms.addcols(
+            tables.maketabdesc(
+                tables.makearrcoldesc("WEIGHT_SPECTRUM", 0.0, ndim=2, valuetype="float")
+            )
+        )
+        rows = range(ms.nrows() // 2, ms.nrows(), 7)
+        for row in rows:
+            ms.putcell("WEIGHT_SPECTRUM", row, np.full(ms.getcell("FLAG", row).shape, float(row)))
+    lensnoise(vis, timebin="8h", plotfile="")
+    lensnoise(vis, action="restore")
+    with tables.table(str(vis), ack=False) as ms:
+        defined = [row for row in range(ms.nrows()) if ms.iscelldefined("WEIGHT_SPECTRUM", row)]
+        assert defined == list(rows)
+        assert all((ms.getcell("WEIGHT_SPECTRUM", row) == row).all() for row in rows)

@@ -62,6 +62,24 @@ def test_this_process_takes_over_from_one_that_dies(caplog):
     assert "lower nthreads" in caplog.text
 
 
+def test_a_worker_that_dies_at_rest_is_replaced():
+    found = []
+    for _ in range(2):
+        with closing(hire("", 2)) as crew:
+            found.append({process for _, process in crew.map(partial(times, 1), range(8))})
+        worker = psutil.Process(min(found[-1]))
+        assert len(found[-1] - {os.getpid()}) == 2
+        worker.kill()
+        worker.wait()
+        time.sleep(0.2)
+
+
+def test_a_local_cluster_with_no_worker_left_stops(monkeypatch):
+    monkeypatch.setattr("casa_lensmodel.parallel.cluster._PATIENCE_SECONDS", 0.5)
+    with closing(hire("local", 1)) as crew, pytest.raises(InputError, match="has died"):
+        list(crew.map(partial(fatal, os.getpid()), range(5)))
+
+
 def test_threads_keep_the_order_and_little_in_hand():
     drawn = []
     for k, square in enumerate(in_threads(np.square, (drawn.append(n) or n for n in range(30)), 3)):

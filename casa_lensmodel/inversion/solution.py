@@ -79,9 +79,20 @@ class Solution:
 
     @lazy
     def final(self) -> Solved:
-        """The source, solved to the tolerance."""
-        residual = self._options.tolerance * float(np.linalg.norm(self.system.rhs))
-        return self._solve(None, Goal(self._options.maxiter, residual))
+        """The source, solved until the residual is within the tolerance both of the right-hand
+        side and, once preconditioned, of the source. The second follows the source's error.
+        """
+        system, tolerance, maxiter = self.system, self._options.tolerance, self._options.maxiter
+        found = self._solve(None, Goal(maxiter, tolerance * float(np.linalg.norm(system.rhs))))
+        if not 0 < found.iterations < maxiter:
+            return found
+        left = system.rhs - system.apply(found.values)
+        error = np.linalg.norm(system.lean_preconditioner.solve(left))
+        if (excess := error / (tolerance * np.linalg.norm(found.values))) > 1:
+            goal = Goal(maxiter - found.iterations, float(np.linalg.norm(left) / excess))
+            more = self._solver.solve(system, left, goal)
+            return Solved(found.values + more.values, found.iterations + more.iterations, True)
+        return found
 
     @property
     def brightness(self) -> np.ndarray:

@@ -41,7 +41,7 @@ _DERIVED = (
     ("magnification", "magnification", 1.0, ""),
     ("lensed_flux", "lensed flux", 1e3, "mJy"),
     ("source_flux", "source flux", 1e3, "mJy"),
-    ("einstein_mass", "mass within the Einstein radius", 1e-10, "10¹⁰ M☉"),
+    ("einstein_mass", "mass within the Einstein radius", 1e-10, "× 10¹⁰ M☉"),
 )
 _SUMMARY = (
     "East is left. Thin grey lines are the mask; coloured ones are the critical curves on the sky, "
@@ -156,7 +156,7 @@ def make_page(run: Run, pictures: Mapping[str, bytes], call: str) -> str:
         parts.append(f"<div><h2>How the errors go together</h2>{picture}{_note(text)}</div>")
     if "history" in pictures:
         picture = _picture("history", pictures["history"], "The evidence of each trial")
-        text = f"{result['evaluations']} evidences in all. Trials at the peak lie 3.5σ out."
+        text = f"{result['evaluations']} evidences were computed by this call. Trials at the peak lie 3.5σ out."
         parts.append(f"<div><h2>The search</h2>{picture}{_note(text)}</div>")
     parts.append(f'</div><h2>To reproduce this</h2><pre id="call">{escape(call)}</pre>')
     credit = (

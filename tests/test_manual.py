@@ -1,0 +1,48 @@
+"""The manual's code runs, its links lead somewhere, and its reference is that of the XML."""
+
+import json
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def test_the_reference_is_up_to_date():
+    made = runpy.run_path(str(ROOT / "docs/make_reference.py"))["reference"]()
+    assert (ROOT / "docs/reference.md").read_text() == made, "run docs/make_reference.py"
+
+
+def test_links_lead_to_files_and_headings():
+    links = [
+        (page, link)
+        for page in PAGES
+        for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text())
+    ]
+    assert len(links) > 30
+    for page, link in links:
+        name, _, anchor = link.partition("#")
+        assert (target := page.parent / name if name else page).exists(), (page, link)
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings
+            ], link
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("page", "name", "radius", "made"),
+    [("alma", "galaxy", 1.1, "galaxy_source.pdf"), ("vlbi", "jet", 0.4, "jet_left.residual")],
+)
+def test_a_tutorial(python, page, name, radius, made):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.DOTALL)
+    Path("tutorial.py").write_text("\n".join(blocks))
+    done = python("tutorial.py")
+    assert done.returncode == 0, done.stderr
+    fit = json.loads(Path(f"{name}.lens.json").read_text())
+    assert fit["converged"] and Path(made).exists()
+    assert abs(fit["lens"]["thetaE"] - radius) < min(4 * fit["errors"]["thetaE"], 0.01 * radius)
