@@ -36,6 +36,13 @@ def source_brightness(dra, ddec):
     )
 
 
+def source_middle():
+    """Of the part above half the peak."""
+    points = np.mgrid[-1:1:0.005, -1:1:0.005].reshape(2, -1)
+    values = source_brightness(*points)
+    return points[:, values > values.max() / 2].mean(axis=1)
+
+
 @cache
 def lensed_sky():
     """Points [n, 2] in arcsec, and their fluxes."""

@@ -59,7 +59,7 @@ def test_coolest_reads_it_back_and_we_read_what_it_writes(tmp_path):
     from coolest.template.json import JSONSerializer
 
     export_lens({"lens": LENS, "errors": {"q": 0.02}, "redshifts": [0.4, 2]}, "coolest", "a.json")
-    template = JSONSerializer(str(tmp_path / "a")).load(verbose=False)
+    template = JSONSerializer(str(tmp_path / "a"), check_external_files=False).load(verbose=False)
     rays = np.array([-EAST, NORTH])
     for entity in template.lensing_entities:
         profile = entity.mass_model[0]

@@ -178,6 +178,13 @@ def test_doubts_are_warnings(vis, invert, change, code):
     assert code in codes(invert(vis, savemodel="none", **change))
 
 
+def test_a_source_that_absorbs_much_of_the_noise_is_not_taken_for_wrong_weights(invert):
+    few = mocks.write_ms("few.ms", sigma=1e-4, times=4, frequencies=((105e9,),), correlations=(9,))
+    result = invert(few, strength="auto", savemodel="none")
+    assert result["chi2"] / result["ndata"] < 1 - 5 * (2 / result["ndata"]) ** 0.5
+    assert "chi2_off" not in [each["code"] for each in result["warnings"]]
+
+
 def test_wrong_weights_are_a_warning(vis, invert):
     with opened(vis, write=True) as table:
         table.putcol("WEIGHT", 2 * table.getcol("WEIGHT"))

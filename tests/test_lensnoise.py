@@ -5,6 +5,7 @@ from pathlib import Path
 import mocks
 import numpy as np
 import pytest
+from casacore import tables
 from mocks import all_weights, by_cell, cells, change_cells, codes, opened, true_sigmas
 
 from casa_lensmodel import InputError, lensnoise

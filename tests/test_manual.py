@@ -25,7 +25,8 @@ def test_links_lead_to_files_and_headings():
     assert len(links) > 30
     for page, link in links:
         name, _, anchor = link.partition("#")
-        assert (target := page.parent / name if name else page).exists(), (page, link)
+        target = page.parent / name if name else page
+        assert target.exists(), (page, link)
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [

@@ -82,7 +82,7 @@ def test_in_a_browser(reported):
 
 def test_east_is_left_and_the_source_is_where_it_was_put(reported):
     for name, (points, flux) in {
-        "source": ([mocks.SOURCE[0][:2]], [1]),
+        "source": ([mocks.source_middle()], [1]),
         "lensed": mocks.lensed_sky(),
     }.items():
         axes = draw(reported[0], name).axes[0]
@@ -121,12 +121,13 @@ def test_a_fits_page_leads_with_its_doubts_and_its_corner_has_the_covariance(rep
         "converged": False, "evaluations": 9, "errors": {"thetaE": 0.002, "q": 0.01, "slope": 0.0},
         "covariance": {"keys": ["thetaE", "q"], "matrix": [[4e-6, -1e-5], [-1e-5, 1e-4]]},
         "warnings": [{"code": "odd", "message": ODD}], "magnification": None,
-        "alternatives": [{"lens": run.result["lens"], "logevidence": run.result["logevidence"] - 3}],
+        "alternatives": [run.result | {"logevidence": run.result["logevidence"] - 3}],
     }  # fmt: skip
     run = replace(run, result=run.result | more)
     texts = [text for _, text in Page(make_page(run, {"summary": b""}, "")).texts]
-    order = [next(k for k, text in enumerate(texts) if part in text and "lensinvert" not in text)
-             for part in ("did not converge", ODD, "1.0000 ± 0.0020", "2 (fixed)", "not measured", "-3.0")]  # fmt: skip
+    parts = ("did not converge", ODD, "1.0000 ± 0.0020", "2 (fixed)", "not measured", "-3.0")
+    texts = [text for text in texts if "lensinvert" not in text]
+    order = [next(k for k, text in enumerate(texts) if part in text) for part in parts]
     assert order == sorted(order)
     outline = make_figure(run, "corner").axes[1].patches[1].get_xy()[:-2]
     expected = 1.515**2 / 2 * np.array([[4, -1e-2], [-1e-2, 1e-4]])

@@ -5,14 +5,17 @@ from pathlib import Path
 import mocks
 import numpy as np
 import pytest
+from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 from casacore import tables
 
 from casa_lensmodel import InputError, export_lens, lensflag, lensmask
+from casa_lensmodel.casa.directions import converted
 from casa_lensmodel.casa.flagging import parse_commands
 from casa_lensmodel.lens.file import read_lens
+from casa_lensmodel.sky import Direction
 
 CENTRE = SkyCoord(mocks.RA, mocks.DEC, unit="rad", frame="fk5")
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
@@ -41,12 +44,12 @@ def test_gaincal_finds_phase_errors_against_our_model(vis, invert, casa):
 def test_astropy_reads_the_exported_images_and_casa_the_curves(vis, invert, casa):
     result, (points, flux) = invert(vis), mocks.lensed_sky()
     for kind, truth, within in (
-        ("source", mocks.SOURCE[0][:2], 0.04),
+        ("source", mocks.source_middle(), 0.04),
         ("model", np.average(points, axis=0, weights=flux), 0.03),
     ):
         casa.exportfits(result["products"][kind], f"{kind}.fits")
         pixels = fits.getdata(f"{kind}.fits")[0, 0]
-        chosen = pixels > (0.6 * pixels.max() if kind == "source" else -np.inf)
+        chosen = pixels > (0.5 * pixels.max() if kind == "source" else -np.inf)
         found = np.average(offsets_of(f"{kind}.fits", chosen), axis=0, weights=pixels[chosen])
         assert found == pytest.approx(truth, abs=within)
     Path("critical.crtf").write_text("\n".join(export_lens(result, "crtf").splitlines()[:2]))
@@ -57,7 +60,13 @@ def test_astropy_reads_the_exported_images_and_casa_the_curves(vis, invert, casa
 @pytest.mark.parametrize("frame", ["FK5", "ICRS", "GALACTIC"])
 def test_an_image_and_a_mask_in_the_manner_of_wsclean(vis, invert, casa, frame):
     """Frequency before Stokes, another cell and centre, and for one a turned frame."""
-    middle = CENTRE.directional_offset_by("60d", "0.5arcsec").transform_to(frame.lower()).spherical
+    middle = (
+        CENTRE.directional_offset_by(60 * units.deg, 0.5 * units.arcsec)
+        .transform_to(frame.lower())
+        .spherical
+    )
+    place = middle.lon.rad, middle.lat.rad
+    astropys = SkyCoord(*place, unit="rad", frame=frame.lower()).transform_to("fk5")
     kinds = ("GLON-SIN", "GLAT-SIN") if frame == "GALACTIC" else ("RA---SIN", "DEC--SIN")
     header = fits.Header(
         {"BUNIT": "JY/BEAM", "BMAJ": 1e-4, "BMIN": 8e-5, "BPA": 10.0, "EQUINOX": 2000.0}
@@ -66,7 +75,8 @@ def test_an_image_and_a_mask_in_the_manner_of_wsclean(vis, invert, casa, frame):
         {} if frame == "GALACTIC" else {"RADESYS": frame}, ORIGIN="WSClean", SPECSYS="TOPOCENT"
     )
     axes = [
-        (kinds[0], 51, middle.lon.deg, -0.08 / 3600, "deg"), (kinds[1], 46, middle.lat.deg, 0.08 / 3600, "deg"),
+        (kinds[0], 51, middle.lon.deg, -0.08 / 3600, "deg"),
+        (kinds[1], 46, middle.lat.deg, 0.08 / 3600, "deg"),
         ("FREQ", 1, 105e9, 1e10, "Hz"), ("STOKES", 1, 1, 1, ""),
     ]  # fmt: skip
     for k, axis in enumerate(axes, 1):
@@ -88,7 +98,12 @@ def test_an_image_and_a_mask_in_the_manner_of_wsclean(vis, invert, casa, frame):
     for k, mask in enumerate((made, invert(vis, mask="mask.fits")["products"]["mask"])):
         casa.exportfits(mask, f"{k}.fits")
         middle = offsets_of(f"{k}.fits", fits.getdata(f"{k}.fits")[0, 0] > 0.5).mean(axis=0)
-        assert middle == pytest.approx([1.2, -0.7], abs=0.04)
+        # CASA's frames differ from astropy's: ICRS by 0.02 arcsec, and the galactic one by 0.46.
+        theirs = converted(Direction(frame.replace("FK5", "J2000"), *place), "J2000")
+        shift = astropys.spherical_offsets_to(
+            SkyCoord(theirs.longitude, theirs.latitude, unit="rad", frame="fk5")
+        )
+        assert middle - [each.arcsec for each in shift] == pytest.approx([1.2, -0.7], abs=0.04)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
@@ -110,7 +125,8 @@ def test_a_lens_file_as_people_save_it(encoding):
 
 
 def test_flag_commands_as_people_save_them(vis):
-    text = "# known\r\n\r\n  MODE='Manual' Antenna=\u2018A1\u2019  SPW = '*:100.5~101.5ghz' correlation=xx # radar\r\n"
+    text = "# known\r\n\r\n  MODE='Manual' Antenna=\u2018A1\u2019  "
+    text += "SPW = '*:100.5~101.5ghz' correlation=xx # radar\r\n"
     Path("odd.txt").write_text(text, "utf-8-sig")
     plain = "antenna='A1' spw='*:100.5~101.5GHz' correlation='XX'"
     odd, usual = (

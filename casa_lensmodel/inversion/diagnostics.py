@@ -60,7 +60,11 @@ def fit_notices(measured: Measurements, beam: Beam) -> list[Notice]:
     """What the model leaves unexplained. The residuals are judged by the noise that they show."""
     notices, data, solution = [], measured.inverter.data, measured.solution
     ndata = 2 * data.sums.nvis
+    # Each of the source's degrees of freedom takes 1 from chi2. At the best strength, the prior's
+    # penalty is their number.
+    absorbed = min(solution.system.penalty(solution.brightness), solution.nsource, ndata / 2)
     reduced = solution.chi2 / ndata
+    reduced = max(reduced, min(solution.chi2 / (ndata - absorbed), 1.0))
     if abs(reduced - 1) > max(_CHI2_TOLERANCE, 5 * math.sqrt(2 / ndata)):
         message = (
             f"chi2 is {reduced:.3g} for each datum, not 1: the weights are not 1/sigma^2, or the "

@@ -156,7 +156,8 @@ def make_page(run: Run, pictures: Mapping[str, bytes], call: str) -> str:
         parts.append(f"<div><h2>How the errors go together</h2>{picture}{_note(text)}</div>")
     if "history" in pictures:
         picture = _picture("history", pictures["history"], "The evidence of each trial")
-        text = f"{result['evaluations']} evidences were computed by this call. Trials at the peak lie 3.5σ out."
+        text = f"This call computed {result['evaluations']} evidences. "
+        text += "Trials at the peak lie about 3.5σ out."
         parts.append(f"<div><h2>The search</h2>{picture}{_note(text)}</div>")
     parts.append(f'</div><h2>To reproduce this</h2><pre id="call">{escape(call)}</pre>')
     credit = (

@@ -63,7 +63,7 @@ def to_coolest(lens: Lens, errors: Mapping[str, Any], redshift: float | None) ->
             entity("MassField", "external shear", "ExternalShear"),
         ],
         "observation": {"pixels": no_pixels, "noise": {"type": None}},
-        "instrument": {"pixel_size": 0.0, "psf": {"type": None}},
+        "instrument": {"pixel_size": 1.0, "psf": {"type": None}},  # with no image, any size will do
     }  # fmt: skip
 
 
