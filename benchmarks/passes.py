@@ -33,6 +33,16 @@ from casa_lensmodel.resources import thread_count
 from casa_lensmodel.units import ARCSEC, LIGHT_SPEED
 
 _CELLS = 16_000_000  # large calls are the kindest to the floor
+_BY_ROW = [
+    "SIGMA",
+    "TIME",
+    "INTERVAL",
+    "EXPOSURE",
+    "SCAN_NUMBER",
+    "ANTENNA1",
+    "ANTENNA2",
+    "FLAG_ROW",
+]
 _SMALL = {"antenna": "0&1", "spw": "*:0~3"}
 
 
@@ -81,9 +91,11 @@ def floor(name: str) -> float:
 
 
 def columns(name: str) -> float:
-    """Reading the columns that lensnoise reads, and writing two like those that it adds."""
+    """Reading the columns that lensnoise reads, and writing those that it writes."""
     with tables.table(f"{name}.ms", ack=False, readonly=False) as table:
         seconds, shape = _read(table, ["DATA", "FLAG", "WEIGHT"]), table.getcell("FLAG", 0).shape
+        seconds += sum(timed(table.getcol, column) for column in _BY_ROW)
+        seconds += sum(timed(table.putcol, key, table.getcol(key)) for key in ("WEIGHT", "SIGMA"))
         values, new = np.ones((_spans(table)[0][1], *shape), np.float32), ["FLOOR1", "FLOOR2"]
         for column in new:
             add_column(table, column, shape, in_order=True, real=True)

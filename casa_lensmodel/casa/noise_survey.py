@@ -13,9 +13,10 @@ import numpy as np
 from ..errors import InputError, Notice
 from ..fourier.cells import flat
 from ..fourier.compress import nothing_usable
-from ..parallel.threads import in_pool
+from ..parallel.threads import in_pool, in_threads
 from ..prepare import noise
 from ..prepare.noise import Tally
+from ..resources import thread_count
 from . import virtual
 from .access import Block, open_table
 from .measurement_set import MeasurementSet
@@ -23,6 +24,7 @@ from .time_bins import BinRows, Track, tracks_of
 
 log = logging.getLogger(__name__)
 
+_MOST_THREADS = 3  # each holds several copies of a tally
 _QUIET = 30.0  # in sigma; more than the largest dish of any array gains
 _LEAK = 0.04  # of the variance: 2 per cent in sigma
 
@@ -206,10 +208,17 @@ class NoiseSurvey:
     def pooled(self, k: int, enough: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """`Pool.variances` of each bin of track k."""
         profile = noise.bandpass(self.tallies(k), enough)
-        totals = np.array([noise.Pool(tally, profile, enough).totals for tally in self.tallies(k)])
+        nthreads = min(thread_count(0), _MOST_THREADS)
+
+        def pool(tally: Tally) -> noise.Pool:
+            return noise.Pool(tally, profile, enough)
+
+        totals = np.array(
+            list(in_threads(lambda each: pool(each).totals, self.tallies(k), nthreads))
+        )
         over_time = noise.pool_over_time(totals, self.tracks[k].bins, enough)
-        for tally, wider in zip(self.tallies(k), over_time, strict=True):
-            yield noise.Pool(tally, profile, enough).variances(wider)
+        pairs = zip(self.tallies(k), over_time, strict=True)
+        return in_threads(lambda pair: pool(pair[0]).variances(pair[1]), pairs, nthreads)
 
     def pieces(self, table: Any, track: Track, number: int) -> Iterator[Piece]:
         """The rows of one bin."""

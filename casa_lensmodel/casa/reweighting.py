@@ -85,7 +85,9 @@ def _read(table: Any, estimates: Estimates, names: list[str], *, every: bool) ->
 
 def _changed(ratio: float, rows: _Rows) -> _Rows:
     shape, channels = (len(rows.numbers), *rows.window.shape), rows.window.channels
-    weights = np.zeros((shape[0], len(channels), shape[2]), np.float32)
+    weights = (np.empty if rows.given else np.zeros)(
+        (shape[0], len(channels), shape[2]), np.float32
+    )
     means = np.zeros(shape[::2], np.float32)
     if rows.given:
         old, flags = (flat(each, channels, shape[1]) for each in rows.given[:2])
@@ -114,7 +116,10 @@ def _reweight(
 ) -> None:  # fmt: skip
     """On [row, cell] arrays. A mean is over the unflagged channels, or failing that over all."""
     step, shrink = means.shape[1], 1 / ratio**2
-    for row in np.flatnonzero(slots >= 0):
+    for row in range(len(slots)):
+        if slots[row] < 0:
+            weights[row] = 0.0
+            continue
         measured, w, flagged, seconds = (
             inverses[slots[row]],
             weights[row],

@@ -16,6 +16,7 @@ from ..casa.measurement_set import MeasurementSet
 from ..casa.noise_survey import NoiseSurvey
 from ..casa.observation import SELECTION_KEYS, one_each, open_sets
 from ..errors import InputError
+from ..parallel.threads import in_pool
 from ..prepare import noise
 from ..prepare.noise_summary import NoiseProfiles
 from ..products.noise_plot import write_noise_plot
@@ -82,8 +83,8 @@ def _profiles(survey: NoiseSurvey) -> NoiseProfiles:
     profiles = NoiseProfiles(len(survey.ms.antenna_names))
     for k, track in enumerate(survey.tracks):
         window = survey.ms.windows[track.description]
-        for number, tally in zip(track.bins, survey.tallies(k), strict=True):
-            sigmas = noise.typical_sigmas(tally)
+        ahead = in_pool(noise.typical_sigmas, survey.tallies(k), 1)
+        for number, sigmas in zip(track.bins, ahead, strict=True):
             if np.isfinite(sigmas).any():
                 time = survey.start + (number + 0.5) * survey.seconds
                 frequencies = window.frequencies[window.channels]
