@@ -32,7 +32,7 @@ def _sample(ms: MeasurementSet, share: float) -> np.ndarray | None:
 def uv_profile(observation: Observation, predictor: Predictor) -> dict[str, Any]:
     """Weighted means in bins, of the model's amplitude and of the data in phase with the model.
 
-    Unlike the data's own amplitude, that is not raised by the noise. A large set is sampled.
+    The data's own amplitude would mostly be that of the noise. A large set is sampled.
     """
     share = min(1.0, _MOST_CELLS / sum(ms.selected_cells for ms in observation.sets))
     longest, sums = observation.longest_baseline(), np.zeros((4, _BINS))

@@ -29,6 +29,16 @@ class Outside:
     position: np.ndarray
 
 
+def _detected(inverter: Inverter, solution: Solution, beam: Beam) -> np.ndarray:
+    """Which vertices are cast by emission. Where the mask holds a demagnified patch of blank sky,
+    the source is little held by the prior, and its noise would predict bright images.
+    """
+    cell, sky = inverter.data.grid.cell_arcsec, np.zeros(inverter.mask.shape)
+    sky[inverter.mask] = cell**2 * solution.system.plane.to_pixels(solution.rough.values)
+    restored = beam.restore(sky, cell)[inverter.mask][inverter.layout.casting]
+    return restored > min(_TRUSTED / math.sqrt(inverter.data.total_weight), _CORE * restored.max())
+
+
 def images_outside(inverter: Inverter, solution: Solution, beam: Beam) -> Outside:
     """Looks all around the lens, beyond the grid too."""
     plane, grid, source = solution.system.plane, inverter.data.grid, solution.rough.values
@@ -42,6 +52,7 @@ def images_outside(inverter: Inverter, solution: Solution, beam: Beam) -> Outsid
 
     peak = np.abs(source).max()
     trusted = np.where(source > _TRUSTED * noise_level(source) * peak, source, 0.0)
+    trusted *= _detected(inverter, solution, beam)
     if not trusted.any():
         return Outside(np.zeros((0, 2)), 0.0, np.zeros(2))
     lit = solution.vertices[trusted > 0]

@@ -42,7 +42,7 @@ def uv(axes: Axes, run: Run) -> None:
         label=f"{label}, in phase with it",
     )  # fmt: skip
     if 0 < 30 * model.min() < model.max():
-        axes.set_yscale("log")
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(scale * np.median(error))))
     axes.set(
         xlabel=f"uv distance ({unit})", ylabel=f"mean amplitude ({prefix}Jy)", title="Visibilities"
     )
