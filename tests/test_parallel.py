@@ -70,8 +70,6 @@ def test_a_worker_that_dies_at_rest_is_replaced():
         worker = psutil.Process(min(found[-1]))
         assert len(found[-1] - {os.getpid()}) == 2
         worker.kill()
-        worker.wait()
-        time.sleep(0.2)
 
 
 def test_a_local_cluster_with_no_worker_left_stops(monkeypatch):

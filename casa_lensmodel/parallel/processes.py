@@ -72,12 +72,26 @@ class Worker:
     """One process, which starts with its first piece."""
 
     def __init__(self) -> None:
-        self.parent = os.getpid()
+        self.parent, self.rested = os.getpid(), False
+        self._open()
+
+    def _open(self) -> None:
         self.pool = loky.ProcessPoolExecutor(
             1, timeout=_IDLE_SECONDS, initializer=_begin, initargs=(self.parent,), env=_ENVIRONMENT
         )
 
     def run(self, function: Callable[..., Any], piece: Any, kit: Kit | None) -> Any:
+        """One that died at rest, unnoticed, is replaced."""
+        rested, self.rested = self.rested, False
+        try:
+            return self._run(function, piece, kit)
+        except loky.BrokenProcessPool:
+            if not rested:
+                raise
+        self._open()
+        return self._run(function, piece, kit)
+
+    def _run(self, function: Callable[..., Any], piece: Any, kit: Kit | None) -> Any:
         try:
             return self.pool.submit(_work, function, piece, kit.name if kit else "").result()
         except _KitWanted:
@@ -179,4 +193,5 @@ class Processes(Crew):
             answers.close()
         while self._workers:
             if (worker := self._workers.pop()).rouse():
+                worker.rested = True
                 _resting.append(worker)
