@@ -30,7 +30,7 @@ def critical_curves(lens: Lens) -> list[np.ndarray]:
     mean, shear = (a + d) / 2, np.hypot(a - d, b + c) / 2
     # The eigenvalues are followed apart, as their product has a double zero where the curves meet.
     return [
-        _points(lens, *np.transpose(line))
+        _points(lens, *np.asarray(line).T)
         for values in (mean - shear, mean + shear)
         for line in contour_generator(log_radii, angles, values.reshape(angles.shape)).lines(0.0)
         if len(line) > 2

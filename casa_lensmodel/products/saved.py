@@ -22,7 +22,7 @@ def _map(image: SkyImage) -> Map:
     pixels, axes = image.pixels, image.axes
     if abs(axes[0, 1]) > abs(axes[0, 0]):
         pixels, axes = pixels.T, axes[::-1]
-    pixels = np.flip(pixels, np.flatnonzero(np.diag(axes) < 0).tolist())
+    pixels = np.flip(pixels, tuple(k for k in (0, 1) if axes[k, k] < 0))
     return Map(pixels, middle, np.linalg.norm(axes, axis=1))
 
 

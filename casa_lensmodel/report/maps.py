@@ -110,7 +110,8 @@ def _behind(axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **s
     length = max(step * power for step in (1, 2, 5) if step * power <= room)
     small, large = ("pc", "kpc") if parsecs else ("mas", "arcsec")
     label = f"{length:g} {small}" if length < 1000 else f"{length / 1000:g} {large}"
-    end, look = 0.06 + 0.3 * length / room, {"color": "white", "transform": axes.transAxes}
+    end = 0.06 + 0.3 * length / room
+    look: dict[str, Any] = {"color": "white", "transform": axes.transAxes}
     axes.plot([0.06, end], [0.06, 0.06], lw=1.5, solid_capstyle="butt", **look)
     axes.text(0.06, 0.08, label, va="bottom", path_effects=_OUTLINE, **look)
 
