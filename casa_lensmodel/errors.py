@@ -6,6 +6,9 @@ import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+# What other programs call our lens keys.
+_OTHER_NAMES = {"gamma": "slope", "phi": "pa", "gamma_ext": "shear", "phi_ext": "shear_pa"}
+
 
 class InputError(ValueError):
     """The input cannot be used; the message names the cause and the way out."""
@@ -26,8 +29,9 @@ class Notice:
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, pointing to the nearest one."""
     names = {candidate.lower(): candidate for candidate in known}
+    names |= {other: ours for other, ours in _OTHER_NAMES.items() if ours in names.values()}
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.0)[0]
     return InputError(
         f"unknown {kind} {name!r}; did you mean {names[nearest]!r}? "
-        f"The known ones are {', '.join(names.values())}."
+        f"The known ones are {', '.join(dict.fromkeys(names.values()))}."
     )

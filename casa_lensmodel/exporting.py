@@ -52,7 +52,11 @@ def export_lens(
             with Path(path).expanduser().open("w" if overwrite else "x") as file:
                 file.write(text)
         except OSError as error:
-            way_out = "use overwrite=True, or " if isinstance(error, FileExistsError) else ""
+            way_out = (
+                "use overwrite=True (in a shell, --overwrite), or "
+                if isinstance(error, FileExistsError)
+                else ""
+            )
             raise InputError(
                 f"cannot write {path} ({error.strerror}); {way_out}choose another path."
             ) from None

@@ -52,6 +52,7 @@ def test_a_task_prints_only_its_result(vis, originals, invert, python):
         ("lensfit seed=one", "whole number"),
         ("lensfit fixed=q:1 fixed=slope:2", "twice"), ("export no.json crtf a", "cannot read"),
         ("demo .", "exists"),
+        ("lensinvert vis=a.ms lens={gamma:2}", "did you mean 'slope'"),
     ],
 )  # fmt: skip
 def test_a_mistake_is_one_line(capsys, words, message):

@@ -97,6 +97,8 @@ def test_east_is_left_and_the_source_is_where_it_was_put(reported):
 
 def test_the_scale_bar_has_its_length(reported):
     axes = draw(reported[0], "source").axes[0]
+    axes.figure.savefig("source.pdf")
+    assert b"/Type3" not in Path("source.pdf").read_bytes()
     (number, unit), share = axes.texts[0].get_text().split(), np.ptp(axes.lines[-1].get_xdata())
     parsecs = share * np.ptp(axes.get_xlim()) * reported[1]["source_pc_per_arcsec"]
     assert parsecs == pytest.approx(float(number) * {"pc": 1, "kpc": 1000}[unit])

@@ -19,7 +19,9 @@ def run_demo(folder: Path | None = None) -> dict[str, Any]:
     setup = json.loads(bundled("data", "demo.json").read_text())
     vis = folder / "demo.ms"
 
-    print(f"Simulating {vis} ...", flush=True)
+    print(
+        f"Simulating {vis} (CASA may complain of leap seconds; that does no harm) ...", flush=True
+    )
     mock = lenssim(vis, setup["lens"], setup["source"], array="alma_small")
 
     print("Finding the lens, with only its slope fixed; this takes about a minute ...", flush=True)

@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import casa_lensmodel
 
@@ -52,6 +53,17 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _summarise(fit: dict[str, Any]) -> None:
+    from ..report.page import with_error
+
+    values = fit.get("lens", {}) | {"magnification": fit.get("magnification")}
+    errors = {key: error for key, error in fit.get("errors", {}).items() if error and key in values}
+    lines = [f"{key:14}{with_error(values[key], error)}" for key, error in errors.items()]
+    page = fit.get("products", {}).get("html")
+    lines.append(f"converged: {fit['converged']}" + (f"; the report is {page}" if page else ""))
+    print("\n".join(lines), file=sys.stderr)
+
+
 def _task(name: str, words: Sequence[str]) -> int:
     description = Description.read(name)
     if {"-h", "--help"} & set(words):
@@ -62,6 +74,8 @@ def _task(name: str, words: Sequence[str]) -> int:
     with contextlib.redirect_stdout(sys.stderr):
         result = getattr(casa_lensmodel, name)(**arguments)
     print(json.dumps(plain(result, finite=True), indent=2))
+    if "converged" in result:
+        _summarise(result)
     return 0 if result.get("converged", True) else IN_DOUBT
 
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import Any
 
-from matplotlib import style
+from matplotlib import rc_context, style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -23,7 +24,7 @@ FIGURES = ("summary", *_PANELS, "corner")
 _WIDTH, _HEIGHT, _SIDE, _LEFT, _BELOW = 3.5, 2.85, 2.15, 0.65, 0.45
 _SETTINGS = {
     "font.size": 8, "axes.titlesize": 9, "legend.fontsize": 7, "axes.linewidth": 0.6,
-    "xtick.major.width": 0.6, "ytick.major.width": 0.6, "pdf.fonttype": 42,
+    "xtick.major.width": 0.6, "ytick.major.width": 0.6,
 }  # fmt: skip
 
 
@@ -32,18 +33,25 @@ def house_style() -> AbstractContextManager[None]:
     return style.context(["default", _SETTINGS])
 
 
+class _Figure(Figure):
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        """With TrueType fonts; some journals refuse matplotlib's usual Type 3."""
+        with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*arguments, **options)
+
+
 def make_figure(run: Run, name: str) -> Figure:
     if name not in FIGURES:
         raise unknown("figure", name, FIGURES)
     with house_style():
         if name == "corner":
             side = 1.6 + 0.7 * len(run.result.get("covariance", {}).get("keys", "x"))
-            plots.corner(figure := Figure((side, side)), run)
+            plots.corner(figure := _Figure((side, side)), run)
             return figure
         names, (rows, columns) = (
             (list(_PANELS)[:8], (2, 4)) if name == "summary" else ([name], (1, 1))
         )
-        figure = Figure((columns * _WIDTH, rows * _HEIGHT))
+        figure = _Figure((columns * _WIDTH, rows * _HEIGHT))
         width, height = figure.get_size_inches()
         for k, each in enumerate(names):
             left, bottom = (

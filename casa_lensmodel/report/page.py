@@ -46,7 +46,8 @@ _DERIVED = (
 _SUMMARY = (
     "East is left. Thin grey lines are the mask; coloured ones are the critical curves on the sky, "
     "and the caustics behind it. The ellipse is the beam. Residuals within the mask are usually "
-    "below pure noise, as the source takes up some of it."
+    "below pure noise, as the source takes up some of it. "
+    "If the lensed source is rippled with noise, or its peaks leave residuals, use adaptive=True."
 )
 
 
@@ -157,7 +158,7 @@ def make_page(run: Run, pictures: Mapping[str, bytes], call: str) -> str:
     if "history" in pictures:
         picture = _picture("history", pictures["history"], "The evidence of each trial")
         text = f"This call computed {result['evaluations']} evidences. "
-        text += "Trials at the peak lie about 3.5σ out."
+        text += "To measure the peak's width, most lie well below its top."
         parts.append(f"<div><h2>The search</h2>{picture}{_note(text)}</div>")
     parts.append(f'</div><h2>To reproduce this</h2><pre id="call">{escape(call)}</pre>')
     credit = (
