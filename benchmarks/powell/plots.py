@@ -34,7 +34,9 @@ def plot(rows: list[dict[str, Any]], path: Path) -> None:
                     ms=3,
                     label=label,
                 )
-            axes.set(xscale="log", yscale="log", ylabel="error of log det A, per vertex")
+            if points:
+                axes.loglog()
+            axes.set(ylabel="error of log det A, per vertex")
             axes.legend(frameon=False)
         strengths.set(xlabel="strength over the best", title="T3, on D1")
         levels.set(xlabel="signal-to-noise", title="T3, at the best strength")
