@@ -26,6 +26,7 @@ __all__ = [
     "lensinvert",
     "lensmask",
     "lensnoise",
+    "lensscan",
     "lenssim",
     "raytrace",
     "restore_model",
@@ -37,6 +38,7 @@ lenssim = make_task("lenssim")
 lensmask = make_task("lensmask")
 lensinvert = make_task("lensinvert")
 lensfit = make_task("lensfit")
+lensscan = make_task("lensscan")
 
 if "casashell" in sys.modules:
     sys.modules["casashell"].extra_task_modules.append(sys.modules[__name__])

@@ -14,10 +14,12 @@ def draw(imagename: str | os.PathLike[str], figure: str = "summary") -> Figure:
     """A matplotlib figure, from the products under `imagename` alone.
 
     `figure` is "summary"; one of its panels: "data", "model", "residual", "uv", "lensed", "source",
-    "snr" or "histogram"; or for a fit "history" or "corner".
+    "snr" or "histogram"; or for a fit "history" or "corner". A scan has "subhalo" with the panels
+    "evidence" and "sensitivity", or "potential" with "kappa" and "kappa_snr".
     """
-    from .products.saved import read_run
-    from .report.figures import make_figure
+    from .products.saved import read_run, read_scan
+    from .report.figures import SCAN_OF, make_figure
 
-    stem = os.fspath(imagename).removesuffix(".lens.json")
-    return make_figure(read_run(Path(stem).expanduser().absolute()), figure)
+    stem = Path(os.fspath(imagename).removesuffix(".lens.json")).expanduser().absolute()
+    run = read_scan(stem, SCAN_OF[figure]) if figure in SCAN_OF else read_run(stem)
+    return make_figure(run, figure)

@@ -14,6 +14,7 @@ from .lens.exchange.coolest import to_coolest
 from .lens.exchange.curves import to_crtf, to_ds9
 from .lens.exchange.lenstronomy import to_lenstronomy
 from .lens.file import LensLike, read_content, read_lens
+from .lens.keys import MULTIPOLES, split
 
 FORMATS = ("coolest", "lenstronomy", "crtf", "ds9")
 
@@ -36,15 +37,25 @@ def export_lens(
     else:
         result = read_content(lens)
         result = result if isinstance(result, Mapping) else {}
-        redshift = (result.get("redshifts") or [None])[0]
+        redshift = (model.scales.redshifts if model.scales else result.get("redshifts") or [None])[
+            0
+        ]
         errors = result.get("errors") or {}
         exported = (
             to_coolest(model, errors, redshift) if format == "coolest" else to_lenstronomy(model)
         )
         text = json.dumps(exported, indent=2) + "\n"
-        if model.rcore:
+        lost = [
+            key for key in model.keys_in_use if split(key)[1] in (*MULTIPOLES, "mass")
+        ]  # fmt: skip
+        if lost and format == "coolest":
             messages.append(
-                f"The exported power law has no core. Without rcore={model.rcore:g} arcsec, its "
+                f"COOLEST cannot hold {', '.join(key.removesuffix('.mass') for key in lost)}, so "
+                "the exported lens lacks them. The format 'lenstronomy' holds them all."
+            )
+        if rcore := max(galaxy.rcore for galaxy in (model, *model.galaxies)):
+            messages.append(
+                f"The exported power law has no core. Without rcore={rcore:g} arcsec, its "
                 "deflections differ by about that much. A lens with rcore=0 is exported exactly."
             )
     if os.fspath(path):

@@ -25,6 +25,7 @@ from .lens.model import Lens
 from .options import Options, parse_strength
 from .parallel.crew import hire
 from .resources import blas_threads
+from .source.unlensed import parse_components
 from .units import to_array, to_number
 
 _OPTION_KEYS = tuple(field.name for field in fields(Options))
@@ -50,23 +51,24 @@ class LensProblem:
         """Read a Measurement Set, or several; nothing is written.
 
         `mask` is an image, and is made as by `lensmask` if empty. The options are the selections,
-        `cell`, `imsize`, `phasecenter`, `cluster` and those of `from_arrays`, as in `lensinvert`.
+        `cell`, `imsize`, `phasecenter`, `cluster`, `unlensed` and those of `from_arrays`.
         """
         from .casa.directions import moved
-        from .casa.loading import GRID_KEYS, load
         from .casa.observation import SELECTION_KEYS, Observation
+        from .casa.scene import GRID_KEYS, Scene
         from .prepare.layout import GridRequest
 
         solving, selection, grid, where = _sorted(
-            options, _OPTION_KEYS, SELECTION_KEYS, GRID_KEYS, ["cluster"]
+            options, _OPTION_KEYS, SELECTION_KEYS, GRID_KEYS, ["cluster", "unlensed"]
         )
         settings, request = Options(**solving), GridRequest.parse(**grid)
         observation = Observation(vis, selection)
         observation.crew = hire(str(where.get("cluster", "")), settings.nthreads)
         with closing(observation.crew):
-            masked, inverter = load(observation, os.fspath(mask or ""), request, settings)
-        _warn([*observation.notices, *masked.notices])
-        return cls(inverter, lambda lens: moved(lens, observation.origin))
+            scene = Scene.load(observation, os.fspath(mask or ""), request, settings)
+            scene = scene.with_components(parse_components(where.get("unlensed", [])) or [])
+        _warn([*observation.notices, *scene.mask.notices])
+        return cls(scene.inverter, lambda lens: moved(lens, observation.origin))
 
     @classmethod
     def from_arrays(

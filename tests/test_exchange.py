@@ -30,7 +30,7 @@ def test_lenstronomy_gives_the_same_deflections():
     model = export_lens(LENS, "lenstronomy", "model.json")
     np.testing.assert_allclose(shoot(model, EAST, NORTH), raytrace(LENS, EAST, NORTH), atol=1e-6)
     lens, notices = read_lens("model.json")
-    assert not notices and vars(lens) == pytest.approx(LENS)
+    assert not notices and {key: vars(lens)[key] for key in LENS} == pytest.approx(LENS)
 
 
 @pytest.mark.parametrize("axis", ["east", "west", None])
@@ -104,7 +104,7 @@ def test_what_cannot_be_carried_is_said():
         (lambda: read_lens("b.json"), "NFW"),
         (lambda: read_lens({"lensing_entities": [{}]}), "lacks a part"),
         (lambda: read_lens({"kwargs_lens": [{}]}), "give lens_model_list"),
-        (lambda: read_lens({"kwargs_lens": [{}, {}], "lens_model_list": ["SIS", "NFW"]}), "NFW"),
+        (lambda: read_lens({"kwargs_lens": [{}, {}], "lens_model_list": ["SIS", "NIE"]}), "NIE"),
         (lambda: read_lens({"kwargs_lens": [{}], "lens_model_list": ["SIS"]}), "theta_E"),
         (lambda: export_lens({"thetaE": 1.0}, "crtf"), "origin"),
         (lambda: export_lens(LENS, "coolest", "a.json"), "overwrite=True"),

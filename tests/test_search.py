@@ -6,7 +6,7 @@ from mocks import LENS, array_data
 from scipy import special, stats
 
 from casa_lensmodel import InputError, LensProblem
-from casa_lensmodel.lens.model import RANGES, Lens
+from casa_lensmodel.lens.model import Lens
 from casa_lensmodel.resources import blas_threads
 from casa_lensmodel.search.fit import Plan, fit_lens
 from casa_lensmodel.search.objective import Objective
@@ -106,7 +106,7 @@ def test_both_posteriors_against_a_grid_of_exact_evidences():
     for key, values, axis in (("thetaE", sizes, 1), ("dra", places, 0)):
         width = np.sqrt(np.exp(grid - total).sum(axis) @ (values - lens[key]) ** 2)
         for fit in (gaussian, nested):
-            column = list(RANGES).index(key)
+            column = fit.keys.index(key)
             assert fit.spread.covariance[column, column] ** 0.5 == pytest.approx(width, rel=0.15)
 
 

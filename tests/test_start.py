@@ -7,7 +7,7 @@ import pytest
 from mocks import fourier_sum
 
 from casa_lensmodel import LensProblem, raytrace
-from casa_lensmodel.fourier.convolution import convolve
+from casa_lensmodel.fourier.covariance import convolve
 from casa_lensmodel.lens.model import Lens
 from casa_lensmodel.lens.rays import cast
 from casa_lensmodel.prepare.clean import clean
@@ -87,7 +87,7 @@ def test_a_wrong_start_far_from_a_distant_lens_is_only_one_more_candidate():
 @pytest.mark.parametrize("family", [focusing_emission, focusing_images])
 def test_each_kind_of_focus_lands_near_a_quad(family):
     inverter, truth = observed("cross", width=0.04)
-    sketch = Sketch(inverter.data, inverter.mask)
+    sketch = Sketch(inverter.data, inverter.mask, inverter.cleaned)
     misses = [
         max(abs(lens.thetaE - truth.thetaE), np.hypot(lens.dra, lens.ddec))
         for lens in family(sketch, sketch.view(0.05), 3)

@@ -27,7 +27,8 @@
         <shortdescription>One more starting lens: a dict, a .lens.json file or a result</shortdescription>
         <description>
           The keys are thetaE (or kappa0), slope, q, pa, dra, ddec, rcore, shear, shear_pa and
-          origin. Sizes are in arcsec, dra runs east, and angles are in degrees east of north.
+          origin; m1, m3 and m4 with m1_pa and so on; and the lists galaxies and subhalos. Sizes are
+          in arcsec, dra runs east, and angles are in degrees east of north.
         </description>
         <any type="variant" limittypes="string record"/>
         <value type="string"></value>
@@ -37,6 +38,11 @@
         <description>
           The others of thetaE, slope, q, pa, dra, ddec, shear and shear_pa are fitted.
         </description>
+        <value></value>
+      </param>
+      <param name="free" type="stringVec">
+        <shortdescription>Further keys to fit, as ['m4', 'subhalos.0.mass']</shortdescription>
+        <description>A size frees its angle too, and a key with a prior is free.</description>
         <value></value>
       </param>
       <param name="priors" type="record">
@@ -61,8 +67,8 @@
       <param name="posterior" type="string">
         <shortdescription>How the errors are found</shortdescription>
         <description>
-          'gaussian' takes the curvature of the evidence. 'nested' samples it on all cores, writes
-          imagename.samples.fits and gives total_logevidence. 'none' leaves errors empty.
+          'gaussian' takes the curvature of the evidence. 'nested' samples it on all cores, and
+          writes imagename.samples.fits. 'none' leaves errors empty.
         </description>
         <value>gaussian</value>
         <allowed kind="enum">
@@ -164,6 +170,16 @@
         <any type="variant" limittypes="string int"/>
         <value type="string"></value>
       </param>
+      <param name="unlensed" type="any">
+        <shortdescription>Light that is not lensed: 'auto', 'none' or a list</shortdescription>
+        <description>
+          Each is a dict with dra and ddec; a Gaussian also has fwhm, and may have q and pa. Fluxes
+          are solved with the source, and so are places and shapes unless 'fixed' is True. 'auto'
+          takes those of the result given as lens, or else finds compact ones.
+        </description>
+        <any type="variant" limittypes="string record recordVec"/>
+        <value type="string">auto</value>
+      </param>
       <param name="regularization" type="string">
         <shortdescription>What the source's prior penalises</shortdescription>
         <value>curvature</value>
@@ -261,7 +277,7 @@
         <value type="string"></value>
       </param>
       <param name="redshifts" type="doubleVec">
-        <shortdescription>[lens, source], for a mass and lengths in parsecs</shortdescription>
+        <shortdescription>[lens, source], for masses and lengths in parsecs</shortdescription>
         <value></value>
       </param>
       <param name="cosmology" type="string">

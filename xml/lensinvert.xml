@@ -29,7 +29,8 @@
         <shortdescription>The lens: a dict, a .lens.json file or a task's result</shortdescription>
         <description>
           The keys are thetaE (or kappa0), slope, q, pa, dra, ddec, rcore, shear, shear_pa and
-          origin. Sizes are in arcsec, dra runs east, and angles are in degrees east of north.
+          origin; m1, m3 and m4 with m1_pa and so on; and the lists galaxies and subhalos. Sizes are
+          in arcsec, dra runs east, and angles are in degrees east of north.
         </description>
         <any type="variant" limittypes="string record"/>
         <value type="string"></value>
@@ -117,6 +118,16 @@
         </description>
         <any type="variant" limittypes="string int"/>
         <value type="string"></value>
+      </param>
+      <param name="unlensed" type="any">
+        <shortdescription>Light that is not lensed: 'auto', 'none' or a list</shortdescription>
+        <description>
+          Each is a dict with dra and ddec; a Gaussian also has fwhm, and may have q and pa. Fluxes
+          are solved with the source, and so are places and shapes unless 'fixed' is True. 'auto'
+          takes those of the result given as lens, or else finds compact ones.
+        </description>
+        <any type="variant" limittypes="string record recordVec"/>
+        <value type="string">auto</value>
       </param>
       <param name="regularization" type="string">
         <shortdescription>What the source's prior penalises</shortdescription>
@@ -215,7 +226,7 @@
         <value type="string"></value>
       </param>
       <param name="redshifts" type="doubleVec">
-        <shortdescription>[lens, source], for a mass and lengths in parsecs</shortdescription>
+        <shortdescription>[lens, source], for masses and lengths in parsecs</shortdescription>
         <value></value>
       </param>
       <param name="cosmology" type="string">

@@ -145,6 +145,14 @@
         <value>0</value>
         <allowed kind="range"><value range="min">0</value></allowed>
       </param>
+      <param name="redshifts" type="doubleVec">
+        <shortdescription>[lens, source], for the masses of subhaloes</shortdescription>
+        <value></value>
+      </param>
+      <param name="cosmology" type="string">
+        <shortdescription>Name of one of astropy's cosmologies</shortdescription>
+        <value>Planck18</value>
+      </param>
       <param name="nthreads" type="int">
         <shortdescription>Cores to use; 0 for all</shortdescription>
         <value>0</value>

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from casa_lensmodel import InputError, lensfit, lensinvert
 from casa_lensmodel.inversion.system import System
-from casa_lensmodel.lens.model import ANGLES, Lens
+from casa_lensmodel.lens.model import Lens
 from casa_lensmodel.units import ARCSEC
 
 from .mocks import CASES, LENS, SNR, START, Mocks
@@ -98,7 +98,8 @@ def _fit(mocks: Mocks, test: str, name: str, case: str, limit: float | None) -> 
     truth = Lens(**LENS).to_dict()
     misses = np.array([(fit["lens"][key] - truth[key] + 90) % 180 - 90 for key in KEYS])
     sizes = [
-        180 if key in ANGLES else truth["thetaE" if key in ("dra", "ddec") else key] for key in KEYS
+        180 if "pa" in key.split("_") else truth["thetaE" if key in ("dra", "ddec") else key]
+        for key in KEYS
     ]
     errors, worst = np.array([fit["errors"][key] for key in KEYS]), np.abs(misses / sizes).max()
     row |= {

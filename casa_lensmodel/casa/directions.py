@@ -65,8 +65,7 @@ def moved(lens: Lens, origin: Direction) -> Lens:
     old = Direction.parse(lens.origin, "lens key 'origin'")
     (dra, ddec), _ = _seen_from(origin, old.shifted(lens.dra, lens.ddec))
     turn = math.degrees(_seen_from(origin, old)[1])
-    pa, shear_pa = lens.pa + turn, lens.shear_pa + turn
-    return replace(lens, dra=dra, ddec=ddec, pa=pa, shear_pa=shear_pa, origin=str(origin))
+    return replace(lens.shifted(dra - lens.dra, ddec - lens.ddec, turn), origin=str(origin))
 
 
 @dataclass(frozen=True)

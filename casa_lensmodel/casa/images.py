@@ -63,7 +63,7 @@ def _coordinates(sky: SkyGrid, observation: Observation) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Picture:
-    """An image to be written."""
+    """An image to be written; NaN is masked."""
 
     sky: SkyGrid
     pixels: np.ndarray
@@ -76,6 +76,8 @@ class Picture:
         try:
             coordinates = _coordinates(self.sky, observation)
             image.fromarray(str(path), pixels, coordinates, overwrite=True, log=False)
+            if (blank := np.isnan(pixels)).any():
+                image.putregion(pixelmask=~blank)
             image.setbrightnessunit(self.unit)
             if beam := self.beam:
                 sizes = (f"{beam.major}arcsec", f"{beam.minor}arcsec", f"{beam.pa}deg")

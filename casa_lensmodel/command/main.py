@@ -21,7 +21,7 @@ from .arguments import parse_arguments
 from .demo import run_demo
 from .doctor import run_doctor
 
-TASKS = ("lensflag", "lensnoise", "lensmask", "lensinvert", "lensfit", "lenssim")
+TASKS = ("lensflag", "lensnoise", "lensmask", "lensinvert", "lensfit", "lensscan", "lenssim")
 FAILED, BAD_INPUT, IN_DOUBT, INTERRUPTED = 1, 2, 3, 130
 _EPILOG = """\
 A task takes name=value words, and prints its result as JSON:
@@ -54,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _summarise(fit: dict[str, Any]) -> None:
-    from ..report.page import with_error
+    from ..report.html import with_error
 
     values = fit.get("lens", {}) | {"magnification": fit.get("magnification")}
     errors = {key: error for key, error in fit.get("errors", {}).items() if error and key in values}

@@ -16,6 +16,7 @@ from dataclasses import asdict, astuple, dataclass, replace
 import numpy as np
 
 from ..errors import InputError
+from ..lazy import lazy
 from ..resources import require_memory
 from ..units import ARCSEC
 from .grid import Grid
@@ -58,14 +59,34 @@ class Chunk:
 
 
 @dataclass(frozen=True)
+class Pointing:
+    """The dirty beam of some of the data, and the primary beam through which they see the grid."""
+
+    beam: np.ndarray
+    response: np.ndarray
+
+
+@dataclass(frozen=True)
 class Compressed:
-    """The data as the fit sees them. Neither image is divided by the sum of weights."""
+    """The data as the fit sees them. Neither image is divided by the sum of weights.
+
+    With `pointings`, `dirty` shows the sky times `response`, and has even noise.
+    """
 
     grid: Grid
     dirty: np.ndarray
     beam: np.ndarray  # twice the grid's extent; zero lag is at index `grid.shape`
     sums: Sums
     aliased_weight: float = 0.0  # on baselines too long for the cell
+    pointings: tuple[Pointing, ...] = ()
+
+    @lazy
+    def response(self) -> np.ndarray:
+        """The rms primary beam at each pixel."""
+        if not self.pointings:
+            return np.broadcast_to(1.0, self.grid.shape)
+        squares = sum(each.beam[self.grid.shape] * each.response**2 for each in self.pointings)
+        return np.sqrt(squares / self.total_weight)
 
     def __add__(self, other: Compressed) -> Compressed:
         return Compressed(

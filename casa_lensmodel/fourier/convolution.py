@@ -102,12 +102,6 @@ class BeamConvolution:
         return self.lags.ravel()[self.lags.size // 2 + flat[:, None] - flat]
 
 
-def convolve(data: Compressed, image: np.ndarray) -> np.ndarray:
-    """The dirty image that the sky `image` would give, over the whole grid."""
-    whole = np.ones(data.grid.shape, bool)
-    return BeamConvolution(data, whole)(image.ravel()).reshape(image.shape)
-
-
 @compiled
 def _transposed(matrix: np.ndarray) -> np.ndarray:
     (m, n), lanes = matrix.shape, width(narrow(matrix))

@@ -14,7 +14,7 @@ from .adaptive import noise_level
 from .inverter import Inverter
 from .solution import Solution
 
-_REACH = 2.3  # in Einstein radii; an isothermal lens has no multiple image beyond 2
+REACH = 2.3  # in Einstein radii; an isothermal lens has no multiple image beyond 2
 _MOST_SIDE = 1200
 _TRUSTED = 5.0  # times the source's noise
 _NOTABLE = 3.0  # in sigma
@@ -43,8 +43,8 @@ def images_outside(inverter: Inverter, solution: Solution, beam: Beam) -> Outsid
     """Looks all around the lens, beyond the grid too."""
     plane, grid, source = solution.system.plane, inverter.data.grid, solution.rough.values
     lens, cell = plane.lens, grid.cell_arcsec
-    step = math.ceil(2 * _REACH * lens.thetaE / cell / _MOST_SIDE)
-    half = math.ceil(_REACH * lens.thetaE / cell / step)
+    step = math.ceil(2 * REACH * lens.thetaE / cell / _MOST_SIDE)
+    half = math.ceil(REACH * lens.thetaE / cell / step)
     centre = np.rint(grid.indices(np.array([lens.dra, lens.ddec]))).astype(int)
     indices = centre + step * np.moveaxis(np.indices((2 * half + 1,) * 2) - half, 0, -1)
     points = grid.positions(indices)

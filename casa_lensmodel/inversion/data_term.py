@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 
 from ..fourier.compress import Compressed
+from ..fourier.covariance import Covariance
 from ..fourier.gridder import Gridder
 from ..source.plane import SourcePlane
+from .light import Light
 
 # With more masked pixels than this, C is never held as a dense matrix.
 _DENSE_PIXELS = 6000
@@ -21,22 +25,40 @@ class DataTerm:
     chi2(x) = power - 2 x . rhs + x . C x
     """
 
-    def __init__(self, data: Compressed, mask: np.ndarray, gridder: Gridder) -> None:
-        self._area = data.grid.cell_arcsec**2
-        self._convolution = gridder.convolution(data, mask)
-        self.rhs = self._area * data.dirty[mask]
-        self.diagonal = self._area**2 * data.total_weight
+    def __init__(
+        self, data: Compressed, mask: np.ndarray, gridder: Gridder, light: Light | None = None
+    ) -> None:
+        self._area, self._light = data.grid.cell_arcsec**2, light
+        self._convolution, response = (
+            Covariance(data, mask, gridder.convolution),
+            data.response[mask],
+        )
+        self.rhs = self._area * response * data.dirty[mask]
+        self.diagonal = self._area**2 * data.total_weight * float(np.mean(response**2))
         self.sums, self.indices, self.nthreads = data.sums, np.argwhere(mask), gridder.nthreads
         self._probes: dict[tuple[range, np.dtype], tuple[np.ndarray, np.ndarray]] = {}
+        if light:
+            self._taken = self._area * light.seen
+            self.rhs -= light.rhs @ self._taken
+            self.sums = replace(
+                self.sums, power=self.sums.power - float(light.rhs @ light.rhs),
+                log_weights=self.sums.log_weights - light.logdet / 2,
+            )  # fmt: skip
 
-    def apply(self, brightness: np.ndarray, single: bool = False) -> np.ndarray:
-        """C x, for a vector or for each column of a matrix."""
-        return self._convolution(brightness, single, self._area**2)
+    def apply(self, brightness: np.ndarray, single: bool = False, less: float = 0.0) -> np.ndarray:
+        """(C - less) x, for a vector or for each column of a matrix."""
+        result = self._convolution(brightness, single, self._area**2, less)
+        if self._light:
+            result -= self._taken.T @ (self._taken @ brightness)
+        return result
 
     def off_diagonal(self, brightness: np.ndarray) -> np.ndarray:
-        """(C - its diagonal) x, in the precision of x."""
-        single = brightness.dtype == np.float32
-        return self._convolution(brightness, single, self._area**2, self.diagonal)
+        """(C - `diagonal`) x, in the precision of x."""
+        return self.apply(brightness, brightness.dtype == np.float32, self.diagonal)
+
+    def light_penalty(self, brightness: np.ndarray) -> float:
+        """The part of chi2(x) that is the prior of the unlensed components."""
+        return self._light.penalty(self._area * brightness) if self._light else 0.0
 
     def projected(self, plane: SourcePlane) -> np.ndarray:
         """L^T C L, dense."""
@@ -45,6 +67,8 @@ class DataTerm:
             columns = lensing.T.tocsr()
             return np.array([columns @ self.apply(column.toarray()[0]) for column in columns])
         matrix = self._convolution.matrix
+        if self._light:
+            matrix = matrix - self._light.seen.T @ self._light.seen
         if lensing.shape[0] != lensing.shape[1]:
             matrix = lensing.T @ (lensing.T @ matrix).T
         return self._area**2 * matrix

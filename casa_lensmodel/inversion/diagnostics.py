@@ -12,7 +12,7 @@ from ..fourier.smearing import smearing_loss
 from ..prepare.beam import Beam
 from ..units import ARCSEC
 from .counterimages import images_outside
-from .measurements import Measurements
+from .measurements import Fitted, Measurements
 
 _CHI2_TOLERANCE = 0.1
 _ALIASED_SHARE = 0.01
@@ -56,7 +56,7 @@ def data_notices(data: Compressed, mask: np.ndarray) -> list[Notice]:
     return notices
 
 
-def fit_notices(measured: Measurements, beam: Beam) -> list[Notice]:
+def fit_notices(measured: Fitted, beam: Beam) -> list[Notice]:
     """What the model leaves unexplained. The residuals are judged by the noise that they show."""
     notices, data, solution = [], measured.inverter.data, measured.solution
     ndata = 2 * data.sums.nvis
@@ -81,7 +81,8 @@ def fit_notices(measured: Measurements, beam: Beam) -> list[Notice]:
         message = (
             f"A residual of {significance.max():.1f} sigma remains at dra={dra:.4g}, "
             f"ddec={ddec:.4g} arcsec, {'inside' if inside else 'outside'} the mask. Look at the "
-            f".residual image, and check {'the lens and the cell' if inside else 'the mask'}."
+            f".residual image, and check {'the lens and the cell' if inside else 'the mask'}. "
+            "If that light is not lensed, give its place in unlensed."
         )
         notices.append(Notice("residual_peak", message))
     return notices
@@ -108,6 +109,7 @@ def source_notices(measured: Measurements, beam: Beam) -> list[Notice]:
             "it as well. Check the lens's centre and thetaE, and that the mask holds every image."
         )
         notices.append(Notice("single_image", message))
+    notices += inverter.light.notices(measured.sky[inverter.mask]) if inverter.light else []
     outside = images_outside(inverter, measured.solution, beam)
     noise = math.sqrt(max(measured.solution.chi2 / (2 * inverter.data.sums.nvis), 1.0))
     if outside.significance > _BRIGHT_IMAGE * noise:

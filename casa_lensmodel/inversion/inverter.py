@@ -15,13 +15,16 @@ from ..errors import EvaluationError, InputError
 from ..fourier.backends import choose_gridder
 from ..fourier.compress import Compressed
 from ..fourier.gridder import Gridder
+from ..lazy import lazy
 from ..lens.model import Lens
 from ..options import Options
 from ..parallel.crew import Kit
 from ..parallel.threads import together
+from ..prepare.clean import Cleaned, clean
 from ..resources import keep_freed_memory, require_memory
 from ..source.plane import SourcePlane, casting_pixels
 from .data_term import DataTerm
+from .light import Light
 from .solution import Solution
 from .solvers import Goal, choose_solver
 from .strength import best_strength
@@ -93,10 +96,12 @@ class Inverter:
     """Everything about the linear problem that does not depend on the lens."""
 
     def __init__(
-        self, data: Compressed, mask: np.ndarray, options: Options, gridder: Gridder | None = None
-    ) -> None:
+        self, data: Compressed, mask: np.ndarray, options: Options, gridder: Gridder | None = None,
+        light: Light | None = None,
+    ) -> None:  # fmt: skip
+        """With `light`, the data are its own."""
         keep_freed_memory()
-        self.data, self.mask, self.options = data, mask, options
+        self.data, self.mask, self.options, self.light = data, mask, options, light
         self.layout = Layout.choose(mask, options)
         self.solver = choose_solver(options.solver)
         self.pixels = data.grid.positions(np.argwhere(mask))
@@ -105,7 +110,7 @@ class Inverter:
         power += 1e-9 * power.max() or 1.0
         self.emphasis = power / power.sum()
         self.gridder = gridder or choose_gridder(options.nufft, options.nthreads)
-        self.term = DataTerm(data, mask, self.gridder)
+        self.term = DataTerm(data, mask, self.gridder, light)
         self.stiffness = np.ones(len(self.layout.casting))
         self.tally = Tally()
         self._name = f"lensmodel-{uuid.uuid4().hex}"
@@ -115,14 +120,17 @@ class Inverter:
         """Those that an evaluation can keep busy; a small one is mostly Python."""
         return self.gridder.nthreads if len(self.pixels) >= _THREADS_FROM else 1
 
+    @lazy
+    def cleaned(self) -> Cleaned:
+        return clean(self.data, self.gridder.nthreads)
+
     @property
     def kit(self) -> Kit:
         """For other processes, which get it with a uniform prior."""
         # Unless the device was asked for, they leave it alone; each would take some of its memory.
         nufft = self.gridder.name if self.options.nufft == "gpu" else "ducc0"
-        make = partial(
-            Inverter, self.data, self.mask, replace(self.options, nthreads=1, nufft=nufft)
-        )
+        options = replace(self.options, nthreads=1, nufft=nufft)
+        make = partial(Inverter, self.data, self.mask, options, None, self.light)
         nbytes = _BYTES_PER_VERTEX * len(self.stiffness) + 4 * self.data.beam.nbytes
         dense = self.layout.logdet == "exact" or self.options.solver == "dense"
         return Kit(self._name, self, make, nbytes + dense * 32.0 * len(self.stiffness) ** 2)
@@ -133,10 +141,10 @@ class Inverter:
         other.stiffness = stiffness
         return other
 
-    def plane(self, lens: Lens) -> SourcePlane:
+    def plane(self, lens: Lens, deflection: np.ndarray | float = 0.0) -> SourcePlane:
         casting, regularization = self.layout.casting, self.options.regularization
         return SourcePlane.build(
-            lens, self.pixels, self.emphasis, casting, regularization, self.stiffness
+            lens, self.pixels, self.emphasis, casting, regularization, self.stiffness, deflection
         )
 
     def solve(
@@ -154,7 +162,10 @@ class Inverter:
         plane = self.plane(lens)
         if strength is not None:
             return self.solve(plane, strength, logdet)
-        logdet = logdet or self.layout.logdet
+        return self.tuned(plane, guess, logdet or self.layout.logdet)
+
+    def tuned(self, plane: SourcePlane, guess: float, logdet: str) -> Solution:
+        """The solution at the best strength."""
         quick, start = "rough" if logdet == "corrected" else logdet, None
 
         def solve(value: float) -> Solution:

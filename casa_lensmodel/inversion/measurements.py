@@ -7,11 +7,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..errors import EvaluationError
-from ..fourier.convolution import convolve
+from ..fourier.covariance import convolve
 from ..lens.model import Lens
 from ..parallel.threads import in_threads
 from ..source.flux import FLUX_KEYS, Photometry, detected_region, seen_triangles
@@ -45,8 +46,36 @@ def _one_sigma(ends: Sequence[np.ndarray], middle: np.ndarray) -> np.ndarray:
     return (ends[0] - ends[1]) / 2 if len(ends) == 2 else ends[0] - middle
 
 
-class Measurements:
-    """Brightnesses are in Jy/arcsec^2, fluxes in Jy, and dirty images in Jy/beam.
+class Fitted:
+    """A solution on the sky. Dirty images are in Jy/beam."""
+
+    def __init__(self, inverter: Inverter, solution: Solution) -> None:
+        self.inverter, self.solution, self.plane = inverter, solution, solution.system.plane
+        self.sky = inverter.sky(solution)
+
+    @cached_property
+    def residual(self) -> np.ndarray:
+        """The dirty image of the data less the model."""
+        data = self.inverter.data
+        light = self.inverter.light
+        model = self.model - light.first if light else self.sky
+        return (data.dirty - convolve(data, model)) / data.total_weight
+
+    @cached_property
+    def model(self) -> np.ndarray:
+        """The lensed `sky` with any unlensed components, in Jy/pixel."""
+        if light := self.inverter.light:
+            return self.sky + light.first + light.correction(self.sky[self.inverter.mask])
+        return self.sky
+
+    @property
+    def significance(self) -> np.ndarray:
+        """The residual, over the noise that the weights imply."""
+        return self.residual * math.sqrt(self.inverter.data.total_weight)
+
+
+class Measurements(Fitted):
+    """Brightnesses are in Jy/arcsec^2, and fluxes in Jy.
 
     `excursions` holds the lenses one sigma away along each axis of the lens's own uncertainty.
     """
@@ -54,7 +83,7 @@ class Measurements:
     def __init__(
         self, inverter: Inverter, solution: Solution, excursions: Sequence[Sequence[Lens]] = ()
     ) -> None:
-        self.inverter, self.solution, self.plane = inverter, solution, solution.system.plane
+        super().__init__(inverter, solution)
         self._cell = inverter.data.grid.cell_arcsec
         self._draws = posterior_draws(solution.system, _DRAWS)
         self.sigma = np.sqrt(np.mean(self._draws**2, axis=0))
@@ -62,7 +91,6 @@ class Measurements:
         self.seen = seen_triangles(self.plane, inverter.layout.stride * self._cell)
         fluxes = self._photometry(self.plane).fluxes(solution.brightness)
         self.magnification, self.lensed_flux, self.source_flux = fluxes.tolist()
-        self.sky = inverter.sky(solution)
         lenses = [lens for ends in excursions for lens in ends]
         near = in_threads(self._neighbour, lenses, min(inverter.nthreads, _MOST_NEIGHBOURS))
         found = (
@@ -83,16 +111,11 @@ class Measurements:
     def _photometry(self, plane: SourcePlane) -> Photometry:
         return Photometry.of(plane, self.region, self._cell, self.inverter.layout.stride)
 
-    @cached_property
-    def residual(self) -> np.ndarray:
-        """The dirty image of the data less the model."""
-        data = self.inverter.data
-        return (data.dirty - convolve(data, self.sky)) / data.total_weight
-
-    @property
-    def significance(self) -> np.ndarray:
-        """The residual, over the noise that the weights imply."""
-        return self.residual * math.sqrt(self.inverter.data.total_weight)
+    def unlensed(self) -> list[dict[str, Any]]:
+        if not (light := self.inverter.light):
+            return []
+        draws = self._cell**2 * self.plane.to_pixels(self._draws.T).T
+        return light.report(self.sky[self.inverter.mask], draws)
 
     def source_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The brightness at source-plane points, and its error; both 0 where it is not seen."""

@@ -112,7 +112,8 @@ class Solution:
 
     @lazy
     def chi2(self) -> float:
-        return self.system.chi2(self.brightness)
+        system, source = self.system, self.brightness
+        return system.chi2(source) - system.term.light_penalty(system.plane.to_pixels(source))
 
     @property
     def warnings(self) -> list[dict[str, str]]:

@@ -6,6 +6,7 @@ import json
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +14,38 @@ from ..errors import InputError, Notice
 from ..text import read_text
 from .exchange.coolest import from_coolest
 from .exchange.lenstronomy import from_lenstronomy
-from .model import RANGES, Lens, parse_lens
+from .keys import MAIN_KEYS, split
+from .model import Lens
+from .parsing import OTHER_KEYS, parse_lens
+from .physical import Scales
 
 LENS_FILE_FORMAT = 1
 LensLike = Lens | Mapping[str, Any] | str | os.PathLike[str]
 
-_SPELLINGS = {key.lower(): key for key in (*RANGES, "origin", "lens", "format")}
+_HALO_KEYS = ("profile", "mass", "rt", "concentration")
+_SPELLINGS = {key.lower(): key for key in (*MAIN_KEYS, *OTHER_KEYS, *_HALO_KEYS, "lens", "format")}
 _STRING_OR_COMMENT = re.compile(r'("(?:\\.|[^"\\\n])*")|(?:#|//)[^\n]*|/\*[\s\S]*?\*/')
 
 
-def read_lens(given: LensLike) -> tuple[Lens, list[Notice]]:
-    """The lens, and any warnings about how it was read."""
+def read_lens(given: LensLike, scales: Scales | None = None) -> tuple[Lens, list[Notice]]:
+    """The lens, and any warnings about how it was read. `scales` take the place of its own."""
+    lens, notices = _read(given)
+    if lens.subhalos and not (scales or lens.scales):
+        raise InputError(
+            "the lens has subhalos, whose masses need redshifts; give redshifts=[lens, source], "
+            "as a parameter or as a key of the lens."
+        )
+    if lens.subhalos and scales and lens.scales and scales.to_dict() != lens.scales.to_dict():
+        message = (
+            f"The subhaloes' masses were for {lens.scales.to_dict()}, and are now taken for "
+            f"{scales.to_dict()}, which changes their deflections. Leave out redshifts to "
+            "keep them."
+        )
+        notices.append(Notice("redshifts_changed", message))
+    return replace(lens, scales=scales) if scales else lens, notices
+
+
+def _read(given: LensLike) -> tuple[Lens, list[Notice]]:
     if isinstance(given, Lens):
         return given, []
     values = read_content(given)
@@ -43,7 +65,11 @@ def _parsed(values: Any) -> tuple[Lens, list[Notice]]:
         elif "kwargs_lens" in values:
             values, notices = from_lenstronomy(values)
         elif "lens" in values:
-            values = values["lens"]
+            outer, values = values, values["lens"]
+            if isinstance(values, Mapping) and values.get("subhalos"):
+                values = {k: outer[k] for k in ("redshifts", "cosmology") if k in outer} | {
+                    **values
+                }
     if not isinstance(values, Mapping):
         raise InputError(
             f"the lens is {values!r}; give a dict such as {{'thetaE': 1.0}}, a task's result, "
@@ -54,11 +80,16 @@ def _parsed(values: Any) -> tuple[Lens, list[Notice]]:
 
 
 def _line_of(error: InputError, path: str | os.PathLike[str]) -> str:
-    """Where the key that a message names first appears."""
+    """Where the key that a message names appears, if that is one place or the main lens's."""
     if named := re.search(r"lens key '([^']*)'", str(error)):
-        for number, line in enumerate(_text(Path(path).expanduser()).splitlines(), 1):
-            if re.search(rf'"\s*{re.escape(named[1])}\s*"\s*:', line, re.IGNORECASE):
-                return f", line {number}"
+        prefix, name = split(named[1])
+        lines = [
+            number
+            for number, line in enumerate(_text(Path(path).expanduser()).splitlines(), 1)
+            if re.search(rf'"\s*{re.escape(name)}\s*"\s*:', line, re.IGNORECASE)
+        ]
+        if len(lines) == 1 or (lines and not prefix):
+            return f", line {lines[0]}"
     return ""
 
 

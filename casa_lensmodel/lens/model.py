@@ -1,46 +1,46 @@
-"""The parameters of a lens, and their checks."""
+"""The parameters of a lens."""
 
 from __future__ import annotations
 
 import cmath
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from ..errors import InputError, Notice, unknown
-from ..sky import Direction
-from ..units import to_number
+from .keys import ANGLE_OF, GALAXY_KEYS, MAIN_KEYS, MULTIPOLES, RANGES, range_of, split
+from .physical import Scales
 
-
-@dataclass(frozen=True)
-class Range:
-    """The unit of a lens key, and the values for which the model is defined and accurate."""
-
-    unit: str = ""
-    low: float = -math.inf
-    high: float = math.inf
-
-
-RANGES = {
-    "thetaE": Range("arcsec", 1e-6),
-    "kappa0": Range("", 1e-12),
-    "slope": Range("", 1.05, 2.95),
-    "q": Range("", 0.05, 1.0),
-    "pa": Range("deg"),
-    "dra": Range("arcsec"),
-    "ddec": Range("arcsec"),
-    "rcore": Range("arcsec", 0.0),
-    "shear": Range("", 0.0, 0.95),
-    "shear_pa": Range("deg"),
-}
-ANGLES = ("pa", "shear_pa")
+HALO_SHAPES = {"pjaffe": ("rt",), "nfw": ("concentration",), "point": ()}
+MEMBERS = ("galaxies", "subhalos")
 _UNREPORTED = ("kappa0", "rcore")
 
 
 @dataclass(frozen=True)
+class Subhalo:
+    """Solar masses and arcsec."""
+
+    profile: str
+    mass: float
+    dra: float
+    ddec: float
+    rt: float = 0.0
+    concentration: float = 0.0
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return ("mass", "dra", "ddec", *HALO_SHAPES[self.profile])
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"profile": self.profile} | {key: float(getattr(self, key)) for key in self.keys}
+
+
+@dataclass(frozen=True)
 class Lens:
-    """A cored elliptical power law with external shear; arcsec, and degrees east of north."""
+    """A cored elliptical power law with multipoles and external shear, and any further members.
+
+    Arcsec, and degrees east of north.
+    """
 
     thetaE: float
     slope: float = 2.0
@@ -52,6 +52,15 @@ class Lens:
     shear: float = 0.0
     shear_pa: float = 0.0
     origin: str = ""
+    m1: float = 0.0
+    m1_pa: float = 0.0
+    m3: float = 0.0
+    m3_pa: float = 0.0
+    m4: float = 0.0
+    m4_pa: float = 0.0
+    galaxies: tuple[Lens, ...] = ()
+    subhalos: tuple[Subhalo, ...] = ()
+    scales: Scales | None = None
 
     @property
     def kappa0(self) -> float:
@@ -66,18 +75,93 @@ class Lens:
     def complex_shear(self) -> complex:
         return cmath.rect(self.shear, 2 * math.radians(self.shear_pa))
 
+    @property
+    def keys(self) -> list[str]:
+        """All that have a number."""
+        members = [("galaxies", k, GALAXY_KEYS) for k in range(len(self.galaxies))]
+        members += [("subhalos", k, halo.keys) for k, halo in enumerate(self.subhalos)]
+        return [*MAIN_KEYS, *(f"{kind}.{k}.{key}" for kind, k, keys in members for key in keys)]
+
+    @property
+    def keys_in_use(self) -> list[str]:
+        """The same, less the multipoles that are zero."""
+        sizes = ((key, key.removesuffix("_pa")) for key in self.keys)
+        return [key for key, size in sizes if split(size)[1] not in MULTIPOLES or self.get(size)]
+
+    def get(self, key: str) -> float:
+        if "." not in key:
+            return getattr(self, key)
+        kind, number, name = key.split(".")
+        return getattr(getattr(self, kind)[int(number)], name)
+
+    def changed(self, values: Mapping[str, float]) -> Lens:
+        changes: dict[str, Any] = {}
+        for key, value in values.items():
+            if "." not in key:
+                changes[key] = value
+                continue
+            kind, number, name = key.split(".")
+            members = list(changes.get(kind, getattr(self, kind)))
+            members[int(number)] = replace(members[int(number)], **{name: value})
+            changes[kind] = tuple(members)
+        return replace(self, **changes)
+
+    def shifted(self, east: float, north: float, turn: float = 0.0) -> Lens:
+        """The whole lens, turned by `turn` degrees about its centre, and then moved."""
+        values = {key: self.get(key) + turn for key in self.keys if range_of(key).period}
+        centre, about = complex(self.ddec, self.dra), cmath.rect(1, math.radians(turn))
+        for prefix in {split(key)[0] for key in self.keys}:
+            place = complex(self.get(f"{prefix}ddec"), self.get(f"{prefix}dra"))
+            place = centre + complex(north, east) + about * (place - centre)
+            values |= {f"{prefix}dra": place.imag, f"{prefix}ddec": place.real}
+        return self.changed(values)
+
+    def flat(self) -> dict[str, float]:
+        """The keys in use, with each angle in its first period."""
+        values = {key: float(self.get(key)) for key in self.keys_in_use}
+        for key, value in values.items():
+            if period := range_of(key).period:
+                values[key] = value % period % period  # a tiny negative one first rounds to a whole
+        return values
+
     def summary(self) -> str:
         """One line for a log."""
-        values = self.to_dict()
-        return ", ".join(f"{key} {values[key]:.5g}" for key in RANGES if key not in _UNREPORTED)
+        shown = (item for item in self.flat().items() if split(item[0])[1] not in _UNREPORTED)
+        return ", ".join(f"{key} {value:.5g}" for key, value in shown)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, with angles in [0, 180)."""
-        values = {"thetaE": self.thetaE, "kappa0": self.kappa0} | asdict(self)
-        plain: dict[str, Any] = {key: float(values[key]) for key in RANGES}
-        for key in ANGLES:
-            plain[key] = plain[key] % 180 % 180  # a tiny negative angle first rounds to 180
+        """As users give it."""
+        plain: dict[str, Any] = {key: x for key, x in self.flat().items() if "." not in key}
+        if self.galaxies:
+            plain["galaxies"] = [
+                {key: x for key, x in galaxy.flat().items() if key in GALAXY_KEYS}
+                for galaxy in self.galaxies
+            ]
+        if self.subhalos:
+            plain["subhalos"] = [halo.to_dict() for halo in self.subhalos]
+            plain |= self.scales.to_dict() if self.scales else {}
         return plain | ({"origin": self.origin} if self.origin else {})
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Lens:
+        """The inverse of `dataclasses.asdict`, also by way of JSON."""
+        parts = {
+            "galaxies": tuple(map(cls.from_state, state["galaxies"])),
+            "subhalos": tuple(Subhalo(**halo) for halo in state["subhalos"]),
+            "scales": state["scales"] and Scales(**state["scales"]),
+        }
+        return cls(**{**state, **parts})
+
+
+def is_extra(key: str) -> bool:
+    """Whether a key is beyond the paper's eight."""
+    return key not in RANGES or key == "rcore"
+
+
+def partner(key: str) -> str:
+    """The angle of a size, or ""."""
+    prefix, name = split(key)
+    return prefix + ANGLE_OF[name] if name in ANGLE_OF else ""
 
 
 def _normalisation(slope: float, q: float) -> float:
@@ -87,44 +171,3 @@ def _normalisation(slope: float, q: float) -> float:
 def einstein_radius(kappa0: float, slope: float, q: float) -> float:
     """thetaE for the paper's normalisation."""
     return (kappa0 * _normalisation(slope, q)) ** (1 / (slope - 1))
-
-
-def checked_value(key: str, value: object, where: str = "lens") -> float:
-    """The value of a lens key in its documented unit, if the key is known and it is in range."""
-    if key not in RANGES:
-        raise unknown(f"{where} key", key, [*RANGES, "origin"] if where == "lens" else RANGES)
-    allowed = RANGES[key]
-    number = to_number(value, f"{where} key {key!r}", allowed.unit)
-    if not allowed.low <= number <= allowed.high:
-        span = f"from {allowed.low:g} to {allowed.high:g}"
-        span = f"at least {allowed.low:g}" if math.isinf(allowed.high) else span
-        hint = ""
-        if key == "q" and number > 1:
-            hint = " It is minor over major axis: use 1/q, and turn pa by 90."
-        elif key == "shear" and number < 0:
-            hint = " Use its size, and turn shear_pa by 90."
-        raise InputError(
-            f"{where} key {key!r} is {number:g}, out of range; it must be {span}.{hint}"
-        )
-    return number
-
-
-def parse_lens(values: Mapping[str, Any]) -> tuple[Lens, list[Notice]]:
-    """A lens from a user's dict."""
-    given = {key: checked_value(key, value) for key, value in values.items() if key != "origin"}
-    origin = values.get("origin", "")
-    if origin != "":
-        Direction.parse(origin, "lens key 'origin'", needs_frame=True)
-    kappa0 = given.pop("kappa0", None)
-    if "thetaE" not in given:
-        if kappa0 is None:
-            raise InputError("the lens has no size; give 'thetaE' (arcsec) or 'kappa0'.")
-        given["thetaE"] = einstein_radius(kappa0, given.get("slope", 2.0), given.get("q", 1.0))
-    lens = Lens(**given, origin=origin)
-    if kappa0 is None or math.isclose(kappa0, lens.kappa0, rel_tol=1e-4):
-        return lens, []
-    message = (
-        f"The lens has both thetaE and kappa0, and they disagree. thetaE={lens.thetaE:g} is used, "
-        f"which means kappa0={lens.kappa0:g}, not {kappa0:g}. To set kappa0, remove thetaE."
-    )
-    return lens, [Notice("kappa0_ignored", message)]

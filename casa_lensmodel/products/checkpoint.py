@@ -20,16 +20,18 @@ log = logging.getLogger(__name__)
 
 # A release that changes any remembered answer raises this, and starts from an older file's lens.
 CHECKPOINT_FORMAT = 1
-KIND = "checkpoint.json"
-_MOST_PROBLEMS = 3  # a mask, and that mask widened twice
+_MOST_PROBLEMS = 8  # one run may widen its mask, find neighbours and calibrate its data
 
 
 class Checkpoint:
     """`settings` are the inputs, other than the data and the mask, that the answers depend on."""
 
-    def __init__(self, shelf: Shelf, settings: Mapping[str, Any], *, resume: bool) -> None:
-        self._shelf, self._settings = shelf, plain(settings, finite=True)
-        self.path = shelf.claim(KIND)
+    def __init__(
+        self, shelf: Shelf, settings: Mapping[str, Any], kind: str = "checkpoint.json", *,
+        resume: bool,
+    ) -> None:  # fmt: skip
+        self._shelf, self._settings, self._kind = shelf, plain(settings, finite=True), kind
+        self.path = shelf.claim(kind)
         self._problems: list[dict[str, Any]] = []
         self._found = resume and self.path.exists()
         if self._found:
@@ -60,8 +62,8 @@ class Checkpoint:
         if journal.best:
             state = {"checkpoint": CHECKPOINT_FORMAT, "lens": journal.best.lens.to_dict()}
             state |= {"stage": journal.stage, "problems": self._problems}
-            with self._shelf.staged(KIND) as path:
-                write_lens_file(path, "lensfit", state, self._settings)
+            with self._shelf.staged(self._kind) as path:
+                write_lens_file(path, self._shelf.task, state, self._settings)
 
 
 def _numbers(inverter: Inverter) -> list[float]:

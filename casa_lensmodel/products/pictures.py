@@ -6,6 +6,7 @@ import numpy as np
 
 from ..casa.directions import SkyGrid
 from ..casa.images import Picture
+from ..fourier.compress import Compressed
 from ..inversion.measurements import Measurements
 from ..prepare.beam import Beam
 from ..sky import Direction
@@ -16,7 +17,7 @@ PICTURES = ("source", "source.sigma", "model", "dirty", "psf", "residual")
 
 
 def pictures_of(
-    measured: Measurements, sky: SkyGrid, origin: Direction, beam: Beam
+    measured: Measurements, data: Compressed, sky: SkyGrid, origin: Direction, beam: Beam
 ) -> dict[str, Picture]:
     """By the names in `PICTURES`."""
     centre, side, cell = source_window(measured.plane.mesh, measured.region)
@@ -27,8 +28,7 @@ def pictures_of(
         Picture(behind, values.reshape(side, side) * cell**2, "Jy/pixel")
         for values in measured.source_at(behind.grid.all_positions())
     )
-    data = measured.inverter.data
     dirty = (data.dirty / data.total_weight, data.psf, measured.residual)
     lensed = [Picture(sky, pixels, "Jy/beam", beam) for pixels in dirty]
-    model = Picture(sky, measured.sky, "Jy/pixel")
+    model = Picture(sky, measured.model * data.response, "Jy/pixel")
     return dict(zip(PICTURES, [source, sigma, model, *lensed], strict=True))

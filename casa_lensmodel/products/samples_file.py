@@ -6,7 +6,7 @@ from pathlib import Path
 
 from astropy.table import Table
 
-from ..lens.model import RANGES
+from ..lens.keys import range_of
 from ..search.spread import Spread
 from .tables import write_tables
 
@@ -14,11 +14,11 @@ SAMPLES_FILE_FORMAT = 1
 
 
 def write_samples_file(path: Path, spread: Spread) -> None:
-    rows = [lens.to_dict() for lens in spread.lenses]
-    columns = {key: [row[key] for row in rows] for key in RANGES}
+    keys, rows = spread.space.reported, [lens.flat() for lens in spread.lenses]
+    columns = {key: [row.get(key, 0.0) for row in rows] for key in keys}
     table = Table(columns | {"weight": spread.weights})
-    for key, allowed in RANGES.items():
-        table[key].unit = allowed.unit or None
+    for key in keys:
+        table[key].unit = range_of(key).unit or None
     write_tables(
         path, "lensfit", SAMPLES_FILE_FORMAT, spread.space.start.origin, {"SAMPLES": table}
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,8 @@ from astropy.table import Table
 from ..casa.images import SkyImage
 from ..errors import InputError
 from ..lens.file import read_content, read_lens
-from ..report.run import Map, Run
+from ..prepare.beam import Beam
+from ..report.run import SCAN_IMAGES, Map, Run
 from ..sky import Direction
 
 _IMAGES = ("dirty", "residual", "model", "mask", "source", "source.sigma")
@@ -24,6 +26,19 @@ def _map(image: SkyImage) -> Map:
         pixels, axes = pixels.T, axes[::-1]
     pixels = np.flip(pixels, tuple(k for k in (0, 1) if axes[k, k] < 0))
     return Map(pixels, middle, np.linalg.norm(axes, axis=1))
+
+
+def read_scan(stem: Path, mode: str) -> Run:
+    result = read_content(stem.with_name(f"{stem.name}.{mode}.json"))
+    lens, beam = read_lens(result)[0], Beam(**result["drawing"]["beam"])
+    origin = Direction.parse(lens.origin, "origin")
+    maps = {
+        name: _map(SkyImage.read(stem.with_name(f"{stem.name}.{mode}.{name}"), origin))
+        for name in SCAN_IMAGES[mode]
+    }
+    maps["dirty"] = maps["residual"]
+    maps["mask"] = replace(maps["residual"], pixels=np.isfinite(maps[SCAN_IMAGES[mode][0]].pixels))
+    return Run(stem.name, result, lens, maps, beam, None)
 
 
 def read_run(stem: Path) -> Run:

@@ -19,14 +19,12 @@ from .tables import tables_author
 
 # A fit supersedes an inversion, and any task's mask is one that lensmask could have made.
 _MAY_REPLACE = {
-    "lensmask": ("lensmask", "lensinvert", "lensfit"),
+    "lensmask": ("lensmask", "lensinvert", "lensfit", "lensscan"),
     "lensfit": ("lensinvert", "lensfit"),
 }
 _AUTHORS: dict[str, Callable[[Path], tuple[str, bool]]] = {
-    "lens.json": lens_file_author,
-    "checkpoint.json": lens_file_author,
-    "mesh.fits": tables_author,
-    "samples.fits": tables_author,
+    "json": lens_file_author,
+    "fits": tables_author,
     "residualvis": set_author,
     "outputvis": set_author,
     "plotfile": plot_author,
@@ -37,7 +35,7 @@ _AUTHORS: dict[str, Callable[[Path], tuple[str, bool]]] = {
 
 def _author(kind: str, path: Path) -> tuple[str, bool]:
     try:
-        return _AUTHORS.get(kind, image_author)(path)
+        return _AUTHORS.get(kind.rpartition(".")[2], image_author)(path)
     except (ValueError, OSError, KeyError, AttributeError):
         return "", False
 
@@ -50,7 +48,7 @@ class Shelf:
             raise InputError(
                 f"imagename is {imagename!r}; give the start of the products' names, as 'j0751'."
             )
-        self._task, self._overwrite = task, overwrite
+        self.task, self._overwrite = task, overwrite
         self.stem = Path(imagename).expanduser().absolute()
         self._waiting: list[tuple[Path, Path]] | None = None
         self._kinds: dict[Path, str] = {}
@@ -81,7 +79,7 @@ class Shelf:
     def is_own(self, kind: str) -> bool:
         """Whether the product exists, as this task left it."""
         path = self.path(kind)
-        return path.exists() and _author(kind, path) == (self._task, True)
+        return path.exists() and _author(kind, path) == (self.task, True)
 
     def discard(self, kind: str) -> None:
         """Remove a file that describes an earlier run, unless it is edited or not a task's."""
@@ -93,10 +91,10 @@ class Shelf:
             return "is open in a CASA tool; close it with ia.close() or tb.close(), or"
         author, unedited = _author(kind, path)
         # Not even `overwrite` deletes what may be the only copy of an observation.
-        is_image = (path / "logtable").is_dir() and kind not in _AUTHORS
+        is_image = (path / "logtable").is_dir() and kind.rpartition(".")[2] not in _AUTHORS
         if not author and path.is_dir() and not is_image:
             return "is a folder or a Measurement Set that no task here made; remove it yourself, or"
-        if self._overwrite or (unedited and author in _MAY_REPLACE.get(self._task, [self._task])):
+        if self._overwrite or (unedited and author in _MAY_REPLACE.get(self.task, [self.task])):
             return ""
         if not author:
             reason = "was not made by casa_lensmodel"
@@ -109,7 +107,7 @@ class Shelf:
     def put_picture(self, suffix: str, picture: Picture, observation: Observation) -> None:
         with self.staged(suffix) as path:
             picture.write(path, observation)
-            stamp_image(path, self._task)
+            stamp_image(path, self.task)
 
     @contextmanager
     def together(self) -> Iterator[None]:

@@ -20,10 +20,10 @@ class VisibilityOutputs:
     """`savemodel` and `residualvis`. Making one refuses what could not be written."""
 
     def __init__(
-        self, observation: Observation, shelf: Shelf, task: str, savemodel: str,
+        self, observation: Observation, shelf: Shelf, savemodel: str,
         residualvis: str | list[str],
     ) -> None:  # fmt: skip
-        self._sets, self._shelf, self._task = observation.sets, shelf, task
+        self._sets, self._shelf, self._task = observation.sets, shelf, shelf.task
         self._in_place = savemodel == "modelcolumn"
         names = [residualvis] if isinstance(residualvis, str) else residualvis
         self._paths = [Path(name).expanduser().absolute() for name in names if name]

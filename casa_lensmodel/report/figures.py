@@ -11,15 +11,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..errors import unknown
-from . import maps, plots
+from . import maps, plots, scan_maps
 from .run import Run
 
 _PANELS: dict[str, Callable[[Axes, Run], None]] = {
     "data": maps.data, "model": maps.model, "residual": maps.residual, "uv": plots.uv,
     "lensed": maps.lensed, "source": maps.source, "snr": maps.snr, "histogram": plots.histogram,
-    "history": plots.history,
+    "history": plots.history, "evidence": scan_maps.evidence, "sensitivity": scan_maps.sensitivity,
+    "kappa": scan_maps.kappa, "kappa_snr": scan_maps.kappa_snr,
 }  # fmt: skip
-FIGURES = ("summary", *_PANELS, "corner")
+_SHEETS = {
+    "summary": list(_PANELS)[:8],
+    "subhalo": ["lensed", "residual", "evidence", "sensitivity"],
+    "potential": ["lensed", "residual", "kappa", "kappa_snr"],
+}
+SCAN_OF = {name: mode for mode in ("subhalo", "potential") for name in [mode, *_SHEETS[mode][2:]]}
+FIGURES = (*_SHEETS, *_PANELS, "corner")
 # In inches: a panel with its labels fills one column of a journal.
 _WIDTH, _HEIGHT, _SIDE, _LEFT, _BELOW = 3.5, 2.85, 2.15, 0.65, 0.45
 _SETTINGS = {
@@ -48,9 +55,8 @@ def make_figure(run: Run, name: str) -> Figure:
             side = 1.6 + 0.7 * len(run.result.get("covariance", {}).get("keys", "x"))
             plots.corner(figure := _Figure((side, side)), run)
             return figure
-        names, (rows, columns) = (
-            (list(_PANELS)[:8], (2, 4)) if name == "summary" else ([name], (1, 1))
-        )
+        names = _SHEETS.get(name, [name])
+        rows, columns = -(-len(names) // 4), min(len(names), 4)
         figure = _Figure((columns * _WIDTH, rows * _HEIGHT))
         width, height = figure.get_size_inches()
         for k, each in enumerate(names):

@@ -23,8 +23,9 @@ def prefixed(peak: float) -> tuple[float, str]:
 
 def _extremes(values: np.ndarray, factor: int) -> np.ndarray:
     """In each square of pixels, the value that is furthest from zero."""
-    high, low = ndimage.maximum_filter(values, factor), ndimage.minimum_filter(values, factor)
-    return np.where(high > -low, high, low)
+    filled = np.nan_to_num(values)
+    high, low = ndimage.maximum_filter(filled, factor), ndimage.minimum_filter(filled, factor)
+    return np.where(np.isnan(values), np.nan, np.where(high > -low, high, low))
 
 
 def _show(axes: Axes, on: Map, values: np.ndarray, title: str, unit: str, **style: Any) -> None:
@@ -46,7 +47,7 @@ def _lines(axes: Axes, lines: list[np.ndarray], colour: str = _CURVE) -> None:
         axes.plot(*line.T, color=colour, lw=0.6)
 
 
-def _sky(axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **style: Any) -> None:
+def sky(axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **style: Any) -> None:
     on, mask = run.maps["dirty"], run.maps["mask"]
     _show(axes, on, values, title, unit, **style)
     pale = style["cmap"] == "RdBu_r"
@@ -72,7 +73,7 @@ def _dirty(axes: Axes, run: Run, values: np.ndarray, title: str) -> None:
     dirty = run.maps["dirty"].pixels
     scale, prefix = prefixed(dirty.max())
     limits = {"vmin": scale * dirty.min(), "vmax": scale * dirty.max()}
-    _sky(axes, run, scale * values, title, f"{prefix}Jy/beam", cmap="inferno", **limits)
+    sky(axes, run, scale * values, title, f"{prefix}Jy/beam", cmap="inferno", **limits)
 
 
 def data(axes: Axes, run: Run) -> None:
@@ -85,19 +86,23 @@ def model(axes: Axes, run: Run) -> None:
 
 def residual(axes: Axes, run: Run) -> None:
     top = max(5.0, float(np.abs(run.significance).max()))
-    _sky(axes, run, run.significance, "Residual", "σ", cmap="RdBu_r", vmin=-top, vmax=top)
+    sky(axes, run, run.significance, "Residual", "σ", cmap="RdBu_r", vmin=-top, vmax=top)
 
 
-def _brightness(on: Map) -> tuple[np.ndarray, str, dict[str, Any]]:
+def _brightness(on: Map, peak: float | None = None) -> tuple[np.ndarray, str, dict[str, Any]]:
     values = on.pixels / on.cells.prod()
-    scale, prefix = prefixed(values.max())
-    norm = colors.PowerNorm(0.6, 0.0, max(scale * values.max(), 1e-30))
+    scale, prefix = prefixed(peak := peak or values.max())
+    norm = colors.PowerNorm(0.6, 0.0, max(scale * peak, 1e-30))
     return scale * values, f"{prefix}Jy/arcsec²", {"cmap": "inferno", "norm": norm}
 
 
 def lensed(axes: Axes, run: Run) -> None:
-    values, unit, style = _brightness(run.maps["model"])
-    _sky(axes, run, values, "Lensed source", unit, **style)
+    values, unit, style = _brightness(run.maps["model"], run.result["drawing"].get("peak"))
+    sky(axes, run, values, "Lensed source", unit, **style)
+    for each in run.result.get("unlensed", []):
+        axes.plot(each["dra"], each["ddec"], "o", ms=9, mfc="none", mec="white", mew=0.6)
+        look = {"textcoords": "offset points", "color": "white", "ha": "center", "size": 6}
+        axes.annotate("not lensed", (each["dra"], each["ddec"]), (0, 6), **look)
 
 
 def _behind(axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **style: Any) -> None:

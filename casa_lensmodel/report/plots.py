@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from ..lens.model import ANGLES, RANGES
+from ..lens.keys import range_of, wrapped
 from .maps import prefixed
 from .run import Run
 
@@ -96,22 +96,26 @@ def _ellipses(axes: Axes, middle: np.ndarray, covariance: np.ndarray) -> None:
         axes.add_artist(patches.Polygon(middle + radius * circle, color=_BLUE, alpha=alpha, lw=0))
 
 
+def _short(key: str) -> str:
+    return key.replace("subhalos.", "halo ").replace("galaxies.", "galaxy ").replace(".", "\n")
+
+
 def corner(figure: Figure, run: Run) -> None:
     """Offsets from the best lens. Nested samples, if there are any, are drawn over the Gaussian."""
     if "covariance" not in run.result:
         return _absent(figure.add_subplot(), "No errors were computed")
     keys, matrix = run.result["covariance"]["keys"], np.array(run.result["covariance"]["matrix"])
-    units = [{"arcsec": "mas"}.get(RANGES[key].unit, RANGES[key].unit) for key in keys]
+    units = [range_of(key).unit.replace("arcsec", "mas") for key in keys]
     scales = np.array([1e3 if unit == "mas" else 1.0 for unit in units])
     matrix, n, dots = matrix * np.outer(scales, scales), len(keys), None
     reaches = 3.6 * np.maximum(np.sqrt(np.diag(matrix)), 1e-12)
     if run.samples:
-        offsets = np.array([run.samples[key] - run.result["lens"][key] for key in keys]).T
-        offsets = np.where(np.isin(keys, ANGLES), (offsets + 90) % 180 - 90, offsets) * scales
+        offsets = np.array([wrapped(key, run.samples[key] - run.lens.get(key)) for key in keys]).T
+        offsets *= scales
         weights = run.samples["weight"] / run.samples["weight"].sum()
         dots = np.random.default_rng(0).choice(offsets, _MOST_DOTS, p=weights)
     labels = [
-        f"Δ{_SYMBOLS.get(key, key)}{f' ({unit})' if unit else ''}"
+        f"Δ{_SYMBOLS.get(key) or _short(key)}{f' ({unit})' if unit else ''}"
         for key, unit in zip(keys, units, strict=True)
     ]
     side = figure.get_figwidth()
@@ -131,7 +135,7 @@ def corner(figure: Figure, run: Run) -> None:
         if row == column:
             x = np.linspace(-reaches[row], reaches[row], 80)
             axes.plot(x, stats.norm.pdf(x, 0, reaches[row] / 3.6), color=_BLUE, lw=1)
-            axes.set_title(f"{run.result['lens'][keys[row]]:.5g}")
+            axes.set_title(f"{run.lens.get(keys[row]):.5g}")
             if dots is not None:
                 axes.stairs(
                     *np.histogram(offsets[:, row], x[::4], weights=weights, density=True),

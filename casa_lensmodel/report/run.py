@@ -12,6 +12,11 @@ from ..lens.critical import curves_and_caustics
 from ..lens.model import Lens
 from ..prepare.beam import Beam
 
+SCAN_IMAGES = {
+    "subhalo": ("evidence", "sensitivity", "model", "residual"),
+    "potential": ("kappa", "kappa.sigma", "psi", "model", "residual"),
+}
+
 
 @dataclass(frozen=True)
 class Map:

@@ -57,26 +57,28 @@ def find_modes(
         if sharp:
             vectors, waiting = waiting + vectors, []
         coarse = replace(objective, inverter=level, strength=None)
-        found = _improved(coarse, vectors, 15, sloped=sharp)
+        # Blurred images say little about these keys, and free ones let the search wander off.
+        unseen = [key for key in space.extras if key.startswith("subhalos")]
+        found = _improved(coarse, vectors, 15, unseen if sharp else ["slope", *space.extras])
         vectors = [each.vector for each in found if each.cost < found[0].cost + _HOPELESS]
         journal.evaluations += level.tally.count
         journal.advance(2.0 ** (number + 1 - len(levels)))
     journal.begin("descent")
-    found = _improved(objective, waiting + vectors or [space.vector(space.start)], 10, sloped=True)
+    found = _improved(objective, waiting + vectors or [space.vector(space.start)], 10, [])
     if not found:
         raise EvaluationError("the evidence cannot be computed at any starting lens, or near one")
     return found
 
 
 def _improved(
-    objective: Objective, vectors: list[np.ndarray], most_steps: int, *, sloped: bool
+    objective: Objective, vectors: list[np.ndarray], most_steps: int, held: list[str]
 ) -> list[Candidate]:
     """Descend from each vector, and keep the distinct results."""
     starts: list[np.ndarray] = []
     for vector in vectors:
         if all(np.linalg.norm(vector - other) > _SAME for other in starts):
             starts.append(vector)
-    work = partial(_descended, most_steps=most_steps, sloped=sloped)
+    work = partial(descended, most_steps=most_steps, held=held)
     ends = objective.journal.recall_each(
         "descent", [[objective.inverter.data.grid.cell_arcsec, *start] for start in starts],
         lambda new: objective.each(work, [starts[k] for k in new]),
@@ -109,18 +111,15 @@ def _apart(objective: Objective, candidate: Candidate, better: Candidate) -> boo
     return objective.cost(halfway, between) > candidate.cost + _RIDGE
 
 
-def _descended(
-    objective: Objective, start: np.ndarray, most_steps: int, *, sloped: bool
+def descended(
+    objective: Objective, start: np.ndarray, most_steps: int, held: list[str]
 ) -> list[float] | None:
     """Alternate between the lens and the strength, until the strength stops changing.
 
     Returns the strength, and then the vector.
     """
-    # Blurred images say little about the slope, and a free one lets the search wander off.
     lens = objective.space.lens(start)
-    free = (
-        objective if sloped else replace(objective, space=objective.space.holding(lens, ["slope"]))
-    )
+    free = replace(objective, space=objective.space.holding(lens, held))
     try:
         vector = free.space.vector(lens)
         solution = free.with_best_strength(vector, 0.0)

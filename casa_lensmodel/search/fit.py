@@ -13,7 +13,7 @@ from ..errors import EvaluationError, Notice
 from ..inversion import adaptive
 from ..inversion.inverter import Inverter
 from ..inversion.solution import Solution
-from ..lens.model import RANGES, Lens
+from ..lens.model import Lens
 from ..start.proposals import propose
 from ..start.sketch import Sketch
 from .anneal import anneal
@@ -75,27 +75,32 @@ class Fit:
         return self.solution.system.plane.lens
 
     @property
+    def keys(self) -> list[str]:
+        """Those that the arrays here run over."""
+        return self.spread.space.reported if self.spread else self.lens.keys_in_use
+
+    @property
     def prior_shift(self) -> np.ndarray:
-        """How far an adaptive source prior would move each key of RANGES."""
-        return offsets([self.under_adaptive_prior or self.lens], self.lens)[0]
+        """How far an adaptive source prior would move each key."""
+        return offsets([self.under_adaptive_prior or self.lens], self.lens, self.keys)[0]
 
     @property
     def covariance(self) -> np.ndarray:
-        """Over the keys of RANGES: the width of the peak, and the shift as a systematic error."""
+        """The width of the peak, and the shift as a systematic error."""
         assert self.spread is not None
-        shift = self.prior_shift * ~np.isin(list(RANGES), self.spread.space.fixed_keys)
+        shift = self.prior_shift * ~np.isin(self.keys, self.spread.space.fixed_keys)
         return self.spread.covariance + np.outer(shift, shift)
 
     @property
     def errors(self) -> dict[str, float]:
-        return dict(zip(RANGES, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+        return dict(zip(self.keys, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
 
     @property
     def remarks(self) -> list[Notice]:
         """Warnings that cast no doubt on the mode."""
-        widths = np.sqrt(np.diag(self.spread.covariance)) if self.spread else np.zeros(len(RANGES))
+        widths = np.sqrt(np.diag(self.spread.covariance)) if self.spread else 0 * self.prior_shift
         strengths = self.solution.strength, self.best_strength or self.solution.strength
-        return prior_dependence(self.prior_shift, widths) + poor_strength(*strengths)
+        return prior_dependence(self.prior_shift, widths, self.keys) + poor_strength(*strengths)
 
     @property
     def excursions(self) -> list[list[Lens]]:
@@ -115,15 +120,20 @@ def locate(objective: Objective, plan: Plan) -> tuple[Objective, list[Mode]]:
     given = [plan.start] if plan.start else []
 
     def proposed() -> list[list[dict[str, Any]]]:
-        sketch = Sketch(inverter.data, inverter.mask, inverter.gridder.nthreads)
-        groups = propose(sketch, objective.space, given, plan.seed, journal.advance, objective.crew)
+        # A sketch is too blurred to say anything of the further keys.
+        smooth = objective.space.holding(objective.space.start, objective.space.extras)
+        if smooth.extras:
+            return [[asdict(smooth.start)], []]
+        sketch = Sketch(inverter.data, inverter.mask, inverter.cleaned)
+        groups = propose(sketch, smooth, given, plan.seed, journal.advance, objective.crew)
         return [list(map(asdict, group)) for group in groups]
 
     journal.begin("start")
     groups = journal.recall("start", [], proposed)
-    close, rough = ([Lens(**each) for each in group] for group in groups)
+    close, rough = (list(map(Lens.from_state, group)) for group in groups)
     space = objective.space.around(close[0], close + rough + given)
     close, rough = (list(map(space.admitted, each)) for each in (close, given + close[:1] + rough))
+    close += list(map(space.admitted, given)) if space.extras else []
     journal.offer(Best(space.start))
     log.info("The first starting lens is %s", space.start.summary())
     # A given strength is that of the adaptive prior, which comes later.
@@ -155,7 +165,7 @@ def complete(objective: Objective, modes: list[Mode], plan: Plan) -> Fit:
         near = [each for each in others[:1] if each.logevidence > solution.logevidence - _OUT]
         lenses = [space.start, *(each.system.plane.lens for each in near)]
         challenger, rests = strongest_challenger(objective, peak, lenses), True
-        if plan.posterior != "none":
+        if plan.posterior != "none" and not peak.jagged:
             shifted, rests = shifted_peak(objective, peak, solution, plan.seed)
         notices += prior_doubts(challenger, rests=rests)
     if plan.posterior == "gaussian":
@@ -227,6 +237,6 @@ def _climb(objective: Objective, mode: Mode, seed: int) -> tuple[Peak, float]:
         if not (steady or adapts):
             strength = objective.true_strength(vector, strength)
             steady = 0.6 < strength / near.strength < 1.6
-        if steady and peak.settled:
+        if (steady and peak.settled) or peak.jagged:
             break
     return replace(peak, settled=peak.settled and steady), strength

@@ -7,79 +7,76 @@ so it is too sharp to give errors.
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 
+from ..inversion.inverter import Inverter
+from ..inversion.response import Unabsorbed, pull, sky_gradient, whitener
 from ..inversion.solution import Solution
-from ..inversion.solvers import Goal
 from ..lens.rays import cast
 from ..parallel.threads import in_threads
 from ..source.mesh import centre_and_size
 from .chart import Chart, Quadratic
 from .objective import Objective
+from .space import ParameterSpace
 
 log = logging.getLogger(__name__)
 
 _DIFFERENCE = 1e-3
 # Where the data say nothing of a component, treat it as known to this much.
-_WIDEST = 0.2
+FLOOR = 0.2**-2
 _AS_FORETOLD = 3.0
+
+
+class Linear:
+    """The sky of one solution as a function of the lens's vector, with its source held."""
+
+    def __init__(
+        self, inverter: Inverter, space: ParameterSpace, vector: np.ndarray, solution: Solution
+    ) -> None:
+        self._inverter, self._space, self._vector = inverter, space, vector
+        system, source = solution.system, solution.rough.values
+        self._gradient = sky_gradient(system, source) * system.plane.mesh.size
+        self._steps = _DIFFERENCE * np.eye(len(vector))
+        self._ahead, self._behind = self._skies(self._steps), self._skies(-self._steps)
+        self.jacobian = (self._ahead - self._behind) / (2 * _DIFFERENCE)
+
+    def _sky(self, step: np.ndarray) -> np.ndarray:
+        # The prior ignores a shift or a scaling of the whole source plane, so take those out.
+        rays = cast(self._space.lens(self._vector + step), self._inverter.pixels)
+        centre, size = centre_and_size(rays, self._inverter.emphasis)
+        return np.einsum("ij,ij->i", self._gradient, (rays - centre) / size)
+
+    def _skies(self, steps: np.ndarray) -> np.ndarray:
+        return np.array(list(in_threads(self._sky, steps, self._inverter.nthreads)))
+
+    def second_derivatives(self, rows: np.ndarray) -> np.ndarray:
+        """[row, a, b]: the product of each row with the sky's."""
+        n, steps, ahead = len(self._vector), self._steps, self._ahead
+        here = self._sky(np.zeros(n))
+
+        def difference(pair: tuple[int, int]) -> np.ndarray:
+            a, b = pair
+            if a == b:
+                return rows @ (ahead[a] + self._behind[a] - 2 * here)
+            return rows @ (self._sky(steps[a] + steps[b]) - ahead[a] - ahead[b] + here)
+
+        second, (a, b) = np.empty((len(rows), n, n)), np.triu_indices(n)
+        changes = in_threads(difference, zip(a, b, strict=True), self._inverter.nthreads)
+        second[:, a, b] = second[:, b, a] = np.transpose(list(changes)) / _DIFFERENCE**2
+        return second
 
 
 def linearise(
     objective: Objective, vector: np.ndarray, solution: Solution
 ) -> tuple[Chart, np.ndarray]:
     """A chart about `vector` in which the cost is about slope . y + |y|^2, and that slope."""
-    inverter, system, n = objective.inverter, solution.system, len(vector)
-    plane, term, source = system.plane, system.term, solution.rough.values
-    gradient = plane.lensing @ plane.mesh.gradient(source) * plane.mesh.size
-
-    def stacked(function: Callable[[Any], np.ndarray], items: Iterable[Any]) -> np.ndarray:
-        return np.array(list(in_threads(function, items, inverter.nthreads)))
-
-    def sky_change(step: np.ndarray) -> np.ndarray:
-        # The prior ignores a shift or a scaling of the whole source plane, so take those out.
-        rays = cast(objective.space.lens(vector + step), inverter.pixels)
-        centre, size = centre_and_size(rays, inverter.emphasis)
-        return np.einsum("ij,ij->i", gradient, (rays - centre) / size)
-
-    steps, here = _DIFFERENCE * np.eye(n), sky_change(np.zeros(n))
-    ahead, behind = stacked(sky_change, steps), stacked(sky_change, -steps)
-    jacobian = (ahead - behind) / (2 * _DIFFERENCE)
-
-    # What is left of each column, seen through the beam, once the source has absorbed what it can.
-    # Making the columns orthogonal first keeps the loose solves from swamping the weak directions.
-    seen = stacked(term.apply, jacobian)
-    basis = _whitener(jacobian @ seen.T)
-    left = basis.T @ seen
-
-    def absorb(row: np.ndarray) -> np.ndarray:
-        rhs = plane.lensing.T @ row
-        goal = Goal(300, 1e-3 * float(np.linalg.norm(rhs)), single=True)
-        return inverter.solver.solve(system, rhs, goal).values
-
-    absorbed = stacked(absorb, left)
-    left -= stacked(lambda values: term.apply(plane.lensing @ values), absorbed)
-    remainder = basis.T @ jacobian - (plane.lensing @ np.transpose(absorbed)).T
-    roughness = plane.prior.root @ np.transpose(absorbed)
-    curvature = remainder @ left.T + system.strength * roughness.T @ roughness
-    unmix = np.linalg.inv(basis).T
-    axes = _whitener(unmix @ curvature @ unmix.T)
-    left = unmix @ left
-
-    def second_difference(pair: tuple[int, int]) -> np.ndarray:
-        a, b = pair
-        if a == b:
-            return left @ (ahead[a] + behind[a] - 2 * here)
-        return left @ (sky_change(steps[a] + steps[b]) - ahead[a] - ahead[b] + here)
-
-    second, (rows, columns) = np.empty((n, n, n)), np.triu_indices(n)
-    changes = stacked(second_difference, zip(rows, columns, strict=True)).T / _DIFFERENCE**2
-    second[:, rows, columns] = second[:, columns, rows] = changes
-    bend = -np.einsum("ij,jab->iab", axes @ axes.T, second)
-    slope = -2 * jacobian @ (term.rhs - term.apply(plane.lensing @ source))
+    inverter, system = objective.inverter, solution.system
+    linear = Linear(inverter, objective.space, vector, solution)
+    left = Unabsorbed.of(inverter, system, linear.jacobian, FLOOR)
+    axes = whitener(left.curvature, FLOOR)
+    bend = -np.einsum("ij,jab->iab", axes @ axes.T, linear.second_derivatives(left.seen))
+    slope = -2 * linear.jacobian @ pull(system, solution.rough.values)
     return Chart(vector, axes, bend), slope @ axes
 
 
@@ -92,11 +89,6 @@ def chart_about(objective: Objective, vector: np.ndarray, solution: Solution) ->
 
     axes, bend = objective.journal.recall("chart", [*vector, solution.strength], compute)
     return Chart(vector, np.array(axes), np.array(bend))
-
-
-def _whitener(curvature: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-    return vectors / np.sqrt(np.maximum(values, 0.0) + _WIDEST**-2)
 
 
 def descend(

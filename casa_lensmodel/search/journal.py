@@ -22,7 +22,8 @@ Plain = TypeVar("Plain")
 # About how long each stage takes, in full-size evaluations.
 EFFORT = {
     "start": 30, "coarse": 30, "descent": 50, "anneal": 500, "peak": 200, "errors": 120,
-    "nested": 3000, "products": 100,
+    "nested": 3000, "calibration": 150, "smooth": 60, "map": 200, "candidates": 200,
+    "potential": 400, "products": 100,
 }  # fmt: skip
 _RANKED = ("descent", "anneal", "peak")  # their evaluations are of the problem that was asked for
 
@@ -46,17 +47,19 @@ class Journal:
     share: float = 0.0  # of the stage that is done
     evaluations: int = 0  # beyond those that the full-size inverter counts
     history: list[tuple[str, float]] = field(default_factory=list)  # stages and log evidences
+    _histories: dict[int, list[tuple[str, float]]] = field(default_factory=dict)
 
     def open(self, memory: dict[str, Any]) -> None:
         """Turn to another problem, for which the best lens so far is only a proposal."""
-        best, self.memory, self.history = self.best, memory, []
+        best, self.memory = self.best, memory
+        self.history = self._histories.setdefault(id(memory), [])
         if best:
             self.offer(Best(best.lens))
 
     @property
     def best(self) -> Best | None:
         saved = self.memory.get("best")
-        return Best(**saved | {"lens": Lens(**saved["lens"])}) if saved else None
+        return Best(**saved | {"lens": Lens.from_state(saved["lens"])}) if saved else None
 
     def offer(self, new: Best) -> None:
         """The strength differs between stages, so a later stage outranks any evidence."""

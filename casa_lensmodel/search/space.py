@@ -3,92 +3,41 @@
 from __future__ import annotations
 
 import copy
-import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..errors import EvaluationError, InputError, unknown
-from ..lens.model import ANGLES, RANGES, Lens, checked_value, einstein_radius
-from ..units import to_number
+from ..errors import EvaluationError, InputError
+from ..lens.keys import MULTIPOLES, RANGES, range_of, require_key, split
+from ..lens.model import Lens, einstein_radius, is_extra, partner
+from .components import from_component, to_component
+from .priors import KeyPrior, default_ranges, parse_fixed, parse_prior
 
-_KEYS = ("thetaE", "slope", "q", "pa", "dra", "ddec", "shear", "shear_pa")
-_PAIRS = (("q", "pa"), ("shear", "shear_pa"))
-
-
-@dataclass(frozen=True)
-class KeyPrior:
-    """Flat between `low` and `high`, or Gaussian with those at one sigma."""
-
-    key: str
-    low: float
-    high: float
-    gaussian: bool = False
-    default: bool = False
-
-    def position(self, lens: Lens) -> float:
-        """-1 at `low` and +1 at `high`."""
-        offset = getattr(lens, self.key) - (self.low + self.high) / 2
-        if self.key in ANGLES:
-            offset = (offset + 90) % 180 - 90
-        return float(2 * offset / (self.high - self.low))
+_USUAL = [key for key in RANGES if key != "kappa0" and not is_extra(key)]
+_MOST_KEYS = 40
 
 
-def parse_fixed(fixed: Mapping[str, Any]) -> dict[str, float]:
-    """The values of `lensfit`'s `fixed`."""
-    values = {key: checked_value(key, value, "fixed") for key, value in fixed.items()}
-    if "thetaE" in values and "kappa0" in values:
-        raise InputError("fixed has both 'thetaE' and 'kappa0', which set the same size; keep one.")
-    return values
+def fitted_as(key: str) -> str:
+    return key.replace("kappa0", "thetaE")
 
 
-def parse_prior(key: str, given: Any) -> KeyPrior:
-    """One entry of `lensfit`'s `priors`."""
-    if key not in RANGES:
-        raise unknown("priors key", key, RANGES)
-    name, unit = f"the prior on {key!r}", RANGES[key].unit
-    if isinstance(given, Mapping) and set(given) == {"mean", "sigma"}:
-        mean, sigma = (
-            checked_value(key, given["mean"], "priors"),
-            to_number(given["sigma"], name, unit),
-        )
-        if sigma > 0:
-            return KeyPrior(key, mean - sigma, mean + sigma, gaussian=True)
-    elif (
-        isinstance(given, Sequence | np.ndarray) and not isinstance(given, str) and len(given) == 2
-    ):
-        low, high = (to_number(value, name, unit) for value in given)
-        low, high = max(low, RANGES[key].low), min(high, RANGES[key].high)
-        if low < high:
-            return KeyPrior(key, low, high)
-    raise InputError(
-        f"{name} is {given!r}; give [low, high] with low below high and inside the key's range, "
-        "or {'mean': m, 'sigma': s} with s above 0. To hold a key still, use fixed."
-        + (" A range of angles may pass 180, as [170, 230]." if key in ANGLES else "")
-    )
-
-
-def _ranges_about(start: Lens) -> dict[str, tuple[float, float]]:
-    size = start.thetaE
-    return {
-        "thetaE": (size / 2, size * 2),
-        "slope": (max(1.05, min(1.3, start.slope - 0.1)), min(2.95, max(2.7, start.slope + 0.1))),
-        "q": (max(0.05, min(0.2, start.q / 1.5)), 1.0),
-        "dra": (start.dra - size, start.dra + size),
-        "ddec": (start.ddec - size, start.ddec + size),
-        "shear": (0.0, min(0.95, max(0.4, start.shear * 1.5))),
-    }
-
-
-def _default_ranges(starts: Sequence[Lens]) -> dict[str, tuple[float, float]]:
-    each = [_ranges_about(start) for start in starts]
-    return {
-        key: (min(ranges[key][0] for ranges in each), max(ranges[key][1] for ranges in each))
-        for key in each[0]
-    }
+def _free_keys(start: Lens, held: Mapping[str, float], named: Sequence[str]) -> list[str]:
+    """The usual eight and those `named`, each size with its angle, less what is `held`."""
+    wanted = {*_USUAL, *map(fitted_as, named)}
+    wanted |= set(map(partner, wanted))
+    wanted -= set(map(fitted_as, held))
+    for key in start.keys:
+        if partner(key) and key not in wanted and start.get(key) == (split(key)[1] == "q"):
+            wanted.discard(partner(key))  # what is round has no angle
+    keys = [key for key in start.keys if key in wanted]
+    if not keys:
+        raise InputError("every lens key is fixed, so there is nothing to fit; use lensinvert.")
+    if len(keys) > _MOST_KEYS:
+        raise InputError(f"{len(keys)} lens keys are free; the limit is {_MOST_KEYS}.")
+    return keys
 
 
 class ParameterSpace:
@@ -99,51 +48,81 @@ class ParameterSpace:
     """
 
     def __init__(
-        self,
-        start: Lens,
-        fixed: Mapping[str, Any],
-        priors: Mapping[str, Any],
-        given: Lens | None = None,
-    ) -> None:
+        self, start: Lens, fixed: Mapping[str, Any], priors: Mapping[str, Any],
+        given: Lens | None = None, free: Sequence[str] = (),
+    ) -> None:  # fmt: skip
         """`fixed` and `priors` count from the origin of `given`, which is the start as the user
-        gave it.
+        gave it. A key with a prior is free.
         """
-        shifts = {key: getattr(start, key) - getattr(given or start, key) for key in RANGES}
-        held = {key: value + shifts[key] for key, value in parse_fixed(fixed).items()}
+        shifts = {key: start.get(key) - (given or start).get(key) for key in start.keys}
+        held = {key: value + shifts[key] for key, value in parse_fixed(fixed, start).items()}
+        for key in free:
+            require_key(key, start.keys, "free")
+            if fitted_as(key) in map(fitted_as, held):
+                raise InputError(f"{key!r} is both free and fixed; remove it from one.")
         self.fixed_keys = tuple(held)
-        self._kappa0 = held.pop("kappa0", None)
+        self._kappa0 = {split(k)[0]: x for k, x in held.items() if k.endswith("kappa0")}
         self.priors = [
             replace(prior, low=prior.low + shifts[prior.key], high=prior.high + shifts[prior.key])
-            for prior in itertools.starmap(parse_prior, priors.items())
+            for prior in (parse_prior(key, value, start) for key, value in priors.items())
         ]
-        start = replace(start, **held, origin=start.origin)
-        self.keys = [key for key in _KEYS if key not in held]
-        if self._kappa0 is not None:
-            self.keys.remove("thetaE")
-        for angle, pointless in (("pa", held.get("q") == 1), ("shear_pa", held.get("shear") == 0)):
-            if pointless and angle in self.keys:
-                self.keys.remove(angle)
-        if not self.keys:
-            raise InputError("every lens key is fixed, so there is nothing to fit; use lensinvert.")
-        self._pairs = [pair for pair in _PAIRS if set(pair) <= set(self.keys)]
-
+        start = start.changed({k: x for k, x in held.items() if not k.endswith("kappa0")})
+        self.keys = _free_keys(start, held, [*free, *priors])
+        if idle := [key for key in free if fitted_as(key) not in self.keys]:
+            raise InputError(f"the angle {idle[0]!r} has no effect; free its size too.")
+        self._pairs = [(key, partner(key)) for key in self.keys if partner(key) in self.keys]
         self._lay_about(start, [])
+
+    @property
+    def extras(self) -> list[str]:
+        """The free keys beyond the paper's eight."""
+        return list(filter(is_extra, self.keys))
+
+    @property
+    def reported(self) -> list[str]:
+        """The keys that get an error."""
+        wanted = {*self.start.keys_in_use, *self.keys}
+        return [key for key in self.start.keys if key in wanted]
+
+    @property
+    def given_priors(self) -> dict[str, Any]:
+        """The user's, as `priors` takes them."""
+        return {
+            each.key: {"mean": each.value(0), "sigma": (each.high - each.low) / 2}
+            if each.gaussian else [each.low, each.high]
+            for each in self.priors if not each.default
+        }  # fmt: skip
+
+    def is_paired(self, key: str) -> bool:
+        """Whether this is a size whose angle is free too."""
+        return (key, partner(key)) in self._pairs
+
+    def _taking(self, lens: Lens) -> Lens:
+        values = lens.flat()
+        return self.start.changed({key: values[key] for key in self.keys if key in values})
 
     def around(self, start: Lens, others: Sequence[Lens]) -> ParameterSpace:
         """The same choices, with the default ranges laid about other starts."""
-        moved, values = copy.copy(self), start.to_dict()
+        moved = copy.copy(self)
         moved.priors = [prior for prior in self.priors if not prior.default]
-        moved._lay_about(replace(self.start, **{key: values[key] for key in self.keys}), others)
+        moved._lay_about(self._taking(start), others)
         return moved
 
     def _lay_about(self, start: Lens, others: Sequence[Lens]) -> None:
+        for size, angle in self._pairs:
+            if (value := start.get(size)) < 0:
+                turned = start.get(angle) + range_of(angle).period / 2
+                start = start.changed({size: -value, angle: turned})
         self.start = self._inside_priors(self._sized(start))
         # Defaults stand in for ranges that the user left out; a Gaussian reaches beyond them.
-        ranges = _default_ranges([self.start, *others])
+        ranges = default_ranges(self.start, others)
+        for size, _ in self._pairs:
+            if split(size)[1] in MULTIPOLES:
+                ranges[size] = (0.0, ranges[size][1])
         for prior in self.priors:
             if prior.key in ranges and prior.gaussian:
                 low, high = ranges[prior.key]
-                reach, allowed = 2 * (prior.high - prior.low), RANGES[prior.key]
+                reach, allowed = 2 * (prior.high - prior.low), range_of(prior.key)
                 low, high = min(low, prior.low - reach), max(high, prior.high + reach)
                 ranges[prior.key] = (max(low, allowed.low), min(high, allowed.high))
             else:
@@ -156,26 +135,23 @@ class ParameterSpace:
         """The same space with `keys` at their values in `lens`, if anything else is free."""
         held = copy.copy(self)
         if free := [key for key in self.keys if key not in keys]:
-            held.start = replace(self.start, **{key: getattr(lens, key) for key in keys})
+            held.start = self.start.changed({key: lens.get(key) for key in keys})
             held.keys, held.priors = free, [each for each in self.priors if each.key not in keys]
             held._pairs = [pair for pair in self._pairs if set(pair) <= set(free)]
         return held
 
     def admitted(self, lens: Lens) -> Lens:
         """`lens` with the values that are not fitted, and moved inside the priors."""
-        values = lens.to_dict()
-        return self._inside_priors(
-            self._sized(replace(self.start, **{key: values[key] for key in self.keys}))
-        )
+        return self._inside_priors(self._sized(self._taking(lens)))
 
     def _sized(self, lens: Lens) -> Lens:
-        if self._kappa0 is None:
-            return lens
-        return replace(lens, thetaE=einstein_radius(self._kappa0, lens.slope, lens.q))
+        for prefix, kappa0 in self._kappa0.items():
+            lens = with_kappa0(lens, prefix, kappa0)
+        return lens
 
     def _inside_priors(self, lens: Lens) -> Lens:
         for prior in self.priors:
-            key = "thetaE" if prior.key == "kappa0" else prior.key
+            key = fitted_as(prior.key)
             if key not in self.keys:
                 raise InputError(
                     f"{prior.key!r} has a prior but is not fitted; remove it from priors"
@@ -183,53 +159,36 @@ class ParameterSpace:
                 )
             position = prior.position(lens)
             if abs(position) > (3 if prior.gaussian else 1):
-                inside = math.copysign(0.9, position) * (prior.high - prior.low) / 2
-                value = (prior.low + prior.high) / 2 + inside
-                if prior.key == "kappa0":
-                    value = einstein_radius(value, lens.slope, lens.q)
-                changes: dict[str, Any] = {key: value}
-                lens = self._sized(replace(lens, **changes))
+                value = prior.value(math.copysign(0.9, position))
+                if key != prior.key:
+                    lens = with_kappa0(lens, split(key)[0], value)
+                else:
+                    lens = self._sized(lens.changed({key: value}))
         return lens
 
     def vector(self, lens: Lens) -> np.ndarray:
-        size = self.start.thetaE
-        parts = {
-            "thetaE": lens.thetaE / size, "slope": lens.slope / 2,
-            "dra": lens.dra / size, "ddec": lens.ddec / size,
-            "q": (1 - lens.q) / (1 + lens.q), "pa": math.radians(lens.pa),
-            "shear": lens.shear * 2, "shear_pa": math.radians(lens.shear_pa),
-        }  # fmt: skip
+        parts = {key: to_component(key, lens.get(key), self.start.thetaE) for key in self.keys}
         for length, angle in self._pairs:
-            both = parts[length] * np.exp(2j * parts[angle])
+            both = parts[length] * np.exp(1j * parts[angle] * 360 / range_of(angle).period)
             parts[length], parts[angle] = both.real, both.imag
         return np.array([parts[key] for key in self.keys])
 
     def measure(self, key: str, values: np.ndarray) -> np.ndarray:
         """Differences of this, multiplied over the keys, are volumes in the space of vectors."""
-        lengths = {
-            "slope": values / 2, "q": -(1 - values) / (1 + np.abs(values)), "shear": 2 * values,
-            "pa": np.radians(values), "shear_pa": np.radians(values),
-        }.get(key, values / self.start.thetaE)  # fmt: skip
-        # A pair's area is r dr d(2 angle).
-        return lengths * np.abs(lengths) if key in dict(self._pairs) else lengths
+        lengths = np.array([to_component(key, value, self.start.thetaE) for value in values])
+        if self.is_paired(key):  # the area is r dr d(order times angle)
+            lengths *= np.abs(lengths) * 180 / range_of(partner(key)).period
+        return -lengths if split(key)[1] == "q" else lengths
 
     def lens(self, vector: np.ndarray) -> Lens:
         """The inverse of `vector`. It goes on smoothly beyond the priors, to q > 1 for instance."""
-        parts = dict(zip(self.keys, vector.tolist(), strict=True))
+        parts, size = dict(zip(self.keys, vector.tolist(), strict=True)), self.start.thetaE
         for length, angle in self._pairs:
             x, y = parts[length], parts[angle]
-            parts[length], parts[angle] = math.hypot(x, y), math.atan2(y, x) / 2
-        size, degrees = self.start.thetaE, math.degrees(1)
-        scales = {"thetaE": size, "dra": size, "ddec": size, "slope": 2, "shear": 0.5}
-        values: dict[str, Any] = {key: parts[key] * scales.get(key, degrees) for key in parts}
-        if "q" in parts:
-            flattening = min(max(parts["q"], -0.95), 0.95)
-            values["q"] = (1 - flattening) / (1 + flattening)
-        if "slope" in parts:
-            values["slope"] = min(max(values["slope"], 1.01), 2.99)
-        if "thetaE" in parts:
-            values["thetaE"] = max(values["thetaE"], 1e-3 * size)
-        return self._sized(replace(self.start, **values))
+            parts[length] = math.hypot(x, y)
+            parts[angle] = math.atan2(y, x) * range_of(angle).period / 360
+        values = {key: from_component(key, part, size) for key, part in parts.items()}
+        return self._sized(self.start.changed(values))
 
     def physical_lens(self, vector: np.ndarray) -> Lens:
         """`lens`, but refusing a vector so far out that it had to be clipped."""
@@ -245,18 +204,26 @@ class ParameterSpace:
 
     def edges(self) -> list[tuple[KeyPrior, int]]:
         """Each end (-1 or +1) of a flat prior that a vector can cross."""
-        paired = {length for length, _ in self._pairs}
-        natural = {("q", 1): 1.0, ("shear", -1): 0.0}
         return [
             (prior, side)
             for prior in self.priors
             for side, value in ((-1, prior.low), (1, prior.high))
             if not prior.gaussian
-            and not (prior.key in paired and natural.get((prior.key, side)) == value)
-            and not (prior.key in ANGLES and prior.high - prior.low >= 180)
+            and not (self.is_paired(prior.key) and _is_round(prior.key, side, value))
+            and not 0 < range_of(prior.key).period <= prior.high - prior.low
         ]
 
     def slack(self, vector: np.ndarray) -> np.ndarray:
         """The distance inside each of the `edges`, in half-widths of its prior."""
         lens = self.lens(vector)
         return np.array([1 - side * prior.position(lens) for prior, side in self.edges()])
+
+
+def _is_round(size: str, side: int, value: float) -> bool:
+    """Whether that end of a range is the origin of the size's two components."""
+    return (side, value) == (1, 1.0) if split(size)[1] == "q" else side < 0 and value <= 0
+
+
+def with_kappa0(lens: Lens, prefix: str, kappa0: float) -> Lens:
+    radius = einstein_radius(kappa0, lens.get(f"{prefix}slope"), lens.get(f"{prefix}q"))
+    return lens.changed({f"{prefix}thetaE": radius})

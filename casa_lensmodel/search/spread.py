@@ -6,19 +6,22 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
-from ..lens.model import ANGLES, RANGES, Lens
+from ..lens.keys import wrapped
+from ..lens.model import Lens
 from .space import ParameterSpace
 from .stencil import Peak
+from .volume import log_prior_volume
 
-_DRAWS = 4000
+_DRAWS, _OCCAM_DRAWS = 4000, 400
 
 
-def offsets(lenses: list[Lens], best: Lens) -> np.ndarray:
-    """[lens, key of RANGES], with each angle on its nearest branch."""
-    values = np.array([[getattr(lens, key) for key in RANGES] for lens in [best, *lenses]])
-    differences = values[1:] - values[0]
-    return np.where(np.isin(list(RANGES), ANGLES), (differences + 90) % 180 - 90, differences)
+def offsets(lenses: list[Lens], best: Lens, keys: list[str]) -> np.ndarray:
+    """[lens, key], with each angle on its nearest branch."""
+    return np.column_stack(
+        [wrapped(key, np.array([each.get(key) for each in lenses]) - best.get(key)) for key in keys]
+    )
 
 
 def narrowed(space: ParameterSpace, peak: Peak) -> np.ndarray:
@@ -65,9 +68,9 @@ class Spread:
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """The second moments about the best lens, over the keys of RANGES."""
-        space, keys = self.space, list(RANGES)
-        misses = offsets(self.lenses, space.lens(self.peak.vector))
+        """The second moments about the best lens, over the space's `reported` keys."""
+        space, keys = self.space, self.space.reported
+        misses = offsets(self.lenses, space.lens(self.peak.vector), keys)
         misses[:, np.isin(keys, space.fixed_keys)] = 0.0
         # A tight prior on a size is a ring in its two components, which straight draws leave.
         for prior in space.priors:
@@ -76,6 +79,23 @@ class Spread:
             if (width := np.sqrt(self.weights @ column**2)) > limit:
                 column *= limit / width
         return misses.T * self.weights @ misses
+
+    @cached_property
+    def log_occam_factor(self) -> float:
+        """The log of the integral of the peak's Gaussian times the lens's prior, by sampling.
+
+        With the log evidence at the peak, it gives Laplace's estimate of the total.
+        """
+        space, peak, shape = self.space, self.peak, narrowed(self.space, self.peak)
+        units = np.random.default_rng(0).standard_normal((_OCCAM_DRAWS, len(shape)))
+        sigmas = units @ shape
+        logs = (units**2 - sigmas**2).sum(axis=1) / 2
+        for k, vector in enumerate(peak.vectors(sigmas)):
+            allowed = (space.slack(vector) >= 0).all()
+            logs[k] -= np.sum(space.residuals(vector) ** 2) / 2 if allowed else np.inf
+        volume = shape @ np.linalg.inv(peak.root).T @ peak.chart.jacobian(peak.best).T
+        total = special.logsumexp(logs) - np.log(_OCCAM_DRAWS) + len(shape) / 2 * np.log(2 * np.pi)
+        return float(total + np.linalg.slogdet(volume)[1] - log_prior_volume(space))
 
     def excursions(self) -> list[list[Lens]]:
         """For each principal axis, the lenses one sigma to either side of the peak."""

@@ -24,6 +24,7 @@ _RADIUS = 3.5  # in sigma
 _MOST_ROUNDS = 6
 _SETTLED = 1.2  # a last step, in sigma, that is well inside the stencil
 _INSIDE = 2.5
+_MOST_LETDOWNS = 3  # long steps that gain under a quarter of what their quadratic foretold
 # No axis is probed further than this, in the units of the vector, however flat the evidence is.
 _LONGEST_ARM = 0.25
 
@@ -39,6 +40,7 @@ class Peak:
     bounded: bool  # whether the evidence falls off in every direction
     roughness: float  # the rms of the cost about the quadratic
     tilt: np.ndarray  # the gradient of what the paper's log det leaves out
+    jagged: bool  # whether it was given up, as where no lens of the space fits the data
 
     @property
     def vector(self) -> np.ndarray:
@@ -110,14 +112,15 @@ class Stencil:
             np.linalg.lstsq(offsets, np.array(left_out) - np.mean(left_out), rcond=1e-6)[0] @ root
         )
 
-    def _sample(self, centre: np.ndarray, root: np.ndarray, frames: int) -> None:
+    def _sample(self, centre: np.ndarray, root: np.ndarray, frames: int) -> float:
+        """Returns the misfit at the centre."""
         ys = [centre]
         for _ in range(frames):
             frame = np.linalg.qr(self._random.standard_normal((self._size,) * 2))[0]
             lengths = _RADIUS * self._random.uniform(0.75, 1.25, self._size)
             for arm in np.linalg.solve(root, frame * lengths).T:
                 ys += [centre + arm, centre - arm]
-        self._evaluate(ys)
+        return float(self._evaluate(ys)[0])
 
     def _regress(
         self, centre: np.ndarray, root: np.ndarray
@@ -153,8 +156,10 @@ class Stencil:
             (like.best, like.root) if like else (np.zeros(self._size), self._first_root())
         )
         tilt, tilted_at, widest = np.zeros(self._size), None, _RADIUS / _LONGEST_ARM * axes
+        letdowns, hoped = 0, math.inf
         for number in range(_MOST_ROUNDS):
-            self._sample(centre, root, 2 if number and not like else 1)
+            misfit = self._sample(centre, root, 2 if number and not like else 1)
+            letdowns += misfit > hoped
             slope, curvature, roughness = self._regress(centre, root)
             values, vectors = np.linalg.eigh(curvature)
             slope = slope @ root
@@ -165,21 +170,22 @@ class Stencil:
             if tilted_at is None or np.linalg.norm(root @ (centre - tilted_at)) > 3 * _RADIUS:
                 tilt, tilted_at = self._logdet_tilt(centre, root), centre
             best = Quadratic(centre, slope + tilt, root).minimum(self._chart, space, 2 * _RADIUS)
-            step, centre = float(np.linalg.norm(root @ (best - centre))), best
+            step = float(np.linalg.norm(root @ (best - centre)))
+            hoped = misfit - tilt @ (best - centre) - step**2 / 4 if step > _RADIUS else math.inf
+            centre = best
             log.info(
-                "Stencil %d: moved %.1f sigma, to %s", number + 1, step,
+                "Stencil %d: roughness %.1f; moved %.1f sigma, to %s", number + 1, roughness, step,
                 space.lens(self._chart.vector(centre)).summary(),
             )  # fmt: skip
-            log.debug(
-                "curvatures %s, roughness %.1f, spread %s", values.round(2), roughness, spread
-            )
+            log.debug("curvatures %s, spread %s", values.round(2), spread)
             shaped = values[-1] < 2.5 and (values[0] > 0.4 or spread[0] > 1)
             # A random frame that confirms the first model leaves nothing more to learn.
             confirmed = values[0] > 0.85 and values[-1] < 1.15 and roughness < 1 and step < _INSIDE
             settled = bool(
                 confirmed or (step < _RADIUS if like else number and step < _SETTLED and shaped)
             )
-            if settled:
+            if settled or letdowns == _MOST_LETDOWNS:
                 break
         bounded = bool(values[0] > 0.25)
-        return Peak(self._chart, centre, peak_root, settled, bounded, roughness, tilt)
+        jagged = letdowns == _MOST_LETDOWNS and not settled
+        return Peak(self._chart, centre, peak_root, settled, bounded, roughness, tilt, jagged)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import Notice
 from ..inversion.solution import Solution
-from ..lens.model import RANGES, Lens
+from ..lens.model import Lens
 from .objective import Objective
 from .stencil import Peak
 
@@ -38,10 +38,11 @@ def doubts(
         notices.append(Notice("not_converged", message))
 
     # Gauss-Newton, whose sigma is the chart's unit, can only overstate how sharp the peak is.
-    if np.linalg.norm(peak.root, 2) > _SHARPEST or peak.roughness > _ROUGHEST:
+    if np.linalg.norm(peak.root, 2) > _SHARPEST or peak.jagged or peak.roughness > _ROUGHEST:
         message = (
             "The evidence is jagged near this lens, so the errors are too small: the mesh does not "
-            "resolve the source. Use a smaller cell, or stride=1."
+            "resolve the source, or the lens is too simple. Use a smaller cell or stride=1; or "
+            "free the multipoles, and run lensscan."
         )
         notices.append(Notice("rough_evidence", message))
 
@@ -72,13 +73,12 @@ def prior_doubts(challenger: tuple[Lens, float] | None, *, rests: bool) -> list[
     return [Notice("prior_decides", message)]
 
 
-def prior_dependence(shift: np.ndarray, widths: np.ndarray) -> list[Notice]:
-    """Both arrays run over the keys of RANGES."""
+def prior_dependence(shift: np.ndarray, widths: np.ndarray, keys: list[str]) -> list[Notice]:
     sigmas = np.abs(shift) / np.where(widths > 0, widths, np.inf)
     if sigmas.max() < _NOTABLE_SHIFT:
         return []
     message = (
-        f"An adaptive source prior would move {list(RANGES)[sigmas.argmax()]} by "
+        f"An adaptive source prior would move {keys[sigmas.argmax()]} by "
         f"{sigmas.max():.1f} times the width of the evidence's peak. The errors include that "
         "shift; adaptive=True removes it."
     )

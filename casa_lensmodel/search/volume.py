@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ..lens.model import ANGLES, RANGES, einstein_radius
-from .space import ParameterSpace
+from ..lens.keys import range_of, split
+from .space import ParameterSpace, fitted_as, with_kappa0
 
 _NODES = 400
 
@@ -23,23 +21,23 @@ def log_prior_volume(space: ParameterSpace) -> float:
 
 
 def _extent(space: ParameterSpace, key: str) -> float:
-    start, (low, high) = space.start, (0.0, 180.0) if key in ANGLES else (-math.inf, math.inf)
-    priors = [each for each in space.priors if each.key.replace("kappa0", "thetaE") == key]
+    start, allowed = space.start, range_of(key)
+    low, high = (0.0, allowed.period) if allowed.period else (allowed.low, allowed.high)
+    low = max(low, 0.0) if space.is_paired(key) else low
+    priors = [each for each in space.priors if fitted_as(each.key) == key]
     for prior in priors:
         reach = 2 * (prior.high - prior.low) * prior.gaussian
         ends = [prior.low - reach, prior.high + reach]
-        if prior.key == "kappa0":
-            ends = [einstein_radius(max(end, 0.0), start.slope, start.q) for end in ends]
-        if key in ANGLES:
-            middle, half = sum(ends) / 2, min((ends[1] - ends[0]) / 2, 90.0)
+        if prior.key != key:
+            ends = [with_kappa0(start, split(key)[0], max(end, 0.0)).get(key) for end in ends]
+        if allowed.period:
+            middle, half = sum(ends) / 2, min(ends[1] - ends[0], allowed.period) / 2
             low, high = middle - half, middle + half
         else:
-            low, high = max(low, ends[0], RANGES[key].low), min(high, ends[1], RANGES[key].high)
-    edges = np.linspace(low, high, _NODES + 1)
-    values = (edges[1:] + edges[:-1]) / 2
-    changes: list[dict[str, Any]] = [{key: value} for value in values]
+            low, high = max(low, ends[0]), min(high, ends[1])
+    edges = (np.geomspace if allowed.logarithmic else np.linspace)(low, high, _NODES + 1)
     exponents = [
-        sum(prior.position(replace(start, **change)) ** 2 for prior in priors if prior.gaussian)
-        for change in changes
+        sum(prior.position(start.changed({key: value})) ** 2 for prior in priors if prior.gaussian)
+        for value in (edges[1:] + edges[:-1]) / 2
     ]
     return float(np.exp(-np.array(exponents) / 2) @ np.diff(space.measure(key, edges)))

@@ -36,13 +36,14 @@ class SourcePlane:
     @classmethod
     def build(
         cls, lens: Lens, pixels: np.ndarray, emphasis: np.ndarray, casting: np.ndarray,
-        regularization: str, stiffness: np.ndarray,
+        regularization: str, stiffness: np.ndarray, deflection: np.ndarray | float = 0.0,
     ) -> SourcePlane:  # fmt: skip
         """Cast rays from the sky positions `pixels`; those numbered in `casting` are vertices.
 
-        The source's size is that of the rays, weighted by `emphasis`.
+        The source's size is that of the rays, weighted by `emphasis`. `deflection` adds to that of
+        the lens.
         """
-        rays = cast(lens, pixels)
+        rays = cast(lens, pixels) - deflection
         if not np.isfinite(rays).all():
             raise EvaluationError("the deflections are not finite")
         size = centre_and_size(rays, emphasis)[1]

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from ..fourier.compress import Compressed
 from ..fourier.taper import smoothed
-from ..prepare.clean import clean
+from ..prepare.clean import Cleaned
 
 _FWHM = math.sqrt(8 * math.log(2))
 _SPACING = 1.3  # of the samples, in sigma
@@ -32,16 +32,16 @@ class View:
 class Sketch:
     """The CLEAN components in the mask. `radius` is half their extent, about `middle`."""
 
-    def __init__(self, data: Compressed, mask: np.ndarray, nthreads: int = 1) -> None:
-        cleaned, self._grid = clean(data, nthreads), data.grid
-        self._model, self._rms = cleaned.model * mask, cleaned.rms
+    def __init__(self, data: Compressed, mask: np.ndarray, cleaned: Cleaned) -> None:
+        self._grid = data.grid
+        self._model, self._rms = cleaned.model * mask / data.response, cleaned.rms
         self._beam_sigma = cleaned.beam.width / _FWHM
         if not self._model.any():
             self._model = np.maximum(data.dirty, 0.0) ** 2 * mask + 1e-300 * mask
             self._rms = 0.0
-        self.middle, self.radius = _enclosing(self._grid.positions(np.argwhere(mask)))
+        self.middle, self.radius = enclosing(self._grid.positions(np.argwhere(mask)))
         view = self.view(0.04)
-        self.middle, radius = _enclosing(view.points[view.values > view.floor])
+        self.middle, radius = enclosing(view.points[view.values > view.floor])
         self.radius = max(radius - 1.5 * view.sigma, 2 * self._beam_sigma)
 
     def view(self, blur: float) -> View:
@@ -66,7 +66,7 @@ class Sketch:
         return View(points[near], values, sigma, floor, peaks[np.argsort(-values[peaks])])
 
 
-def _enclosing(points: np.ndarray) -> tuple[np.ndarray, float]:
+def enclosing(points: np.ndarray) -> tuple[np.ndarray, float]:
     """About the smallest circle around the points, by the steps of Badoiu & Clarkson (2003)."""
     middle = points.mean(axis=0)
     for step in range(2, 100):

@@ -8,6 +8,7 @@ from typing import Any
 from ..errors import InputError
 from ..inversion import adaptive
 from ..inversion.measurements import Measurements
+from .delivery import Delivery
 from .job import Job
 
 
@@ -23,10 +24,12 @@ def _invert(job: Job) -> dict[str, Any]:
             "lens={'thetaE': 1.0, 'dra': 0.1, 'ddec': -0.2}, or an earlier result. "
             "lensfit finds a lens by itself."
         )
+    delivery = Delivery(job)
     job.load(needs_emission=job.strength is None)
+    job.find_light(job.lens)
     with job.step("invert"):
-        inverter, solution = adaptive.invert(job.inverter, job.lens, job.strength)
+        inverter, solution = adaptive.invert(job.scene.inverter, job.lens, job.strength)
     with job.step("measure"):
         measured = Measurements(inverter, solution)
-        job.judge(measured)
-    return job.finish(measured, {})
+        delivery.judge(measured)
+    return delivery.finish(measured, {})

@@ -8,10 +8,10 @@ from typing import Any
 
 from ..casa.clean import Weighting
 from ..casa.images import Picture
-from ..casa.loading import GRID_KEYS
 from ..casa.masking import MaskRecipe, make_mask
 from ..casa.observation import SELECTION_KEYS, Observation
 from ..casa.regions import region_text
+from ..casa.scene import GRID_KEYS
 from ..fourier.backends import choose_gridder
 from ..prepare.layout import GridRequest
 from ..products.shelf import Shelf

@@ -18,6 +18,7 @@ from ..errors import InputError, Notice
 from ..fourier.backends import choose_gridder
 from ..lens.file import read_lens
 from ..lens.model import Lens
+from ..lens.physical import Scales
 from ..products.shelf import Shelf
 from ..resources import scratch_folder
 from ..sky import Direction
@@ -37,7 +38,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
         raise InputError("give either template, a Measurement Set, or array, such as 'alma'.")
     if given["template"] and any(given[key] for key in (*PLAN_KEYS, "direction")):
         raise InputError(f"a template sets direction, {', '.join(PLAN_KEYS)}; leave them empty.")
-    lens, notices = read_lens(given["lens"])
+    lens, notices = read_lens(given["lens"], Scales.parse(given["redshifts"], given["cosmology"]))
     if given["template"]:
         template = Observation(given["template"], {key: given[key] for key in SELECTION_KEYS})
         origin, inputs = template.origin, [template.sets[0].path, template.sets[0].given]

@@ -11,7 +11,8 @@ from ...errors import InputError, Notice
 from ...sky import Direction
 from ...units import to_number
 from ...version import __version__
-from ..model import ANGLES, Lens
+from ..keys import wrapped
+from ..model import Lens
 from .lenstronomy import shear_centre
 
 _ISOTHERMAL = {"theta_E": "thetaE", "q": "q", "phi": "pa", "center_x": "dra", "center_y": "ddec"}
@@ -24,17 +25,18 @@ _NOWHERE = {"ra": "00h00m00s", "dec": "+00d00m00s"}  # the standard's default
 
 
 def to_coolest(lens: Lens, errors: Mapping[str, Any], redshift: float | None) -> dict[str, Any]:
+    """The power laws and the shear; the standard has no multipoles, nor our subhaloes' forms."""
+
     def parameter(key: str) -> dict[str, Any]:
-        value = -lens.dra if key == "dra" else getattr(lens, key)
-        value = 90 - (90 - value) % 180 if key in ANGLES else value
+        value = -lens.get(key) if key.endswith("dra") else -wrapped(key, -lens.get(key))
         entry: dict[str, Any] = {"point_estimate": {"value": value}}
         if error := errors.get(key):
             ends = {"percentile_16th": value - error, "percentile_84th": value + error}
             entry["posterior_stats"] = {"mean": value, "median": value} | ends
         return entry
 
-    def entity(kind: str, name: str, profile: str) -> dict[str, Any]:
-        parameters = {theirs: parameter(ours) for theirs, ours in _PROFILES[profile].items()}
+    def entity(kind: str, name: str, profile: str, prefix: str = "") -> dict[str, Any]:
+        parameters = {theirs: parameter(prefix + key) for theirs, key in _PROFILES[profile].items()}
         model = [{"type": profile, "parameters": parameters}]
         return {"type": kind, "name": name, "redshift": redshift, "mass_model": model}
 
@@ -61,6 +63,10 @@ def to_coolest(lens: Lens, errors: Mapping[str, Any], redshift: float | None) ->
         "lensing_entities": [
             entity("Galaxy", "lens", "PEMD") | {"light_model": []},
             entity("MassField", "external shear", "ExternalShear"),
+            *(
+                entity("Galaxy", f"galaxy {k}", "PEMD", f"galaxies.{k}.") | {"light_model": []}
+                for k in range(len(lens.galaxies))
+            ),
         ],
         "observation": {"pixels": no_pixels, "noise": {"type": None}},
         "instrument": {"pixel_size": 1.0, "psf": {"type": None}},  # with no image, any size will do
@@ -80,20 +86,22 @@ def from_coolest(template: Mapping[str, Any]) -> tuple[dict[str, Any], list[Noti
 
 def _read(template: Mapping[str, Any]) -> tuple[dict[str, Any], list[Notice]]:
     profiles = [each for entity in template["lensing_entities"] for each in entity["mass_model"]]
-    kinds = sorted(each["type"] for each in profiles)
-    if kinds[kinds[:1] == ["ExternalShear"] :] not in (["PEMD"], ["SIE"]):
+    kinds = [each["type"] for each in profiles]
+    shears = kinds.count("ExternalShear")
+    if set(kinds) - set(_PROFILES) or shears > 1 or shears == len(kinds):
         raise InputError(
-            f"the COOLEST template has the mass profiles {kinds}; give one PEMD or SIE, and at "
-            "most one ExternalShear."
+            f"the COOLEST template has the mass profiles {kinds}; give one or more PEMD or SIE, "
+            "and at most one ExternalShear."
         )
-    values: dict[str, Any] = {
-        ours: to_number(
-            each["parameters"][theirs]["point_estimate"]["value"], f"COOLEST's {theirs}"
-        )
+    parts: list[dict[str, Any]] = [
+        {
+            ours: to_number(each["parameters"][key]["point_estimate"]["value"], f"COOLEST's {key}")
+            for key, ours in _PROFILES[each["type"]].items()
+        }
         for each in profiles
-        for theirs, ours in _PROFILES[each["type"]].items()
-    }
-    values |= {"dra": -values["dra"], "rcore": 0.0}
+    ]
+    values, *galaxies = (p | {"dra": -p["dra"], "rcore": 0.0} for p in parts if "dra" in p)
+    values |= next((part for part in parts if "shear" in part), {}) | {"galaxies": galaxies}
     shift = values.get("shear", 0.0) * math.hypot(values["dra"], values["ddec"])
     place, frame = template["coordinates_origin"], (template.get("meta") or {}).get("frame")
     ours = "casa_lensmodel" in str((template.get("meta") or {}).get("creator"))

@@ -5,31 +5,51 @@ from __future__ import annotations
 import cmath
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from ...errors import InputError, Notice
 from ...units import to_number
+from ..keys import MULTIPOLES
 from ..model import Lens
+from ..physical import Scales
+from .halos import HALO_NAMES, from_keywords, to_keywords
 
 _POWER_LAWS = ("EPL", "EPL_NUMBA", "PEMD", "SIE", "SIS")
 _SHEARS = ("SHEAR", "SHEAR_GAMMA_PSI")
+_KNOWN = (*_POWER_LAWS, *_SHEARS, "MULTIPOLE", *HALO_NAMES.values())
 _EASTWARD = {"east": 1.0, "west": -1.0}
 
 
 def to_lenstronomy(lens: Lens) -> dict[str, Any]:
     # A position angle runs from north to east, and lenstronomy's from x to y.
-    shape, shear = -lens.ellipticity.conjugate(), -lens.complex_shear.conjugate()
-    mass = {"theta_E": lens.thetaE, "gamma": lens.slope, "e1": shape.real, "e2": shape.imag}
-    keywords = [
-        mass | {"center_x": lens.dra, "center_y": lens.ddec},
-        {"gamma1": shear.real, "gamma2": shear.imag, "ra_0": lens.dra, "dec_0": lens.ddec},
-    ]
-    model = {"lens_model_list": ["EPL", "SHEAR"], "kwargs_lens": keywords, "x_axis": "east"}
+    shear, parts = -lens.complex_shear.conjugate(), list[tuple[str, dict[str, float]]]()
+    for galaxy in (lens, *lens.galaxies):
+        shape, centre = -galaxy.ellipticity.conjugate(), _centre(galaxy.dra, galaxy.ddec)
+        mass = {"theta_E": galaxy.thetaE, "gamma": galaxy.slope, "e1": shape.real, "e2": shape.imag}
+        parts.append(("EPL", mass | centre))
+        for name, m in MULTIPOLES.items():
+            if size := galaxy.get(name):
+                angle = math.radians(90 - galaxy.get(f"{name}_pa"))
+                parts.append(("MULTIPOLE", {"m": m, "a_m": size, "phi_m": angle} | centre))
+    about = {"ra_0": lens.dra, "dec_0": lens.ddec}
+    parts.insert(1, ("SHEAR", {"gamma1": shear.real, "gamma2": shear.imag} | about))
+    for halo in lens.subhalos:
+        assert lens.scales is not None
+        keywords = to_keywords(halo, lens.scales) | _centre(halo.dra, halo.ddec)
+        parts.append((HALO_NAMES[halo.profile], keywords))
+    model: dict[str, Any] = {"lens_model_list": [name for name, _ in parts]}
+    model |= {"kwargs_lens": [keywords for _, keywords in parts], "x_axis": "east"}
+    model |= lens.scales.to_dict() if lens.subhalos and lens.scales else {}
     return model | ({"origin": lens.origin} if lens.origin else {})
 
 
+def _centre(x: float, y: float) -> dict[str, float]:
+    return {"center_x": x, "center_y": y}
+
+
 def from_lenstronomy(model: Mapping[str, Any]) -> tuple[dict[str, Any], list[Notice]]:
-    """Our lens keys."""
+    """Our lens keys. The first power law is the main one."""
     names, keywords = model.get("lens_model_list", ()), model["kwargs_lens"]
     listed = isinstance(names, list | tuple) and isinstance(keywords, list | tuple)
     if not (
@@ -39,10 +59,10 @@ def from_lenstronomy(model: Mapping[str, Any]) -> tuple[dict[str, Any], list[Not
     masses, shears = (
         [k for k, name in enumerate(names) if name in group] for group in (_POWER_LAWS, _SHEARS)
     )
-    if len(masses) != 1 or len(shears) > 1 or len(names) > 1 + len(shears):
+    if not masses or len(shears) > 1 or any(name not in _KNOWN for name in names):
         raise InputError(
-            f"lens_model_list is {list(names)}; give one of {', '.join(_POWER_LAWS)}, and at most "
-            f"one of {', '.join(_SHEARS)}."
+            f"lens_model_list is {list(names)}; give a power law, at most one shear, and nothing "
+            f"but {', '.join(_KNOWN)}."
         )
     if model.get("x_axis", "east") not in list(_EASTWARD):
         raise InputError(f"x_axis is {model['x_axis']!r}; give 'east' or 'west'.")
@@ -54,15 +74,34 @@ def from_lenstronomy(model: Mapping[str, Any]) -> tuple[dict[str, Any], list[Not
     def angle(twice: complex) -> float:
         return eastward * (90 - math.degrees(cmath.phase(twice)) / 2) % 180 if twice else 0.0
 
-    k = masses[0]
-    shape = 0j if names[k] == "SIS" else complex(number(k, "e1"), number(k, "e2"))
-    x, y = number(k, "center_x", 0.0), number(k, "center_y", 0.0)
-    values: dict[str, Any] = {
-        "thetaE": number(k, "theta_E"), "q": (1 - abs(shape)) / (1 + abs(shape)),
-        "slope": 2.0 if names[k] in ("SIE", "SIS") else number(k, "gamma"), "dra": eastward * x,
-        "ddec": y, "pa": angle(shape), "rcore": 0.0, "origin": model.get("origin", ""),
-    }  # fmt: skip
-    notices = []
+    def place(k: int) -> dict[str, float]:
+        return {"dra": eastward * number(k, "center_x", 0.0), "ddec": number(k, "center_y", 0.0)}
+
+    def power_law(k: int) -> dict[str, Any]:
+        shape = 0j if names[k] == "SIS" else complex(number(k, "e1"), number(k, "e2"))
+        return place(k) | {
+            "thetaE": number(k, "theta_E"), "q": (1 - abs(shape)) / (1 + abs(shape)), "rcore": 0.0,
+            "slope": 2.0 if names[k] in ("SIE", "SIS") else number(k, "gamma"), "pa": angle(shape),
+        }  # fmt: skip
+
+    galaxies, halos = list(map(power_law, masses)), []
+    physical = {key: model[key] for key in ("redshifts", "cosmology") if key in model}
+    scales = Scales.parse(model.get("redshifts", ()), model.get("cosmology", "Planck18"))
+    for k, name in enumerate(names):
+        if name == "MULTIPOLE":
+            key = f"m{number(k, 'm'):g}"
+            host = next((each for each in galaxies if place(k).items() <= each.items()), None)
+            if host is None or key in host or key not in MULTIPOLES:
+                raise InputError(
+                    "give each MULTIPOLE the centre of a power law, and an m of 1, 3 or 4, once."
+                )
+            pa = eastward * (90 - math.degrees(number(k, "phi_m")))
+            host |= {key: number(k, "a_m"), f"{key}_pa": pa}
+        elif name in HALO_NAMES.values():
+            halos.append(place(k) | from_keywords(name, partial(number, k), scales))
+    values = galaxies[0] | {"galaxies": galaxies[1:], "subhalos": halos} | physical
+    values["origin"], notices = model.get("origin", ""), []
+    x, y = eastward * values["dra"], values["ddec"]
     for k in shears:
         if names[k] == "SHEAR":
             shear = complex(number(k, "gamma1"), number(k, "gamma2"))

@@ -1,0 +1,82 @@
+"""The parts of an HTML page, with no script and no link to anything outside it."""
+
+from __future__ import annotations
+
+import base64
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from typing import Any
+
+_HEAD = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white;
+       max-width: 90em; margin: 1.5em auto; padding: 0 1em; overflow-wrap: anywhere }
+h1 { font-size: 1.5em } h2 { font-size: 1.15em; margin-top: 1.5em }
+img { max-width: 100% } #history { width: 28em } #corner { max-height: 48em }
+.row { display: flex; flex-wrap: wrap; gap: 0 4em; align-items: flex-start }
+.good, .bad, .warning { padding: .4em .9em; border-left: .3em solid; margin: .5em 0 }
+.good { border-color: #008837; background: #eef8f0 }
+.bad { border-color: #c0182b; background: #fdeef0 }
+.warning { border-color: #d98300; background: #fff7e8 }
+.note { color: #555; font-size: .9em }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .15em 1.2em .15em 0; text-align: left; border-bottom: 1px solid #e4e4e4 }
+pre { background: #f4f4f4; padding: .8em; white-space: pre-wrap }
+</style>"""
+
+
+def with_error(value: float | None, error: float | None) -> str:
+    """Rounded to two figures of the error."""
+    if value is None or not error:
+        return "not measured" if value is None else f"{value:.6g}"
+    if error >= 1e4:
+        power = math.floor(math.log10(max(abs(value), error)))
+        return f"({with_error(value / 10**power, error / 10**power)})e{power}"
+    decimals = max(0, 1 - math.floor(math.log10(error)))
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+
+
+def table(rows: Iterable[Sequence[object]], head: Sequence[str] = ()) -> str:
+    def line(tag: str, cells: Sequence[object]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    return "\n".join(
+        ["<table>", line("th", head) * bool(head), *(line("td", row) for row in rows), "</table>"]
+    )
+
+
+def note(text: str) -> str:
+    return f'<p class="note">{escape(text)}</p>'
+
+
+def picture(name: str, png: bytes, description: str) -> str:
+    content = base64.b64encode(png).decode()
+    return f'<img id="{name}" alt="{description}" src="data:image/png;base64,{content}">'
+
+
+def verdict(result: Mapping[str, Any], text: str, *, good: bool) -> list[str]:
+    text += "" if result["warnings"] else " There are no warnings."
+    return [
+        f'<p id="verdict" class="{"good" if good else "bad"}">{escape(text)}</p>',
+        *(
+            f'<p class="warning">{escape(each["message"])} <code>{escape(each["code"])}</code></p>'
+            for each in result["warnings"]
+        ),
+    ]
+
+
+def page(name: str, result: Mapping[str, Any], parts: Iterable[str], call: str) -> str:
+    title = escape(f"{name}: {result['task']}")
+    credit = (
+        f"casa_lensmodel {result['version']}. The method is that of Powell et al. (2021, MNRAS)."
+    )
+    return "\n".join([
+        _HEAD, f"<title>{title}</title></head><body><h1>{title}</h1>", *parts,
+        f'<h2>To reproduce this</h2><pre id="call">{escape(call)}</pre>', note(credit),
+        "</body></html>\n",
+    ])  # fmt: skip

@@ -1,0 +1,176 @@
+"""Corrections to the lensing potential (Koopmans 2005; Vegetti & Koopmans 2009).
+
+A correction psi moves each ray by -grad psi, so to first order it adds -grad s . grad psi to
+the sky. It is solved for together with the source; then the rays are cast again, and so on.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from ..errors import EvaluationError
+from ..inversion.inverter import Inverter
+from ..inversion.response import pull
+from ..inversion.solution import Solution
+from ..inversion.strength import best_strength
+from ..lens.model import Lens
+from ..parallel.threads import in_threads
+from ..search.journal import Journal
+from .linear import trusted_gradient
+from .splines import Splines
+
+log = logging.getLogger(__name__)
+
+_MOST_ROUNDS = 10
+_ENOUGH = 2.0, 0.01  # a round that gains less log evidence, or less than this share, is the last
+_COLUMNS = 64
+
+
+@dataclass(frozen=True)
+class _Step:
+    """The linear problem's answer at one strength of the correction's prior."""
+
+    strength: float
+    logevidence: float  # over that of the present source, with no penalty for its correction
+    occam: float  # the part of that which is from determinants
+    psi: np.ndarray
+    factor: np.ndarray
+
+
+class _Joint:
+    """The equations for the changes of the source and of `psi`.
+
+    As for the source alone, the preconditioner and the determinant are those with the beam replaced
+    by its central pixel.
+    """
+
+    def __init__(
+        self, inverter: Inverter, splines: Splines, solution: Solution, psi: np.ndarray
+    ) -> None:
+        system = self._system = solution.system
+        self._splines, self._psi, self._last = splines, psi, np.zeros(system.size + splines.size)
+        east, north = (sparse.diags(-each) for each in trusted_gradient(solution).T)
+        self._change = (east @ splines.deflections[0] + north @ splines.deflections[1]).tocsr()
+        self._cross = system.term.diagonal * (system.plane.lensing.T @ self._change).tocsc()
+        rows, factor = self._cross.T.tocsr(), system.preconditioner
+
+        def absorbed(first: int) -> np.ndarray:
+            return rows @ factor.solve(self._cross[:, first : first + _COLUMNS].toarray(order="C"))
+
+        parts = in_threads(absorbed, range(0, splines.size, _COLUMNS), inverter.nthreads)
+        self._schur = system.term.diagonal * (self._change.T @ self._change).toarray()
+        self._schur -= np.hstack(list(parts))
+        self._prior = splines.prior.toarray()
+        self._prior_logdet = _logdet(linalg.cholesky(self._prior))
+        source = solution.rough.values
+        self._rhs = system.rhs - system.apply(source), self._change.T @ pull(system, source)
+        self.first_strength = float(np.diag(self._schur).max() / np.diag(self._prior).max())
+
+    def solve(self, strength: float) -> _Step:
+        system, n, prior = self._system, self._system.size, strength * self._splines.prior
+        plane, inverse = system.plane, system.preconditioner.solve
+        try:
+            factor = linalg.cholesky(self._schur + strength * self._prior, check_finite=False)
+        except np.linalg.LinAlgError:
+            raise EvaluationError("the correction's matrix is not positive definite") from None
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            seen = system.term.apply(plane.to_pixels(x[:n]) + self._change @ x[n:])
+            rough = system.strength * (plane.prior.root.T @ (plane.prior.root @ x[:n]))
+            return np.r_[plane.to_vertices(seen) + rough, self._change.T @ seen + prior @ x[n:]]
+
+        def precondition(x: np.ndarray) -> np.ndarray:
+            first = inverse(x[:n])
+            psi = linalg.cho_solve(
+                (factor.T, True), x[n:] - self._cross.T @ first, check_finite=False
+            )
+            return np.r_[first - inverse(self._cross @ psi), psi]
+
+        rhs, shape = np.r_[self._rhs[0], self._rhs[1] - prior @ self._psi], (len(self._last),) * 2
+        matrix, solver = (
+            LinearOperator(shape, each, dtype=float) for each in (apply, precondition)
+        )
+        x, gain = self._last, -math.inf
+        for _ in range(20):
+            x = cg(matrix, rhs, x, rtol=1e-12, maxiter=30, M=solver)[0]
+            last, gain = gain, float(x @ (rhs - apply(x) / 2))
+            if gain - last < max(0.3, 2e-3 * gain):
+                break
+        self._last = x
+        occam = (len(factor) * math.log(strength) + self._prior_logdet - _logdet(factor)) / 2
+        gain += occam - self._psi @ (prior @ self._psi) / 2
+        return _Step(strength, gain, occam, self._psi + x[n:], factor)
+
+
+def _logdet(factor: np.ndarray) -> float:
+    return 2 * float(np.log(np.diag(factor)).sum())
+
+
+@dataclass(frozen=True)
+class Correction:
+    """`gain` is the log evidence over that of the smooth lens, with the paper's log det."""
+
+    splines: Splines
+    psi: np.ndarray
+    solution: Solution
+    strength: float
+    gain: float
+    settled: bool
+    kappa_sigma: np.ndarray
+
+    @property
+    def kappa(self) -> np.ndarray:
+        return self.splines.convergence @ self.psi
+
+
+def correct(
+    inverter: Inverter, lens: Lens, splines: Splines, strength: float | None, journal: Journal
+) -> Correction:
+    """`strength` is that of the source's prior; None leaves it to the evidence, as the other is."""
+
+    def at(psi: np.ndarray, near: Solution) -> Solution:
+        plane = inverter.plane(lens, np.column_stack([each @ psi for each in splines.deflections]))
+        return inverter.solve(plane, near.strength, "preconditioner", near.rough.values)
+
+    def retuned(near: Solution) -> Solution:
+        plane = near.system.plane
+        return near if strength else inverter.tuned(plane, near.strength, "preconditioner")
+
+    def one_round() -> list[float]:
+        """The new correction, and the strengths of its prior and of the source's."""
+        joint = _Joint(inverter, splines, solution, psi)
+        step = best_strength(joint.solve, stiffness or joint.first_strength, 0.5)
+
+        def merit(trial: tuple[np.ndarray, Solution]) -> float:
+            return trial[1].logevidence - step.strength * trial[0] @ (splines.prior @ trial[0]) / 2
+
+        best = psi, solution
+        for length in (0.25, 0.5, 1.0, 1.5, 2.5):
+            trial = (values := psi + length * (step.psi - psi)), at(values, solution)
+            if merit(trial) < merit(best) and length > 0.5:
+                break
+            best = max(best, trial, key=merit)
+        return [*best[0].tolist(), step.strength, step.occam, retuned(best[1]).strength]
+
+    smooth = solution = inverter.invert(lens, strength, 0.0, "preconditioner")
+    psi, stiffness, gain, settled = np.zeros(splines.size), 0.0, 0.0, False
+    for number in range(_MOST_ROUNDS):
+        *values, stiffness, occam, tuned = journal.recall("correction", [number], one_round)
+        psi, last = np.array(values), gain
+        solution = inverter.solve(at(psi, solution).system.plane, tuned, "preconditioner")
+        gain = solution.logevidence - smooth.logevidence + occam
+        gain -= stiffness * float(psi @ (splines.prior @ psi)) / 2
+        log.info("Round %d: the correction gains %.1f in log evidence", number + 1, gain)
+        journal.advance((number + 1) / _MOST_ROUNDS)
+        if settled := gain - last < max(_ENOUGH[0], _ENOUGH[1] * gain):
+            break
+    root = linalg.lapack.dtrtri(_Joint(inverter, splines, solution, psi).solve(stiffness).factor)[0]
+    rows = (splines.convergence[k : k + 2000] for k in range(0, len(inverter.pixels), 2000))
+    sigma = np.concatenate([np.linalg.norm(each @ root, axis=1) for each in rows])
+    return Correction(splines, psi, solution, stiffness, gain, settled, sigma)

@@ -1,0 +1,219 @@
+"""The search for subhaloes: a linear map, fits from its peaks, and again if one is real."""
+
+from __future__ import annotations
+
+import base64
+import contextlib
+import logging
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import EvaluationError, Notice
+from ..inversion import adaptive
+from ..inversion.inverter import Inverter
+from ..lens.model import Lens, Subhalo
+from ..prepare.beam import Beam
+from ..search.gauss_newton import chart_about, descend
+from ..search.objective import Objective
+from ..search.spread import Spread
+from ..search.stencil import Peak, Stencil
+from .family import MASSES, Family
+from .findings import Findings
+from .freedom import Freedom
+from .linear import LinearScan
+
+log = logging.getLogger(__name__)
+
+FALSE_ALARMS = 1e-3  # the chance, in a whole scan, that noise alone passes the threshold
+MOST_FOUND = 3
+_SHAPES = 3  # independent ones at each place
+_LISTED, _REFINED = 5, 3
+_APART = 4.0  # beams between candidates
+_PROMISING = 0.5  # of the threshold
+_OVERWHELMING = 20.0  # times the threshold; no smooth lens would make up for that
+_LONGEST_STEP = 0.05
+
+
+def threshold_for(inverter: Inverter, beam: Beam) -> float:
+    """The gain in log evidence that counts as significant, for as many trials as the mask has."""
+    beams = len(inverter.pixels) * (inverter.data.grid.cell_arcsec / beam.width) ** 2
+    return math.log(_SHAPES * max(beams, 1.0) / FALSE_ALARMS)
+
+
+@dataclass(frozen=True)
+class _Model:
+    """A lens with its evidence in full; `peak` is there once it has been climbed."""
+
+    objective: Objective
+    vector: np.ndarray
+    strength: float
+    merit: float  # the log of evidence times prior
+    peak: Peak | None = None
+
+    @property
+    def lens(self) -> Lens:
+        return self.objective.space.lens(self.vector)
+
+    @classmethod
+    def at(cls, objective: Objective, vector: np.ndarray, strength: float) -> _Model:
+        def compute() -> float:
+            return objective.inverter.invert(objective.space.lens(vector), strength).logevidence
+
+        evidence = objective.journal.recall("evidence", [*vector, strength], compute)
+        return cls(objective, vector, strength, evidence - objective.penalty(vector) / 2)
+
+    def climbed(self) -> _Model:
+        """Along the degeneracies too, where Gauss-Newton stalls."""
+        objective, near = self.objective, self.objective.at(self.vector, self.strength)
+        peak = Stencil(objective, chart_about(objective, self.vector, near), near, 0).climb()
+        top = _Model.at(objective, peak.vector, self.strength)
+        return replace(max(self, top, key=lambda each: each.merit), peak=peak)
+
+
+def _descended(objective: Objective, start: np.ndarray, strength: float, enough: float) -> _Model:
+    """The strength is renewed as long as the steps gain more than `enough`."""
+
+    def compute() -> list[float]:
+        vector, renewed = start, strength
+        for number in range(6):
+            near = objective.at(vector, renewed)
+            vector, found = descend(objective, vector, near, 4, _LONGEST_STEP)
+            if number and found.logevidence - near.logevidence < enough:
+                break
+            before, renewed = renewed, objective.true_strength(vector, renewed)
+            if found.logevidence - near.logevidence < enough and 0.7 < renewed / before < 1.4:
+                break
+        return [renewed, *vector.tolist()]
+
+    found, *end = objective.journal.recall("refined", [*start, strength], compute)
+    return _Model.at(objective, np.array(end), found)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    halo: Subhalo
+    gain: float
+    significant: bool = False
+    model: _Model | None = None  # if it was refined
+
+    def to_dict(self) -> dict[str, Any]:
+        row = self.halo.to_dict() | {"delta_logevidence": self.gain, "errors": {}}
+        if (model := self.model) and model.peak:
+            spread = Spread.gaussian(space := model.objective.space, model.peak, 0)
+            sigmas = dict(zip(space.reported, np.sqrt(np.diag(spread.covariance)), strict=True))
+            prefix = f"subhalos.{len(model.lens.subhalos) - 1}."
+            row["errors"] = {key: sigmas[prefix + key] for key in self.halo.keys}
+        row |= {"significant": self.significant, "refined": bool(model)}
+        return row | ({"lens": model.lens.to_dict()} if model else {})
+
+
+@dataclass
+class SubhaloScan:
+    objective: Objective
+    freedom: Freedom
+    family: Family
+    beam: Beam
+    threshold: float
+    _keys: list[str] = field(default_factory=list)  # of the subhaloes that were found
+
+    def run(self) -> Findings:
+        journal, found, first = self.objective.journal, list[Candidate](), None
+        journal.begin("smooth")
+        base = self._base(self.objective.space.start)
+        while True:
+            journal.begin("map")
+            scan = self._map(base)
+            first = first or scan
+            journal.begin("candidates")
+            base, candidates = self._candidates(base, scan)
+            best = candidates[0]
+            if not (best.significant and best.model):
+                break
+            log.info("Significant, by %.1f: %s", best.gain, best.halo.to_dict())
+            found, candidates = [*found, best], []
+            self._keys += self._keys_of(best.model.lens)
+            base = self._base(best.model.lens) if self._adapts else best.model
+            if len(found) == MOST_FOUND:
+                break
+        ranked = sorted(found + candidates, key=lambda each: (not each.significant, -each.gain))
+        result = {"candidates": [each.to_dict() for each in ranked]}
+        maps = {"evidence": (first.gain, "")}
+        maps["sensitivity"] = (scan.sensitivity(self.threshold), "solMass")
+        message = (
+            f"The scan stops at {MOST_FOUND} subhaloes. So many more often mean that the smooth "
+            "lens, the calibration or the weights are wrong. To go on, scan this result."
+        )
+        notices = [Notice("many_subhalos", message)] * (len(found) == MOST_FOUND)
+        inverter = base.objective.inverter
+        solution = inverter.invert(base.lens, base.strength, 0.0, "preconditioner")
+        return Findings(result, maps, inverter, solution, notices)
+
+    @property
+    def _adapts(self) -> bool:
+        return self.objective.inverter.options.adaptive
+
+    def _keys_of(self, lens: Lens) -> list[str]:
+        return [f"subhalos.{len(lens.subhalos) - 1}.{key}" for key in self.family.free]
+
+    def _base(self, lens: Lens) -> _Model:
+        """The lens, refitted. Any adaptive prior is made here, and then held for its rivals."""
+        inverter, solution = adaptive.invert(
+            self.objective.inverter, lens, self.objective.strength, quick=True
+        )
+        space = self.freedom.space(lens, self._keys)
+        objective = replace(self.objective, inverter=inverter, space=space)
+        given = _Model.at(objective, space.vector(space.start), solution.strength)
+        fitted = _descended(objective, given.vector, given.strength, math.inf)
+        return max(given, fitted, key=lambda each: each.merit)
+
+    def _map(self, base: _Model) -> LinearScan:
+        objective, journal = base.objective, base.objective.journal
+
+        def compute() -> str:
+            solution = objective.at(base.vector, base.strength)
+            scan = LinearScan.run(objective, base.vector, solution, self.family, journal.advance)
+            return base64.b64encode(np.array([scan.seen, scan.expected], "<f4")).decode()
+
+        packed = base64.b64decode(journal.recall("map", [*base.vector, base.strength], compute))
+        return LinearScan(*np.frombuffer(packed, "<f4").reshape(2, len(MASSES), -1).astype(float))
+
+    def _peaks(self, scan: LinearScan) -> list[Candidate]:
+        pixels, gain, peaks = self.objective.inverter.pixels, scan.gain, []
+        while len(peaks) < _LISTED and gain.max() >= 0:
+            rung = scan.seen[:, (top := gain.argmax())].argmax()
+            halo = self.family.halo(MASSES[rung], *pixels[top].tolist())
+            mass = max(halo.mass * scan.seen[rung, top] / scan.expected[rung, top], 1e3)
+            peaks.append(Candidate(replace(halo, mass=min(float(mass), 1e14)), float(gain[top])))
+            gain[np.linalg.norm(pixels - pixels[top], axis=1) < _APART * self.beam.width] = -1
+        return peaks
+
+    def _candidates(self, base: _Model, scan: LinearScan) -> tuple[_Model, list[Candidate]]:
+        """Best first. At most one is significant, as the rest may be its echoes."""
+        peaks = self._peaks(scan)
+        least = max(_PROMISING * self.threshold, _PROMISING * peaks[0].gain)
+        count = max(1, sum(each.gain > least for each in peaks[:_REFINED]))
+        models = []
+        for each in peaks[:count]:
+            with contextlib.suppress(EvaluationError, np.linalg.LinAlgError):
+                models.append(self._with(base, each.halo))
+            if models and models[-1].merit - base.merit > _OVERWHELMING * self.threshold:
+                break
+        if not models:
+            raise EvaluationError("no candidate subhalo can be fitted")
+        models.sort(key=lambda each: -each.merit)
+        if models[0].merit - base.merit > self.threshold * 0.75:
+            models[0] = models[0].climbed()
+            if models[0].merit - base.merit < _OVERWHELMING * self.threshold and not base.peak:
+                base = base.climbed()
+        refined = [Candidate(m.lens.subhalos[-1], m.merit - base.merit, False, m) for m in models]
+        refined[0] = replace(refined[0], significant=refined[0].gain > self.threshold)
+        return base, refined + peaks[count:]
+
+    def _with(self, base: _Model, halo: Subhalo) -> _Model:
+        lens = replace(base.lens, subhalos=(*base.lens.subhalos, halo))
+        space = self.freedom.space(lens, self._keys + self._keys_of(lens))
+        objective = replace(base.objective, space=space)
+        return _descended(objective, space.vector(space.start), base.strength, 2 * self.threshold)

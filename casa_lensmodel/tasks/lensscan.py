@@ -1,0 +1,65 @@
+"""lensscan: subhaloes along the arcs, or corrections to the potential."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from dataclasses import asdict
+from typing import Any
+
+from ..errors import InputError
+from ..lens.physical import Scales
+from ..products.checkpoint import Checkpoint
+from ..scan.clumps import scan_potential
+from ..scan.family import Family
+from ..scan.freedom import Freedom
+from ..scan.subhalos import SubhaloScan, threshold_for
+from ..search.journal import Best
+from ..search.objective import Objective
+from ..units import positive
+from .job import Job
+from .progress import Progress, plain_interrupts
+from .scan_delivery import ScanDelivery
+
+_STAGES = {"subhalo": ["smooth", "map", "candidates"], "potential": ["potential"]}
+_SETTINGS = ("profile", "concentration", "regularization", "adaptive", "stride", "logdet")
+
+
+def run(given: dict[str, Any]) -> dict[str, Any]:
+    with closing(Job("lensscan", given)) as job:
+        return _scan(job, given["mode"])
+
+
+def _scan(job: Job, mode: str) -> dict[str, Any]:
+    given = job.given
+    if job.lens is None:
+        raise InputError("lens is empty; give the result of lensfit, or its .lens.json file.")
+    earlier = job.earlier.get("redshifts", []), job.earlier.get("cosmology", "Planck18")
+    if not (scales := job.scales or Scales.parse(*earlier)):
+        raise InputError("masses need redshifts; give redshifts=[lens, source].")
+    rt, spacing = (given[key] and positive(given[key], key, "arcsec") for key in ("rt", "spacing"))
+    freedom = Freedom.choose(job.lens, job.given_lens, scales, given, job.earlier)
+    delivery = ScanDelivery(job, mode)
+    settings = {key: given[key] for key in _SETTINGS} | asdict(freedom)
+    settings |= {"strength": job.strength, "rt": rt, "spacing": spacing}
+    checkpoint = Checkpoint(job.shelf, settings, f"{mode}.checkpoint.json", resume=given["restart"])
+    job.products["checkpoint"] = checkpoint.path
+    job.load()
+    job.find_light(job.lens)
+    inverter, beam, space = job.scene.inverter, job.scene.beam, freedom.space(freedom.lens, [])
+    threshold = threshold_for(inverter, beam)
+    with closing(Progress(_STAGES[mode], checkpoint.save)) as progress, job.step("scan"):
+        (journal := progress.journal).open(checkpoint.memory(inverter))
+        journal.offer(Best(space.start))
+        objective = Objective(inverter, space, job.strength, journal, job.crew)
+        try:
+            with plain_interrupts():
+                if mode == "potential":
+                    found = scan_potential(objective, spacing or beam.width, threshold)
+                else:
+                    shape = given["profile"], rt or 0.0, given["concentration"]
+                    family = Family(*shape, job.lens.thetaE, scales)
+                    found = SubhaloScan(objective, freedom, family, beam, threshold).run()
+        finally:
+            checkpoint.save(journal)
+    job.notices += found.notices + freedom.notices(found.result["candidates"])
+    return delivery.finish(found, scales.to_dict() | {"threshold": threshold})

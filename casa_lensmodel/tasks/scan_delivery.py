@@ -1,0 +1,63 @@
+"""The result and the products of lensscan."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ..casa.images import Picture
+from ..casa.prediction import Predictor
+from ..inversion.diagnostics import fit_notices
+from ..inversion.measurements import Fitted
+from ..products.lens_file import write_lens_file
+from ..products.report_files import REPORT, write_scan_report
+from ..products.visibilities import VisibilityOutputs
+from ..report.run import SCAN_IMAGES
+from ..scan.findings import Findings
+from .job import Job
+from .records import record_call, reported, reproducing_call
+
+
+class ScanDelivery:
+    """Making one refuses what could not be written."""
+
+    def __init__(self, job: Job, mode: str) -> None:
+        self._job, self._mode, given = job, mode, job.given
+        kinds = (*SCAN_IMAGES[mode], "json", *(REPORT if given["report"] else ()))
+        job.products |= {kind: job.shelf.claim(f"{mode}.{kind}") for kind in kinds}
+        self._outputs = VisibilityOutputs(
+            job.observation, job.shelf, given["savemodel"], given["residualvis"]
+        )
+
+    def finish(self, found: Findings, more: dict[str, Any]) -> dict[str, Any]:
+        job, mode, scene, solution = self._job, self._mode, self._job.scene, found.solution
+        fitted, sky = Fitted(found.inverter, solution), scene.mask.sky
+        job.notices += [*solution.notices, *fit_notices(fitted, scene.beam)]
+        result = found.result | more | {"mode": mode, "lens": solution.system.plane.lens.to_dict()}
+        result |= {"strength": solution.strength, "chi2": solution.chi2}
+        result |= {"ndata": 2 * scene.data.sums.nvis, "warnings": reported(job.all_notices)}
+        result |= {"timings": job.timings, "products": job.products | self._outputs.products}
+        pictures = {
+            "model": Picture(sky, fitted.model * scene.data.response, "Jy/pixel"),
+            "residual": Picture(sky, fitted.residual, "Jy/beam", scene.beam),
+        }
+        for name, (values, unit) in found.maps.items():
+            pictures[name] = Picture(sky, np.full(sky.grid.shape, np.nan), unit)
+            pictures[name].pixels[found.inverter.mask] = values
+        drawing = {"noise": scene.data.total_weight**-0.5, "beam": asdict(scene.beam)}
+        with job.step("products"), job.shelf.together():
+            job.put_pictures({f"{mode}.{name}": each for name, each in pictures.items()})
+            with job.shelf.staged(f"{mode}.json") as path:
+                write_lens_file(path, job.task, result | {"drawing": drawing}, job.given)
+        with job.step("products"):
+            for kind in REPORT:
+                job.shelf.discard(f"{mode}.{kind}")
+            if job.given["report"]:
+                write_scan_report(job.shelf, mode, reproducing_call(job.task, job.given))
+            predictor = Predictor(sky, fitted.model, scene.gridder)
+            notices = self._outputs.write(predictor, solution.chi2, scene.data.sums)
+        result["warnings"] += reported([*notices, *scene.gridder.notices])
+        record_call(job.observation.sets, job.task, job.given)
+        return result

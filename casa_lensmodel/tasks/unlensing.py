@@ -1,0 +1,59 @@
+"""`unlensed="auto"`: which islands of emission a lens does not account for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from ..casa.scene import Scene
+from ..errors import Notice
+from ..inversion.counterimages import REACH, images_outside
+from ..lens.model import Lens
+from ..source.unlensed import Component
+from ..start.neighbours import compact_islands
+
+_SHARE = 0.5
+
+
+def unexplained(scene: Scene, suspects: Sequence[Component], lens: Lens) -> list[Component]:
+    """Those that keep most of their flux when they compete for it with the lensed source.
+
+    Behind a true image, the source is held by the other images, and takes the flux.
+    """
+    if not suspects:
+        return []
+    inverter = scene.trying(suspects, scene.mask.pixels)
+    assert inverter.light is not None
+    solution = inverter.invert(lens, None, 0.0, "preconditioner")
+    sky = scene.data.grid.cell_arcsec**2 * solution.system.plane.to_pixels(solution.rough.values)
+    predicted = images_outside(inverter, solution, scene.beam).points
+    found = zip(suspects, inverter.light.components, inverter.light.solved(sky), strict=True)
+    return [
+        suspect
+        for suspect, first, last in found
+        if last.flux > _SHARE * first.flux
+        and not (np.linalg.norm(predicted - first.place, axis=1) < 2 * scene.beam.major).any()
+    ]
+
+
+def far_from(scene: Scene, lens: Lens) -> list[Component]:
+    """The unexplained islands that are too far from a given lens to be multiply imaged."""
+    grid, mask, centre = scene.data.grid, scene.mask.pixels, np.array([lens.dra, lens.ddec])
+    far = np.linalg.norm(grid.positions(np.argwhere(mask)) - centre, axis=1) > REACH * lens.thetaE
+    labels = ndimage.label(mask)[0][mask]
+    if far.all() or not len(np.setdiff1d(labels[far], labels[~far])):
+        return []
+    islands = compact_islands(scene.cleaned, grid)
+    outer = [each for each in islands if np.linalg.norm(each.place - centre) > REACH * lens.thetaE]
+    return unexplained(scene, outer, lens)
+
+
+def announcement(components: Sequence[Component]) -> Notice:
+    places = "; ".join(f"dra={each.dra:.4g}, ddec={each.ddec:.4g}" for each in components)
+    message = (
+        f"The emission at {places} arcsec is modelled as not lensed; see the result's unlensed. "
+        "If it is an image of the source, use unlensed='none'."
+    )
+    return Notice("unlensed_found", message)

@@ -1,0 +1,332 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<casaxml xmlns="http://casa.nrao.edu/schema/psetTypes.html">
+  <task type="function" name="lensscan" category="lensing">
+    <shortdescription>Search the arcs for subhaloes, or map what the smooth lens leaves out</shortdescription>
+    <description>
+      mode='subhalo' maps the evidence that a subhalo would gain and the least mass that would be
+      seen, and fits the best candidates. mode='potential' solves for corrections to the lensing
+      potential, and maps their convergence. The products are named imagename.subhalo.* or
+      imagename.potential.*, so a scan may share the imagename, and the mask, of a fit.
+
+      Returns a dict: candidates (best first, each with dra, ddec, mass, delta_logevidence and
+      significant), threshold, lens, timings, warnings and products.
+    </description>
+    <input>
+      <param name="vis" type="any">
+        <shortdescription>Measurement Set, or a list of them</shortdescription>
+        <description>
+          With a list, each selection is one string for all, or a list with one for each.
+        </description>
+        <any type="variant" limittypes="string stringVec"/>
+        <value type="string"></value>
+      </param>
+      <param name="imagename" type="string">
+        <shortdescription>Start of the products' names</shortdescription>
+        <value></value>
+      </param>
+      <param name="lens" type="any">
+        <shortdescription>The smooth lens: best, the result of lensfit or its .lens.json</shortdescription>
+        <any type="variant" limittypes="string record"/>
+        <value type="string"></value>
+      </param>
+      <param name="redshifts" type="doubleVec">
+        <shortdescription>[lens, source]; [] for those of the result given as lens</shortdescription>
+        <value></value>
+      </param>
+      <param name="cosmology" type="string">
+        <shortdescription>Name of one of astropy's cosmologies</shortdescription>
+        <value>Planck18</value>
+      </param>
+      <param name="mode" type="string">
+        <shortdescription>Try a subhalo at each place, or correct the potential freely</shortdescription>
+        <value>subhalo</value>
+        <allowed kind="enum">
+          <value>subhalo</value>
+          <value>potential</value>
+        </allowed>
+      </param>
+      <param name="profile" type="string">
+        <shortdescription>Of the subhaloes</shortdescription>
+        <value>pjaffe</value>
+        <allowed kind="enum">
+          <value>pjaffe</value>
+          <value>nfw</value>
+          <value>point</value>
+        </allowed>
+      </param>
+      <param name="rt" type="any">
+        <shortdescription>Truncation radius of 'pjaffe', in arcsec</shortdescription>
+        <description>
+          If '', the maps take each mass's tidal radius, and a candidate's is fitted.
+        </description>
+        <any type="variant" limittypes="string double record"/>
+        <value type="string"></value>
+      </param>
+      <param name="concentration" type="double">
+        <shortdescription>Of 'nfw'</shortdescription>
+        <value>60</value>
+        <allowed kind="range"><value range="min">0.1</value><value range="max">10000</value></allowed>
+      </param>
+      <param name="spacing" type="any">
+        <shortdescription>Between the potential's nodes, in arcsec; '' for a beam</shortdescription>
+        <description>It is widened to keep to 3,000 nodes.</description>
+        <any type="variant" limittypes="string double record"/>
+        <value type="string"></value>
+      </param>
+      <param name="free" type="stringVec">
+        <shortdescription>Further keys that readjust, as ['m3', 'm4']</shortdescription>
+        <description>If lens is a fit, the keys that it fitted readjust; otherwise the usual eight, and
+          any multipoles that the lens has.</description>
+        <value></value>
+      </param>
+      <param name="fixed" type="record">
+        <shortdescription>Lens keys to hold, as {'slope': 2}</shortdescription>
+        <description>
+          The others of thetaE, slope, q, pa, dra, ddec, shear and shear_pa are fitted.
+        </description>
+        <value></value>
+      </param>
+      <param name="priors" type="record">
+        <shortdescription>By lens key: [low, high] or {'mean': m, 'sigma': s}</shortdescription>
+        <description>
+          Unless given, thetaE stays within a factor of 2 of the starts, the centre within thetaE of
+          them, slope in 1.3 to 2.7, q above 0.2 and shear below 0.4.
+        </description>
+        <value></value>
+      </param>
+      <param name="field" type="any">
+        <shortdescription>Fields, by name or number; '' for all</shortdescription>
+        <description>
+          They must overlap on the sky. Offsets count from the phase centre of the first.
+        </description>
+        <any type="variant" limittypes="string stringVec int"/>
+        <value type="string"></value>
+      </param>
+      <param name="spw" type="any">
+        <shortdescription>Spectral windows and channels, as '0:5~60,2'</shortdescription>
+        <any type="variant" limittypes="string stringVec int"/>
+        <value type="string"></value>
+      </param>
+      <param name="antenna" type="any">
+        <shortdescription>Antennas or baselines, as 'JB&amp;*' or '!EF'</shortdescription>
+        <any type="variant" limittypes="string stringVec"/>
+        <value type="string"></value>
+      </param>
+      <param name="timerange" type="any">
+        <shortdescription>Times, as '09:14:00~09:54:00'</shortdescription>
+        <any type="variant" limittypes="string stringVec"/>
+        <value type="string"></value>
+      </param>
+      <param name="uvrange" type="any">
+        <shortdescription>Baseline lengths, as '0~500klambda'</shortdescription>
+        <any type="variant" limittypes="string stringVec"/>
+        <value type="string"></value>
+      </param>
+      <param name="scan" type="any">
+        <shortdescription>Scans, as '1~5'</shortdescription>
+        <any type="variant" limittypes="string stringVec int"/>
+        <value type="string"></value>
+      </param>
+      <param name="intent" type="any">
+        <shortdescription>Observing intents, as '*TARGET*'</shortdescription>
+        <any type="variant" limittypes="string stringVec"/>
+        <value type="string"></value>
+      </param>
+      <param name="observation" type="any">
+        <shortdescription>Observation numbers</shortdescription>
+        <any type="variant" limittypes="string stringVec int"/>
+        <value type="string"></value>
+      </param>
+      <param name="datacolumn" type="string">
+        <shortdescription>Column to use</shortdescription>
+        <description>
+          'corrected' falls back to DATA in a set that has no CORRECTED_DATA.
+        </description>
+        <value>corrected</value>
+        <allowed kind="enum">
+          <value>corrected</value>
+          <value>data</value>
+        </allowed>
+      </param>
+      <param name="mask" type="string">
+        <shortdescription>Mask image; '' for imagename.mask, made if absent</shortdescription>
+        <description>
+          A CASA or FITS image, of which the pixels above 0.5 are modelled. Its grid is used, but
+          for what cell, imsize and phasecenter change.
+        </description>
+        <value></value>
+      </param>
+      <param name="cell" type="any">
+        <shortdescription>Pixel size, in arcsec or as '1.5mas'; '' to choose</shortdescription>
+        <description>
+          The choice is 0.2 to 0.45 of the fringe spacing of the longest baseline.
+        </description>
+        <any type="variant" limittypes="string double stringVec doubleVec record"/>
+        <value type="string"></value>
+      </param>
+      <param name="imsize" type="any">
+        <shortdescription>Pixels along each axis; [] to choose</shortdescription>
+        <any type="variant" limittypes="intVec int"/>
+        <value type="intVec"></value>
+      </param>
+      <param name="phasecenter" type="any">
+        <shortdescription>Centre of the grid; '' for between the images</shortdescription>
+        <description>
+          A direction such as 'J2000 07:51:41.5 +27.16.31.4', or a field's number. It moves the
+          grid, not the origin of a lens's offsets.
+        </description>
+        <any type="variant" limittypes="string int"/>
+        <value type="string"></value>
+      </param>
+      <param name="unlensed" type="any">
+        <shortdescription>Light that is not lensed: 'auto', 'none' or a list</shortdescription>
+        <description>
+          Each is a dict with dra and ddec; a Gaussian also has fwhm, and may have q and pa. Fluxes
+          are solved with the source, and so are places and shapes unless 'fixed' is True. 'auto'
+          takes those of the result given as lens, or else finds compact ones.
+        </description>
+        <any type="variant" limittypes="string record recordVec"/>
+        <value type="string">auto</value>
+      </param>
+      <param name="regularization" type="string">
+        <shortdescription>What the source's prior penalises</shortdescription>
+        <value>curvature</value>
+        <allowed kind="enum">
+          <value>curvature</value>
+          <value>gradient</value>
+          <value>magnitude</value>
+        </allowed>
+      </param>
+      <param name="strength" type="any">
+        <shortdescription>Strength of the prior; 'auto' maximises the evidence</shortdescription>
+        <description>In (Jy/arcsec^2)^-2. It does not depend on the cell size.</description>
+        <any type="variant" limittypes="string double"/>
+        <value type="string">auto</value>
+      </param>
+      <param name="adaptive" type="bool">
+        <shortdescription>Regularise bright parts weakly, and faint ones strongly</shortdescription>
+        <description>
+          The contrast is set by the evidence, and strength is that at the source's peak. It takes
+          longer, depends less on the mask, and gives a better source and lens.
+        </description>
+        <value>False</value>
+      </param>
+      <param name="stride" type="any">
+        <shortdescription>Cast a vertex from every nth pixel, or 'auto'</shortdescription>
+        <description>
+          'auto' is 1 for up to 100,000 masked pixels, and at least 2 with the magnitude prior.
+        </description>
+        <any type="variant" limittypes="string int"/>
+        <value type="string">auto</value>
+      </param>
+      <param name="logdet" type="string">
+        <shortdescription>How the evidence's log determinant is found</shortdescription>
+        <description>
+          'exact' takes a dense factor. 'preconditioner' is the paper's approximation, and
+          'corrected' adds a Lanczos estimate of its error. 'auto' is exact for up to 3,000 vertices
+          and 6,000 pixels, and corrected beyond.
+        </description>
+        <value>auto</value>
+        <allowed kind="enum">
+          <value>auto</value>
+          <value>exact</value>
+          <value>corrected</value>
+          <value>preconditioner</value>
+        </allowed>
+      </param>
+      <param name="solver" type="string">
+        <shortdescription>Linear solver; 'auto' is PETSc if it imports, else scipy</shortdescription>
+        <value>auto</value>
+        <allowed kind="enum">
+          <value>auto</value>
+          <value>petsc</value>
+          <value>scipy</value>
+          <value>dense</value>
+        </allowed>
+      </param>
+      <param name="tolerance" type="double">
+        <shortdescription>Relative residual of the final conjugate-gradient solve</shortdescription>
+        <value>1e-8</value>
+        <allowed kind="range"><value range="min">0</value><value range="max">1</value></allowed>
+      </param>
+      <param name="maxiter" type="int">
+        <shortdescription>Most iterations of the final solve</shortdescription>
+        <value>2000</value>
+        <allowed kind="range"><value range="min">1</value></allowed>
+      </param>
+      <param name="nufft" type="string">
+        <shortdescription>Back end of the non-uniform Fourier transform</shortdescription>
+        <description>'auto' is 'gpu' where CuPy finds a device that works, else 'ducc0'.</description>
+        <value>auto</value>
+        <allowed kind="enum">
+          <value>auto</value>
+          <value>gpu</value>
+          <value>ducc0</value>
+        </allowed>
+      </param>
+      <param name="savemodel" type="string">
+        <shortdescription>Write MODEL_DATA and RESIDUAL_DATA, or not</shortdescription>
+        <description>
+          A model that another program left is kept, and restore_model brings it back.
+        </description>
+        <value>none</value>
+        <allowed kind="enum">
+          <value>modelcolumn</value>
+          <value>none</value>
+        </allowed>
+      </param>
+      <param name="residualvis" type="any">
+        <shortdescription>New Measurement Set with the residuals as its DATA</shortdescription>
+        <description>
+          One name for each set in vis. tclean and split cannot read RESIDUAL_DATA, but can read
+          this.
+        </description>
+        <any type="variant" limittypes="string stringVec"/>
+        <value type="string"></value>
+      </param>
+      <param name="restart" type="bool">
+        <shortdescription>Resume from the scan's checkpoint, if the inputs match</shortdescription>
+        <value>True</value>
+      </param>
+      <param name="report" type="bool">
+        <shortdescription>Write a figure and a page of the scan</shortdescription>
+        <value>True</value>
+      </param>
+      <param name="nthreads" type="int">
+        <shortdescription>Cores to use; 0 for all</shortdescription>
+        <value>0</value>
+        <allowed kind="range"><value range="min">0</value></allowed>
+      </param>
+      <param name="cluster" type="string">
+        <shortdescription>'local', or a dask scheduler's address; '' for none</shortdescription>
+        <description>
+          The workers read the sets and, in a fit, try lenses. They need this environment, and the
+          sets at the same paths. Only this process writes.
+        </description>
+        <value></value>
+      </param>
+      <param name="overwrite" type="bool">
+        <shortdescription>Replace files that are not this task's unedited products</shortdescription>
+        <value>False</value>
+      </param>
+      <constraints>
+        <when param="mode">
+          <equals value="subhalo">
+            <default param="profile"><value>pjaffe</value></default>
+            <default param="rt"><value></value></default>
+            <default param="concentration"><value>60</value></default>
+          </equals>
+          <equals value="potential">
+            <default param="spacing"><value></value></default>
+          </equals>
+        </when>
+      </constraints>
+    </input>
+    <returns type="record"/>
+    <example>
+      fit = lensfit(vis="j0751.ms", imagename="j0751", free=["m3", "m4"])
+      scan = lensscan(vis="j0751.ms", imagename="j0751", lens=fit, redshifts=[0.35, 3.2])
+      print(scan["candidates"][0], scan["threshold"])
+    </example>
+  </task>
+</casaxml>
