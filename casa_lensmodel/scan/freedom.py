@@ -22,6 +22,7 @@ class Freedom:
     free: list[str]
     fixed: dict[str, Any]
     priors: dict[str, Any]
+    peak: tuple[float, float] | None  # the strength and evidence of a fit with the same freedom
 
     @classmethod
     def choose(
@@ -40,6 +41,7 @@ class Freedom:
             replace(lens, scales=scales), given, [*kept, *asked["free"]], held | asked["fixed"],
             {k: x for k, x in fit.get("priors", {}).items() if k not in asked["fixed"]}
             | asked["priors"],
+            (fit["strength"], fit["logevidence"]) if fit.get("free") and not named else None,
         )  # fmt: skip
         freedom.space(freedom.lens, [])
         return freedom

@@ -160,13 +160,19 @@ class SubhaloScan:
 
     def _base(self, lens: Lens) -> _Model:
         """The lens, refitted. Any adaptive prior is made here, and then held for its rivals."""
-        inverter, solution = adaptive.invert(
-            self.objective.inverter, lens, self.objective.strength, quick=True
-        )
-        space = self.freedom.space(lens, self._keys)
-        objective = replace(self.objective, inverter=inverter, space=space)
-        given = _Model.at(objective, space.vector(space.start), solution.strength)
-        fitted = _descended(objective, given.vector, given.strength, math.inf)
+        space, strength = self.freedom.space(lens, self._keys), self.objective.strength
+        objective, vector = replace(self.objective, space=space), space.vector(space.start)
+        peak = None if self._keys else self.freedom.peak
+        if self._adapts:
+            inverter, solution = adaptive.invert(objective.inverter, lens, strength, quick=not peak)
+            objective, strength = replace(objective, inverter=inverter), solution.strength
+        if peak:
+            given = _Model.at(objective, vector, strength or peak[0])
+            # A lens that lensfit found for this very problem is at the top already.
+            if abs(given.merit + objective.penalty(vector) / 2 - peak[1]) < 1:
+                return given
+        given = _Model.at(objective, vector, strength or objective.true_strength(vector, 0.0))
+        fitted = _descended(objective, vector, given.strength, 2 * self.threshold)
         return max(given, fitted, key=lambda each: each.merit)
 
     def _map(self, base: _Model) -> LinearScan:
