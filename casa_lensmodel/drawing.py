@@ -15,7 +15,8 @@ def draw(imagename: str | os.PathLike[str], figure: str = "summary") -> Figure:
 
     `figure` is "summary"; one of its panels: "data", "model", "residual", "uv", "lensed", "source",
     "snr" or "histogram"; or for a fit "history" or "corner". A scan has "subhalo" with the panels
-    "evidence" and "sensitivity", or "potential" with "kappa" and "kappa_snr".
+    "evidence" and "sensitivity", or "potential" with "kappa" and "kappa_snr". Where a run has them,
+    there are also "gains", "cube" and "polarisation".
     """
     from .products.saved import read_run, read_scan
     from .report.figures import SCAN_OF, make_figure

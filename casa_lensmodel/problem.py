@@ -51,18 +51,21 @@ class LensProblem:
         """Read a Measurement Set, or several; nothing is written.
 
         `mask` is an image, and is made as by `lensmask` if empty. The options are the selections,
-        `cell`, `imsize`, `phasecenter`, `cluster`, `unlensed` and those of `from_arrays`.
+        `cell`, `imsize`, `phasecenter`, `cluster`, `unlensed`, `pbcor` and those of `from_arrays`.
         """
         from .casa.directions import moved
         from .casa.observation import SELECTION_KEYS, Observation
         from .casa.scene import GRID_KEYS, Scene
+        from .casa.treatment import Treatment
         from .prepare.layout import GridRequest
 
         solving, selection, grid, where = _sorted(
-            options, _OPTION_KEYS, SELECTION_KEYS, GRID_KEYS, ["cluster", "unlensed"]
+            options, _OPTION_KEYS, SELECTION_KEYS, GRID_KEYS, ["cluster", "unlensed", "pbcor"]
         )
         settings, request = Options(**solving), GridRequest.parse(**grid)
         observation = Observation(vis, selection)
+        seen = Treatment(pbcor=bool(where.get("pbcor")))
+        observation = observation.treated([seen] * len(observation.sets))
         observation.crew = hire(str(where.get("cluster", "")), settings.nthreads)
         with closing(observation.crew):
             scene = Scene.load(observation, os.fspath(mask or ""), request, settings)

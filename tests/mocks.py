@@ -29,10 +29,10 @@ FREQUENCIES = ((100e9, 101e9, 102e9), (108e9, 110e9))
 XX, XY, YX, YY = 9, 10, 11, 12
 
 
-def source_brightness(dra, ddec):
+def source_brightness(dra, ddec, source=SOURCE):
     return sum(
         flux / (2 * np.pi * width**2) * np.exp(-((dra - x) ** 2 + (ddec - y) ** 2) / (2 * width**2))
-        for x, y, width, flux in SOURCE
+        for x, y, width, flux in source
     )
 
 
@@ -46,8 +46,12 @@ def source_middle():
 @cache
 def lensed_sky():
     """Points [n, 2] in arcsec, and their fluxes."""
+    return sky_behind(LENS)
+
+
+def sky_behind(lens, source=SOURCE):
     dra, ddec = np.mgrid[-2:2.5:0.05, -2.5:2:0.05].reshape(2, -1) + 0.013
-    flux = 0.05**2 * source_brightness(*raytrace(LENS, dra, ddec))
+    flux = 0.05**2 * source_brightness(*raytrace(lens, dra, ddec), source)
     bright = flux > 1e-4 * flux.max()
     return np.column_stack([dra, ddec])[bright], flux[bright]
 
@@ -55,6 +59,13 @@ def lensed_sky():
 def fourier_sum(uv, points, flux):
     pieces = np.array_split(uv, 1 + len(uv) // 2000)
     return np.concatenate([np.exp(2j * np.pi * ARCSEC * part @ points.T) @ flux for part in pieces])
+
+
+def convolved(beam, image):
+    from scipy import signal
+
+    nx, ny = image.shape
+    return signal.fftconvolve(image, beam)[nx : 2 * nx, ny : 2 * ny]
 
 
 def array_data(n=3000, sigma=0.004, seed=0):
@@ -303,6 +314,50 @@ def all_weights(path):
             ]
             for name in names
         }
+
+
+def add_weight_spectrum(path, factors):
+    """WEIGHT times [channel, 1] factors, in a set of one window."""
+    from casacore import tables
+
+    with opened(path, write=True) as table:
+        table.addcols(tables.makearrcoldesc("WEIGHT_SPECTRUM", 0.0, ndim=2, valuetype="float"))
+        table.putcol("WEIGHT_SPECTRUM", table.getcol("WEIGHT")[:, None] * factors)
+
+
+def polarised_ms(path, hands, shares, sigma=0.002):
+    """From CASA's simulator and its own prediction, of the lensed sky with those I, Q, U and V."""
+    from casa_lensmodel.casa.startup import tools
+
+    simulator, measures, parts = tools().simulator(), tools().measures(), tools().componentlist()
+    for point, flux in zip(*lensed_sky(), strict=True):
+        if flux > 1e-3 * lensed_sky()[1].max():
+            where = measures.direction("J2000", *(f"{each}rad" for each in _direction(*point)))
+            parts.addcomponent(list(flux * np.array(shares)), dir=where, freq="100GHz")
+    parts.rename(f"{path}.cl")
+    parts.done()
+    x, y = np.random.default_rng(5).normal(0, 400, (2, 14))
+    simulator.open(str(path))
+    simulator.setconfig(
+        "ALMA", x, y, 0 * x, [12.0] * 14, mount=["alt-az"], antname=[f"A{k}" for k in range(14)],
+        coordsystem="local", referencelocation=measures.observatory("ALMA"),
+    )  # fmt: skip
+    simulator.setspwindow("band", "100GHz", "10MHz", "10MHz", "LSRK", 1, hands)
+    simulator.setfeed("perfect R L" if hands[0] == "R" else "perfect X Y")
+    simulator.setfield("lens", measures.direction("J2000", f"{RA}rad", f"{DEC}rad"))
+    simulator.setauto(0.0)
+    simulator.settimes("600s", True, measures.epoch("UTC", "2020/01/01"))
+    simulator.observe("lens", "band", "-3h", "3h")
+    simulator.predict(complist=f"{path}.cl")
+    simulator.done()
+    with opened(path, write=True) as table:
+        data = table.getcol("DATA")
+        noise = np.random.default_rng(0).standard_normal((*data.shape, 2)) @ [sigma, 1j * sigma]
+        table.removecols(["CORRECTED_DATA", "MODEL_DATA"])
+        table.putcol("DATA", data + noise)
+        table.putcol("WEIGHT", np.full((len(data), 4), sigma**-2))
+        table.putcol("INTERVAL", np.ones(len(data)))
+    return Path(path)
 
 
 def true_sigmas(path):

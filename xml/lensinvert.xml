@@ -89,6 +89,120 @@
           <value>data</value>
         </allowed>
       </param>
+      <param name="pbcor" type="bool">
+        <shortdescription>Model the primary beam of each pointing</shortdescription>
+        <description>
+          The source and the fluxes are then corrected for it; the other images are not.
+        </description>
+        <value>False</value>
+      </param>
+      <param name="spectralindex" type="any">
+        <shortdescription>Of the source, as a number or 'auto'</shortdescription>
+        <description>
+          Fluxes are then at reffreq, the geometric mean of the band's ends.
+        </description>
+        <any type="variant" limittypes="double string"/>
+        <value type="double">0</value>
+      </param>
+      <param name="fluxscale" type="any">
+        <shortdescription>Each set's flux over the true one: a list, or 'auto'</shortdescription>
+        <description>
+          'auto' solves for all but the first.
+        </description>
+        <any type="variant" limittypes="doubleVec string"/>
+        <value type="doubleVec"></value>
+      </param>
+      <param name="offsets" type="any">
+        <shortdescription>Each set's error of position: pairs [dra, ddec], or 'auto'</shortdescription>
+        <description>
+          In arcsec. 'auto' solves for all but the first set of each source.
+        </description>
+        <any type="variant" limittypes="doubleVec doubleVecVec stringVecVec string"/>
+        <value type="doubleVec"></value>
+      </param>
+      <param name="sources" type="any">
+        <shortdescription>'shared' by all sets, one for each 'band', or a label for each set</shortdescription>
+        <description>
+          Sets more than 20% apart in frequency are in different bands. Further sources get the
+          products imagename.band2.* and so on.
+        </description>
+        <any type="variant" limittypes="string intVec stringVec"/>
+        <value type="string">shared</value>
+      </param>
+      <param name="selfcal" type="string">
+        <shortdescription>Solve antenna gains: '', 'p' for phases, or 'ap'</shortdescription>
+        <description>
+          They are written as imagename.gcal, for applycal. No data column is changed.
+        </description>
+        <value></value>
+        <allowed kind="enum">
+          <value></value>
+          <value>p</value>
+          <value>ap</value>
+        </allowed>
+      </param>
+      <param name="solint" type="any">
+        <shortdescription>Interval of the gains: a time, 'int', or 'inf' for each scan</shortdescription>
+        <description>
+          A time counts from the start of the set, and spans scans.
+        </description>
+        <any type="variant" limittypes="string double"/>
+        <value type="string">inf</value>
+      </param>
+      <param name="specmode" type="string">
+        <shortdescription>One source for the band, or a cube</shortdescription>
+        <value>mfs</value>
+        <allowed kind="enum">
+          <value>mfs</value>
+          <value>cube</value>
+        </allowed>
+      </param>
+      <param name="start" type="any">
+        <shortdescription>First channel: a number, a frequency or a radio velocity</shortdescription>
+        <any type="variant" limittypes="string int"/>
+        <value type="string"></value>
+      </param>
+      <param name="width" type="any">
+        <shortdescription>Of a channel: a number of channels, a frequency or a velocity</shortdescription>
+        <any type="variant" limittypes="string int"/>
+        <value type="string"></value>
+      </param>
+      <param name="nchan" type="int">
+        <shortdescription>Channels of the cube; -1 for all</shortdescription>
+        <value>-1</value>
+        <allowed kind="range"><value range="min">-1</value></allowed>
+      </param>
+      <param name="restfreq" type="any">
+        <shortdescription>Rest frequency, as '230.538GHz'; '' for the set's</shortdescription>
+        <any type="variant" limittypes="string double"/>
+        <value type="string"></value>
+      </param>
+      <param name="outframe" type="string">
+        <shortdescription>Frame of the cube's frequencies</shortdescription>
+        <value>LSRK</value>
+        <allowed kind="enum">
+          <value>LSRK</value>
+          <value>LSRD</value>
+          <value>BARY</value>
+          <value>GEO</value>
+          <value>TOPO</value>
+          <value>GALACTO</value>
+          <value>LGROUP</value>
+          <value>CMB</value>
+          <value>REST</value>
+        </allowed>
+      </param>
+      <param name="stokes" type="string">
+        <shortdescription>Stokes parameters of the source</shortdescription>
+        <description>
+          The lens is fitted to I alone.
+        </description>
+        <value>I</value>
+        <allowed kind="enum">
+          <value>I</value>
+          <value>IQUV</value>
+        </allowed>
+      </param>
       <param name="mask" type="string">
         <shortdescription>Mask image; '' for imagename.mask, made if absent</shortdescription>
         <description>
@@ -254,6 +368,21 @@
         <shortdescription>Replace files that are not this task's unedited products</shortdescription>
         <value>False</value>
       </param>
+      <constraints>
+        <when param="selfcal">
+          <equals value="p"><default param="solint"><value>inf</value></default></equals>
+          <equals value="ap"><default param="solint"><value>inf</value></default></equals>
+        </when>
+        <when param="specmode">
+          <equals value="cube">
+            <default param="start"><value></value></default>
+            <default param="width"><value></value></default>
+            <default param="nchan"><value>-1</value></default>
+            <default param="restfreq"><value></value></default>
+            <default param="outframe"><value>LSRK</value></default>
+          </equals>
+        </when>
+      </constraints>
     </input>
     <returns type="record"/>
     <example>

@@ -148,6 +148,37 @@
           <value>data</value>
         </allowed>
       </param>
+      <param name="pbcor" type="bool">
+        <shortdescription>Model the primary beam of each pointing</shortdescription>
+        <description>
+          The source and the fluxes are then corrected for it; the other images are not.
+        </description>
+        <value>False</value>
+      </param>
+      <param name="spectralindex" type="any">
+        <shortdescription>Of the source, as a number or 'auto'</shortdescription>
+        <description>
+          Fluxes are then at reffreq, the geometric mean of the band's ends.
+        </description>
+        <any type="variant" limittypes="double string"/>
+        <value type="double">0</value>
+      </param>
+      <param name="fluxscale" type="any">
+        <shortdescription>Each set's flux over the true one: a list, or 'auto'</shortdescription>
+        <description>
+          'auto' solves for all but the first.
+        </description>
+        <any type="variant" limittypes="doubleVec string"/>
+        <value type="doubleVec"></value>
+      </param>
+      <param name="offsets" type="any">
+        <shortdescription>Each set's error of position: pairs [dra, ddec], or 'auto'</shortdescription>
+        <description>
+          In arcsec. 'auto' solves for all but the first set of each source.
+        </description>
+        <any type="variant" limittypes="doubleVec doubleVecVec stringVecVec string"/>
+        <value type="doubleVec"></value>
+      </param>
       <param name="mask" type="string">
         <shortdescription>Mask image; '' for imagename.mask, made if absent</shortdescription>
         <description>

@@ -48,7 +48,8 @@ def write_residual_set(ms: MeasurementSet, predictor: Predictor, path: Path, tas
 
     def residuals(block: Block) -> np.ndarray:
         cells = correlations_of(ms, block, predictor.sky.centre)
-        shares.append(predictor.subtract(cells, np.zeros_like(cells.data)))
+        fill = predictor.filler(ms, block, cells.baselines)
+        shares.append(predictor.subtract(fill, cells, np.zeros_like(cells.data)))
         return cells.data
 
     write_copy(ms, path, residuals)

@@ -17,6 +17,7 @@ from ..prepare.beam import Beam
 from ..resources import require_memory
 from ..sky import FRAMES, Direction
 from ..units import ARCSEC, to_number
+from .channels import Channels
 from .directions import SkyGrid, converted, rotation
 from .observation import Observation
 from .startup import tools
@@ -38,9 +39,11 @@ def open_image(path: Path) -> Iterator[Any]:
         image.done()
 
 
-def _coordinates(sky: SkyGrid, observation: Observation) -> dict[str, Any]:
-    """Axes as `tclean` makes them: RA, Dec, Stokes, and one channel that spans the band."""
-    system = tools().coordsys().newcoordsys(direction=True, spectral=True, stokes=["I"])
+def coordinates(
+    sky: SkyGrid, observation: Observation, stokes: str = "I", channels: Channels | None = None
+) -> dict[str, Any]:
+    """Axes as `tclean` makes them: RA, Dec, Stokes, and `channels` or one that spans the band."""
+    system = tools().coordsys().newcoordsys(direction=True, spectral=True, stokes=list(stokes))
     try:
         (nx, ny), cell = sky.grid.shape, sky.grid.cell_arcsec * ARCSEC
         low, high = observation.band_hz
@@ -53,6 +56,11 @@ def _coordinates(sky: SkyGrid, observation: Observation) -> dict[str, Any]:
         # `ft` skips channels outside the image's, so allow for the Doppler shift to LSRK.
         system.setincrement(high - low + 6e-4 * high, "spectral")
         system.setrestfrequency(f"{(low + high) / 2}Hz")
+        if channels:
+            system.setreferencecode(channels.frame, "spectral", False)
+            system.setreferencevalue(channels.first_hz, "spectral")
+            system.setincrement(channels.step_hz, "spectral")
+            system.setrestfrequency(f"{channels.rest_hz}Hz")
         first = observation.sets[0]
         system.settelescope(first.telescope or "UNKNOWN")
         system.setepoch(tools().measures().epoch("UTC", f"{first.time}s"))
@@ -70,12 +78,14 @@ class Picture:
     unit: str
     beam: Beam | None = None
 
+    def as_stored(self) -> np.ndarray:
+        return np.ascontiguousarray(self.pixels[::-1, :, None, None], np.float32)
+
     def write(self, path: Path, observation: Observation) -> None:
-        pixels = np.ascontiguousarray(self.pixels[::-1, :, None, None], np.float32)
-        image = tools().image()
+        pixels, image = self.as_stored(), tools().image()
         try:
-            coordinates = _coordinates(self.sky, observation)
-            image.fromarray(str(path), pixels, coordinates, overwrite=True, log=False)
+            system = coordinates(self.sky, observation)
+            image.fromarray(str(path), pixels, system, overwrite=True, log=False)
             if (blank := np.isnan(pixels)).any():
                 image.putregion(pixelmask=~blank)
             image.setbrightnessunit(self.unit)
@@ -184,8 +194,29 @@ def _digest(image: Any) -> str:
     system = image.coordsys()
     place = [system.referencevalue()["numeric"], system.increment()["numeric"]]
     system.done()
-    parts = (image.shape(), *place, image.getchunk(), image.getchunk(getmask=True))
-    return hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in parts)).hexdigest()[:32]
+    found = hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in (image.shape(), *place)))
+    for pixels, good in _by_channel(image):
+        found.update(pixels.tobytes() + good.tobytes())
+    return found.hexdigest()[:32]
+
+
+def _by_channel(image: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The pixels and the mask, a step along the last axis at a time."""
+    *shape, count = image.shape().tolist()
+    for channel in range(count):
+        ends = [*(0 for _ in shape), channel], [*(n - 1 for n in shape), channel]
+        yield image.getchunk(*ends), image.getchunk(*ends, getmask=True)
+
+
+def stokes_means(path: Path, *, squares: bool) -> np.ndarray:
+    """[Stokes parameter, i, j]: one of our cubes averaged over its channels; or with `squares`, the
+    error of that from a cube of errors.
+    """
+    total, count = np.zeros(1), np.zeros(1)
+    with open_image(path) as image:
+        for pixels, good in _by_channel(image):
+            total, count = total + np.where(good, pixels, 0) ** (1 + squares), count + good
+    return np.moveaxis((total ** (1 / (1 + squares)) / np.maximum(count, 1))[::-1, :, :, 0], 2, 0)
 
 
 def stamp_image(path: Path, task: str) -> None:

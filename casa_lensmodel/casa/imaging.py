@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from ..fourier.backends import choose_gridder
-from ..fourier.compress import Chunk, Compressed, Compressor, require_usable
+from ..fourier.compress import Chunk, Compressed, Compressor
 from ..fourier.grid import Grid
 from ..fourier.gridder import Gridder
 from ..fourier.smearing import smearing_tensor
@@ -24,19 +24,22 @@ from ..sky import Direction
 from .access import Block, open_table
 from .directions import rotation
 from .measurement_set import MeasurementSet
+from .planes import Cut, Cutter
 
 _SMEARING_ROWS = 2000  # of a block; they stand for the rest
 _MOST_THREADS = 8  # more would wait for the one that reads, and each holds a block
 _AHEAD = 5  # blocks
 _SHARE_CELLS = 500_000_000  # the most for one piece of a cluster's work
 _SHARES_EACH = 3
+_Read = tuple[Correlations, np.ndarray, Cutter | None]
 
 
 def baselines_of(ms: MeasurementSet, block: Block, centre: Direction) -> Baselines:
     """The selected channels of a block, about `centre`."""
     window, uvw = ms.windows[block.description], block.read("UVW", (3,), np.float64)
     turn = rotation(ms.fields[block.field], centre)
-    return Baselines.rotated(uvw, window.frequencies[window.channels], turn)
+    baselines = Baselines.rotated(uvw, window.frequencies[window.channels], turn)
+    return ms.treatment.applied(baselines, ms, block, centre)
 
 
 def correlations_of(ms: MeasurementSet, block: Block, centre: Direction) -> Correlations:
@@ -62,11 +65,14 @@ class _Share:
 
 @dataclass(frozen=True)
 class Imaging:
-    """Images about `centre`. All grids but the first get a taper to suit their cells."""
+    """Images about `centre`. All grids but the first get a taper to suit their cells; or with a
+    `cut`, each grid gets one of its planes.
+    """
 
     sets: Sequence[MeasurementSet]
     centre: Direction
     grids: Sequence[Grid]
+    cut: Cut | None = None
 
     def run(self, gridder: Gridder, crew: Crew) -> list[Compressed]:
         if not crew.remote:
@@ -78,7 +84,7 @@ class Imaging:
             work = partial(Imaging._part, nufft=gridder.name)
             for parts in crew.map(work, self._shares(crew.size), kit):
                 images = [image + part for image, part in zip(images, parts, strict=True)]
-        return list(map(require_usable, images))
+        return images
 
     def _shares(self, workers: int) -> Iterator[_Share]:
         cells = [ms.selected_cells for ms in self.sets]
@@ -95,9 +101,10 @@ class Imaging:
     def _images(self, shares: list[_Share], gridder: Gridder) -> list[Compressed]:
         compressors = [Compressor(grid, gridder, len(self.grids)) for grid in self.grids]
 
-        def add(chunks: list[Chunk]) -> None:
+        def add(chunks: list[Chunk | None]) -> None:
             for compressor, chunk in zip(compressors, chunks, strict=True):
-                compressor.add(chunk)
+                if chunk:
+                    compressor.add(chunk)
 
         with blas_threads(), closing(self._read(shares)) as blocks:
             ready = in_threads(self._chunks, blocks, block_threads(gridder))
@@ -105,13 +112,17 @@ class Imaging:
             list(in_pool(add, ready, 1, ahead=_AHEAD) if gridder.nthreads > 1 else map(add, ready))
         return [compressor.result() for compressor in compressors]
 
-    def _read(self, shares: list[_Share]) -> Generator[tuple[Correlations, np.ndarray]]:
+    def _read(self, shares: list[_Share]) -> Generator[_Read]:
         for share in shares:
             ms = self.sets[share.number]
             with open_table(ms.path) as table:
                 for block in ms.blocks(table, share.span):
                     cells = correlations_of(ms, block, self.centre)
-                    yield cells, self._smearing(ms, block, cells)
+                    yield (
+                        cells,
+                        self._smearing(ms, block, cells),
+                        self.cut.of(ms, block) if self.cut else None,
+                    )
 
     def _smearing(self, ms: MeasurementSet, block: Block, cells: Correlations) -> np.ndarray:
         window, field = ms.windows[block.description], ms.fields[block.field]
@@ -127,7 +138,10 @@ class Imaging:
             field.latitude, rotation(self.centre, field)[:2, 2],
         )  # fmt: skip
 
-    def _chunks(self, read: tuple[Correlations, np.ndarray]) -> list[Chunk]:
+    def _chunks(self, read: _Read) -> list[Chunk | None]:
+        if cutter := read[2]:
+            parts = zip(cutter(read[0]), self.grids, strict=True)
+            return [cells.stokes_i().for_grid(grid) if cells else None for cells, grid in parts]
         spectra = read[0].stokes_i()
         sums = replace(spectra.sums, smearing=read[1] * spectra.planes[2].sum())
         spectra = replace(spectra, sums=sums)

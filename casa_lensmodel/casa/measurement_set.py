@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from ..errors import InputError
 from ..sky import FRAMES, Direction
 from .access import Block, blocks, open_table, require_unlocked
 from .selection import Selection
+from .treatment import Treatment
 
 _PARALLEL_HANDS = (1, 5, 8, 9, 12)  # casacore's codes for I, RR, LL, XX and YY
 
@@ -28,11 +30,16 @@ class Window:
     frequencies: np.ndarray
     widths: np.ndarray
     channels: np.ndarray  # the selected ones
-    parallel: np.ndarray  # for each correlation, whether it measures Stokes I
+    correlations: np.ndarray  # casacore's codes
+
+    @property
+    def parallel(self) -> np.ndarray:
+        """For each correlation, whether it measures Stokes I."""
+        return np.isin(self.correlations, _PARALLEL_HANDS)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.frequencies), len(self.parallel)
+        return len(self.frequencies), len(self.correlations)
 
 
 class MeasurementSet:
@@ -63,8 +70,8 @@ class MeasurementSet:
         raw = self.column == "DATA" and "CORRECTED_DATA" in self.columns
         self.weight_column = "SIGMA" if raw else "WEIGHT"
 
-        self.field_names = self._cells("FIELD", "NAME")
-        frequencies = self._cells("SPECTRAL_WINDOW", "CHAN_FREQ")
+        self.field_names = self.cells("FIELD", "NAME")
+        frequencies = self.cells("SPECTRAL_WINDOW", "CHAN_FREQ")
         names = ", ".join(f"{k} {name!r}" for k, name in enumerate(self.field_names[:20]))
         contents = f"the fields {names}, and {len(frequencies)} spectral window(s)"
         self.rows, channels = selection.resolve(self.path, contents)
@@ -80,10 +87,40 @@ class MeasurementSet:
                 key = (block.description, block.field)
                 self.selected_rows[key] = self.selected_rows.get(key, 0) + len(block.rows)
                 self.time = float(block.table.getcell("TIME", 0))
-        self.used_windows = [self.windows[k] for k in sorted({k for k, _ in self.selected_rows})]
-        dishes = [size for size in self._cells("ANTENNA", "DISH_DIAMETER") if size > 0]
-        self.dish_metres = float(np.median(dishes)) if dishes else 25.0
-        self.telescope = next(iter(self._cells("OBSERVATION", "TELESCOPE_NAME")), "")
+        sizes = np.array(self.cells("ANTENNA", "DISH_DIAMETER"), float)
+        self.dish_metres = float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 25.0
+        self.dishes, self.treatment = np.where(sizes > 0, sizes, self.dish_metres), Treatment()
+        self.middle_hz = float(self.selected_hz.mean())
+        self.telescope = next(iter(self.cells("OBSERVATION", "TELESCOPE_NAME")), "")
+
+    @property
+    def used_windows(self) -> list[Window]:
+        return [self.windows[k] for k in sorted({k for k, _ in self.selected_rows})]
+
+    @property
+    def selected_hz(self) -> np.ndarray:
+        return np.concatenate([each.frequencies[each.channels] for each in self.used_windows])
+
+    def narrowed(
+        self, keys: list[tuple[int, int]], channels: Mapping[int, np.ndarray]
+    ) -> MeasurementSet:
+        """With the rows of those descriptions and fields alone, and in some with fewer channels."""
+        other = copy.copy(self)
+        vars(other).pop("fields", None)
+        other.windows = {
+            k: replace(each, channels=channels.get(k, each.channels))
+            for k, each in self.windows.items()
+        }
+        if set(keys) != set(self.selected_rows):
+            descriptions, fields = (
+                self.scalars(k, self.rows) for k in ("DATA_DESC_ID", "FIELD_ID")
+            )
+            kept = np.flatnonzero(
+                np.isin(descriptions + 1j * fields, [complex(*key) for key in keys])
+            )
+            other.rows = kept if self.rows is None else self.rows[kept]
+            other.selected_rows = {key: self.selected_rows[key] for key in keys}
+        return other
 
     @property
     def selected_cells(self) -> int:
@@ -98,7 +135,7 @@ class MeasurementSet:
     @cached_property
     def antenna_names(self) -> list[str]:
         """Made distinct by their numbers where they are not."""
-        names = self._cells("ANTENNA", "NAME")
+        names = self.cells("ANTENNA", "NAME")
         return [n if n and names.count(n) == 1 else f"{n}#{k}" for k, n in enumerate(names)]
 
     def scalars(self, column: str, rows: np.ndarray | None) -> np.ndarray:
@@ -109,7 +146,7 @@ class MeasurementSet:
             with table.selectrows(rows) as selected:
                 return selected.getcol(column)
 
-    def _cells(self, subtable: str, column: str) -> list[Any]:
+    def cells(self, subtable: str, column: str) -> list[Any]:
         if subtable == "OBSERVATION" and not (self.path / subtable).is_dir():
             return []
         with open_table(self.subtable(subtable)) as table:
@@ -125,16 +162,16 @@ class MeasurementSet:
     def _read_windows(
         self, frequencies: list[np.ndarray], channels: dict[int, np.ndarray]
     ) -> dict[int, Window]:
-        widths = self._cells("SPECTRAL_WINDOW", "CHAN_WIDTH")
-        correlations = self._cells("POLARIZATION", "CORR_TYPE")
+        widths = self.cells("SPECTRAL_WINDOW", "CHAN_WIDTH")
+        correlations = self.cells("POLARIZATION", "CORR_TYPE")
         columns = ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID")
-        pairs = zip(*(self._cells("DATA_DESCRIPTION", column) for column in columns), strict=True)
+        pairs = zip(*(self.cells("DATA_DESCRIPTION", column) for column in columns), strict=True)
         return {
             number: Window(
                 frequencies[spw],
                 np.abs(widths[spw]),
                 channels.get(spw, np.arange(len(frequencies[spw]))),
-                np.isin(correlations[polarization], _PARALLEL_HANDS),
+                np.asarray(correlations[polarization]),
             )
             for number, (spw, polarization) in enumerate(pairs)
             if spw < len(frequencies) and polarization < len(correlations)

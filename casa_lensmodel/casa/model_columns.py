@@ -29,11 +29,11 @@ from .columns import (
 )  # fmt: skip
 from .imaging import block_threads, correlations_of
 from .measurement_set import MeasurementSet
-from .prediction import Predictor
+from .prediction import Filler, Predictor
 
 log = logging.getLogger(__name__)
 
-_Rows = tuple[np.ndarray, Correlations, np.ndarray]  # their numbers, their data and their model
+_Rows = tuple[np.ndarray, Filler, Correlations, np.ndarray]  # the first is their numbers
 
 
 def require_room(ms: MeasurementSet, extra_columns: int = 0) -> None:
@@ -122,13 +122,13 @@ class _Writer:
                 cells = correlations_of(ms, block, predictor.sky.centre)
                 whole = len(cells.channels) == cells.data.shape[1]
                 model = np.empty_like(cells.data) if whole else self._earlier_model(block)
-                yield block.rows, cells, model
+                yield block.rows, predictor.filler(ms, block, cells.baselines), cells, model
 
         def subtract(rows: _Rows) -> tuple[_Rows, float]:
             return rows, predictor.subtract(*rows[1:])
 
         with open_table(ms.path, write=True) as table, closing(read()) as blocks:
-            for (rows, cells, model), chi2 in in_threads(subtract, blocks, nthreads):
+            for (rows, _, cells, model), chi2 in in_threads(subtract, blocks, nthreads):
                 with table.selectrows(rows) as selected:
                     self._put(selected, model, cells.data)
                 total += chi2

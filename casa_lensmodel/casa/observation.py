@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import logging
 import os
@@ -13,10 +14,11 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..errors import InputError, Notice
-from ..fourier.compress import Compressed, nothing_usable
+from ..fourier.compress import Compressed, nothing_usable, require_usable
 from ..fourier.grid import Grid
 from ..fourier.gridder import Gridder
 from ..parallel.crew import Crew
+from ..resources import require_memory
 from ..sky import Direction
 from ..units import ARCSEC, LIGHT_SPEED
 from .access import Block, open_table
@@ -24,7 +26,9 @@ from .cache import cached
 from .directions import SkyGrid, separation
 from .imaging import Imaging
 from .measurement_set import MeasurementSet
+from .planes import Cut
 from .selection import Selection
+from .treatment import Treatment, response
 from .weight_backups import require_whole_weights
 
 log = logging.getLogger(__name__)
@@ -81,16 +85,35 @@ class Observation:
                     "does not measure Stokes I; use data that include one."
                 )
         self.origin = next(iter(self.sets[0].fields.values()))
+        dish = max(ms.dish_metres for ms in self.sets)
+        self.primary_beam_arcsec = 1.13 * LIGHT_SPEED / (np.mean(self.band_hz) * dish) / ARCSEC
+        self._spread = self._check_fields()
 
+    @property
+    def band_hz(self) -> tuple[float, float]:
         windows = [window for ms in self.sets for window in ms.used_windows]
         centres = np.concatenate([window.frequencies[window.channels] for window in windows])
         widths = np.concatenate([window.widths[window.channels] for window in windows])
-        self.band_hz = (float((centres - widths / 2).min()), float((centres + widths / 2).max()))
-        dish = max(ms.dish_metres for ms in self.sets)
-        self.primary_beam_arcsec = 1.13 * LIGHT_SPEED / (np.mean(self.band_hz) * dish) / ARCSEC
-        self.notices = self._check_fields()
+        return float((centres - widths / 2).min()), float((centres + widths / 2).max())
 
-    def _check_fields(self) -> list[Notice]:
+    def of_sets(self, sets: list[MeasurementSet]) -> Observation:
+        """With the same origin."""
+        other = copy.copy(self)
+        other.sets = sets
+        return other
+
+    def treated(self, treatments: Sequence[Treatment]) -> Observation:
+        other = self.of_sets(list(map(copy.copy, self.sets)))
+        for ms, treatment in zip(other.sets, treatments, strict=True):
+            ms.treatment = treatment
+        return other
+
+    @property
+    def pbcor(self) -> bool:
+        return self.sets[0].treatment.pbcor
+
+    def _check_fields(self) -> float:
+        """Returns how far apart they are, in primary beams."""
         listed = [(ms, field, centre) for ms in self.sets for field, centre in ms.fields.items()]
         apart = np.array([[separation(a, b) for *_, a in listed] for *_, b in listed])
         apart /= self.primary_beam_arcsec
@@ -102,26 +125,51 @@ class Observation:
             raise InputError(
                 f"the selected fields do not overlap on the sky: {names}. Choose one with field."
             )
-        if apart.max() < 0.1:
-            return []
+        return float(apart.max())
+
+    @property
+    def notices(self) -> list[Notice]:
         message = (
-            f"The selected fields are up to {apart.max():.2f} primary beams apart, and the primary "
-            "beam is not modelled, so they see the lens with different fluxes. Select one field."
+            f"The selected fields are up to {self._spread:.2f} primary beams apart, so they may "
+            "see the lens with different fluxes. Use pbcor=True, or select one field."
         )
-        return [Notice("mosaic", message)]
+        return [] if self.pbcor or self._spread < 0.1 else [Notice("mosaic", message)]
 
     def images(self, centre: Direction, grids: list[Grid], gridder: Gridder) -> list[Compressed]:
         """One pass over the data, as for `Imaging`."""
-        return Imaging(self.sets, centre, grids).run(gridder, self.crew)
+        return list(map(require_usable, Imaging(self.sets, centre, grids).run(gridder, self.crew)))
+
+    def pointings(self) -> list[MeasurementSet]:
+        """Each field of each set."""
+        return [
+            ms.narrowed([key for key in ms.selected_rows if key[1] == field], {})
+            for ms in self.sets
+            for field in ms.fields
+        ]
 
     def compressed(self, sky: SkyGrid, gridder: Gridder) -> Compressed:
         """The data on a grid; from the cache, if they have not changed since it was filled."""
 
-        def one_pass() -> dict[str, np.ndarray]:
-            return self.images(sky.centre, [sky.grid], gridder)[0].to_arrays()
+        return require_usable(self.planes(sky, gridder, None)[0])
 
-        found = cached(self.sets, ("images", sky, gridder.name), one_pass)
-        return Compressed.from_arrays(sky.grid, found)
+    def planes(self, sky: SkyGrid, gridder: Gridder, cut: Cut | None) -> list[Compressed]:
+        """The same for each plane of `cut`, of which some may be empty."""
+
+        def read(sets: list[MeasurementSet]) -> list[Compressed]:
+            imaging = Imaging(sets, sky.centre, [sky.grid] * (len(cut.planes) if cut else 1), cut)
+            if cut:
+                return imaging.run(gridder, self.crew)
+            request = ("images", sky, gridder.name)
+            found = cached(sets, request, lambda: imaging.run(gridder, self.crew)[0].to_arrays())
+            return [Compressed.from_arrays(sky.grid, found)]
+
+        if not self.pbcor:
+            return read(self.sets)
+        count, what = len(pointings := self.pointings()), "pbcor, with a beam for each pointing,"
+        require_memory(150.0 * count * sky.grid.shape[0] * sky.grid.shape[1], what, "select fewer")
+        responses = [response(ms, next(iter(ms.fields)), sky) for ms in pointings]
+        by_plane = zip(*(read([ms]) for ms in pointings), strict=True)
+        return [Compressed.through(list(zip(each, responses, strict=True))) for each in by_plane]
 
     def resolution_arcsec(self) -> float:
         """The fringe spacing of the longest unflagged baseline. Reads no visibility."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from .access import Block
 from .directions import SkyGrid
 from .imaging import baselines_of
 from .measurement_set import MeasurementSet
+from .treatment import response
+
+Filler = Callable[[np.ndarray], np.ndarray | None]
 
 
 @dataclass(frozen=True)
@@ -21,23 +25,39 @@ class Predictor:
     sky: SkyGrid
     image: np.ndarray
     gridder: Gridder
+    _responses: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
 
-    def _put(
-        self, model: np.ndarray, baselines: Baselines, channels: np.ndarray, hands: np.ndarray
-    ) -> None:
-        parallel = np.isin(np.arange(model.shape[2]), hands)
-        put_model(model, baselines, channels, parallel, self.image, self.sky.grid, self.gridder)
+    def response(self, ms: MeasurementSet, block: Block) -> np.ndarray | float:
+        """The primary beam that the block sees the sky through, if it is modelled."""
+        if not ms.treatment.pbcor:
+            return 1.0
+        if (key := (id(ms), block.field)) not in self._responses:
+            self._responses.clear()
+            self._responses[key] = response(ms, block.field, self.sky)
+        return self._responses[key]
 
-    def planes(self, baselines: Baselines) -> np.ndarray:
+    def planes(self, ms: MeasurementSet, block: Block, baselines: Baselines) -> np.ndarray:
         """As from `model_planes`."""
-        return model_planes(baselines, self.image, self.sky.grid, self.gridder)
+        image = self.image * self.response(ms, block)
+        return model_planes(baselines, image, self.sky.grid, self.gridder)
+
+    def filler(self, ms: MeasurementSet, block: Block, baselines: Baselines) -> Filler:
+        """A function that puts the model into the selected channels of a block's cells, and reads
+        no table. It may return [row, channel] flags for those that have no model.
+        """
+        window, seen = ms.windows[block.description], self.response(ms, block)
+
+        def fill(model: np.ndarray) -> None:
+            where = baselines, window.channels, window.parallel
+            put_model(model, *where, self.image * seen, self.sky.grid, self.gridder)
+
+        return fill
 
     def predict(self, ms: MeasurementSet, block: Block, model: np.ndarray) -> None:
-        """Put the model into the selected channels of `model`."""
-        window, baselines = ms.windows[block.description], baselines_of(ms, block, self.sky.centre)
-        self._put(model, baselines, window.channels, np.flatnonzero(window.parallel))
+        self.filler(ms, block, baselines_of(ms, block, self.sky.centre))(model)
 
-    def subtract(self, cells: Correlations, model: np.ndarray) -> float:
-        """The same, and turn the data of `cells` into residuals. Returns chi2; reads no table."""
-        self._put(model, cells.baselines, cells.channels, cells.hands)
+    def subtract(self, fill: Filler, cells: Correlations, model: np.ndarray) -> float:
+        """Fill `model`, and turn the data of `cells` into residuals. Returns chi2."""
+        if (outside := fill(model)) is not None:
+            cells.flags[:, cells.channels] |= outside[..., None]
         return cells.subtract(model)

@@ -43,7 +43,7 @@ def uv_profile(observation: Observation, predictor: Predictor) -> dict[str, Any]
                 spectra = cells.stokes_i()
                 (real, imaginary, weights), model = (
                     spectra.planes,
-                    predictor.planes(cells.baselines),
+                    predictor.planes(ms, block, cells.baselines),
                 )
                 amplitudes = np.hypot(*model)
                 aligned = (real * model[0] + imaginary * model[1]) / np.maximum(amplitudes, 1e-300)

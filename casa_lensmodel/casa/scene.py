@@ -15,7 +15,7 @@ from ..fourier.backends import choose_gridder
 from ..fourier.compress import Compressed, require_grid_fits
 from ..fourier.gridder import Gridder
 from ..inversion.inverter import Inverter, Layout
-from ..inversion.light import Light
+from ..inversion.light import Light, settled
 from ..inversion.solvers import choose_solver
 from ..lazy import lazy
 from ..options import Options
@@ -28,6 +28,7 @@ from ..start.neighbours import carved
 from .directions import SkyGrid
 from .masking import Mask, MaskRecipe, make_mask, read_mask
 from .observation import Observation
+from .treatment import Treatment
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +46,7 @@ class Scene:
     data: Compressed
     gridder: Gridder
     components: Sequence[Component] = ()
+    placed: bool = False  # whether they are fitted already
 
     @classmethod
     def load(
@@ -84,7 +86,8 @@ class Scene:
         return self.trying(self.components, pixels)
 
     def trying(self, components: Sequence[Component], pixels: np.ndarray) -> Inverter:
-        light = Light(self.data, pixels, components, self.cleaned)
+        components = components if self.placed else settled(self.data, components, self.cleaned)
+        light = Light(self.data, pixels, components, self.beam)
         return Inverter(light.data, pixels, self.options, self.gridder, light)
 
     def with_components(self, components: Sequence[Component]) -> Scene:
@@ -99,7 +102,14 @@ class Scene:
             )
         short = room < EDGE_PIXELS and not self.request.shape
         scene = self._bordered(math.ceil(2 * EDGE_PIXELS - room) if short else 0)
-        return replace(scene, components=tuple(components))
+        return replace(scene, components=tuple(components), placed=False)
+
+    def treated(self, treatments: Sequence[Treatment]) -> Scene:
+        """After a new pass over the data."""
+        observation = self.observation.treated(treatments)
+        data, light = observation.compressed(self.mask.sky, self.gridder), self.inverter.light
+        scene = replace(self, observation=observation, data=data)
+        return replace(scene, components=tuple(light.components), placed=True) if light else scene
 
     def _bordered(self, border: int) -> Scene:
         if not border:

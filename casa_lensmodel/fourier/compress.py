@@ -10,7 +10,7 @@ so nothing after this pass depends on the number of visibilities.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, astuple, dataclass, replace
 
 import numpy as np
@@ -93,6 +93,31 @@ class Compressed:
             self.grid, self.dirty + other.dirty, self.beam + other.beam, self.sums + other.sums,
             self.aliased_weight + other.aliased_weight,
         )  # fmt: skip
+
+    @classmethod
+    def through(cls, parts: Sequence[tuple[Compressed, np.ndarray]]) -> Compressed:
+        """The sum of data that each see the sky through a primary beam."""
+        pointings: list[Pointing] = []
+        for data, response in parts:
+            if same := [
+                k for k, each in enumerate(pointings) if np.allclose(each.response, response)
+            ]:
+                pointings[same[0]] = Pointing(pointings[same[0]].beam + data.beam, response)
+            else:
+                pointings.append(Pointing(data.beam, response))
+        total = replace(
+            sum((data for data, _ in parts[1:]), parts[0][0]), pointings=tuple(pointings)
+        )
+        if not total.sums.nvis:
+            return total
+        return replace(total, dirty=sum(data.dirty * seen for data, seen in parts) / total.response)
+
+    def scaled(self, factor: float) -> Compressed:
+        """With that many times the weights, but the same sums."""
+        pointings = tuple(replace(each, beam=factor * each.beam) for each in self.pointings)
+        return replace(
+            self, dirty=factor * self.dirty, beam=factor * self.beam, pointings=pointings
+        )
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         values = {"dirty": self.dirty, "beam": self.beam, "aliased": self.aliased_weight}

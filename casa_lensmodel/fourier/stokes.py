@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,8 @@ class Baselines:
     delay: np.ndarray  # metres of extra path to the new centre
     per_metre: np.ndarray  # wavelengths in a metre, for each channel
     known: np.ndarray  # whether a row's coordinates are finite
+    shares: np.ndarray | None = None  # of the sky's flux that each [row or 1, channel] sees
+    gains: np.ndarray | None = None  # of each row; they are in the data, but not in the model
 
     @classmethod
     def rotated(cls, uvw: np.ndarray, frequencies: np.ndarray, rotation: np.ndarray) -> Baselines:
@@ -32,6 +34,10 @@ class Baselines:
         uvw = np.where(known[:, None], uvw, 0.0)
         turned = uvw @ rotation.T
         return cls(turned, turned[:, 2] - uvw[:, 2], frequencies / LIGHT_SPEED, known)
+
+    def of_channels(self, picks: np.ndarray) -> Baselines:
+        shares = None if self.shares is None else self.shares[:, picks]
+        return replace(self, per_metre=self.per_metre[picks], shares=shares)
 
 
 @dataclass(frozen=True)
@@ -60,11 +66,25 @@ class Correlations:
         """Add up the usable hands."""
         b, planes = self.baselines, np.empty((3, len(self.data), len(self.channels)))
         sums = _combine(planes, b.uvw, b.delay, b.per_metre, b.known, self.hands, *self._cells())
+        if b.shares is not None:
+            planes *= b.shares
+            planes[2] *= b.shares
+        if b.gains is not None:
+            turned = (planes[0] + 1j * planes[1]) * b.gains.conj()[:, None]
+            planes[0], planes[1] = turned.real, turned.imag
+            planes[2] *= np.abs(b.gains[:, None]) ** 2
         return Spectra(b.uvw[:, :2], b.per_metre, planes, Sums(*sums))
 
     def subtract(self, model: np.ndarray) -> float:
-        """Turn the data into residuals, and return chi2."""
-        np.subtract(self.data, model, out=self.data)
+        """Turn the data into residuals, and return chi2.
+
+        The phase of the gains is taken out of them, but not the amplitude, so the weights hold.
+        """
+        if (gains := self.baselines.gains) is not None:
+            sizes = np.abs(gains)[:, None, None]
+            self.data[:] = self.data * (sizes / gains[:, None, None]) - sizes * model
+        else:
+            np.subtract(self.data, model, out=self.data)
         return _power(self.baselines.known, *self._cells())
 
 
@@ -125,6 +145,8 @@ def put_model(
 ) -> None:  # fmt: skip
     """Fill the `channels` of [row, channel, correlation] with that sky, unpolarised."""
     planes = model_planes(baselines, image, grid, gridder)
+    if baselines.shares is not None:
+        planes *= baselines.shares
     _fill(model, planes, baselines.delay, baselines.per_metre, channels, parallel)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from .compress import Compressed
+from .compress import Compressed, Pointing
 
 
 def smoothed(image: np.ndarray, sigma_pixels: float, picks: tuple[np.ndarray, ...]) -> np.ndarray:
@@ -33,4 +33,5 @@ def tapered(data: Compressed, sigma_pixels: float, factor: int) -> Compressed:
         smoothed(data.dirty, sigma_pixels, pixels),
         smoothed(data.beam, sigma_pixels, lags),
     )
-    return Compressed(grid, dirty, beam, data.sums)
+    pointings = (Pointing(beam, data.response[::factor, ::factor]),) if data.pointings else ()
+    return Compressed(grid, dirty, beam, data.sums, 0.0, pointings)

@@ -37,14 +37,19 @@ def adapted(
 
     If none beats `plain`, the prior stays uniform. `quick` makes one pass, with the usual power.
     """
-    lens, floor = plain.system.plane.lens, max(noise_level(plain.rough.values), _LOWEST_LEVEL)
+    lens, floors = (
+        plain.system.plane.lens,
+        [max(noise_level(s), _LOWEST_LEVEL) for s in plain.outlines],
+    )
     best = (0.0, inverter, plain)
 
     def attempt(power: float, earlier: Solution, guess: float = 0.0) -> None:
         nonlocal best
-        source = earlier.rough.values
-        stiffness = np.hypot(np.maximum(source, 0.0) / np.abs(source).max(), floor) ** -power
-        weighted = inverter.with_stiffness(stiffness)
+        levels = [
+            np.hypot(np.maximum(source, 0.0) / np.abs(source).max(), floor)
+            for source, floor in zip(earlier.outlines, floors, strict=True)
+        ]
+        weighted = inverter.with_stiffness(np.concatenate(levels) ** -power)
         with contextlib.suppress(EvaluationError):
             solution = weighted.invert(lens, None, guess, inverter.layout.quick_logdet)
             if solution.logevidence > best[2].logevidence:

@@ -66,7 +66,7 @@ def images_outside(inverter: Inverter, solution: Solution, beam: Beam) -> Outsid
     seen, brightness = seen_triangles(plane, inverter.layout.stride * cell), np.zeros(wanted.shape)
     brightness[wanted] = plane.mesh.interpolation(rays[wanted], seen) @ trusted
     significance = beam.restore(brightness * (step * cell) ** 2, step * cell)
-    significance *= math.sqrt(inverter.data.total_weight)
+    significance *= math.sqrt(inverter.data.total_weight) * inverter.data.response.mean()
     notable = (brightness > _CORE * peak) | ((brightness > 0) & (significance > _NOTABLE))
     top = np.unravel_index(significance.argmax(), significance.shape)
     return Outside(points[notable], float(significance[top]), points[top])

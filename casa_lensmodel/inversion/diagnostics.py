@@ -56,15 +56,20 @@ def data_notices(data: Compressed, mask: np.ndarray) -> list[Notice]:
     return notices
 
 
-def fit_notices(measured: Fitted, beam: Beam) -> list[Notice]:
-    """What the model leaves unexplained. The residuals are judged by the noise that they show."""
+def fit_notices(
+    measured: Fitted, beam: Beam, scatter: float = 0.0, nplanes: int = 1
+) -> list[Notice]:
+    """What the model leaves unexplained. The residuals are judged by the noise that they show.
+
+    For the worst of several planes, `scatter` is chi2 for each datum of them all.
+    """
     notices, data, solution = [], measured.inverter.data, measured.solution
     ndata = 2 * data.sums.nvis
     # Each of the source's degrees of freedom takes 1 from chi2. At the best strength, the prior's
     # penalty is their number.
     absorbed = min(solution.system.penalty(solution.brightness), solution.nsource, ndata / 2)
-    reduced = solution.chi2 / ndata
-    reduced = max(reduced, min(solution.chi2 / (ndata - absorbed), 1.0))
+    reduced = scatter or solution.chi2 / ndata
+    reduced = max(reduced, min(reduced * ndata / (ndata - absorbed), 1.0))
     if abs(reduced - 1) > max(_CHI2_TOLERANCE, 5 * math.sqrt(2 / ndata)):
         message = (
             f"chi2 is {reduced:.3g} for each datum, not 1: the weights are not 1/sigma^2, or the "
@@ -73,7 +78,7 @@ def fit_notices(measured: Fitted, beam: Beam) -> list[Notice]:
         )
         notices.append(Notice("chi2_off", message))
     significance = np.abs(measured.significance) / math.sqrt(max(reduced, 1e-30))
-    nbeams = max(significance.size * (data.grid.cell_arcsec / beam.width) ** 2, 1.0)
+    nbeams = nplanes * max(significance.size * (data.grid.cell_arcsec / beam.width) ** 2, 1.0)
     if significance.max() > max(5.0, math.sqrt(2 * math.log(nbeams / _FALSE_ALARMS))):
         pixel = np.unravel_index(significance.argmax(), significance.shape)
         dra, ddec = data.grid.positions(np.array(pixel))

@@ -130,10 +130,24 @@ class Inverter:
         # Unless the device was asked for, they leave it alone; each would take some of its memory.
         nufft = self.gridder.name if self.options.nufft == "gpu" else "ducc0"
         options = replace(self.options, nthreads=1, nufft=nufft)
-        make = partial(Inverter, self.data, self.mask, options, None, self.light)
+        make = partial(_rebuilt, self.data, self.mask, options, self.light, self.emphasis)
         nbytes = _BYTES_PER_VERTEX * len(self.stiffness) + 4 * self.data.beam.nbytes
         dense = self.layout.logdet == "exact" or self.options.solver == "dense"
         return Kit(self._name, self, make, nbytes + dense * 32.0 * len(self.stiffness) ** 2)
+
+    @property
+    def parts(self) -> list[Inverter]:
+        """One for each source."""
+        return [self]
+
+    def showing(self, other: Inverter) -> Inverter:
+        """The data of `other`, which has the same mask, with this one's mesh and prior."""
+        both = copy.copy(other)
+        both.pixels, both.emphasis, both.stiffness = self.pixels, self.emphasis, self.stiffness
+        return both
+
+    def systems(self, plane: SourcePlane, strength: float) -> list[System]:
+        return [System(self.term, plane, strength)]
 
     def with_stiffness(self, stiffness: np.ndarray) -> Inverter:
         """The same problem, with the prior weighted by `stiffness` at each vertex."""
@@ -199,3 +213,11 @@ class Inverter:
         image = np.zeros(self.mask.shape)
         image[self.mask] = solution.system.plane.lensing @ solution.brightness
         return image * self.data.grid.cell_arcsec**2
+
+
+def _rebuilt(
+    data: Compressed, mask: np.ndarray, options: Options, light: Light | None, emphasis: np.ndarray
+) -> Inverter:
+    inverter = Inverter(data, mask, options, None, light)
+    inverter.emphasis = emphasis
+    return inverter

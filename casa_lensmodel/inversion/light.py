@@ -67,11 +67,10 @@ class _Terms:
         return amounts
 
 
-def _settled(
-    data: Compressed, covariance: Covariance, components: Sequence[Component], cleaned: Cleaned
-) -> list[Component]:
-    """Least squares, with the rest of the sky as CLEAN has it."""
+def settled(data: Compressed, components: Sequence[Component], cleaned: Cleaned) -> list[Component]:
+    """A first estimate by least squares, with the rest of the sky as CLEAN has it."""
     beam, positions = cleaned.beam, data.grid.all_positions().reshape(*data.grid.shape, 2)
+    covariance = Covariance(data)
     others, found = cleaned.model / data.response, []
     for each in components:
         own = np.linalg.norm(positions - each.place, axis=-1) < 1.3 * (beam.major + each.fwhm)
@@ -101,11 +100,10 @@ class Light:
     """
 
     def __init__(
-        self, data: Compressed, mask: np.ndarray, components: Sequence[Component], cleaned: Cleaned
+        self, data: Compressed, mask: np.ndarray, components: Sequence[Component], beam: Beam
     ) -> None:
-        covariance, self._beam = Covariance(data), cleaned.beam
-        self.components = _settled(data, covariance, components, cleaned)
-        terms = self._terms = _Terms(data, covariance, self.components, cleaned.beam)
+        covariance, self._beam, self.components = Covariance(data), beam, list(components)
+        terms = self._terms = _Terms(data, covariance, components, beam)
         self.first = terms.image(terms.first(self.components))
         whole, explained = data.dirty * data.response, covariance.of_image(self.first)
         power = data.sums.power - float(np.vdot(self.first, 2 * whole - explained))

@@ -89,7 +89,7 @@ class Measurements(Fitted):
         self.sigma = np.sqrt(np.mean(self._draws**2, axis=0))
         self.region = detected_region(self.plane.mesh, solution.brightness, self.sigma)
         self.seen = seen_triangles(self.plane, inverter.layout.stride * self._cell)
-        fluxes = self._photometry(self.plane).fluxes(solution.brightness)
+        fluxes = self.photometry(self.plane).fluxes(solution.brightness)
         self.magnification, self.lensed_flux, self.source_flux = fluxes.tolist()
         lenses = [lens for ends in excursions for lens in ends]
         near = in_threads(self._neighbour, lenses, min(inverter.nthreads, _MOST_NEIGHBOURS))
@@ -106,9 +106,9 @@ class Measurements(Fitted):
         except EvaluationError:
             return None
         source, seen = near.rough.values, seen_triangles(plane, inverter.layout.stride * self._cell)
-        return _Neighbour(plane.mesh, seen, source, self._photometry(plane).fluxes(source))
+        return _Neighbour(plane.mesh, seen, source, self.photometry(plane).fluxes(source))
 
-    def _photometry(self, plane: SourcePlane) -> Photometry:
+    def photometry(self, plane: SourcePlane) -> Photometry:
         return Photometry.of(plane, self.region, self._cell, self.inverter.layout.stride)
 
     def unlensed(self) -> list[dict[str, Any]]:
@@ -129,7 +129,7 @@ class Measurements(Fitted):
 
     def flux_errors(self) -> dict[str, float]:
         """From the source's noise, and from the uncertainty of the lens."""
-        photometry, source = self._photometry(self.plane), self.solution.brightness
+        photometry, source = self.photometry(self.plane), self.solution.brightness
         best = photometry.fluxes(source)
         variance = np.mean(
             [(photometry.fluxes(source + draw) - best) ** 2 for draw in self._draws], 0

@@ -77,6 +77,16 @@ class Solution:
         change = self._solver.solve(system, system.rhs - system.apply(start), goal)
         return replace(change, values=start + change.values)
 
+    @property
+    def parts(self) -> list[Solution]:
+        """One for each source."""
+        return [self]
+
+    @property
+    def outlines(self) -> list[np.ndarray]:
+        """A rough brightness for each mesh."""
+        return [self.rough.values]
+
     @lazy
     def final(self) -> Solved:
         """The source, solved until the residual is within the tolerance both of the right-hand

@@ -10,7 +10,7 @@ from scipy import ndimage
 from ..errors import InputError, Notice
 from ..fourier.compress import Compressed
 
-_DETECTION = 5.0
+DETECTION = 5.0
 
 
 def robust_rms(image: np.ndarray) -> float:
@@ -61,11 +61,9 @@ def noise_scale(data: Compressed) -> float:
     return math.sqrt(data.sums.power / (2 * data.sums.nvis))
 
 
-def require_emission(data: Compressed, mask: np.ndarray, *, insist: bool = True) -> list[Notice]:
-    """Refuse a mask that holds only noise, or only sidelobes; without `insist`, just say so."""
-    zero, scale, best = data.grid.shape, noise_scale(data), 0.0
-    if not scale > 0:
-        raise InputError("every selected visibility is zero; check datacolumn and the selection.")
+def significance(data: Compressed, mask: np.ndarray) -> float:
+    """Of the brightest emission in the mask, in sigma."""
+    zero, scale, best = data.grid.shape, noise_scale(data) or math.inf, 0.0
     for sigma in (0, 2, 6):
         # Smoothing brings out extended emission that is faint in each beam.
         reach = min(8 * sigma, min(zero) - 1)
@@ -74,10 +72,17 @@ def require_emission(data: Compressed, mask: np.ndarray, *, insist: bool = True)
         if variance > 1e-3 * data.total_weight:
             peak = ndimage.gaussian_filter(data.dirty, sigma)[mask].max()
             best = max(best, peak / (scale * math.sqrt(variance)))
+    return best
+
+
+def require_emission(data: Compressed, mask: np.ndarray, *, insist: bool = True) -> list[Notice]:
+    """Refuse a mask that holds only noise, or only sidelobes; without `insist`, just say so."""
+    if not noise_scale(data) > 0:
+        raise InputError("every selected visibility is zero; check datacolumn and the selection.")
     inside, outside = data.dirty[mask].max(), data.dirty[~mask]
-    if best < _DETECTION:
+    if (best := significance(data, mask)) < DETECTION:
         cause = f"its brightest point is only {best:.1f} times the noise"
-    elif outside.size and inside < min(0.7 * outside.max(), _DETECTION * robust_rms(outside)):
+    elif outside.size and inside < min(0.7 * outside.max(), DETECTION * robust_rms(outside)):
         cause = "it is fainter than the sidelobes around it"
     else:
         return []

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 # A release that changes any remembered answer raises this, and starts from an older file's lens.
 CHECKPOINT_FORMAT = 1
-_MOST_PROBLEMS = 8  # one run may widen its mask, find neighbours and calibrate its data
+_MOST_PROBLEMS = 12  # one run may widen its mask, find neighbours and calibrate its data
 
 
 class Checkpoint:
@@ -46,9 +46,16 @@ class Checkpoint:
 
     def memory(self, inverter: Inverter) -> dict[str, Any]:
         """What is known of this problem; answers that are put in it are saved."""
-        mask, numbers = hashlib.sha256(inverter.mask.tobytes()).hexdigest(), _numbers(inverter)
+        mask, numbers = (
+            hashlib.sha256(b"".join(part.mask.tobytes() for part in inverter.parts)).hexdigest(),
+            [x for part in inverter.parts for x in _numbers(part)],
+        )
         for problem in self._problems:
-            if problem["mask"] == mask and np.allclose(problem["data"], numbers, 1e-9, 1e-9):
+            if (
+                problem["mask"] == mask
+                and len(problem["data"]) == len(numbers)
+                and np.allclose(problem["data"], numbers, 1e-9, 1e-9)
+            ):
                 log.info("Resuming from %s: %d steps are known", self.path, len(problem["memory"]))
                 return problem["memory"]
         if self._found:

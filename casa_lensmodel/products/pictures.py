@@ -16,17 +16,21 @@ _FLAT_SKY_ARCSEC = 3600.0  # beyond this, the source's image keeps the origin as
 PICTURES = ("source", "source.sigma", "model", "dirty", "psf", "residual")
 
 
+def source_grid(measured: Measurements, origin: Direction) -> SkyGrid:
+    centre, side, cell = source_window(measured.plane.mesh, measured.region)
+    if (far := float(np.hypot(*centre))) > _FLAT_SKY_ARCSEC:
+        centre, cell = np.zeros(2), cell + 2 * far / side
+    return SkyGrid.at(origin.shifted(*centre), (side, side), cell, origin)
+
+
 def pictures_of(
     measured: Measurements, data: Compressed, sky: SkyGrid, origin: Direction, beam: Beam
 ) -> dict[str, Picture]:
     """By the names in `PICTURES`."""
-    centre, side, cell = source_window(measured.plane.mesh, measured.region)
-    if (far := float(np.hypot(*centre))) > _FLAT_SKY_ARCSEC:
-        centre, cell = np.zeros(2), cell + 2 * far / side
-    behind = SkyGrid.at(origin.shifted(*centre), (side, side), cell, origin)
+    grid = (behind := source_grid(measured, origin)).grid
     source, sigma = (
-        Picture(behind, values.reshape(side, side) * cell**2, "Jy/pixel")
-        for values in measured.source_at(behind.grid.all_positions())
+        Picture(behind, values.reshape(grid.shape) * grid.cell_arcsec**2, "Jy/pixel")
+        for values in measured.source_at(grid.all_positions())
     )
     dirty = (data.dirty / data.total_weight, data.psf, measured.residual)
     lensed = [Picture(sky, pixels, "Jy/beam", beam) for pixels in dirty]

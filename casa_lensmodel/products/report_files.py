@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..report.figures import house_style, make_figure
+from ..report.figures import NEEDS, house_style, make_figure
 from ..report.page import make_page
 from ..report.scan_page import make_scan_page
 from .saved import read_run, read_scan
@@ -18,6 +18,7 @@ def write_report(shelf: Shelf, call: str) -> None:
     run, pictures = read_run(shelf.stem), {}
     wanted = {"summary": True, "corner": "covariance" in run.result}
     wanted["history"] = bool(run.result["drawing"].get("history"))
+    wanted |= {name: key in run.result for name, key in NEEDS.items()}
     with house_style():
         for name in filter(wanted.get, wanted):
             (figure := make_figure(run, name)).set_dpi(_DPI)

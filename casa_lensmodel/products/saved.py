@@ -8,14 +8,15 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 
-from ..casa.images import SkyImage
+from ..casa.images import SkyImage, stokes_means
 from ..errors import InputError
 from ..lens.file import read_content, read_lens
 from ..prepare.beam import Beam
 from ..report.run import SCAN_IMAGES, Map, Run
 from ..sky import Direction
 
-_IMAGES = ("dirty", "residual", "model", "mask", "source", "source.sigma")
+_IMAGES = ("dirty", "residual", "model", "source", "source.sigma")
+_MOMENTS = ("source.mom0", "source.mom1", "source.mom2")
 
 
 def _map(image: SkyImage) -> Map:
@@ -50,7 +51,12 @@ def read_run(stem: Path) -> Run:
         raise InputError(f"{path('lens.json')} is not a task's result; run lensinvert or lensfit.")
     lens = read_lens(result)[0]
     origin = Direction.parse(lens.origin, "origin")
-    images = {name: SkyImage.read(path(name), origin, union=name == "mask") for name in _IMAGES}
+    prefix = "mfs." * ("mfs.source" in result["products"])
+    names = {name: prefix + name for name in _IMAGES} | {"mask": "mask"}
+    names |= {name: name for name in _MOMENTS if "spectrum" in result}
+    images = {
+        key: SkyImage.read(path(name), origin, union=key == "mask") for key, name in names.items()
+    }
     samples = None
     if "effective_samples" in result and path("samples.fits").exists():
         samples = {
@@ -58,4 +64,10 @@ def read_run(stem: Path) -> Run:
         }
     maps, beam = {name: _map(image) for name, image in images.items()}, images["dirty"].beam
     assert beam is not None
+    if "polarisation" in result:
+        for name, cube in (("stokes", "source"), ("stokes.sigma", "source.sigma")):
+            for letter, pixels in zip(
+                "IQUV", stokes_means(path(cube), squares="sigma" in name), strict=True
+            ):
+                maps[f"{name}.{letter}"] = replace(maps["source"], pixels=pixels)
     return Run(stem.name, result, lens, maps, beam, samples)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
 from ..casa.access import held_by_casa
 from ..casa.derived_set import set_author
+from ..casa.gain_table import gains_author
 from ..casa.images import Picture, image_author, stamp_image
 from ..casa.observation import Observation
 from ..errors import InputError
@@ -25,6 +27,7 @@ _MAY_REPLACE = {
 _AUTHORS: dict[str, Callable[[Path], tuple[str, bool]]] = {
     "json": lens_file_author,
     "fits": tables_author,
+    "gcal": gains_author,
     "residualvis": set_author,
     "outputvis": set_author,
     "plotfile": plot_author,
@@ -82,9 +85,12 @@ class Shelf:
         return path.exists() and _author(kind, path) == (self.task, True)
 
     def discard(self, kind: str) -> None:
-        """Remove a file that describes an earlier run, unless it is edited or not a task's."""
-        if self.path(kind).is_file() and _author(kind, self.path(kind))[1]:
-            self.path(kind).unlink()
+        """Remove what describes an earlier run, unless it is edited, in use or not a task's."""
+        if (path := self.path(kind)).exists() and _author(kind, path)[1]:
+            if path.is_symlink() or path.is_file():
+                path.unlink()
+            elif not held_by_casa(path):
+                shutil.rmtree(path)
 
     def _objection(self, kind: str, path: Path) -> str:
         if held_by_casa(path):
@@ -92,7 +98,11 @@ class Shelf:
         author, unedited = _author(kind, path)
         # Not even `overwrite` deletes what may be the only copy of an observation.
         is_image = (path / "logtable").is_dir() and kind.rpartition(".")[2] not in _AUTHORS
-        if not author and path.is_dir() and not is_image:
+        is_gains = kind.endswith("gcal") and (path / "table.info").is_file()
+        is_gains = is_gains and "Type = Calibration" in (path / "table.info").read_text(
+            errors="replace"
+        )
+        if not author and path.is_dir() and not (is_image or is_gains):
             return "is a folder or a Measurement Set that no task here made; remove it yourself, or"
         if self._overwrite or (unedited and author in _MAY_REPLACE.get(self.task, [self.task])):
             return ""

@@ -23,18 +23,18 @@ class VisibilityOutputs:
         self, observation: Observation, shelf: Shelf, savemodel: str,
         residualvis: str | list[str],
     ) -> None:  # fmt: skip
-        self._sets, self._shelf, self._task = observation.sets, shelf, shelf.task
+        sets, self._shelf, self._task = observation.sets, shelf, shelf.task
         self._in_place = savemodel == "modelcolumn"
         names = [residualvis] if isinstance(residualvis, str) else residualvis
         self._paths = [Path(name).expanduser().absolute() for name in names if name]
-        if self._paths and not len(set(self._paths)) == len(self._paths) == len(self._sets):
+        if self._paths and not len(set(self._paths)) == len(self._paths) == len(sets):
             raise InputError(
                 f"residualvis is {residualvis!r}; give a different name for each of the "
-                f"{len(self._sets)} Measurement Set(s)."
+                f"{len(sets)} Measurement Set(s)."
             )
-        for ms in self._sets if self._in_place else []:
+        for ms in sets if self._in_place else []:
             require_room(ms)
-        for ms, path in zip(self._sets, self._paths, strict=False):
+        for ms, path in zip(sets, self._paths, strict=False):
             shelf.claim("residualvis", path)
             folder = next(parent for parent in path.parents if parent.exists())
             size = 2 * column_bytes(ms) * sum(ms.selected_rows.values()) / ms.nrows
@@ -44,22 +44,24 @@ class VisibilityOutputs:
             {"residualvis": self._paths[0] if one else self._paths} if self._paths else {}
         )
 
-    def write(self, predictor: Predictor, chi2: float, sums: Sums) -> list[Notice]:
+    def write(
+        self, observation: Observation, predictor: Predictor, chi2: float | None, sums: Sums
+    ) -> list[Notice]:
         """Each pass finds chi2 afresh, which checks the `chi2` of the compressed data."""
         notices: list[Notice] = []
         totals = []
         if self._paths:
             totals.append(0.0)
-            for ms, path in zip(self._sets, self._paths, strict=True):
+            for ms, path in zip(observation.sets, self._paths, strict=True):
                 with self._shelf.staged("residualvis", path) as stage:
                     totals[-1] += write_residual_set(ms, predictor, stage, self._task)
         if self._in_place:
             totals.append(0.0)
-            for ms in self._sets:
+            for ms in observation.sets:
                 share, more = write_model(ms, predictor)
                 totals[-1], notices = totals[-1] + share, notices + more
         for total in totals:
-            if not abs(total - chi2) < 0.01 + 1e-7 * sums.power:
+            if chi2 is not None and not abs(total - chi2) < 0.01 + 1e-7 * sums.power:
                 message = (
                     f"The visibilities give chi2={total:.2f}, and the compressed data {chi2:.2f}. "
                     "The data, flags or weights may have changed while the task ran, or the "

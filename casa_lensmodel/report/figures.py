@@ -10,21 +10,29 @@ from matplotlib import rc_context, style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..errors import unknown
-from . import maps, plots, scan_maps
+from ..errors import InputError, unknown
+from . import cube_panels, gain_panels, maps, plots, scan_maps
 from .run import Run
 
 _PANELS: dict[str, Callable[[Axes, Run], None]] = {
     "data": maps.data, "model": maps.model, "residual": maps.residual, "uv": plots.uv,
     "lensed": maps.lensed, "source": maps.source, "snr": maps.snr, "histogram": plots.histogram,
     "history": plots.history, "evidence": scan_maps.evidence, "sensitivity": scan_maps.sensitivity,
-    "kappa": scan_maps.kappa, "kappa_snr": scan_maps.kappa_snr,
+    "kappa": scan_maps.kappa, "kappa_snr": scan_maps.kappa_snr, "phases": gain_panels.phases,
+    "amplitudes": gain_panels.amplitudes, "spectrum": cube_panels.spectrum,
+    "magnification": cube_panels.magnification, "mom0": cube_panels.mom0, "mom1": cube_panels.mom1,
+    "vectors": cube_panels.vectors, "circular": cube_panels.circular,
 }  # fmt: skip
 _SHEETS = {
     "summary": list(_PANELS)[:8],
     "subhalo": ["lensed", "residual", "evidence", "sensitivity"],
     "potential": ["lensed", "residual", "kappa", "kappa_snr"],
+    "gains": ["phases", "amplitudes"],
+    "cube": ["spectrum", "magnification", "mom0", "mom1"],
+    "polarisation": ["vectors", "circular"],
 }
+NEEDS = {"gains": "selfcal", "cube": "spectrum", "polarisation": "polarisation"}  # result keys
+_WIDE = ("uv", "histogram", "history", "phases", "amplitudes", "spectrum", "magnification")
 SCAN_OF = {name: mode for mode in ("subhalo", "potential") for name in [mode, *_SHEETS[mode][2:]]}
 FIGURES = (*_SHEETS, *_PANELS, "corner")
 # In inches: a panel with its labels fills one column of a journal.
@@ -50,6 +58,9 @@ class _Figure(Figure):
 def make_figure(run: Run, name: str) -> Figure:
     if name not in FIGURES:
         raise unknown("figure", name, FIGURES)
+    for sheet, key in NEEDS.items():
+        if name in (sheet, *_SHEETS[sheet]) and key not in run.result:
+            raise InputError(f"the figure {name!r} needs a run whose result has {key!r}.")
     with house_style():
         if name == "corner":
             side = 1.6 + 0.7 * len(run.result.get("covariance", {}).get("keys", "x"))
@@ -64,7 +75,7 @@ def make_figure(run: Run, name: str) -> Figure:
                 k % columns * _WIDTH + _LEFT,
                 (rows - 1 - k // columns) * _HEIGHT + _BELOW,
             )
-            across = _SIDE + 0.55 * (each in ("uv", "histogram", "history"))
+            across = _SIDE + 0.55 * (each in _WIDE)
             box = (left / width, bottom / height, across / width, _SIDE / height)
             _PANELS[each](figure.add_axes(box), run)
         return figure

@@ -101,11 +101,16 @@ def lensed(axes: Axes, run: Run) -> None:
     sky(axes, run, values, "Lensed source", unit, **style)
     for each in run.result.get("unlensed", []):
         axes.plot(each["dra"], each["ddec"], "o", ms=9, mfc="none", mec="white", mew=0.6)
-        look = {"textcoords": "offset points", "color": "white", "ha": "center", "size": 6}
+        look: dict[str, Any] = {
+            "textcoords": "offset points",
+            "color": "white",
+            "ha": "center",
+            "size": 6,
+        }
         axes.annotate("not lensed", (each["dra"], each["ddec"]), (0, 6), **look)
 
 
-def _behind(axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **style: Any) -> None:
+def behind(axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **style: Any) -> None:
     on = run.maps["source"]
     _show(axes, on, values, title, unit, **style)
     _lines(axes, run.curves[1])
@@ -123,10 +128,10 @@ def _behind(axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **s
 
 def source(axes: Axes, run: Run) -> None:
     values, unit, style = _brightness(run.maps["source"])
-    _behind(axes, run, values, "Source", unit, **style)
+    behind(axes, run, values, "Source", unit, **style)
 
 
 def snr(axes: Axes, run: Run) -> None:
     values, sigma = run.maps["source"].pixels, run.maps["source.sigma"].pixels
     ratio = np.divide(values, sigma, out=np.zeros_like(values), where=sigma > 0)
-    _behind(axes, run, ratio, "Source over its error", "signal-to-noise", cmap="viridis", vmin=0)
+    behind(axes, run, ratio, "Source over its error", "signal-to-noise", cmap="viridis", vmin=0)

@@ -8,6 +8,7 @@ from typing import Any
 from ..lens.keys import RANGES, range_of, split
 from .html import note, page, picture, table, verdict, with_error
 from .run import Run
+from .sections import further_sections
 
 _MEANINGS = {
     "thetaE": "Einstein radius", "kappa0": "normalisation", "slope": "density slope",
@@ -61,6 +62,11 @@ def _numbers(run: Run) -> str:
         if key in result:
             value, error = result[key] and scale * result[key], scale * (errors.get(key) or 0)
             rows.append((label, f"{with_error(value, error)} {unit}"))
+    if "spectralindex" in result:
+        index = with_error(result["spectralindex"], result["spectralindex_error"])
+        rows.append(("spectral index", f"{index}; fluxes are at {result['reffreq'] / 1e9:.5g} GHz"))
+    if "primary_beam" in result:
+        rows.append(("primary beam", f"{result['primary_beam']:.3f}; the fluxes are corrected"))
     rows += [
         ("χ² per datum", f"{result['chi2'] / result['ndata']:.4f}, of {result['ndata']:,} data"),
         ("largest residual", f"{result['residual_peak']:.1f} σ"),
@@ -70,20 +76,6 @@ def _numbers(run: Run) -> str:
         ("noise", f"{1e6 * result['drawing']['noise']:.3g} µJy/beam"),
     ]
     return f'<div id="numbers"><h2>The source and the fit</h2>{table(rows)}</div>'
-
-
-def _unlensed(result: Mapping[str, Any]) -> str:
-    rows = [
-        [
-            with_error(1e3 * each["flux"], 1e3 * each["errors"]["flux"]),
-            *(with_error(each[key], each["errors"][key]) for key in ("dra", "ddec")),
-            f"{each['fwhm']:.3g}″ × {each['fwhm'] * each['q']:.3g}″ at {each['pa']:.0f}°"
-            if each["fwhm"] else "a point",
-        ]
-        for each in result.get("unlensed", [])
-    ]  # fmt: skip
-    listed = table(rows, ["mJy", "east (arcsec)", "north (arcsec)", "shape"])
-    return f'<div id="unlensed"><h2>Light that is not lensed</h2>{listed}</div>' * bool(rows)
 
 
 def _modes(result: Mapping[str, Any]) -> str:
@@ -107,7 +99,7 @@ def make_page(run: Run, pictures: Mapping[str, bytes], call: str) -> str:
     parts = _verdict(result)
     parts += [picture("summary", pictures["summary"], "Data, model, residual and source")]
     parts += [note(_SUMMARY), f'<div class="row">{lens_table(run)}{_numbers(run)}</div>']
-    parts.append(_unlensed(result))
+    parts += further_sections(result, pictures)
     if "alternatives" in result:
         parts.append(_modes(result))
     parts.append('<div class="row">')

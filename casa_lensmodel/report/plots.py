@@ -14,7 +14,7 @@ from ..lens.keys import range_of, wrapped
 from .maps import prefixed
 from .run import Run
 
-_BLUE, _ORANGE = "#0072b2", "#d55e00"
+BLUE, ORANGE = "#0072b2", "#d55e00"
 _SYMBOLS = {
     "thetaE": r"$\theta_\mathrm{E}$", "slope": r"$\gamma$", "q": "$q$", "pa": "PA",
     "dra": "east", "ddec": "north", "shear": r"$\Gamma$", "shear_pa": r"PA$_\Gamma$",
@@ -22,23 +22,23 @@ _SYMBOLS = {
 _MOST_DOTS = 600
 
 
-def _absent(axes: Axes, text: str) -> None:
+def absent(axes: Axes, text: str) -> None:
     axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes)
     axes.set_axis_off()
 
 
 def uv(axes: Axes, run: Run) -> None:
     if not (profile := run.result["drawing"].get("uv")):
-        return _absent(axes, "Visibilities are measured\nonly with report=True")
+        return absent(axes, "Visibilities are measured\nonly with report=True")
     lengths, data, model, error = (
         np.array(profile[key], float) for key in ("wavelengths", "data", "model", "error")
     )
     scale, prefix = prefixed(model.max())
     per, unit = (1e6, "Mλ") if lengths.max() > 2e6 else (1e3, "kλ")
     label = "data" if profile["share"] == 1 else f"{100 * profile['share']:.2g}% of the data"
-    axes.plot(lengths / per, scale * model, color=_ORANGE, lw=1, label="model")
+    axes.plot(lengths / per, scale * model, color=ORANGE, lw=1, label="model")
     axes.errorbar(
-        lengths / per, scale * data, scale * error, fmt="o", ms=2, lw=0.7, color=_BLUE,
+        lengths / per, scale * data, scale * error, fmt="o", ms=2, lw=0.7, color=BLUE,
         label=f"{label}, in phase with it",
     )  # fmt: skip
     if 0 < 30 * model.min() < model.max():
@@ -57,7 +57,7 @@ def histogram(axes: Axes, run: Run) -> None:
     ]
     inside, top = mask.pixels[np.ix_(*picks)] > 0.5, max(5.0, float(np.abs(values).max()))
     edges, fine = np.linspace(-top, top, 51), np.linspace(-5, 5, 201)
-    for where, key, colour in ((inside, "in", _ORANGE), (~inside, "out", _BLUE)):
+    for where, key, colour in ((inside, "in", ORANGE), (~inside, "out", BLUE)):
         if where.any():
             label = f"{key}side the mask, rms {run.result[f'residual_rms_{key}'] or 0:.2f}"
             axes.stairs(
@@ -75,8 +75,8 @@ def histogram(axes: Axes, run: Run) -> None:
 def history(axes: Axes, run: Run) -> None:
     """The strength differs between stages, so each is measured from its own best."""
     if not (steps := run.result["drawing"].get("history")):
-        return _absent(axes, "No search was recorded")
-    done, colours = 0, {"descent": _BLUE, "anneal": _BLUE, "peak": _ORANGE}
+        return absent(axes, "No search was recorded")
+    done, colours = 0, {"descent": BLUE, "anneal": BLUE, "peak": ORANGE}
     for stage, group in itertools.groupby(steps, lambda step: step[0]):
         values = np.array([value for _, value in group])
         numbers, done = done + 1 + np.arange(len(values)), done + len(values)
@@ -93,7 +93,7 @@ def _ellipses(axes: Axes, middle: np.ndarray, covariance: np.ndarray) -> None:
     turn = np.exp(2j * np.pi * np.linspace(0, 1, 60))
     circle = np.column_stack([turn.real, turn.imag]) * np.sqrt(np.maximum(values, 0)) @ vectors.T
     for radius, alpha in ((2.486, 0.25), (1.515, 0.5)):
-        axes.add_artist(patches.Polygon(middle + radius * circle, color=_BLUE, alpha=alpha, lw=0))
+        axes.add_artist(patches.Polygon(middle + radius * circle, color=BLUE, alpha=alpha, lw=0))
 
 
 def _short(key: str) -> str:
@@ -103,7 +103,7 @@ def _short(key: str) -> str:
 def corner(figure: Figure, run: Run) -> None:
     """Offsets from the best lens. Nested samples, if there are any, are drawn over the Gaussian."""
     if "covariance" not in run.result:
-        return _absent(figure.add_subplot(), "No errors were computed")
+        return absent(figure.add_subplot(), "No errors were computed")
     keys, matrix = run.result["covariance"]["keys"], np.array(run.result["covariance"]["matrix"])
     units = [range_of(key).unit.replace("arcsec", "mas") for key in keys]
     scales = np.array([1e3 if unit == "mas" else 1.0 for unit in units])
@@ -134,19 +134,19 @@ def corner(figure: Figure, run: Run) -> None:
         axes.set(xlim=(-reaches[column], reaches[column]), xticks=[], yticks=[])
         if row == column:
             x = np.linspace(-reaches[row], reaches[row], 80)
-            axes.plot(x, stats.norm.pdf(x, 0, reaches[row] / 3.6), color=_BLUE, lw=1)
+            axes.plot(x, stats.norm.pdf(x, 0, reaches[row] / 3.6), color=BLUE, lw=1)
             axes.set_title(f"{run.lens.get(keys[row]):.5g}")
             if dots is not None:
                 axes.stairs(
                     *np.histogram(offsets[:, row], x[::4], weights=weights, density=True),
-                    color=_ORANGE,
+                    color=ORANGE,
                 )
             axes.set_ylim(bottom=0)
         else:
             _ellipses(axes, np.zeros(2), matrix[np.ix_(pair, pair)])
             axes.set_ylim(-reaches[row], reaches[row])
             if dots is not None:
-                axes.plot(*dots[:, pair].T, ".", ms=0.8, color=_ORANGE)
+                axes.plot(*dots[:, pair].T, ".", ms=0.8, color=ORANGE)
         for axis, k, outer in (
             (axes.xaxis, column, row == n - 1),
             (axes.yaxis, row, column == 0 < row),

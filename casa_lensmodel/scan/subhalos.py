@@ -141,7 +141,7 @@ class SubhaloScan:
         ranked = sorted(found + candidates, key=lambda each: (not each.significant, -each.gain))
         result = {"candidates": [each.to_dict() for each in ranked]}
         maps = {"evidence": (first.gain, "")}
-        maps["sensitivity"] = (scan.sensitivity(self.threshold), "solMass")
+        maps["sensitivity"] = (scan.sensitivity(self.threshold), "M0")
         message = (
             f"The scan stops at {MOST_FOUND} subhaloes. So many more often mean that the smooth "
             "lens, the calibration or the weights are wrong. To go on, scan this result."
@@ -181,13 +181,13 @@ class SubhaloScan:
         def compute() -> str:
             solution = objective.at(base.vector, base.strength)
             scan = LinearScan.run(objective, base.vector, solution, self.family, journal.advance)
-            return base64.b64encode(np.array([scan.seen, scan.expected], "<f4")).decode()
+            return base64.b64encode(np.array([scan.seen, scan.expected], "<f4").tobytes()).decode()
 
         packed = base64.b64decode(journal.recall("map", [*base.vector, base.strength], compute))
         return LinearScan(*np.frombuffer(packed, "<f4").reshape(2, len(MASSES), -1).astype(float))
 
     def _peaks(self, scan: LinearScan) -> list[Candidate]:
-        pixels, gain, peaks = self.objective.inverter.pixels, scan.gain, []
+        pixels, gain, peaks = self.objective.inverter.pixels, scan.gain, list[Candidate]()
         while len(peaks) < _LISTED and gain.max() >= 0:
             rung = scan.seen[:, (top := gain.argmax())].argmax()
             halo = self.family.halo(MASSES[rung], *pixels[top].tolist())

@@ -55,14 +55,14 @@ class Linear:
         n, steps, ahead = len(self._vector), self._steps, self._ahead
         here = self._sky(np.zeros(n))
 
-        def difference(pair: tuple[int, int]) -> np.ndarray:
+        def difference(pair: list[int]) -> np.ndarray:
             a, b = pair
             if a == b:
                 return rows @ (ahead[a] + self._behind[a] - 2 * here)
             return rows @ (self._sky(steps[a] + steps[b]) - ahead[a] - ahead[b] + here)
 
         second, (a, b) = np.empty((len(rows), n, n)), np.triu_indices(n)
-        changes = in_threads(difference, zip(a, b, strict=True), self._inverter.nthreads)
+        changes = in_threads(difference, np.c_[a, b].tolist(), self._inverter.nthreads)
         second[:, a, b] = second[:, b, a] = np.transpose(list(changes)) / _DIFFERENCE**2
         return second
 
@@ -71,12 +71,17 @@ def linearise(
     objective: Objective, vector: np.ndarray, solution: Solution
 ) -> tuple[Chart, np.ndarray]:
     """A chart about `vector` in which the cost is about slope . y + |y|^2, and that slope."""
-    inverter, system = objective.inverter, solution.system
-    linear = Linear(inverter, objective.space, vector, solution)
-    left = Unabsorbed.of(inverter, system, linear.jacobian, FLOOR)
-    axes = whitener(left.curvature, FLOOR)
-    bend = -np.einsum("ij,jab->iab", axes @ axes.T, linear.second_derivatives(left.seen))
-    slope = -2 * linear.jacobian @ pull(system, solution.rough.values)
+    curvature, second, slope = np.zeros(1), np.zeros(1), np.zeros(1)
+    for inverter, part in zip(objective.inverter.parts, solution.parts, strict=True):
+        linear = Linear(inverter, objective.space, vector, part)
+        left = Unabsorbed.of(inverter, part.system, linear.jacobian, FLOOR)
+        curvature, second = (
+            curvature + left.curvature,
+            second + linear.second_derivatives(left.seen),
+        )
+        slope = slope - 2 * linear.jacobian @ pull(part.system, part.rough.values)
+    axes = whitener(curvature, FLOOR)
+    bend = -np.einsum("ij,jab->iab", axes @ axes.T, second)
     return Chart(vector, axes, bend), slope @ axes
 
 

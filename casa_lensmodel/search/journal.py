@@ -22,7 +22,7 @@ Plain = TypeVar("Plain")
 # About how long each stage takes, in full-size evaluations.
 EFFORT = {
     "start": 30, "coarse": 30, "descent": 50, "anneal": 500, "peak": 200, "errors": 120,
-    "nested": 3000, "calibration": 150, "smooth": 60, "map": 200, "candidates": 200,
+    "nested": 3000, "smooth": 60, "map": 200, "candidates": 200,
     "potential": 400, "products": 100,
 }  # fmt: skip
 _RANKED = ("descent", "anneal", "peak")  # their evaluations are of the problem that was asked for

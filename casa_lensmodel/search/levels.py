@@ -50,5 +50,4 @@ def coarse_levels(fine: Inverter, theta_e: float) -> list[Inverter]:
 
 def _tempered(data: Compressed, mask: np.ndarray, peak_snr: float) -> Compressed:
     snr = np.abs(data.dirty[mask]).max() / math.sqrt(data.total_weight)
-    scale = min(1.0, (peak_snr / snr) ** 2)
-    return replace(data, dirty=scale * data.dirty, beam=scale * data.beam)
+    return data.scaled(min(1.0, (peak_snr / snr) ** 2))

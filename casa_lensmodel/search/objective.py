@@ -14,7 +14,6 @@ from ..errors import EvaluationError
 from ..inversion.inverter import Inverter, Tally
 from ..inversion.logdet import truncated_correction
 from ..inversion.solution import Solution
-from ..inversion.system import System
 from ..parallel.crew import Crew
 from .journal import Journal
 from .space import ParameterSpace
@@ -101,11 +100,11 @@ class Objective:
         inverter = self.inverter
         try:
             plane = inverter.plane(self.space.physical_lens(vector))
-            system = System(inverter.term, plane, strength)
+            systems = inverter.systems(plane, strength)
             if inverter.layout.logdet == "exact":
-                return system.exact_logdet - system.papers_logdet
-            many = system.size > _MANY_VERTICES
-            return truncated_correction(system, _FEWER_PROBES if many else _PROBES)
+                return sum(each.exact_logdet - each.papers_logdet for each in systems)
+            many = systems[0].size > _MANY_VERTICES
+            return sum(truncated_correction(s, _FEWER_PROBES if many else _PROBES) for s in systems)
         except EvaluationError:
             return None
 

@@ -91,7 +91,8 @@ class Component:
         factors = (1.0, u, v, u * u / 2, u * v, v * v / 2)[: self.nterms]
         images = np.array([np.fft.ifft2(shape * each).real[::2, ::2] for each in factors])
         low, high = np.clip(corner, 0, grid.shape), np.clip(corner + 2 * half, 0, grid.shape)
-        return tuple(map(slice, low, high)), images[(..., *map(slice, low - corner, high - corner))]
+        (a, b), (c, d) = low - corner, high - corner
+        return tuple(map(slice, low, high)), images[:, a:c, b:d]
 
 
 def parse_components(given: Any) -> list[Component] | None:

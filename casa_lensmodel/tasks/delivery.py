@@ -3,98 +3,165 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..casa.gain_table import write_gain_table
+from ..casa.images import stamp_image
 from ..casa.prediction import Predictor
 from ..casa.profile import uv_profile
 from ..errors import Notice
+from ..inversion import adaptive
 from ..inversion.diagnostics import fit_notices, source_notices
+from ..inversion.inverter import Inverter
 from ..inversion.measurements import Measurements, rms
+from ..inversion.solution import Solution
+from ..lens.model import Lens
+from ..products.cube import Cube, further_maps
 from ..products.lens_file import write_lens_file
 from ..products.mesh_file import write_mesh_file
 from ..products.pictures import PICTURES, pictures_of
 from ..products.report_files import REPORT, write_report
 from ..products.samples_file import write_samples_file
 from ..products.visibilities import VisibilityOutputs
+from ..resources import scratch_folder
 from ..search.spread import Spread
+from .calibrating import calibration_result, gain_curves
 from .job import Job
 from .records import record_call, reported, reproducing_call
 
 log = logging.getLogger(__name__)
 
+_ADDED = ("logevidence", "logevidence_error", "chi2", "ndata", "nvis")  # over the bands
+_OF_A_CUBE = [*(f"mfs.{kind}" for kind in PICTURES), *(f"source.mom{k}" for k in range(3))]
+
 
 class Delivery:
-    """Making one refuses what could not be written."""
+    """Of one job. Making it refuses what could not be written."""
+
+    measured: Measurements
+    _cube: Cube | None
 
     def __init__(self, job: Job) -> None:
-        self.job, shelf, given = job, job.shelf, job.given
+        self.job, shelf, given, self._cube = job, job.shelf, job.given, None
         self.drawing: dict[str, Any] = {}  # what only the report needs; kept in the lens file
-        job.products |= {kind: shelf.claim(kind) for kind in (*PICTURES, "mesh.fits", "lens.json")}
+        kinds = [*PICTURES, "mesh.fits", "lens.json"]
+        kinds += [*_OF_A_CUBE[: len(PICTURES)], *further_maps(job.cut)] if job.cut else []
+        count = len(job.observation.sets) * bool(given["selfcal"])
+        self._tables = [f"{k + 1}.gcal" if k else "gcal" for k in range(count)]
+        job.products |= {kind: shelf.claim(kind) for kind in kinds + self._tables}
         self._report = {kind: shelf.claim(kind) for kind in REPORT if given["report"]}
         self._outputs = VisibilityOutputs(
             job.observation, shelf, given["savemodel"], given["residualvis"]
         )
 
-    def judge(self, measured: Measurements) -> list[Notice]:
-        """Note, and return, what is wrong with the solution."""
-        beam = self.job.scene.beam
-        found = [*measured.solution.notices, *fit_notices(measured, beam)]
-        found += source_notices(measured, beam)
-        self.job.notices += found
+    def measure(
+        self, lens: Lens, excursions: Sequence[Sequence[Lens]] = (),
+        known: tuple[Inverter, Solution] | None = None,
+    ) -> list[Notice]:  # fmt: skip
+        """Invert, unless the inversion is `known`, and fill `result`. Returns what is wrong."""
+        job, scene = self.job, self.job.scene
+        with job.step("invert"):
+            known = known or adaptive.invert(scene.inverter, lens, job.mean_strength)
+        with job.step("measure"):
+            measured = self.measured = Measurements(*known, excursions)
+            self.result = _summary(measured) | (job.scales.of(lens) if job.scales else {})
+            found = [*measured.solution.notices, *source_notices(measured, scene.beam)]
+        if job.cut:
+            with job.step("planes"):
+                job.shelf.stem.parent.mkdir(parents=True, exist_ok=True)
+                folder = job.closers.enter_context(scratch_folder(job.shelf.stem.parent))
+                cube = self._cube = Cube(job.layers, measured, job.strength, folder)
+                self.result |= cube.result()
+            scatter, count = self.result["chi2"] / self.result["ndata"], len(job.cut.planes)
+            found += [*cube.notices, *fit_notices(cube.worst, scene.beam, scatter, count)]
+        else:
+            found += fit_notices(measured, scene.beam)
+        self.result |= calibration_result(job.calibrator, scene)
+        if job.given["selfcal"]:
+            with job.step("calibrate"):
+                self.result["selfcal"] = job.calibrator.bought(scene, measured)
+            self.drawing["gains"] = gain_curves(scene)
+        job.notices += found
         return found
 
-    def write_products(
-        self, measured: Measurements, more: dict[str, Any], samples: Spread | None = None
-    ) -> dict[str, Any]:
-        """Returns the result, with `more` keys."""
-        job, shelf, scene = self.job, self.job.shelf, self.job.scene
-        result = _summary(measured) | (job.scales.of(measured.plane.lens) if job.scales else {})
-        result |= more | {"warnings": reported(job.all_notices), "timings": job.timings}
-        result["products"] = job.products
+    def write_products(self, samples: Spread | None = None) -> None:
+        job, shelf, scene, measured = self.job, self.job.shelf, self.job.scene, self.measured
+        self.result["warnings"] = reported(job.all_notices) + self.result.get("warnings", [])
+        self.result |= {"timings": job.timings, "products": job.products}
         self.drawing["noise"] = scene.data.total_weight**-0.5
-        self.drawing["peak"] = (measured.sky * scene.data.response).max()
-        self.drawing["peak"] /= scene.data.grid.cell_arcsec**2
+        self.drawing["peak"] = (
+            measured.sky * scene.data.response
+        ).max() / scene.data.grid.cell_arcsec**2
+        pictures = pictures_of(
+            measured, scene.data, scene.mask.sky, scene.observation.origin, scene.beam
+        )
         with job.step("products"), shelf.together():
-            origin = job.observation.origin
-            job.put_pictures(pictures_of(measured, scene.data, scene.mask.sky, origin, scene.beam))
+            if cube := self._cube:
+                pictures = {f"mfs.{kind}": each for kind, each in pictures.items()} | cube.maps
+                for kind in PICTURES:
+                    with shelf.staged(kind) as path:
+                        stamp_image(Path.rename(cube.folder / kind, path), job.task)
+            job.put_pictures(pictures)
             with shelf.staged("mesh.fits") as path:
-                write_mesh_file(path, job.task, measured)
+                write_mesh_file(path, job.task, measured, cube.brightness if cube else None)
+            for kind, ms in zip(self._tables, scene.observation.sets, strict=False):
+                with shelf.staged(kind) as path:
+                    write_gain_table(path, ms, job.task)
             if samples:
                 job.products["samples.fits"] = shelf.path("samples.fits")
                 with shelf.staged("samples.fits") as path:
                     write_samples_file(path, samples)
-            self._save(result)
-        for kind in [*REPORT, *([] if samples else ["samples.fits"])]:
+            self._save()
+        # A gain table stays: it may have been applied, and be needed again.
+        for kind in {*REPORT, "samples.fits", *_OF_A_CUBE} - job.products.keys():
             shelf.discard(kind)
-        return result
 
-    def finish(
-        self, measured: Measurements, more: dict[str, Any], samples: Spread | None = None
-    ) -> dict[str, Any]:
+    def finish(self, samples: Spread | None = None) -> dict[str, Any]:
         """The lens is on disk before the sets are touched, in case writing them fails."""
-        job, scene = self.job, self.job.scene
-        result = self.write_products(measured, more, samples)
+        job, scene, result = self.job, self.job.scene, self.result
+        self.write_products(samples)
         with job.step("visibilities"):
-            predictor = Predictor(scene.mask.sky, measured.model, scene.gridder)
-            found = self._outputs.write(predictor, result["chi2"], scene.data.sums)
+            mean = Predictor(scene.mask.sky, self.measured.model, scene.gridder)
+            # The Stokes parameters weigh their two hands equally, so they have another chi2.
+            chi2 = None if job.given["stokes"] != "I" else result.get("bands", [result])[0]["chi2"]
+            predictor = self._cube.predictor if self._cube else mean
+            found = self._outputs.write(scene.observation, predictor, chi2, scene.data.sums)
         result["warnings"] += reported([*found, *scene.gridder.notices])
         result["backends"]["nufft"] = scene.gridder.name
         result["products"] = job.products | self._outputs.products
         if self._report:
             with job.step("report"):
-                self.drawing["uv"] = uv_profile(scene.observation, predictor)
-                self._save(result)
-                write_report(job.shelf, reproducing_call(job.task, job.given))
+                self.drawing["uv"] = uv_profile(scene.observation, mean)
+                self._save()
+                write_report(job.shelf, reproducing_call(job.task, job.call))
             result["products"] |= self._report
-        self._save(result)
-        record_call(job.observation.sets, job.task, job.given)
+        self._save()
+        record_call(job.observation.sets, job.task, job.call)
         return result
 
-    def _save(self, result: dict[str, Any]) -> None:
+    def _save(self) -> None:
+        content = self.result | {"drawing": self.drawing}
         with self.job.shelf.staged("lens.json") as path:
-            write_lens_file(path, self.job.task, result | {"drawing": self.drawing}, self.job.given)
+            write_lens_file(path, self.job.task, content, self.job.call)
+
+
+def finish_all(bands: Sequence[Delivery], samples: Spread | None = None) -> dict[str, Any]:
+    """The first band's result, with the sums over all, and each band's own under "bands"."""
+    first = bands[0].result
+    if len(bands) > 1:
+        rest = [each.finish() for each in bands[1:]]
+        first["bands"] = [dict(first), *rest]
+        first |= {key: sum(each[key] for each in first["bands"]) for key in _ADDED}
+        first["warnings"] = [
+            each | {"message": f"Band {number}: {each['message']}"}
+            for number, band in enumerate(rest, 2)
+            for each in band["warnings"]
+        ]
+    return bands[0].finish(samples)
 
 
 def _summary(measured: Measurements) -> dict[str, Any]:

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from ..calibration.request import Request
+from ..casa.calibrator import Calibrator, prepared
 from ..casa.directions import moved
 from ..casa.images import Picture
+from ..casa.layers import Layers
 from ..casa.observation import SELECTION_KEYS, Observation
+from ..casa.planes import Cut
 from ..casa.scene import GRID_KEYS, Scene
 from ..errors import Notice
 from ..inversion.diagnostics import data_notices
@@ -19,20 +23,30 @@ from ..lens.file import read_content, read_lens
 from ..lens.model import Lens
 from ..lens.physical import Scales
 from ..options import Options, parse_strength
-from ..parallel.crew import hire
+from ..parallel.crew import Crew, hire
 from ..prepare.layout import GridRequest
 from ..products.shelf import Shelf
 from ..resources import blas_threads
 from ..source.unlensed import Component, parse_components
+from .calibrating import instrument_notices
 from .unlensing import announcement, far_from
+
+CALIBRATED = 10.0  # a calibration that gains less log evidence than this is the last
+_MOST_CALIBRATIONS = 5
 
 
 class Job:
     """Making one checks all that can be checked without reading a visibility."""
 
     scene: Scene
+    observation: Observation
+    given: dict[str, Any]
 
-    def __init__(self, task: str, given: dict[str, Any]) -> None:
+    def __init__(
+        self, task: str, given: dict[str, Any], call: dict[str, Any] | None = None,
+        lead: Job | None = None,
+    ) -> None:  # fmt: skip
+        """For one of several bands, `call` is the whole task's, and `lead` the first band's job."""
         self.task, self._started = task, time.perf_counter()
         self.timings: dict[str, float] = {}
         self.scales = Scales.parse(given["redshifts"], given["cosmology"])
@@ -45,16 +59,24 @@ class Job:
         self.given = given | {"lens": self.given_lens.to_dict() if self.given_lens else ""}
         if given["unlensed"] == "auto" and self.earlier.get("unlensed"):
             self.given["unlensed"] = self.earlier["unlensed"]
+        self.call = (call or given) | {key: self.given[key] for key in ("lens", "unlensed")}
         self.strength = parse_strength(given["strength"])
         self.options = Options(**{field.name: given[field.name] for field in fields(Options)})
         self._request = GridRequest.parse(*(given[key] for key in GRID_KEYS))
-        self.observation = Observation(given["vis"], {key: given[key] for key in SELECTION_KEYS})
+        observation = Observation(given["vis"], {key: given[key] for key in SELECTION_KEYS})
+        observation.origin = lead.observation.origin if lead else observation.origin
+        self.cut, sets = Cut.parse(given, observation.sets)
+        request = Request.parse(given, len(sets))
+        self.observation = prepared(observation.of_sets(sets), request)
+        self.calibrator, self._layers = Calibrator(self.observation, request), list[Layers]()
         self.lens = self.given_lens and moved(self.given_lens, self.observation.origin)
         components = parse_components(self.given["unlensed"])
         self.finds_light = components is None
         self._components = list(map(self._placed, components or []))
         self._claim_mask()
-        self.crew = self.observation.crew = hire(given["cluster"], self.options.nthreads)
+        self.closers: ExitStack = lead.closers if lead else ExitStack()
+        self.crew: Crew = lead.crew if lead else hire(given["cluster"], self.options.nthreads)
+        self.observation.crew = self.crew
 
     def _placed(self, component: Component) -> Component:
         """Its offsets count from the origin of the given lens."""
@@ -80,7 +102,8 @@ class Job:
         }
 
     def close(self) -> None:
-        self.crew.close()
+        with self.closers:
+            self.crew.close()
 
     @contextmanager
     def step(self, name: str) -> Iterator[None]:
@@ -93,23 +116,55 @@ class Job:
 
     def load(self, *, needs_emission: bool = True) -> None:
         """Make or read the mask, and compress the data."""
-        with self.step("prepare"):
-            self.scene = Scene.load(
-                self.observation, self._mask_path, self._request, self.options,
-                needs_emission=needs_emission,
-            ).with_components(self._components)  # fmt: skip
 
-    def find_light(self, lens: Lens) -> None:
-        """For a lens that is given."""
+        def loaded(observation: Observation) -> Scene:
+            choices = self._mask_path, self._request, self.options
+            return Scene.load(observation, *choices, needs_emission=needs_emission)
+
+        with self.step("prepare"):
+            scene = self.calibrator.roughly(raw := loaded(self.observation))
+            if scene.data is not raw.data and not self._mask_path:
+                scene = loaded(scene.observation)
+            self.scene = scene.with_components(self._components)
+
+    def suit(self, lens: Lens) -> None:
+        """Find the unlensed light and calibrate the data, for a lens that is known."""
         with self.step("prepare"):
             if self.finds_light and (found := far_from(self.scene, lens)):
                 self.scene = self.scene.with_components(found)
                 self.notices.append(announcement(found))
+        for _ in range(_MOST_CALIBRATIONS):
+            if self.calibrate(lens) < CALIBRATED:
+                break
+        else:
+            self.calibrator.settled = False
+        self.calibrator.measure_errors(self.scene, lens, self.mean_strength)
+
+    def calibrate(self, lens: Lens) -> float:
+        """Returns the gain in log evidence."""
+        if self.calibrator.is_idle:
+            return 0.0
+        with self.step("calibrate"):
+            self.scene, gain = self.calibrator.at(self.scene, lens, self.mean_strength)
+        return abs(gain)
+
+    @property
+    def mean_strength(self) -> float | None:
+        """That of all the data as one plane; a given one is for the channels of a cube."""
+        return None if self.cut and self.cut.channels else self.strength
+
+    @property
+    def layers(self) -> Layers:
+        assert self.cut is not None
+        if not self._layers or self._layers[0].scene is not self.scene:
+            self._layers = [Layers(self.scene, self.cut)]
+        return self._layers[0]
 
     @property
     def all_notices(self) -> list[Notice]:
-        scene = self.scene
+        scene, cube = self.scene, bool(self.cut and self.cut.channels)
         notices = [*scene.observation.notices, *scene.mask.notices]
+        notices += instrument_notices(self.calibrator, scene, cube=cube)
         return notices + data_notices(scene.inverter.data, scene.inverter.mask) + self.notices
 
     def put_pictures(self, pictures: Mapping[str, Picture]) -> None:

@@ -17,7 +17,7 @@ from ..search.journal import Best
 from ..search.objective import Objective
 from ..units import positive
 from .job import Job
-from .progress import Progress, plain_interrupts
+from .progress import watched
 from .scan_delivery import ScanDelivery
 
 _STAGES = {"subhalo": ["smooth", "map", "candidates"], "potential": ["potential"]}
@@ -44,22 +44,18 @@ def _scan(job: Job, mode: str) -> dict[str, Any]:
     checkpoint = Checkpoint(job.shelf, settings, f"{mode}.checkpoint.json", resume=given["restart"])
     job.products["checkpoint"] = checkpoint.path
     job.load()
-    job.find_light(job.lens)
+    job.suit(job.lens)
     inverter, beam, space = job.scene.inverter, job.scene.beam, freedom.space(freedom.lens, [])
     threshold = threshold_for(inverter, beam)
-    with closing(Progress(_STAGES[mode], checkpoint.save)) as progress, job.step("scan"):
-        (journal := progress.journal).open(checkpoint.memory(inverter))
+    with watched(_STAGES[mode], checkpoint) as journal, job.step("scan"):
+        journal.open(checkpoint.memory(inverter))
         journal.offer(Best(space.start))
         objective = Objective(inverter, space, job.strength, journal, job.crew)
-        try:
-            with plain_interrupts():
-                if mode == "potential":
-                    found = scan_potential(objective, spacing or beam.width, threshold)
-                else:
-                    shape = given["profile"], rt or 0.0, given["concentration"]
-                    family = Family(*shape, job.lens.thetaE, scales)
-                    found = SubhaloScan(objective, freedom, family, beam, threshold).run()
-        finally:
-            checkpoint.save(journal)
+        if mode == "potential":
+            found = scan_potential(objective, spacing or beam.width, threshold)
+        else:
+            shape = given["profile"], rt or 0.0, given["concentration"]
+            family = Family(*shape, job.lens.thetaE, scales)
+            found = SubhaloScan(objective, freedom, family, beam, threshold).run()
     job.notices += found.notices + freedom.notices(found.result["candidates"])
     return delivery.finish(found, scales.to_dict() | {"threshold": threshold})

@@ -7,11 +7,12 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from types import FrameType
 
 from tqdm import tqdm
 
+from ..products.checkpoint import Checkpoint
 from ..search.journal import EFFORT, Journal
 
 log = logging.getLogger(__name__)
@@ -53,6 +54,23 @@ class Progress:
         if new_stage or now > self._saved + _SAVE_EVERY:
             self._save(journal)
             self._saved = time.monotonic()
+
+
+@contextmanager
+def watched(
+    stages: Sequence[str], checkpoint: Checkpoint, rescue: Callable[[Journal], None] | None = None
+) -> Iterator[Journal]:
+    """The journal of a long search. After Ctrl-C it is saved, and given to `rescue`."""
+    progress = Progress(stages, checkpoint.save)
+    try:
+        with closing(progress), plain_interrupts():
+            yield progress.journal
+    except KeyboardInterrupt:
+        checkpoint.save(progress.journal)
+        if rescue:
+            rescue(progress.journal)
+        raise
+    checkpoint.save(progress.journal)
 
 
 @contextmanager

@@ -35,7 +35,9 @@ class ScanDelivery:
         job, mode, scene, solution = self._job, self._mode, self._job.scene, found.solution
         fitted, sky = Fitted(found.inverter, solution), scene.mask.sky
         job.notices += [*solution.notices, *fit_notices(fitted, scene.beam)]
-        result = found.result | more | {"mode": mode, "lens": solution.system.plane.lens.to_dict()}
+        result: dict[str, Any] = (
+            found.result | more | {"mode": mode, "lens": solution.system.plane.lens.to_dict()}
+        )
         result |= {"strength": solution.strength, "chi2": solution.chi2}
         result |= {"ndata": 2 * scene.data.sums.nvis, "warnings": reported(job.all_notices)}
         result |= {"timings": job.timings, "products": job.products | self._outputs.products}
@@ -50,14 +52,16 @@ class ScanDelivery:
         with job.step("products"), job.shelf.together():
             job.put_pictures({f"{mode}.{name}": each for name, each in pictures.items()})
             with job.shelf.staged(f"{mode}.json") as path:
-                write_lens_file(path, job.task, result | {"drawing": drawing}, job.given)
+                write_lens_file(path, job.task, result | {"drawing": drawing}, job.call)
         with job.step("products"):
             for kind in REPORT:
                 job.shelf.discard(f"{mode}.{kind}")
             if job.given["report"]:
-                write_scan_report(job.shelf, mode, reproducing_call(job.task, job.given))
+                write_scan_report(job.shelf, mode, reproducing_call(job.task, job.call))
             predictor = Predictor(sky, fitted.model, scene.gridder)
-            notices = self._outputs.write(predictor, solution.chi2, scene.data.sums)
+            notices = self._outputs.write(
+                scene.observation, predictor, solution.chi2, scene.data.sums
+            )
         result["warnings"] += reported([*notices, *scene.gridder.notices])
-        record_call(job.observation.sets, job.task, job.given)
+        record_call(job.observation.sets, job.task, job.call)
         return result

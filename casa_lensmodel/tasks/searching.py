@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from ..casa.scene import Scene
 from ..errors import EvaluationError
 from ..inversion.counterimages import images_outside
+from ..inversion.inverter import Inverter, Tally
+from ..inversion.joint import joined
+from ..lens.model import Lens
 from ..products.checkpoint import Checkpoint
+from ..search.candidates import descended
 from ..search.fit import Fit, Mode, Plan, complete, locate
 from ..search.journal import Journal
 from ..search.objective import Objective
 from ..search.space import ParameterSpace
 from ..start.neighbours import suspects
-from .job import Job
+from .job import CALIBRATED, Job
 from .unlensing import announcement, unexplained
 
 log = logging.getLogger(__name__)
 
-_MOST_WIDENINGS = 2
+_MOST_WIDENINGS, _MOST_CALIBRATIONS = 2, 6
 _DECISIVE = 10.0  # in log evidence
 
 
@@ -29,42 +35,96 @@ class _Located:
     objective: Objective
     modes: list[Mode]
 
+    @property
+    def lens(self) -> Lens:
+        return self.objective.space.lens(self.modes[0].vector)
+
     def logevidence(self) -> float:
-        inverter, best = self.objective.inverter, self.modes[0]
-        lens = self.objective.space.lens(best.vector)
-        return inverter.invert(lens, None, best.strength, inverter.layout.quick_logdet).logevidence
+        inverter, guess = self.objective.inverter, self.modes[0].strength
+        return inverter.invert(self.lens, None, guess, inverter.layout.quick_logdet).logevidence
 
 
 @dataclass(frozen=True)
 class Search:
-    job: Job
+    jobs: list[Job]  # one for each band; the lens is found in the first
     space: ParameterSpace
     plan: Plan
     journal: Journal
     checkpoint: Checkpoint
+    _tried: list[Tally] = field(default_factory=list)
+
+    @property
+    def job(self) -> Job:
+        return self.jobs[0]
 
     def run(self) -> Fit:
         found = self._locate(self.job.scene)
         if self.job.finds_light:
             found = self._with_neighbours(found)
-        return complete((found := self._with_all_images(found)).objective, found.modes, self.plan)
+        found = self._with_all_images(found)
+        if not self.job.calibrator.is_idle:
+            found = self._calibrated(found)
+        for job in self.jobs[1:]:
+            job.suit(found.lens)
+        fit = self._completed(found)
+        # The last steps of the lens may have left the calibration something to do.
+        scene = self.job.scene
+        if self.job.calibrate(fit.lens) < CALIBRATED:
+            self.job.scene = scene
+        else:
+            best = Mode(found.objective.space.vector(fit.lens), found.modes[0].strength)
+            found = self._calibrated(replace(found, modes=[best, *found.modes[1:]]))
+            fit = self._completed(found)
+        self.job.calibrator.measure_errors(self.job.scene, fit.lens, self.job.mean_strength)
+        return fit
 
-    def _turn_to(self, scene: Scene) -> None:
-        if scene is not self.job.scene:
-            self.journal.evaluations += self.job.scene.inverter.tally.count
-            self.job.scene.inverter.tally.count = 0
-        self.job.scene = scene
-        self.journal.open(self.checkpoint.memory(scene.inverter))
+    def _turn_to(self, inverter: Inverter) -> None:
+        for earlier in self._tried[-1:]:
+            self.journal.evaluations += earlier.count
+            earlier.count = 0
+        self._tried.append(inverter.tally)
+        self.journal.open(self.checkpoint.memory(inverter))
+
+    def _calibrated(self, found: _Located) -> _Located:
+        """Calibrate and move the lens in turn."""
+        for _ in range(_MOST_CALIBRATIONS):
+            gain, best = self.job.calibrate(found.lens), found.modes[0]
+            objective = replace(found.objective, inverter=self.job.scene.inverter)
+            if end := descended(replace(objective, strength=None), best.vector, 10, []):
+                best = Mode(np.array(end[1:]), end[0])
+            found = _Located(self.job.scene, objective, [best, *found.modes[1:]])
+            if gain < CALIBRATED:
+                break
+        else:
+            self.job.calibrator.settled = False
+        return found
+
+    def _completed(self, found: _Located) -> Fit:
+        """With the sources of all bands and channels."""
+        parts, modes = [], found.modes
+        for job in self.jobs:
+            lead = job.scene.inverter
+            parts += job.layers.lit(lead) if job.cut and job.cut.channels else [lead]
+        inverter = parts[0]
+        if len(parts) > 1:
+            inverter, strength = joined(parts, found.lens, self.job.strength)
+            modes = [Mode(mode.vector, strength) for mode in modes]
+            log.info("The lens is now fitted to %d sources together", len(parts))
+        if inverter.tally is not self._tried[-1]:
+            self._turn_to(inverter)
+        objective = replace(found.objective, inverter=inverter, strength=self.job.strength)
+        return complete(objective, modes, self.plan)
 
     def _locate(self, scene: Scene) -> _Located:
-        self._turn_to(scene)
         job = self.job
-        objective = Objective(scene.inverter, self.space, job.strength, self.journal, job.crew)
+        job.scene = scene
+        self._turn_to(scene.inverter)
+        objective = Objective(scene.inverter, self.space, job.mean_strength, self.journal, job.crew)
         return _Located(scene, *locate(objective, self.plan))
 
     def _with_neighbours(self, found: _Located) -> _Located:
         """Search again without the islands that the lens does not explain; keep the better."""
-        scene, lens = found.scene, found.objective.space.lens(found.modes[0].vector)
+        scene, lens = found.scene, found.lens
         if not (others := unexplained(scene, suspects(scene.cleaned, scene.data.grid), lens)):
             return found
         try:
@@ -74,7 +134,8 @@ class Search:
             gain = 0.0
         log.info("Taking %d island(s) as not lensed gains %.0f in log evidence", len(others), gain)
         if gain < _DECISIVE:
-            self._turn_to(scene)
+            self.job.scene = scene
+            self._turn_to(scene.inverter)
             return found
         self.job.notices.append(announcement(others))
         return again

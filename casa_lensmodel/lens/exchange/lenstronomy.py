@@ -99,7 +99,7 @@ def from_lenstronomy(model: Mapping[str, Any]) -> tuple[dict[str, Any], list[Not
             host |= {key: number(k, "a_m"), f"{key}_pa": pa}
         elif name in HALO_NAMES.values():
             halos.append(place(k) | from_keywords(name, partial(number, k), scales))
-    values = galaxies[0] | {"galaxies": galaxies[1:], "subhalos": halos} | physical
+    values: dict[str, Any] = galaxies[0] | {"galaxies": galaxies[1:], "subhalos": halos} | physical
     values["origin"], notices = model.get("origin", ""), []
     x, y = eastward * values["dra"], values["ddec"]
     for k in shears:

@@ -1,0 +1,1 @@
+"""Antenna gains, and the scales and offsets of sets, from sums over the visibilities."""

@@ -1,0 +1,235 @@
+"""Solve for gains, the sets' scales and offsets, and the spectral index, in turn with the sky."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import signal
+
+from ..calibration.anderson import Anderson
+from ..calibration.gains import Gains, Intervals
+from ..calibration.request import Request
+from ..errors import InputError
+from ..inversion import adaptive
+from ..inversion.lanczos import posterior_draws
+from ..inversion.measurements import Fitted
+from ..lens.model import Lens
+from ..prepare.clean import clean
+from ..resources import require_memory
+from .model_sums import model_sums
+from .observation import Observation
+from .prediction import Predictor
+from .scene import Scene
+from .treatment import Treatment
+
+log = logging.getLogger(__name__)
+
+_MOST_CLEANS, _MOST_TURNS = 6, 12
+_HARMLESS = math.radians(2)  # gains that change less than this do not upset a mask or a search
+_LONGEST = np.array([0.5, 2.0])  # steps of a log scale and of the index
+_PROBE = 30.0  # in sigma, with the source held
+_NARROWEST = 0.01  # band over frequency, for an index
+
+
+def prepared(observation: Observation, request: Request) -> Observation:
+    """With all that is known before any solving."""
+    low, high = observation.band_hz
+    centres = [hz for ms in observation.sets for hz in ms.selected_hz]
+    if request.solves_index and np.ptp(centres) < _NARROWEST * low:
+        raise InputError("the selected channels span under 1% in frequency; give spectralindex.")
+    treatments = []
+    for scale, offset in zip(request.scales, request.offsets, strict=True):
+        reference = math.sqrt(low * high) if request.index or request.solves_index else 1.0
+        treatments.append(Treatment(scale, offset, request.index, reference, request.pbcor))
+    return observation.treated(treatments)
+
+
+class Calibrator:
+    """The first set holds the flux scale and the position for the others."""
+
+    def __init__(self, observation: Observation, request: Request) -> None:
+        self.request, self._unit = request, list[Gains]()
+        for ms in observation.sets if request.selfcal else []:
+            scans = ms.scalars("SCAN_NUMBER", ms.rows) + 1e6 * ms.scalars("OBSERVATION_ID", ms.rows)
+            intervals = Intervals.split(ms.scalars("TIME", ms.rows), scans, request.seconds)
+            count, n = len(intervals.firsts), len(ms.dishes)
+            require_memory(70.0 * count * n * n, f"solving {count} intervals", "raise solint")
+            self._unit.append(Gains.unit(intervals, n))
+        # Each unknown is an entry of one set's (log scale, index, east, north), or of every set's.
+        count, wanted = (
+            len(observation.sets),
+            (request.solves_scales, False, *[request.solves_offsets] * 2),
+        )
+        self._unknowns = [([k], n) for k in range(1, count) for n in range(4) if wanted[n]]
+        self._unknowns += [(list(range(count)), 1)] * request.solves_index
+        self.errors, self.settled = np.zeros((count, 4)), True
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self._unit or self._unknowns)
+
+    def roughly(self, scene: Scene) -> Scene:
+        """With no lens, against CLEAN's models; enough to make a mask and to find the lens."""
+        if self.request.solves_offsets and len(scene.observation.sets) > 1:
+            scene = _aligned(scene)
+        if not self.request.selfcal:
+            return scene
+        pairs = zip(scene.observation.sets, self._unit, strict=True)
+        unit = [replace(ms.treatment, gains=gains, solved=True) for ms, gains in pairs]
+        scene = replace(scene, observation=scene.observation.treated(unit))
+        for number in range(_MOST_CLEANS):
+            sets, sky = scene.observation.sets, scene.cleaned.model / scene.data.response
+            model, change, treatments = Predictor(scene.mask.sky, sky, scene.gridder), 0.0, []
+            for ms in sets:
+                sums, old = model_sums(ms, model, None).baselines, ms.treatment.gains
+                assert sums and old
+                new = sums.solve(
+                    amplitudes=self.request.selfcal == "ap" and number > 1, hold_position=True
+                )
+                misses = np.average(np.abs(new.values - old.values) ** 2, weights=new.weights)
+                change = max(change, math.sqrt(misses))
+                treatments.append(replace(ms.treatment, gains=new, solved=True))
+            log.info("Against CLEAN's model, the gains change by %.1f deg", math.degrees(change))
+            if change < _HARMLESS and not number:
+                break
+            scene = scene.treated(treatments)
+            if change < _HARMLESS:
+                break
+        return scene
+
+    def _vector(self, treatments: Sequence[Treatment]) -> np.ndarray:
+        rows = [[math.log(each.scale), each.index, *each.offset] for each in treatments]
+        gains = [each.gains.values.ravel().view(float) for each in treatments if each.gains]
+        return np.concatenate([[rows[sets[0]][n] for sets, n in self._unknowns], *gains])
+
+    def _treatments(self, like: Sequence[Treatment], vector: np.ndarray) -> list[Treatment]:
+        rows = np.array([[math.log(each.scale), each.index, *each.offset] for each in like])
+        for (sets, n), value in zip(self._unknowns, vector, strict=False):
+            rows[sets, n] = value
+        treatments, start = [], len(self._unknowns)
+        for each, (logs, index, east, north) in zip(like, rows.tolist(), strict=True):
+            if gains := each.gains:
+                values = (
+                    vector[start : (start := start + 2 * gains.values.size)].copy().view(complex)
+                )
+                values /= 1.0 if gains.amplitude_width else np.abs(values)
+                gains = replace(gains, values=values.reshape(gains.values.shape))
+            changes = {"scale": math.exp(logs), "index": index, "offset": (east, north)}
+            treatments.append(replace(each, **changes, gains=gains, solved=True))
+        return treatments
+
+    def _turn(
+        self, scene: Scene, fitted: Fitted, error: Predictor | None
+    ) -> tuple[list[Treatment], np.ndarray, np.ndarray]:
+        """The best treatments for one model; the unknowns' curvature; and the vector's weights."""
+        model, sets = Predictor(scene.mask.sky, fitted.model, scene.gridder), scene.observation.sets
+        sums = [model_sums(ms, model, error) for ms in sets]
+        picks = np.zeros((len(self._unknowns), len(sets), 4))
+        for k, (members, n) in enumerate(self._unknowns):
+            picks[k, members, n] = 1.0
+        slope = np.einsum("ksn,sn->k", picks, [each.slope for each in sums])
+        curvature = np.einsum("ksn,snm,jsm->kj", picks, [each.curvature for each in sums], picks)
+        # Noise alone must not move what the data do not measure.
+        longest = np.r_[_LONGEST, [scene.beam.minor / 2] * 2][[n for _, n in self._unknowns]]
+        steps = np.linalg.solve(curvature + np.diag(1e-3 / longest**2), slope)
+        treatments, weights = [ms.treatment for ms in sets], [np.diag(curvature)]
+        for k, each in enumerate(sums):
+            if each.baselines:
+                gains = each.baselines.solve(
+                    amplitudes=self.request.selfcal == "ap", hold_position=False
+                )
+                treatments[k] = replace(treatments[k], gains=gains)
+                weights.append(np.repeat(gains.weights.ravel(), 2))
+        vector = self._vector(treatments)
+        vector[: len(steps)] += np.clip(steps, -longest, longest)
+        return self._treatments(treatments, vector), curvature, np.concatenate(weights)
+
+    def _begin(
+        self, scene: Scene, lens: Lens, strength: float | None
+    ) -> tuple[Fitted, Predictor | None]:
+        inverter, solution = adaptive.invert(scene.inverter, lens, strength, quick=True)
+        if self.request.selfcal != "ap" and all(n > 1 for _, n in self._unknowns):
+            return Fitted(inverter, solution), None
+        draw = solution.system.plane.to_pixels(posterior_draws(solution.system, 1)[0])
+        image = np.zeros(inverter.mask.shape)
+        image[inverter.mask] = draw * scene.data.grid.cell_arcsec**2
+        return Fitted(inverter, solution), Predictor(scene.mask.sky, image, scene.gridder)
+
+    def _refitted(self, scene: Scene, like: Fitted) -> Fitted:
+        inverter, near = scene.inverter.with_stiffness(like.inverter.stiffness), like.solution
+        found = inverter.solve(like.plane, near.strength, "preconditioner")
+        return Fitted(inverter, found)
+
+    def at(self, scene: Scene, lens: Lens, strength: float | None) -> tuple[Scene, float]:
+        """The scene calibrated against the source behind `lens`, and the log evidence that gains,
+        at one strength. The last of a series of calls must gain little.
+        """
+        fitted, error = self._begin(scene, lens, strength)
+        first, mixer, self.settled = fitted.solution.logevidence, Anderson(), False
+        enough = 0.02 + 1e-3 * sum(each.values.size for each in self._unit)
+        for number in range(_MOST_TURNS):
+            better, _, weights = self._turn(scene, fitted, error)
+            here = self._vector([ms.treatment for ms in scene.observation.sets])
+            there = mixer.step(here, plain := self._vector(better), weights)
+            foretold = abs(weights @ ((plain - here) * (there - here))) / 2
+            scene = scene.treated(self._treatments(better, there))
+            fitted = self._refitted(scene, fitted)
+            gain = fitted.solution.logevidence - first
+            log.info(
+                "Calibration, turn %d: %.1f gained, and %.2g foretold", number + 1, gain, foretold
+            )
+            if foretold < max(enough, 2e-4 * gain) and (number or not foretold):
+                self.settled = True
+                break
+        return scene, gain
+
+    def bought(self, scene: Scene, fitted: Fitted) -> dict[str, Any]:
+        """How the same lens and strength fare without the gains, with the paper's log det."""
+        raw = scene.treated([replace(ms.treatment, gains=None) for ms in scene.observation.sets])
+        before, after = (self._refitted(each, fitted).solution for each in (raw, scene))
+        chi2 = before.system.chi2(before.rough.values)
+        gain = after.logevidence - before.logevidence
+        return {"mode": self.request.selfcal, "chi2_before": chi2, "delta_logevidence": gain}
+
+    def measure_errors(self, scene: Scene, lens: Lens, strength: float | None) -> None:
+        """A turn takes back only that share of a disturbance which the source cannot imitate."""
+        if not (n := len(self._unknowns)):
+            return
+        fitted, error = self._begin(scene, lens, strength)
+        treatments = [ms.treatment for ms in scene.observation.sets]
+        better, curvature, _ = self._turn(scene, fitted, error)
+        here, rest = self._vector(treatments), self._vector(better)[:n]
+        sizes = np.r_[_LONGEST, [scene.beam.minor] * 2][[k for _, k in self._unknowns]] / 30
+        sizes, kept = np.minimum(sizes, _PROBE / np.sqrt(np.diag(curvature))), np.empty((n, n))
+        for k, size in enumerate(sizes):
+            moved = scene.treated(
+                self._treatments(treatments, here + size * (np.arange(len(here)) == k))
+            )
+            found = self._turn(moved, self._refitted(moved, fitted), error)[0]
+            kept[:, k] = (self._vector(found)[:n] - rest) / size
+        marginal = curvature @ (np.eye(n) - kept)
+        variances = np.diag(np.linalg.inv((marginal + marginal.T) / 2))
+        for (sets, entry), variance in zip(self._unknowns, variances, strict=True):
+            self.errors[sets, entry] = math.sqrt(variance) if variance > 0 else math.inf
+
+
+def _aligned(scene: Scene) -> Scene:
+    """Each set is moved to where its image best matches CLEAN's model of the first."""
+    observation, treatments = scene.observation, [ms.treatment for ms in scene.observation.sets]
+    alone = (
+        observation.of_sets([ms]).compressed(scene.mask.sky, scene.gridder)
+        for ms in observation.sets
+    )
+    model, grid = clean(next(alone), scene.gridder.nthreads).model, scene.data.grid
+    for k, data in enumerate(alone, 1):
+        match = signal.correlate(data.dirty, model, method="fft")
+        lag = np.subtract(np.unravel_index(match.argmax(), match.shape), grid.shape) + 1
+        if np.abs(lag).max() > 1:
+            east, north = treatments[k].offset + grid.positions(lag) - grid.positions(0 * lag)
+            treatments[k] = replace(treatments[k], offset=(float(east), float(north)), solved=True)
+    return scene.treated(treatments) if any(each.solved for each in treatments) else scene

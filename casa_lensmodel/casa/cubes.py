@@ -1,0 +1,42 @@
+"""Write images of many channels and Stokes parameters, a plane at a time."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from ..resources import require_disk
+from .images import Picture, coordinates
+from .observation import Observation
+from .planes import Cut, Plane
+from .startup import tools
+
+
+class CubeImage:
+    """A plane that is never put stays masked. It must be closed."""
+
+    def __init__(self, path: Path, like: Picture, observation: Observation, cut: Cut) -> None:
+        shape = [*like.sky.grid.shape, len(cut.stokes), cut.channels.count if cut.channels else 1]
+        require_disk(4.2 * np.prod(shape, dtype=float), path.parent, "a cube", "lower nchan")
+        self._image, self._missing = tools().image(), set(cut.planes)
+        system = coordinates(like.sky, observation, cut.stokes, cut.channels)
+        self._image.fromshape(str(path), shape, system, log=False)
+        self._image.setbrightnessunit(like.unit)
+        self._shape = shape
+
+    def put(self, plane: Plane, picture: Picture) -> None:
+        self._image.putchunk(picture.as_stored(), [0, 0, plane.stokes, plane.channel])
+        self._missing.remove(plane)
+        if beam := picture.beam:
+            sizes = (f"{beam.major}arcsec", f"{beam.minor}arcsec", f"{beam.pa}deg")
+            self._image.setrestoringbeam(
+                *sizes, channel=plane.channel, polarization=plane.stokes, log=False
+            )
+
+    def close(self) -> None:
+        regions, (nx, ny) = tools().regionmanager(), self._shape[:2]
+        for channel, stokes in self._missing:
+            box = regions.box([0, 0, stokes, channel], [nx - 1, ny - 1, stokes, channel])
+            self._image.putregion(pixelmask=np.zeros((nx, ny, 1, 1), bool), region=box)
+        self._image.done()

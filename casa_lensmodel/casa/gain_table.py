@@ -1,0 +1,70 @@
+"""Write gains as a calibration table of CASA's."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from .access import open_table
+from .columns import digest, digest_text
+from .measurement_set import MeasurementSet
+from .skeleton import STANDARD_COLUMNS, write_skeleton
+from .startup import tools
+
+_STAMP = "LENSMODEL_STAMP"
+
+
+def write_gain_table(path: Path, ms: MeasurementSet, task: str) -> None:
+    """Each solution stands at both ends of its interval, so that `applycal` holds it constant
+    there with any interpolation. Every window gets it, and an antenna without data gets 1.
+    """
+    gains = ms.treatment.gains
+    assert gains is not None
+    # The tool wants to write to the set that it describes, so it gets a stand-in of one row.
+    write_skeleton(
+        ms.path, stand_in := path.with_name("stand-in.ms"), np.arange(1), STANDARD_COLUMNS
+    )
+    tool = tools().calibrater()
+    try:
+        tool.open(str(stand_in), False, False, False)
+        tool.createcaltable(str(path), "Complex", "G Jones", True)
+    finally:
+        tool.close()
+    with open_table(path / "SPECTRAL_WINDOW") as windows:
+        nwindows = windows.nrows()
+    ends = np.column_stack([gains.intervals.firsts, gains.intervals.lasts]).ravel()
+    times, firsts = np.unique(ends, return_index=True)
+    stamps = ms.scalars("TIME", ms.rows)
+    order = np.argsort(stamps, kind="stable")
+    rows = order[np.searchsorted(stamps, times, sorter=order)]
+    spw, step, antenna = np.indices((nwindows, len(times), gains.values.shape[1])).reshape(3, -1)
+    values, weights = (each[firsts[step] // 2, antenna] for each in (gains.values, gains.weights))
+    cubes = {"CPARAM": values, "SNR": np.sqrt(weights), "FLAG": np.zeros(len(step), bool)}
+    cubes["PARAMERR"] = 1 / np.sqrt(weights + max(gains.phase_width, 1e-9) ** -2)
+    columns = {"TIME": times[step], "INTERVAL": 0.0 * step, "SPECTRAL_WINDOW_ID": spw}
+    columns |= {"ANTENNA1": antenna, "ANTENNA2": np.full(len(step), -1)}
+    for name in ("FIELD_ID", "SCAN_NUMBER", "OBSERVATION_ID"):
+        columns[name] = ms.scalars(name, ms.rows)[rows][step]
+    with open_table(path, write=True) as table:
+        table.addrows(len(step))
+        for name, each in columns.items():
+            table.putcol(name, each)
+        for name, each in cubes.items():
+            table.putcol(name, np.repeat(each[:, None, None], 2, axis=2))
+        table.putkeyword("MSName", ms.path.name)
+    stamp = {"task": task, "digest": _digest(path)}
+    with open_table(path, write=True) as table:
+        table.putkeyword(_STAMP, stamp)
+
+
+def _digest(path: Path) -> str:
+    with open_table(path) as table:
+        return digest_text(digest(table.getcol("CPARAM") * ~table.getcol("FLAG")))
+
+
+def gains_author(path: Path) -> tuple[str, bool]:
+    """The task that made a table ("" if none did), and whether it is unedited."""
+    with open_table(path) as table:
+        stamp = table.getkeyword(_STAMP) if _STAMP in table.keywordnames() else {}
+    return stamp.get("task", ""), bool(stamp) and stamp["digest"] == _digest(path)

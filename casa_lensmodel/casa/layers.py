@@ -1,0 +1,73 @@
+"""The planes of a cube as linear problems on one mesh, a few in memory at a time."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ..errors import InputError
+from ..fourier.compress import Compressed
+from ..inversion.inverter import Inverter
+from ..inversion.light import Light
+from ..prepare.mask import DETECTION, significance
+from ..resources import available_memory
+from .planes import Cut, Plane
+from .scene import Scene
+
+_BATCH_BYTES = 4e8
+_KEPT_BYTES = 600  # of a plane in a fit, for each pixel of the grid
+
+
+class Layers:
+    """Each pass over the sets compresses one batch of planes."""
+
+    def __init__(self, scene: Scene, cut: Cut) -> None:
+        self.scene, self.cut = scene, cut
+        observation, self._pixels = scene.observation, math.prod(scene.data.grid.shape)
+        beams = 2 * len(observation.pointings()) if observation.pbcor else 1
+        self._batch = max(1, int(_BATCH_BYTES / (40 * self._pixels * beams)))
+        self._held: dict[Plane, Compressed] = {}
+
+    def _read(self, planes: list[Plane]) -> Iterator[tuple[Plane, Compressed]]:
+        """Those that have data."""
+        scene = self.scene
+        for first in range(0, len(planes), self._batch):
+            if not self._held.keys() >= set(batch := planes[first : first + self._batch]):
+                self._held, cut = {}, replace(self.cut, planes=batch)
+                found = scene.observation.planes(scene.mask.sky, scene.gridder, cut)
+                self._held = dict(zip(batch, found, strict=True))
+                del found
+            yield from ((each, self._held[each]) for each in batch if self._held[each].sums.nvis)
+
+    def __iter__(self) -> Iterator[tuple[Plane, Compressed]]:
+        return self._read(list(self.cut.planes))
+
+    def inverter(self, lead: Inverter, data: Compressed) -> Inverter:
+        """With the mesh and the prior of `lead`. Unlensed components keep its places and shapes."""
+        light = None
+        if lead.light:
+            held = [replace(each, fixed=True) for each in lead.light.components]
+            light = Light(data, lead.mask, held, self.scene.beam)
+        own = Inverter(light.data if light else data, lead.mask, lead.options, lead.gridder, light)
+        return lead.showing(own)
+
+    def lit(self, lead: Inverter, most: int | None = None) -> list[Inverter]:
+        """The planes of Stokes I with emission, or the `most` brightest; or else the brightest."""
+        room = available_memory() / (2 * (_KEPT_BYTES * self._pixels + 8000 * len(lead.pixels)))
+        kept: list[tuple[float, Plane, Compressed]] = []
+        if len(self.cut.planes) <= self._batch:
+            list(self)  # then one pass serves all
+        for plane, data in self._read([each for each in self.cut.planes if not each.stokes]):
+            heapq.heappush(kept, (significance(data, lead.mask), plane, data))
+            if len(kept) > 1 and (kept[0][0] < DETECTION or len(kept) > (most or math.inf)):
+                heapq.heappop(kept)
+            if len(kept) > max(room, most or 0):
+                raise InputError(
+                    f"over {len(kept) - 1} channels have emission, and no more fit in memory at "
+                    "once; fit wider channels, then give the lens to lensinvert."
+                )
+        if not kept:
+            raise InputError("no channel of the cube has usable data; check start, and the flags.")
+        return [self.inverter(lead, data) for _, _, data in sorted(kept, reverse=True)]

@@ -1,0 +1,17 @@
+"""The primary beam: an Airy pattern, whose width follows from the dish and the wavelength."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+_HALF_POWER = 1.61634  # where (2 J1(x) / x)^2 is 1/2
+_WIDTHS = {"VLA": 1.04, "EVLA": 1.04, "JVLA": 1.04}  # FWHM over wavelength / diameter
+_USUAL_WIDTH = 1.14
+
+
+def voltage(radians: np.ndarray, dish_wavelengths: np.ndarray, telescope: str) -> np.ndarray:
+    """At that angle from the pointing; a baseline's response is the product of two."""
+    width = _WIDTHS.get(telescope.strip().upper(), _USUAL_WIDTH)
+    x = np.maximum(2 * _HALF_POWER / width * radians * dish_wavelengths, 1e-9)
+    return 2 * special.j1(x) / x

@@ -1,0 +1,180 @@
+"""Invert each plane of a cube on one mesh, and write it away before the next."""
+
+from __future__ import annotations
+
+import logging
+import math
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..casa.cubes import CubeImage
+from ..casa.images import Picture
+from ..casa.layers import Layers
+from ..casa.plane_prediction import PlanePredictor, plane_file
+from ..casa.planes import Cut, Plane
+from ..errors import Notice
+from ..fourier.compress import Compressed
+from ..inversion.joint import Joint
+from ..inversion.lanczos import posterior_draws
+from ..inversion.measurements import Fitted, Measurements
+from ..inversion.spectra import Fluxes, Moments, polarisation
+from ..prepare.beam import fit_beam
+from .pictures import source_grid
+
+log = logging.getLogger(__name__)
+
+_DRAWS = 32
+_ALIKE = 0.03  # of its peak; planes whose beams differ by less share their errors
+_FOR_STRENGTH = 6  # planes
+_MOST_KEPT = 2e7  # brightnesses, for the mesh file
+
+
+def further_maps(cut: Cut) -> list[str]:
+    return [f"source.mom{k}" for k in range(3)] if cut.channels else []
+
+
+class Cube:
+    """`mean` is the inversion of all the data as one plane, and gives the mesh and its prior.
+
+    One strength serves every plane, so that all have the same resolution at the same noise. The
+    images are written in `folder`, under the names of the products.
+    """
+
+    def __init__(
+        self, layers: Layers, mean: Measurements, strength: float | None, folder: Path
+    ) -> None:
+        self._layers, self._mean, self.folder, cut = layers, mean, folder, layers.cut
+        lead, scene = mean.inverter, layers.scene
+        if not strength and cut.channels:
+            parts = layers.lit(lead, _FOR_STRENGTH)
+            joint = Joint(parts, [1.0] * len(parts))
+            strength = joint.tuned(mean.plane, 0.0, lead.layout.quick_logdet).strength
+            del parts, joint
+        self.strength = strength or mean.solution.strength
+        self._behind = source_grid(mean, scene.observation.origin)
+        self._raster = mean.plane.mesh.interpolation(self._behind.grid.all_positions(), mean.seen)
+        self._raster *= self._behind.grid.cell_arcsec**2
+        self._fluxes, self._errors = Fluxes(mean), list[tuple[Compressed, np.ndarray, np.ndarray]]()
+        self._rows: dict[Plane, dict[str, float]] = {}
+        self._moments = None
+        if channels := cut.channels:
+            width = abs(channels.step_hz) / channels.rest_hz * 299792.458
+            self._moments = Moments(channels.velocities, width)
+        shape = (mean.solution.nsource, len(cut.planes) // len(cut.stokes), len(cut.stokes))
+        self.brightness = (
+            np.full(shape, np.nan, np.float32) if math.prod(shape) < _MOST_KEPT else None
+        )
+        self.notices: list[Notice] = []
+        self.worst: Fitted = mean
+        self._invert_all()
+
+    def _invert_all(self) -> None:
+        layers, images = self._layers, dict[str, CubeImage]()
+        with ExitStack() as stack:
+            for plane, data in layers:
+                for name, picture in self._invert(plane, data).items():
+                    if name not in images:
+                        image = CubeImage(
+                            self.folder / name, picture, layers.scene.observation, layers.cut
+                        )
+                        images[name] = stack.enter_context(closing(image))
+                    images[name].put(plane, picture)
+                log.info("Plane %d of %d", len(self._rows), len(layers.cut.planes))
+        if empty := len(layers.cut.planes) - len(self._rows):
+            message = f"{empty} plane(s) of the cube have no usable data, and are masked."
+            self.notices.append(Notice("empty_planes", message))
+
+    def _invert(self, plane: Plane, data: Compressed) -> dict[str, Picture]:
+        inverter = self._layers.inverter(self._mean.inverter, data)
+        solution = inverter.solve(self._mean.plane, self.strength, inverter.layout.quick_logdet)
+        fitted, (draws, sigma) = Fitted(inverter, solution), self._spread(data, solution.system)
+        self.notices += solution.notices[: not self.notices]
+        np.save(plane_file(self.folder, plane), fitted.model)
+        peak = float(np.abs(fitted.significance).max())
+        if peak > max((row["peak"] for row in self._rows.values()), default=0.0):
+            self.worst = fitted
+        self._rows[plane] = self._fluxes.of(solution.brightness, draws) | {
+            "chi2": solution.chi2, "nvis": data.sums.nvis, "peak": peak,
+            "logevidence": solution.logevidence, "logevidence_error": solution.logevidence_error,
+        }  # fmt: skip
+        source = (self._raster @ solution.brightness).reshape(sigma.shape)
+        if self._moments and not plane.stokes:
+            self._moments.add(plane.channel, source, sigma)
+        if self.brightness is not None:
+            self.brightness[:, plane.channel, plane.stokes] = solution.brightness
+        sky, beam = self._layers.scene.mask.sky, fit_beam(data)
+        return {
+            "source": Picture(self._behind, source, "Jy/pixel"),
+            "source.sigma": Picture(self._behind, sigma, "Jy/pixel"),
+            "model": Picture(sky, fitted.model * data.response, "Jy/pixel"),
+            "dirty": Picture(sky, data.dirty / data.total_weight, "Jy/beam", beam),
+            "psf": Picture(sky, data.psf, "Jy/beam", beam),
+            "residual": Picture(sky, fitted.residual, "Jy/beam", beam),
+        }
+
+    def _spread(self, data: Compressed, system: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Draws of the source's error, and its sigma as an image."""
+        for other, draws, sigma in self._errors:
+            if np.abs(data.beam - other.beam).max() < _ALIKE * data.total_weight:
+                return draws, sigma
+        draws = posterior_draws(system, _DRAWS)
+        sigma = np.sqrt(sum((self._raster @ draw) ** 2 for draw in draws) / _DRAWS)
+        self._errors = [(data, draws, sigma.reshape(self._behind.grid.shape)), *self._errors[:1]]
+        return self._errors[0][1:]
+
+    @property
+    def maps(self) -> dict[str, Picture]:
+        """By the names of `further_maps`."""
+        found = self._moments.maps() if self._moments else {}
+        return {f"source.{name}": Picture(self._behind, *each) for name, each in found.items()}
+
+    @property
+    def predictor(self) -> PlanePredictor:
+        scene, cut = self._layers.scene, self._layers.cut
+        return PlanePredictor(
+            scene.mask.sky, self._mean.model, scene.gridder, cut=cut, folder=self.folder
+        )
+
+    def _column(self, key: str) -> np.ndarray:
+        """[channel, Stokes parameter]; NaN where there are no data."""
+        cut = self._layers.cut
+        values = [self._rows.get(plane, {}).get(key, np.nan) for plane in cut.planes]
+        return np.reshape(values, (-1, len(cut.stokes)))
+
+    def result(self) -> dict[str, Any]:
+        """The keys that it adds to the result of the mean, or replaces."""
+        cut, column = self._layers.cut, self._column
+        # The parallel hands measure I, and Q with linear feeds or V with circular ones.
+        codes = self._layers.scene.observation.sets[0].used_windows[0].correlations
+        parallel = [0] if cut.stokes == "I" else [0, *{5: [3], 9: [1]}.get(codes.min(), [])]
+        nvis = int(np.nansum(column("nvis")[:, parallel]))
+        result = {key: np.nansum(column(key)) for key in ("logevidence", "logevidence_error")}
+        result |= {"chi2": np.nansum(column("chi2")[:, parallel]), "nvis": nvis, "ndata": 2 * nvis}
+        result |= {"strength": self.strength, "residual_peak": np.nanmax(column("peak"))}
+        keys = [
+            key
+            for key in next(iter(self._rows.values()))
+            if key.startswith(("lensed", "source", "mag"))
+        ]
+        if channels := cut.channels:
+            axis: dict[str, Any] = {
+                "frequency": channels.frequencies,
+                "velocity": channels.velocities,
+            }
+            axis |= {"restfreq": channels.rest_hz, "frame": channels.frame}
+            result["spectrum"] = axis | {key: column(key)[:, 0] for key in keys}
+        if len(cut.stokes) > 1:
+            result["polarisation"] = {}
+            for name in ("lensed", "source"):
+                fluxes, errors = column(f"{name}_flux"), column(f"{name}_flux_error")
+                count = np.isfinite(fluxes).sum(axis=0)
+                fluxes, errors = (
+                    np.nansum(fluxes, 0) / count,
+                    np.sqrt(np.nansum(errors**2, 0)) / count,
+                )
+                own = {"flux": fluxes, "flux_error": errors} | polarisation(fluxes, errors)
+                result["polarisation"][name] = own
+        return result
