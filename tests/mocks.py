@@ -329,13 +329,17 @@ def polarised_ms(path, hands, shares, sigma=0.002):
     """From CASA's simulator and its own prediction, of the lensed sky with those I, Q, U and V."""
     from casa_lensmodel.casa.startup import tools
 
-    simulator, measures, parts = tools().simulator(), tools().measures(), tools().componentlist()
-    for point, flux in zip(*lensed_sky(), strict=True):
-        if flux > 1e-3 * lensed_sky()[1].max():
-            where = measures.direction("J2000", *(f"{each}rad" for each in _direction(*point)))
-            parts.addcomponent(list(flux * np.array(shares)), dir=where, freq="100GHz")
-    parts.rename(f"{path}.cl")
-    parts.done()
+    simulator, measures, tool = tools().simulator(), tools().measures(), tools().image()
+    west, north = (0.05 * (np.indices((256, 256)) - 128))[..., None, None]
+    sky = 0.05**2 * source_brightness(*raytrace(LENS, -west, north)) * np.c_[shares]
+    system = tools().coordsys().newcoordsys(direction=True, spectral=True, stokes=list("IQUV"))
+    system.setunits(["rad", "rad", "", "Hz"])
+    system.setreferencepixel([128, 128, 0, 0])
+    system.setreferencevalue([RA, DEC, 1, 100e9])
+    system.setincrement([-0.05 * ARCSEC, 0.05 * ARCSEC, 1, 1e9])
+    tool.fromarray(f"{path}.sky", sky, system.torecord())
+    tool.setbrightnessunit("Jy/pixel")
+    tool.done()
     x, y = np.random.default_rng(5).normal(0, 400, (2, 14))
     simulator.open(str(path))
     simulator.setconfig(
@@ -346,9 +350,9 @@ def polarised_ms(path, hands, shares, sigma=0.002):
     simulator.setfeed("perfect R L" if hands[0] == "R" else "perfect X Y")
     simulator.setfield("lens", measures.direction("J2000", f"{RA}rad", f"{DEC}rad"))
     simulator.setauto(0.0)
-    simulator.settimes("600s", True, measures.epoch("UTC", "2020/01/01"))
+    simulator.settimes("120s", True, measures.epoch("UTC", "2020/01/01"))
     simulator.observe("lens", "band", "-3h", "3h")
-    simulator.predict(complist=f"{path}.cl")
+    simulator.predict(imagename=f"{path}.sky")
     simulator.done()
     with opened(path, write=True) as table:
         data = table.getcol("DATA")

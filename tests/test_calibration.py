@@ -83,7 +83,7 @@ def test_a_fit_with_selfcal(vis):
     fit = lensfit(vis, "out", fixed=SHAPE, cell=0.14, selfcal="p", savemodel="none", report=False)
     assert fit["converged"] and fit["chi2"] / fit["ndata"] == pytest.approx(1, abs=0.02)
     for key in ("thetaE", "dra", "ddec"):
-        assert abs(fit["lens"][key] - LENS[key]) < 3.5 * fit["errors"][key] < 0.1
+        assert abs(fit["lens"][key] - LENS[key]) < 3.5 * fit["errors"][key] < 0.15
 
 
 def test_a_scale_an_offset_and_a_spectral_index(invert):

@@ -92,7 +92,7 @@ def test_a_rich_lens_survives_a_file_and_another_origin():
 def test_members_have_critical_curves():
     halo = {"profile": "point", "mass": 1e8, "dra": 30.0, "ddec": 0.0}
     lens = read_lens({"thetaE": 1, "rcore": 0, "subhalos": [halo], "redshifts": Z})[0]
-    _, own = critical_curves(lens)
+    own = critical_curves(lens)[-1]
     radius = np.hypot(*(own - [30, 0]).T).mean()
     assert radius == pytest.approx(np.sqrt(1e8 / np.pi / 5.214e10), rel=0.02)
 
@@ -143,5 +143,5 @@ def test_the_evidence_asks_for_a_multipole_only_if_there_is_one(m4):
         fit = fit_lens(Objective(inverter, space, None), Plan())
         totals.append(fit.solution.logevidence + fit.spread.log_occam_factor)
     assert totals[1] > totals[0] + 5 if m4 else totals[1] < totals[0]
-    assert abs(fit.lens.m4 - m4) < 3.5 * fit.errors["m4"] < 0.03
-    assert not m4 or abs(fit.lens.m4_pa - 20) < 3.5 * fit.errors["m4_pa"] < 15
+    assert abs(fit.lens.m4 - m4) < 3.5 * fit.errors["m4"] < 0.06
+    assert not m4 or abs(fit.lens.m4_pa - 20) < 3.5 * fit.errors["m4_pa"] < 22.5

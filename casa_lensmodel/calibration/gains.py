@@ -13,6 +13,7 @@ import numpy as np
 
 _MOST_SWEEPS = 60
 _WIDTHS = np.concatenate([[1e-9], np.geomspace(1e-4, 3.0, 400)])
+_LOOSE = 3.0  # radians; a prior that says next to nothing
 _WEAKEST = 0.1  # amplitude
 _EVIDENT = 3.0  # the gain in log likelihood without which a width is taken as none
 
@@ -100,16 +101,22 @@ class BaselineSums:
     def solve(self, *, amplitudes: bool, hold_position: bool) -> Gains:
         weights = self._power.sum(axis=2)
         live = weights > 0
-        loose = self._swept(self._gains.values, 3.0, 1.0 if amplitudes else _WIDTHS[0])[live]
-        phase_width = _width(np.angle(loose), 1 / weights[live])
-        sizes = np.abs(loose) - np.average(np.abs(loose), weights=np.minimum(weights[live], 1e3))
-        amplitude_width = _width(sizes, 1 / weights[live]) if amplitudes else _WIDTHS[0]
+        loose = self._swept(self._gains.values, _LOOSE, 1.0 if amplitudes else _WIDTHS[0])[live]
+        unit = np.eye(weights.shape[1])
+        laplacian, both = (unit * weights[..., None] + sign * self._power for sign in (-1, 1))
+        # A common phase is not in the solutions, so its variance is not either.
+        variances = np.einsum("taa->ta", np.linalg.inv(laplacian + unit / _LOOSE**2))
+        variances -= _LOOSE**2 / np.maximum(live.sum(axis=1, keepdims=True), 1)
+        phase_width, amplitude_width = _width(np.angle(loose), variances[live]), _WIDTHS[0]
+        if amplitudes:
+            variances = np.einsum("taa->ta", np.linalg.inv(both + unit))[live]
+            sizes = np.abs(loose) - np.average(np.abs(loose), weights=1 / (variances + 1e-3))
+            amplitude_width = _width(sizes, variances)
         values = self._swept(self._gains.values, phase_width, amplitude_width)
         # The flux scale is held: the mean log amplitude is 0, as far as it is measured.
         trust = weights / (weights + amplitude_width**-2)
         values /= np.exp(trust * np.sum(trust * np.log(np.abs(values))) / np.sum(trust**2))
         # So is the position: the gains may not shift the sky, on their weighted average.
-        laplacian = np.eye(weights.shape[1]) * weights[..., None] - self._power
         shifts = np.einsum("tab,ktb->kta", np.linalg.pinv(laplacian, 1e-10, True), self._moments)
         to_shift = np.linalg.pinv(np.tensordot(self._moments, shifts, ((1, 2), (1, 2))))
         response = np.tensordot(to_shift, self._moments, 1)
@@ -125,6 +132,7 @@ class BaselineSums:
 
 def _width(values: np.ndarray, variances: np.ndarray) -> float:
     """The most likely scatter of `values` beyond their noise."""
+    variances = np.maximum(variances, 1e-10)
     costs = np.array(
         [np.sum(values**2 / (total := variances + w**2) + np.log(total)) for w in _WIDTHS]
     )

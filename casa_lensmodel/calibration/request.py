@@ -53,9 +53,10 @@ class Request:
             raise InputError(f"spectralindex is {index!r}; give 'auto', or at most {_STEEPEST:g}.")
         solint = given.get("solint", "inf")
         seconds = {"inf": math.inf, "int": 2e-3}.get(str(solint).strip().lower())
+        pairs = [[to_number(each, "offsets", "arcsec") for each in pair] for pair in offsets]
         return cls(
             [positive(each, "fluxscale") for each in listed("fluxscale", 1, "a number")],
-            [(to_number(x, "offsets", "arcsec"), to_number(y, "offsets", "arcsec")) for x, y in offsets],
+            [(east, north) for east, north in pairs],
             number, _is_auto(given.get("fluxscale")), _is_auto(given.get("offsets")),
             _is_auto(index), bool(given.get("pbcor")), given.get("selfcal", ""),
             seconds or positive(solint, "solint", "s"),

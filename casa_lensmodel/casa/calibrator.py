@@ -29,7 +29,7 @@ from .treatment import Treatment
 
 log = logging.getLogger(__name__)
 
-_MOST_CLEANS, _MOST_TURNS = 6, 12
+_MOST_CLEANS, _MOST_TURNS = 6, 16
 _HARMLESS = math.radians(2)  # gains that change less than this do not upset a mask or a search
 _LONGEST = np.array([0.5, 2.0])  # steps of a log scale and of the index
 _PROBE = 30.0  # in sigma, with the source held
@@ -170,7 +170,8 @@ class Calibrator:
         at one strength. The last of a series of calls must gain little.
         """
         fitted, error = self._begin(scene, lens, strength)
-        first, mixer, self.settled = fitted.solution.logevidence, Anderson(), False
+        fitted, mixer, self.settled = self._refitted(scene, fitted), Anderson(), False
+        first = fitted.solution.logevidence
         enough = 0.02 + 1e-3 * sum(each.values.size for each in self._unit)
         for number in range(_MOST_TURNS):
             better, _, weights = self._turn(scene, fitted, error)

@@ -69,10 +69,11 @@ class Cut:
             ):
                 return None
             own, weights = cells.channels[picks], cells.weights
+            elsewhere = numbers.take(picks, 1) != plane.channel
             cells = replace(
                 cells, baselines=cells.baselines.of_channels(picks), channels=np.arange(len(own)),
-                data=cells.data.take(own, 1), weights=weights.take(own, 1) if weights.shape[1] > 1 else weights,
-                flags=cells.flags.take(own, 1) | (numbers.take(picks, 1) != plane.channel)[..., None],
+                data=cells.data.take(own, 1), flags=cells.flags.take(own, 1) | elsewhere[..., None],
+                weights=weights.take(own, 1) if weights.shape[1] > 1 else weights,
             )  # fmt: skip
             return (
                 cells if self.stokes == "I" else one_stokes(cells, mixing(codes)[:, plane.stokes])

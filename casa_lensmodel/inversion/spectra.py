@@ -66,6 +66,7 @@ def polarisation(fluxes: np.ndarray, errors: np.ndarray) -> dict[str, Any]:
     along, across = (np.hypot(*(errors[1:3] * axis)) / linear for axis in ([q, u], [u, q]))
     return {
         "fraction": linear / i, "fraction_error": np.hypot(along, linear * errors[0] / i) / i,
-        "angle": np.degrees(np.arctan2(u, q)) / 2 % 180, "angle_error": np.degrees(across / linear) / 2,
+        "angle": np.degrees(np.arctan2(u, q)) / 2 % 180,
+        "angle_error": np.degrees(across / linear) / 2,
         "circular": v / i, "circular_error": errors[3] / i,
     }  # fmt: skip

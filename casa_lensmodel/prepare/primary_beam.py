@@ -6,8 +6,10 @@ import numpy as np
 from scipy import special
 
 _HALF_POWER = 1.61634  # where (2 J1(x) / x)^2 is 1/2
-_WIDTHS = {"VLA": 1.04, "EVLA": 1.04, "JVLA": 1.04}  # FWHM over wavelength / diameter
-_USUAL_WIDTH = 1.14
+# FWHM over wavelength / diameter, as measured on `tclean`'s .pb. For ALMA's 12 m dishes that gives
+# 1.16, and the usual figure is 1.13.
+_WIDTHS = {"VLA": 1.02, "EVLA": 1.02, "JVLA": 1.02, "VLBA": 1.04}
+_USUAL_WIDTH = 1.15
 
 
 def voltage(radians: np.ndarray, dish_wavelengths: np.ndarray, telescope: str) -> np.ndarray:

@@ -6,11 +6,13 @@ import math
 
 import numpy as np
 from scipy import ndimage, sparse
+from scipy.sparse.linalg import splu
 
 from ..fourier.grid import Grid
 
 _CUBICS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 _MOST_NODES = 3000
+_BORDER = 3  # nodes
 
 
 def _nodes(mask: np.ndarray, spacing: float) -> np.ndarray:
@@ -38,16 +40,7 @@ class Splines:
         along, axes = (self._derivative(1, 0), self._derivative(0, 1)), grid.positions(np.eye(2))
         axes = (axes - grid.positions(np.zeros(2))) / grid.cell_arcsec
         self.deflections = [a * along[0] + b * along[1] for a, b in axes.T]  # east and north
-        # The convergence is white down to a node's spacing, and smooth below. The lower orders only
-        # make the prior proper.
-        reach = self.spacing_arcsec / theta_e
-        weights = (reach**4, reach**2, 1.0, 1.0)
-        terms = (
-            weight * math.comb(order, k) * (each := self._differences(k, order - k)).T @ each
-            for order, weight in enumerate(weights)
-            for k in range(order + 1)
-        )
-        self.prior = sum(terms, sparse.csr_matrix((self.size,) * 2)) / self.spacing_arcsec**4
+        self.prior = _prior(used, self.spacing_arcsec / theta_e) / self.spacing_arcsec**4
 
     def _derivative(self, *orders: int) -> sparse.csr_matrix:
         x, y = (
@@ -58,11 +51,28 @@ class Splines:
         starts = np.arange(0, len(values) + 1, 16)
         return sparse.csr_matrix((values, self._columns, starts), (len(starts) - 1, self.size))
 
-    def _differences(self, *orders: int) -> sparse.csr_matrix:
-        """Wherever the whole stencil is on nodes."""
-        stencil = np.outer(*(np.diff(np.eye(order + 1), order) for order in orders))
-        windows = np.lib.stride_tricks.sliding_window_view(self._numbers, stencil.shape)
-        columns = windows[(windows >= 0).all(axis=(2, 3))].ravel()
-        starts = np.arange(0, len(columns) + 1, stencil.size)
-        values = np.tile(stencil.ravel(), len(starts) - 1)
-        return sparse.csr_matrix((values, columns, starts), (len(starts) - 1, self.size))
+
+def _prior(used: np.ndarray, reach: float) -> sparse.csr_matrix:
+    """The convergence is white down to a node's spacing, and smooth below. The lower orders, which
+    set in at 1 / `reach` nodes, only make the prior proper.
+
+    It is built with a border of further nodes, which are then integrated out. Without those, the
+    nodes at the edge would be all but free.
+    """
+    used = np.pad(used, _BORDER)
+    wider = ndimage.binary_dilation(used, np.ones((3, 3), bool), _BORDER)
+    numbers = np.where(wider, np.cumsum(wider).reshape(wider.shape) - 1, -1)
+    whole = sparse.csr_matrix((wider.sum(),) * 2)
+    for order, weight in enumerate((reach**4, reach**2, 1.0, 1.0)):
+        for k in range(order + 1):
+            stencil = np.outer(*(np.diff(np.eye(n + 1), n) for n in (k, order - k)))
+            windows = np.lib.stride_tricks.sliding_window_view(numbers, stencil.shape)
+            columns = windows[(windows >= 0).all(axis=(2, 3))].ravel()
+            starts = np.arange(0, len(columns) + 1, stencil.size)
+            values, shape = np.tile(stencil.ravel(), len(starts) - 1), (len(starts) - 1, wider.sum())
+            differences = sparse.csr_matrix((values, columns, starts), shape)
+            whole += weight * math.comb(order, k) * differences.T @ differences
+    inner, outer = np.flatnonzero(used[wider]), np.flatnonzero(~used[wider])
+    cross = whole[outer][:, inner]
+    taken = cross.T @ splu(whole[outer][:, outer].tocsc()).solve(cross.toarray())
+    return whole[inner][:, inner] - sparse.csr_matrix(np.where(np.abs(taken) > 1e-14, taken, 0.0))
