@@ -69,7 +69,10 @@ def _prior(used: np.ndarray, reach: float) -> sparse.csr_matrix:
             windows = np.lib.stride_tricks.sliding_window_view(numbers, stencil.shape)
             columns = windows[(windows >= 0).all(axis=(2, 3))].ravel()
             starts = np.arange(0, len(columns) + 1, stencil.size)
-            values, shape = np.tile(stencil.ravel(), len(starts) - 1), (len(starts) - 1, wider.sum())
+            values, shape = (
+                np.tile(stencil.ravel(), len(starts) - 1),
+                (len(starts) - 1, wider.sum()),
+            )
             differences = sparse.csr_matrix((values, columns, starts), shape)
             whole += weight * math.comb(order, k) * differences.T @ differences
     inner, outer = np.flatnonzero(used[wider]), np.flatnonzero(~used[wider])

@@ -35,6 +35,9 @@ _APART = 4.0  # beams between candidates
 _PROMISING = 0.5  # of the threshold
 _OVERWHELMING = 20.0  # times the threshold; no smooth lens would make up for that
 _LONGEST_STEP = 0.05
+# A source that makes up for a heavy subhalo has a weak prior, under which solves are slow and steps
+# short. So the fit of one starts over-regularised, by this factor.
+_STIFFER = 20.0
 
 
 def threshold_for(inverter: Inverter, beam: Beam) -> float:
@@ -204,7 +207,7 @@ class SubhaloScan:
         models = []
         for each in peaks[:count]:
             with contextlib.suppress(EvaluationError, np.linalg.LinAlgError):
-                models.append(self._with(base, each.halo))
+                models.append(self._with(base, each))
             if models and models[-1].merit - base.merit > _OVERWHELMING * self.threshold:
                 break
         if not models:
@@ -218,8 +221,10 @@ class SubhaloScan:
         refined[0] = replace(refined[0], significant=refined[0].gain > self.threshold)
         return base, refined + peaks[count:]
 
-    def _with(self, base: _Model, halo: Subhalo) -> _Model:
-        lens = replace(base.lens, subhalos=(*base.lens.subhalos, halo))
+    def _with(self, base: _Model, peak: Candidate) -> _Model:
+        lens = replace(base.lens, subhalos=(*base.lens.subhalos, peak.halo))
         space = self.freedom.space(lens, self._keys + self._keys_of(lens))
         objective = replace(base.objective, space=space)
-        return _descended(objective, space.vector(space.start), base.strength, 2 * self.threshold)
+        stiffer = peak.gain > _OVERWHELMING * self.threshold and not objective.strength
+        strength = base.strength * (_STIFFER if stiffer else 1.0)
+        return _descended(objective, space.vector(space.start), strength, 2 * self.threshold)
