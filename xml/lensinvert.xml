@@ -115,7 +115,7 @@
       <param name="offsets" type="any">
         <shortdescription>Each set's error of position: pairs [dra, ddec], or 'auto'</shortdescription>
         <description>
-          In arcsec. 'auto' solves for all but the first set of each source.
+          In arcsec. 'auto' solves for all but the first set.
         </description>
         <any type="variant" limittypes="doubleVec doubleVecVec stringVecVec string"/>
         <value type="doubleVec"></value>

@@ -50,9 +50,9 @@ def prepared(observation: Observation, request: Request) -> Observation:
 
 
 class Calibrator:
-    """The first set holds the flux scale and the position for the others."""
+    """The first set holds the flux scale for the others; and the position, if it is `anchored`."""
 
-    def __init__(self, observation: Observation, request: Request) -> None:
+    def __init__(self, observation: Observation, request: Request, *, anchored: bool) -> None:
         self.request, self._unit = request, list[Gains]()
         for ms in observation.sets if request.selfcal else []:
             scans = ms.scalars("SCAN_NUMBER", ms.rows) + 1e6 * ms.scalars("OBSERVATION_ID", ms.rows)
@@ -66,6 +66,7 @@ class Calibrator:
             (request.solves_scales, False, *[request.solves_offsets] * 2),
         )
         self._unknowns = [([k], n) for k in range(1, count) for n in range(4) if wanted[n]]
+        self._unknowns += [([0], 2), ([0], 3)] * (request.solves_offsets and not anchored)
         self._unknowns += [(list(range(count)), 1)] * request.solves_index
         self.errors, self.settled = np.zeros((count, 4)), True
 

@@ -45,7 +45,7 @@ def calibration_result(calibrator: Calibrator, scene: Scene) -> dict[str, Any]:
     result: dict[str, Any] = {"frequency": np.mean(scene.observation.band_hz)}
     if request.pbcor:
         result["primary_beam"] = inverter.emphasis @ scene.data.response[inverter.mask]
-    if len(sets) > 1 or request.selfcal:
+    if len(sets) > 1 or request.selfcal or request.solves_offsets:
         result["sets"] = []
         for ms, (scale, _, east, north) in zip(sets, calibrator.errors, strict=True):
             own = ms.treatment

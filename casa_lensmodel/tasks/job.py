@@ -68,11 +68,20 @@ class Job:
         self.cut, sets = Cut.parse(given, observation.sets)
         request = Request.parse(given, len(sets))
         self.observation = prepared(observation.of_sets(sets), request)
-        self.calibrator, self._layers = Calibrator(self.observation, request), list[Layers]()
+        self.calibrator, self._layers = (
+            Calibrator(self.observation, request, anchored=not lead),
+            list[Layers](),
+        )
         self.lens = self.given_lens and moved(self.given_lens, self.observation.origin)
         components = parse_components(self.given["unlensed"])
         self.finds_light = components is None
         self._components = list(map(self._placed, components or []))
+        if "selfcal" in self.earlier and not given.get("selfcal") and sets[0].column == "DATA":
+            message = (
+                "The lens was fitted with selfcal, but DATA lacks those gains. Run applycal with its "
+                ".gcal table first, or the calibration errors may pass for structure."
+            )
+            self.notices.append(Notice("gains_not_applied", message))
         self._claim_mask()
         self.closers: ExitStack = lead.closers if lead else ExitStack()
         self.crew: Crew = lead.crew if lead else hire(given["cluster"], self.options.nthreads)
