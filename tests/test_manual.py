@@ -1,6 +1,7 @@
 """The manual's code runs, its links lead somewhere, and its reference is that of the XML."""
 
 import json
+import math
 import re
 import runpy
 from pathlib import Path
@@ -34,16 +35,28 @@ def test_links_lead_to_files_and_headings():
             ], link
 
 
+def run_blocks(python, page):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.DOTALL)
+    Path("tutorial.py").write_text("\n".join(blocks))
+    done = python("tutorial.py")
+    assert done.returncode == 0, done.stderr
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("page", "name", "radius", "made"),
     [("alma", "galaxy", 1.1, "galaxy_source.pdf"), ("vlbi", "jet", 0.4, "jet_left.residual")],
 )
 def test_a_tutorial(python, page, name, radius, made):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.DOTALL)
-    Path("tutorial.py").write_text("\n".join(blocks))
-    done = python("tutorial.py")
-    assert done.returncode == 0, done.stderr
+    run_blocks(python, page)
     fit = json.loads(Path(f"{name}.lens.json").read_text())
     assert fit["converged"] and Path(made).exists()
     assert abs(fit["lens"]["thetaE"] - radius) < min(4 * fit["errors"]["thetaE"], 0.01 * radius)
+
+
+@pytest.mark.slow
+def test_the_tutorial_on_subhaloes(python):
+    run_blocks(python, "substructure")
+    for mode, reach in (("subhalo", 0.02), ("potential", 0.06)):
+        best = json.loads(Path(f"arc.{mode}.json").read_text())["candidates"][0]
+        assert best["significant"] and math.hypot(best["dra"] - 0.43, best["ddec"] - 0.1) < reach
