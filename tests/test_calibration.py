@@ -54,9 +54,13 @@ def test_selfcal_finds_the_gains_and_applycal_takes_them(vis, invert, casa, mode
     assert np.std(ratios / np.exp(1j * np.angle(ratios.sum(axis=1, keepdims=True)))) < 0.05
     assert chi2_of(vis, cells(vis, "RESIDUAL_DATA")) == pytest.approx(result["chi2"], abs=0.1)
     assert "Self-calibration" in Path("out.html").read_text()
+    assert "gains_not_applied" in codes(invert(vis, imagename="raw", lens=result, savemodel="none"))
     casa.applycal(vis=str(vis), gaintable=[result["products"]["gcal"]])
     residuals = cells(vis, "CORRECTED_DATA") - cells(vis, "MODEL_DATA")
     assert chi2_of(vis, residuals) == pytest.approx(result["chi2"], abs=0.1)
+    with pytest.raises(InputError, match="has been applied"):
+        invert(vis, selfcal=mode)
+    assert not codes(invert(vis, imagename="applied", lens=result, savemodel="none"))
 
 
 def test_clean_data_get_no_gains_however_weak_the_solutions(vis, invert):
@@ -106,7 +110,9 @@ def test_a_scale_an_offset_and_a_spectral_index(invert):
     given = {"fluxscale": [1, second["fluxscale"]], "spectralindex": result["spectralindex"]}
     held = invert(sets, offsets=[[0, 0], [second["dra"], second["ddec"]]], **given)
     assert held["chi2"] == pytest.approx(result["chi2"], abs=0.01)
-    assert "residual_peak" in codes(invert(sets))
+    assert {"residual_peak", "treatment_differs"} <= set(codes(invert(sets, lens=result)))
+    apart = {"spw": ["0:0", "0:1"], "fluxscale": "auto", "spectralindex": "auto"}
+    assert "calibration_degenerate" in codes(invert(sets, offsets=[[0, 0], [0.33, -0.05]], **apart))
     for more in ({"fluxscale": [1.0]}, {"offsets": [0.1, 0.2]}, {"sources": [1]}):
         with pytest.raises(InputError, match=next(iter(more))):
             invert(sets, **more)
@@ -152,7 +158,8 @@ def test_the_primary_beam_is_that_of_tclean_in_a_mosaic(casa, invert):
     lens = LENS | {"origin": f"J2000 {mocks.RA}rad {mocks.DEC}rad"}
     plain = invert(sets[0], lens=lens, savemodel="none")
     assert "primary_beam" in codes(plain) and plain["lensed_flux"] < 0.6 * FLUX
-    for vis in (sets[0], sets):
+    casa.phaseshift(str(sets[0]), "moved.ms", phasecenter=lens["origin"])
+    for vis in (sets[0], "moved.ms", sets):
         result = invert(vis, lens=lens, pbcor=True, strength="auto")
         assert not codes(result) and result["lensed_flux"] == pytest.approx(FLUX, rel=0.03)
         assert result["chi2"] / result["ndata"] == pytest.approx(1, abs=0.05)

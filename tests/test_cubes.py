@@ -71,18 +71,22 @@ def test_a_cube_has_the_spectrum_and_casa_reads_it(line, invert, casa, monkeypat
     np.testing.assert_allclose(cells(line, "MODEL_DATA"), model, atol=1e-7)
     invert(line)
     assert not Path("out.source.mom0").exists() and not Path("out.mfs.source").exists()
+    invert(line, imagename="out.mfs")
+    assert invert(line) and Path("out.mfs.source").exists()
+    with pytest.raises(InputError, match="another run's"):
+        invert(line, specmode="cube")
 
 
 def test_channels_outside_the_cube_and_flagged_ones(line, invert):
     mocks.change_cells(line, "FLAG", lambda cell, _: cell | (np.arange(5) == 2)[:, None])
-    result = invert(line, specmode="cube", start=1, nchan=3)
+    result = invert(line, specmode="cube", start="1", nchan=3)
     assert codes(result) == ["empty_planes"]
     assert np.isnan(whole("out.residual")[0]).all(axis=(0, 1, 2)).tolist() == [False, True, False]
     assert (cells(line, "MODEL_DATA").reshape(-1, 5, 4)[:, [0, 4], 0] == 1).all()
     for more, message in (
-        ({"width": "1MHz"}, "at least that"), ({"width": "5km/s"}, "give restfreq"),
+        ({"width": "1MHz"}, "raise width"), ({"width": "5km/s"}, "give restfreq"),
         ({"start": 9}, "has 5 channels"), ({"start": "300GHz", "nchan": 2}, "no selected channel"),
-        ({"start": "3"}, "a unit"), ({"spectralindex": 2}, "its own flux"),
+        ({"start": "3.5"}, "a unit"), ({"spectralindex": 2}, "its own flux"),
     ):  # fmt: skip
         with pytest.raises(InputError, match=message):
             invert(line, specmode="cube", **more)
@@ -91,7 +95,8 @@ def test_channels_outside_the_cube_and_flagged_ones(line, invert):
 @pytest.mark.parametrize(
     "given",
     [
-        {}, {"start": 2, "width": 2, "nchan": 3}, {"outframe": "BARY", "start": 7, "width": -2, "nchan": 2},
+        {}, {"start": 2, "width": 2, "nchan": 3},
+        {"outframe": "BARY", "start": 7, "width": -2, "nchan": 2},
         {"start": "-52km/s", "width": "8km/s", "nchan": 3, "restfreq": "100GHz"},
     ],
 )  # fmt: skip

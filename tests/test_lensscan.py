@@ -16,6 +16,7 @@ from casa_lensmodel.lens.physical import Scales
 from casa_lensmodel.lens.rays import halo_deflection
 from casa_lensmodel.scan import linear
 from casa_lensmodel.scan.family import MASSES, Family
+from casa_lensmodel.scan.freedom import Freedom
 from casa_lensmodel.scan.splines import Splines
 from casa_lensmodel.search.gauss_newton import Linear
 from casa_lensmodel.search.objective import Objective
@@ -53,6 +54,7 @@ def test_a_subhalo_is_found_and_weighed(scan, haloed, monkeypatch):
     for key in ("mass", "dra", "ddec"):
         assert abs(best[key] - HALO[key]) < 4 * best["errors"][key] < 0.6 * abs(HALO[key])
     assert "multipoles_fixed" in codes(result) and result["lens"] == best["lens"]
+    assert "subhalos.0.mass" in result["free"] and result["unlensed"] == []
     assert np.hypot(*peak_of(result["products"]["evidence"]) - [1.3, -0.5]) < 0.3
     assert raytrace(result, 1.0, 1.0) != raytrace(LENS, 1.0, 1.0)
     assert "Significant candidates: 1" in Path(result["products"]["html"]).read_text()
@@ -75,16 +77,30 @@ def test_no_subhalo_is_found_where_there_is_none(scan, vis):
 
 
 def test_the_potential_peaks_at_the_subhalo(scan, haloed):
-    result = scan(haloed, mode="potential")
+    result = scan(haloed, mode="potential", fixed={})
     best = result["candidates"][0]
     assert best["significant"] and np.hypot(best["dra"] - 1.3, best["ddec"] + 0.5) < 0.3
     np.testing.assert_allclose(peak_of(result["products"]["kappa"]), [best["dra"], best["ddec"]])
 
 
 def test_the_potential_stays_flat_without_one(scan, vis):
-    result = scan(vis, mode="potential", report=False)
+    result = scan(vis, mode="potential", fixed={}, report=False)
     assert result["delta_logevidence"] < result["threshold"]
     assert not any(each["significant"] for each in result["candidates"])
+
+
+def test_what_a_scan_takes_from_a_fit():
+    lens = Lens(**LENS | {"shear": 0.0}, m4=0.01)
+    fit = {"free": ["thetaE", "q", "pa", "m4", "m4_pa"], "priors": {"pa": [0, 90]}}
+
+    def keys(**asked):
+        asked = {"free": [], "fixed": {}, "priors": {}} | asked
+        return Freedom.choose(lens, lens, asked, fit).space(lens, []).keys
+
+    assert keys() == fit["free"]
+    assert keys(fixed={"m4": 0, "q": 1}, free=["shear"]) == ["thetaE", "shear", "shear_pa"]
+    with pytest.raises(InputError, match="at least one key"):
+        keys(fixed={"m4": 0, "q": 1, "kappa0": 1})
 
 
 def test_the_simulated_variance_is_that_of_direct_solves(monkeypatch):
@@ -102,7 +118,8 @@ def test_the_simulated_variance_is_that_of_direct_solves(monkeypatch):
     whole, plane = sky_gradient(solution.system, solution.brightness), solution.system.plane
     changes = np.vstack([
         (linear.trusted_gradient(solution) * bends).sum(axis=2), whole.T,
-        (whole * plane.rays).sum(axis=1), Linear(inverter, space, space.vector(lens), solution).jacobian,
+        (whole * plane.rays).sum(axis=1),
+        Linear(inverter, space, space.vector(lens), solution).jacobian,
     ])  # fmt: skip
     c = Unabsorbed.of(inverter, solution.system, changes, 1e-6).curvature
     exact = np.diag(c[:5, :5] - c[:5, 5:] @ np.linalg.solve(c[5:, 5:] + 25 * np.eye(11), c[5:, :5]))

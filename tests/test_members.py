@@ -108,13 +108,20 @@ def test_members_have_critical_curves():
         ({"galaxies": [GALAXY | {"shear": 0.1}]}, {}, "unknown lens key 'shear'"),
         ({}, {"free": ["subhalos.0.mass"]}, "must be in lens"),
         ({}, {"free": ["m4"], "fixed": {"m4": 0.1}}, "both free and fixed"),
+        ({}, {"priors": {"m4": [-0.02, -0.01]}}, "is negative"),
         ({}, {"free": ["m4_pa"]}, "free its size"),
     ],
 )
 def test_refusals(lens, choices, message):
     with pytest.raises(InputError, match=message):
         start = read_lens(MAIN | lens)[0]
-        ParameterSpace(start, choices.get("fixed", {}), {}, None, choices.get("free", []))
+        ParameterSpace(
+            start,
+            choices.get("fixed", {}),
+            choices.get("priors", {}),
+            None,
+            choices.get("free", []),
+        )
 
 
 def test_every_key_can_be_fitted():

@@ -63,7 +63,11 @@ def _name(sets: Sequence[MeasurementSet], request: object) -> str:
         if ms.treatment.solved or not (files := _files(ms)):
             return ""
         digest.update(repr((ms.column, ms.weight_column, ms.nrows, ms.fields)).encode())
-        digest.update(repr((ms.treatment, ms.dishes.tolist(), ms.middle_hz, ms.telescope)).encode())
+        digest.update(
+            repr(
+                (ms.treatment, ms.dishes.tolist(), ms.middle_hz, ms.telescope, ms.pointings)
+            ).encode()
+        )
         digest.update(b"all" if ms.rows is None else ms.rows.tobytes())
         for window in ms.windows.values():
             digest.update(b"|".join(values.tobytes() for values in vars(window).values()))

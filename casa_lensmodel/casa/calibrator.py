@@ -69,6 +69,11 @@ class Calibrator:
         self._unknowns += [([0], 2), ([0], 3)] * (request.solves_offsets and not anchored)
         self._unknowns += [(list(range(count)), 1)] * request.solves_index
         self.errors, self.settled = np.zeros((count, 4)), True
+        for ms in observation.sets if count > 1 and not self.is_idle else []:
+            try:
+                observation.of_sets([ms]).resolution_arcsec()
+            except InputError:
+                raise InputError(f"{ms.given} has no usable data; leave it out of vis.") from None
 
     @property
     def is_idle(self) -> bool:
@@ -185,7 +190,7 @@ class Calibrator:
             log.info(
                 "Calibration, turn %d: %.1f gained, and %.2g foretold", number + 1, gain, foretold
             )
-            if foretold < max(enough, 2e-4 * gain) and (number or not foretold):
+            if foretold < max(enough, 2e-4 * gain) and (number or foretold < 1e-9):
                 self.settled = True
                 break
         return scene, gain
@@ -207,7 +212,10 @@ class Calibrator:
         better, curvature, _ = self._turn(scene, fitted, error)
         here, rest = self._vector(treatments), self._vector(better)[:n]
         sizes = np.r_[_LONGEST, [scene.beam.minor] * 2][[k for _, k in self._unknowns]] / 30
-        sizes, kept = np.minimum(sizes, _PROBE / np.sqrt(np.diag(curvature))), np.empty((n, n))
+        sizes, kept = (
+            np.minimum(sizes, _PROBE / np.sqrt(np.diag(curvature) + 1e-30)),
+            np.empty((n, n)),
+        )
         for k, size in enumerate(sizes):
             moved = scene.treated(
                 self._treatments(treatments, here + size * (np.arange(len(here)) == k))
@@ -215,7 +223,7 @@ class Calibrator:
             found = self._turn(moved, self._refitted(moved, fitted), error)[0]
             kept[:, k] = (self._vector(found)[:n] - rest) / size
         marginal = curvature @ (np.eye(n) - kept)
-        variances = np.diag(np.linalg.inv((marginal + marginal.T) / 2))
+        variances = np.diag(np.linalg.inv((marginal + marginal.T) / 2 + 1e-9 * np.eye(n)))
         for (sets, entry), variance in zip(self._unknowns, variances, strict=True):
             self.errors[sets, entry] = math.sqrt(variance) if variance > 0 else math.inf
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -79,6 +80,10 @@ def _rest_hz(ms: MeasurementSet) -> float:
     return 0.0
 
 
+def _whole(value: Any) -> Any:
+    return int(value) if re.fullmatch(r"\s*[-+]?\d+\s*", str(value)) else value
+
+
 def _hertz(value: Any, name: str, rest_hz: float, zero_hz: float) -> float:
     """A frequency; or a radio velocity, of which 0 is at `zero_hz`."""
     if "m/s" not in str(value).lower():
@@ -114,7 +119,10 @@ class Channels:
                     known[key] = _doppler(ms, field, key[2], frame)
                 dopplers[ms.path, description, field] = known[key]
         first, (description, field) = sets[0], min(sets[0].selected_rows)
-        window, start, width = first.windows[description], given["start"], given["width"]
+        window, start, width = (
+            first.windows[description],
+            *map(_whole, (given["start"], given["width"])),
+        )
         factor = np.interp(
             first.scalars("TIME", first.rows).min(), *dopplers[first.path, description, field]
         )
@@ -128,11 +136,8 @@ class Channels:
             if isinstance(width or 1, int)
             else _hertz(width, "width", rest, 0.0)
         )
-        if not abs(step) > 0.999 * abs(native):
-            raise InputError(
-                f"width is {width!r}, and the data's channels are {abs(native):.6g} Hz wide; give "
-                "at least that."
-            )
+        if not step:
+            raise InputError(f"width is {width!r}; give one that is not 0.")
         spans = [
             np.mean(dopplers[ms.path, k, f][1]) * ms.windows[k].frequencies[ms.windows[k].channels]
             for ms in sets for k, f in ms.selected_rows
@@ -195,6 +200,13 @@ class Channels:
             kept[description] = np.union1d(
                 kept.get(description, window.channels[:0]), window.channels[inside]
             )
+            if inside.any() and (
+                coarsest := window.widths[window.channels[inside]].max()
+            ) > 1.01 * abs(self.step_hz):
+                raise InputError(
+                    f"the cube's channels are {abs(self.step_hz):.6g} Hz wide, but some in "
+                    f"{ms.path.name} are {coarsest:.6g} Hz; raise width, or leave those out with spw."
+                )
         if not (keys := [key for key in ms.selected_rows if len(kept[key[0]])]):
             low, high = np.sort(self.frequencies[[0, -1]]) / 1e9
             raise InputError(

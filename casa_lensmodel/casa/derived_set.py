@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from casacore import tables
 
+from . import stamps
 from .access import Block, open_table
 from .columns import add_column, digest, digest_text
 from .imaging import correlations_of
@@ -17,8 +18,6 @@ from .selection import Selection
 from .skeleton import STANDARD_COLUMNS, write_skeleton
 from .virtual import forget_virtual_models
 from .weight_backups import SPECTRA
-
-_STAMP = "LENSMODEL_STAMP"
 
 
 def write_copy(ms: MeasurementSet, path: Path, data_of: Callable[[Block], np.ndarray]) -> None:
@@ -59,9 +58,7 @@ def write_residual_set(ms: MeasurementSet, predictor: Predictor, path: Path, tas
 
 def stamp_set(path: Path, task: str) -> None:
     """Record the task that made a set, with a digest that an edit will spoil."""
-    stamp = {"task": task, "digest": _digest(path)}
-    with open_table(path, write=True) as table:
-        table.putkeyword(_STAMP, stamp)
+    stamps.stamp(path, task, _digest)
 
 
 def _match_weights(table: tables.table, used: str) -> None:
@@ -92,6 +89,4 @@ def _digest(path: Path) -> str:
 
 def set_author(path: Path) -> tuple[str, bool]:
     """The task that made a set ("" if none did), and whether it is unedited."""
-    with open_table(path) as table:
-        stamp = table.getkeyword(_STAMP) if _STAMP in table.keywordnames() else {}
-    return stamp.get("task", ""), bool(stamp) and stamp["digest"] == _digest(path)
+    return stamps.author(path, _digest)

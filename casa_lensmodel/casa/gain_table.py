@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 import numpy as np
 
+from . import stamps
 from .access import open_table
 from .columns import digest, digest_text
 from .measurement_set import MeasurementSet
 from .skeleton import STANDARD_COLUMNS, write_skeleton
 from .startup import tools
-
-_STAMP = "LENSMODEL_STAMP"
 
 
 def write_gain_table(path: Path, ms: MeasurementSet, task: str) -> None:
@@ -53,9 +53,7 @@ def write_gain_table(path: Path, ms: MeasurementSet, task: str) -> None:
         for name, each in cubes.items():
             table.putcol(name, np.repeat(each[:, None, None], 2, axis=2))
         table.putkeyword("MSName", ms.path.name)
-    stamp = {"task": task, "digest": _digest(path)}
-    with open_table(path, write=True) as table:
-        table.putkeyword(_STAMP, stamp)
+    stamps.stamp(path, task, _digest)
 
 
 def _digest(path: Path) -> str:
@@ -65,6 +63,12 @@ def _digest(path: Path) -> str:
 
 def gains_author(path: Path) -> tuple[str, bool]:
     """The task that made a table ("" if none did), and whether it is unedited."""
-    with open_table(path) as table:
-        stamp = table.getkeyword(_STAMP) if _STAMP in table.keywordnames() else {}
-    return stamp.get("task", ""), bool(stamp) and stamp["digest"] == _digest(path)
+    return stamps.author(path, _digest)
+
+
+def was_applied(path: Path, ms: MeasurementSet) -> bool:
+    """Whether the set's history has a call with a table of that name as a `gaintable`."""
+    if not ms.subtable("HISTORY").is_dir():
+        return False
+    named = re.compile(rf"gaintable\s*=.*['\"/]{re.escape(path.name)}/?['\"]")
+    return any(named.match(line) for line in ms.cells("HISTORY", "MESSAGE"))

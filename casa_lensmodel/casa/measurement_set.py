@@ -16,6 +16,7 @@ from casacore import tables
 
 from ..errors import InputError
 from ..sky import FRAMES, Direction
+from ..units import LIGHT_SPEED
 from .access import Block, blocks, open_table, require_unlocked
 from .selection import Selection
 from .treatment import Treatment
@@ -106,7 +107,8 @@ class MeasurementSet:
     ) -> MeasurementSet:
         """With the rows of those descriptions and fields alone, and in some with fewer channels."""
         other = copy.copy(self)
-        vars(other).pop("fields", None)
+        for name in ("fields", "pointings"):
+            vars(other).pop(name, None)
         other.windows = {
             k: replace(each, channels=channels.get(k, each.channels))
             for k, each in self.windows.items()
@@ -131,6 +133,21 @@ class MeasurementSet:
     def fields(self) -> dict[int, Direction]:
         """The phase centres of the selected fields."""
         return self._read_directions(sorted({field for _, field in self.selected_rows}))
+
+    @cached_property
+    def pointings(self) -> dict[int, Direction]:
+        """Where the dishes point in those fields. `phaseshift` moves PHASE_DIR away from that."""
+        try:
+            found = self._read_directions(list(self.fields), "REFERENCE_DIR")
+        except (InputError, RuntimeError, KeyError):
+            return self.fields
+        # Some programs leave the column at zero.
+        reach = 5 * LIGHT_SPEED / (self.middle_hz * self.dishes.min())
+        near = {
+            k: each.basis[2] @ found[k].basis[2] > math.cos(min(reach, 1))
+            for k, each in self.fields.items()
+        }
+        return {k: found[k] if near[k] else each for k, each in self.fields.items()}
 
     @cached_property
     def antenna_names(self) -> list[str]:
@@ -177,17 +194,19 @@ class MeasurementSet:
             if spw < len(frequencies) and polarization < len(correlations)
         }
 
-    def _read_directions(self, fields: list[int]) -> dict[int, Direction]:
+    def _read_directions(
+        self, fields: list[int], column: str = "PHASE_DIR"
+    ) -> dict[int, Direction]:
         directions = {}
         with open_table(self.subtable("FIELD")) as table:
-            info = table.getcolkeyword("PHASE_DIR", "MEASINFO")
+            info = table.getcolkeyword(column, "MEASINFO")
             for field in fields:
                 frame = info.get("Ref")
                 if "VarRefCol" in info:
                     frame = table.getcell(info["VarRefCol"], field)
                     if not isinstance(frame, str):
                         frame = info["TabRefTypes"][list(info["TabRefCodes"]).index(frame)]
-                terms = table.getcell("PHASE_DIR", field)
+                terms = table.getcell(column, field)
                 moving = (
                     "EPHEMERIS_ID" in table.colnames() and table.getcell("EPHEMERIS_ID", field) >= 0
                 )

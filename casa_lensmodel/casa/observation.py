@@ -114,7 +114,7 @@ class Observation:
 
     def _check_fields(self) -> float:
         """Returns how far apart they are, in primary beams."""
-        listed = [(ms, field, centre) for ms in self.sets for field, centre in ms.fields.items()]
+        listed = [(ms, field, centre) for ms in self.sets for field, centre in ms.pointings.items()]
         apart = np.array([[separation(a, b) for *_, a in listed] for *_, b in listed])
         apart /= self.primary_beam_arcsec
         if connected_components(apart < 1.0)[0] > 1:

@@ -45,7 +45,7 @@ class Treatment:
         if self.pbcor:
             # The grid's centre gets each dish and channel's own beam. How the beam changes across
             # the grid is in `response`, which has the usual dish at the middle of the band.
-            angle = np.array(separation(centre, ms.fields[block.field]) * ARCSEC)
+            angle = np.array(separation(centre, ms.pointings[block.field]) * ARCSEC)
             each = voltage(angle, np.outer(ms.dishes, baselines.per_metre), ms.telescope)
             shares = shares * each[first] * each[second] / _usual_power(ms, angle)
         times = block.table.getcol("TIME")
@@ -63,7 +63,7 @@ def _usual_power(ms: MeasurementSet, radians: np.ndarray) -> np.ndarray:
 
 def response(ms: MeasurementSet, field: int, sky: SkyGrid) -> np.ndarray:
     """The primary beam of one pointing at each pixel."""
-    grid, pointing = sky.grid, rotation(ms.fields[field], sky.centre)[:2, 2]
+    grid, pointing = sky.grid, rotation(ms.pointings[field], sky.centre)[:2, 2]
     east, north = (
         (np.arange(n) - middle) * grid.cell_arcsec * ARCSEC - at
         for n, middle, at in zip(grid.shape, grid.reference, pointing, strict=True)

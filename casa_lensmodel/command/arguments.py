@@ -55,10 +55,10 @@ def _value(parameter: Parameter, text: str) -> Any:
                 f"cannot read {parameter.name}={text}; close its brackets, and quote "
                 "the whole for the shell, as in fixed='{slope: 2}' or redshifts='[0.35, 3.2]'."
             ) from None
-    if "string" in types and "double" not in types and parameter.default != "auto":
-        return text  # a selection such as field=007 is a name
     if "," in text and types & {"intVec", "doubleVec"}:
         return [_scalar(word.strip()) for word in text.split(",")]
+    if "string" in types and "double" not in types and parameter.default != "auto":
+        return text  # a selection such as field=007 is a name
     return _scalar(text)
 
 

@@ -6,13 +6,13 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..errors import EvaluationError
 from ..fourier.covariance import convolve
+from ..lazy import lazy
 from ..lens.model import Lens
 from ..parallel.threads import in_threads
 from ..source.flux import FLUX_KEYS, Photometry, detected_region, seen_triangles
@@ -53,7 +53,7 @@ class Fitted:
         self.inverter, self.solution, self.plane = inverter, solution, solution.system.plane
         self.sky = inverter.sky(solution)
 
-    @cached_property
+    @lazy
     def residual(self) -> np.ndarray:
         """The dirty image of the data less the model."""
         data = self.inverter.data
@@ -61,12 +61,22 @@ class Fitted:
         model = self.model - light.first if light else self.sky
         return (data.dirty - convolve(data, model)) / data.total_weight
 
-    @cached_property
+    @lazy
     def model(self) -> np.ndarray:
         """The lensed `sky` with any unlensed components, in Jy/pixel."""
         if light := self.inverter.light:
             return self.sky + light.first + light.correction(self.sky[self.inverter.mask])
         return self.sky
+
+    def unlensed(self) -> list[dict[str, Any]]:
+        if not (light := self.inverter.light):
+            return []
+        draws = self.inverter.data.grid.cell_arcsec**2 * self.plane.to_pixels(self._draws.T).T
+        return light.report(self.sky[self.inverter.mask], draws)
+
+    @lazy
+    def _draws(self) -> np.ndarray:
+        return posterior_draws(self.solution.system, _DRAWS)
 
     @property
     def significance(self) -> np.ndarray:
@@ -85,7 +95,6 @@ class Measurements(Fitted):
     ) -> None:
         super().__init__(inverter, solution)
         self._cell = inverter.data.grid.cell_arcsec
-        self._draws = posterior_draws(solution.system, _DRAWS)
         self.sigma = np.sqrt(np.mean(self._draws**2, axis=0))
         self.region = detected_region(self.plane.mesh, solution.brightness, self.sigma)
         self.seen = seen_triangles(self.plane, inverter.layout.stride * self._cell)
@@ -110,12 +119,6 @@ class Measurements(Fitted):
 
     def photometry(self, plane: SourcePlane) -> Photometry:
         return Photometry.of(plane, self.region, self._cell, self.inverter.layout.stride)
-
-    def unlensed(self) -> list[dict[str, Any]]:
-        if not (light := self.inverter.light):
-            return []
-        draws = self._cell**2 * self.plane.to_pixels(self._draws.T).T
-        return light.report(self.sky[self.inverter.mask], draws)
 
     def source_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The brightness at source-plane points, and its error; both 0 where it is not seen."""

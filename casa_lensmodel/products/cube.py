@@ -14,7 +14,7 @@ from ..casa.cubes import CubeImage
 from ..casa.images import Picture
 from ..casa.layers import Layers
 from ..casa.plane_prediction import PlanePredictor, plane_file
-from ..casa.planes import Cut, Plane
+from ..casa.planes import Plane
 from ..errors import Notice
 from ..fourier.compress import Compressed
 from ..inversion.joint import Joint
@@ -22,6 +22,7 @@ from ..inversion.lanczos import posterior_draws
 from ..inversion.measurements import Fitted, Measurements
 from ..inversion.spectra import Fluxes, Moments, polarisation
 from ..prepare.beam import fit_beam
+from ..units import LIGHT_SPEED
 from .pictures import source_grid
 
 log = logging.getLogger(__name__)
@@ -30,10 +31,6 @@ _DRAWS = 32
 _ALIKE = 0.03  # of its peak; planes whose beams differ by less share their errors
 _FOR_STRENGTH = 6  # planes
 _MOST_KEPT = 2e7  # brightnesses, for the mesh file
-
-
-def further_maps(cut: Cut) -> list[str]:
-    return [f"source.mom{k}" for k in range(3)] if cut.channels else []
 
 
 class Cube:
@@ -61,7 +58,7 @@ class Cube:
         self._rows: dict[Plane, dict[str, float]] = {}
         self._moments = None
         if channels := cut.channels:
-            width = abs(channels.step_hz) / channels.rest_hz * 299792.458
+            width = abs(channels.step_hz) / channels.rest_hz * LIGHT_SPEED / 1e3
             self._moments = Moments(channels.velocities, width)
         shape = (mean.solution.nsource, len(cut.planes) // len(cut.stokes), len(cut.stokes))
         self.brightness = (
@@ -127,7 +124,7 @@ class Cube:
 
     @property
     def maps(self) -> dict[str, Picture]:
-        """By the names of `further_maps`."""
+        """By the names of the products."""
         found = self._moments.maps() if self._moments else {}
         return {f"source.{name}": Picture(self._behind, *each) for name, each in found.items()}
 

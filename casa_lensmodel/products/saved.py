@@ -12,11 +12,10 @@ from ..casa.images import SkyImage, stokes_means
 from ..errors import InputError
 from ..lens.file import read_content, read_lens
 from ..prepare.beam import Beam
-from ..report.run import SCAN_IMAGES, Map, Run
+from ..report.run import MOMENTS, SCAN_IMAGES, Map, Run
 from ..sky import Direction
 
 _IMAGES = ("dirty", "residual", "model", "source", "source.sigma")
-_MOMENTS = ("source.mom0", "source.mom1", "source.mom2")
 
 
 def _map(image: SkyImage) -> Map:
@@ -53,7 +52,7 @@ def read_run(stem: Path) -> Run:
     origin = Direction.parse(lens.origin, "origin")
     prefix = "mfs." * ("mfs.source" in result["products"])
     names = {name: prefix + name for name in _IMAGES} | {"mask": "mask"}
-    names |= {name: name for name in _MOMENTS if "spectrum" in result}
+    names |= {name: name for name in MOMENTS if "spectrum" in result}
     images = {
         key: SkyImage.read(path(name), origin, union=key == "mask") for key, name in names.items()
     }

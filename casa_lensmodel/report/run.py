@@ -12,6 +12,7 @@ from ..lens.critical import curves_and_caustics
 from ..lens.model import Lens
 from ..prepare.beam import Beam
 
+MOMENTS = ("source.mom0", "source.mom1", "source.mom2")
 SCAN_IMAGES = {
     "subhalo": ("evidence", "sensitivity", "model", "residual"),
     "potential": ("kappa", "kappa.sigma", "psi", "model", "residual"),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,8 @@ _SECONDARY = 0.5  # of the highest peak; the correction rings at a lower level
 
 def scan_potential(objective: Objective, spacing_arcsec: float, threshold: float) -> Findings:
     """About the start of the objective's space, which is held."""
-    lens, inverter = objective.space.start, objective.inverter
+    space, inverter = objective.space, objective.inverter
+    lens = space.start
     objective.journal.begin("potential")
     if inverter.options.adaptive:
         inverter = adaptive.invert(inverter, lens, objective.strength, quick=True)[0]
@@ -32,26 +32,33 @@ def scan_potential(objective: Objective, spacing_arcsec: float, threshold: float
         notices.append(Notice("not_converged", message + " Add the subhalo to the lens."))
     assert lens.scales is not None
     unit = inverter.data.grid.cell_arcsec**2 * lens.scales.critical_density
-    result = {"candidates": _peaks(found, inverter.pixels, unit, threshold)}
+    result: dict[str, Any] = {"free": space.keys, "priors": space.given_priors}
+    result |= {"candidates": _peaks(found, inverter.pixels, unit, threshold)}
     result |= {"delta_logevidence": found.gain, "spacing": splines.spacing_arcsec}
     maps = {"kappa": (found.kappa, ""), "kappa.sigma": (found.kappa_sigma, "")}
     maps["psi"] = (splines.potential @ found.psi, "arcsec2")
     return Findings(result, maps, inverter, found.solution, notices)
 
 
-def _peaks(found: Correction, pixels: np.ndarray, unit: float, threshold: float) -> Any:
+def _peaks(
+    found: Correction, pixels: np.ndarray, unit: float, threshold: float
+) -> list[dict[str, Any]]:
     """`unit` is the mass of a pixel at a convergence of 1."""
-    kappa, left, peaks = found.kappa, found.kappa, list[dict[str, Any]]()
-    radius = _APERTURE * found.splines.spacing_arcsec
+    kappa, peaks = found.kappa, list[dict[str, Any]]()
+    left, radius = kappa / found.kappa_sigma, _APERTURE * found.splines.spacing_arcsec
     while len(peaks) < _LISTED and left.max() > 0:
-        distances = np.linalg.norm(pixels - pixels[top := left.argmax()], axis=1)
-        sigmas = kappa[top] / found.kappa_sigma[top]
-        real = found.gain > threshold and sigmas > math.sqrt(2 * threshold)
-        peaks.append({
-            "dra": pixels[top, 0], "ddec": pixels[top, 1], "kappa": kappa[top], "errors": {},
-            "mass": unit * kappa[distances < radius].sum(),
-            "delta_logevidence": min(sigmas**2 / 2, found.gain),
-            "significant": real and kappa[top] > _SECONDARY * kappa.max(),
-        })  # fmt: skip
+        gain, distances = (
+            left.max() ** 2 / 2,
+            np.linalg.norm(pixels - pixels[left.argmax()], axis=1),
+        )
         left[distances < 2 * radius] = 0.0
+        top = np.where(distances < radius, kappa, -np.inf).argmax()
+        mass = unit * kappa[np.linalg.norm(pixels - pixels[top], axis=1) < radius].sum()
+        highest = max((each["kappa"] for each in peaks if each["significant"]), default=0.0)
+        if mass > 0:
+            peaks.append({
+                "dra": pixels[top, 0], "ddec": pixels[top, 1], "kappa": kappa[top], "mass": mass,
+                "delta_logevidence": min(gain, found.gain), "errors": {},
+                "significant": min(gain, found.gain) > threshold and kappa[top] > _SECONDARY * highest,
+            })  # fmt: skip
     return peaks

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..errors import Notice
+from ..errors import InputError, Notice
 from ..lens.keys import MULTIPOLES
-from ..lens.model import Lens
-from ..lens.physical import Scales
-from ..search.space import ParameterSpace
+from ..lens.model import Lens, partner
+from ..search.priors import parse_fixed
+from ..search.space import ParameterSpace, fitted_as
 
 
 @dataclass(frozen=True)
@@ -26,25 +26,32 @@ class Freedom:
 
     @classmethod
     def choose(
-        cls, lens: Lens, given: Lens | None, scales: Scales, asked: Mapping[str, Any],
-        fit: Mapping[str, Any],
-    ) -> Freedom:  # fmt: skip
+        cls, lens: Lens, given: Lens | None, asked: Mapping[str, Any], fit: Mapping[str, Any]
+    ) -> Freedom:
         """What the user `asked` for, on top of the choices of an earlier `fit`."""
-        given, named = given or lens, [*asked["free"], *asked["priors"]]
+        given, fixed = given or lens, parse_fixed(asked["fixed"], lens)
+        named = {fitted_as(key) for key in (*asked["free"], *asked["priors"])}
+        named |= set(map(partner, named))
+        # What is fixed now is neither inherited as free, nor with a prior; nor is a pointless angle.
+        gone = set(map(fitted_as, fixed))
+        gone |= {partner(key) for key, value in fixed.items() if value == key.endswith("q")}
         usual = ParameterSpace(lens, {}, {}).keys
         fitted = fit.get("free") or [*usual, *(key for key in MULTIPOLES if lens.get(key))]
-        held = {key: given.get(key) for key in usual if key not in (*fitted, *named)}
-        if "kappa0" in asked["fixed"]:
-            held.pop("thetaE", None)
-        kept = [key for key in fitted if key not in (*usual, *asked["fixed"]) and key in lens.keys]
+        held = {key: given.get(key) for key in usual if key not in (*fitted, *named, *gone)}
+        kept = [key for key in fitted if key not in (*usual, *gone) and key in lens.keys]
+        priors = {key: x for key, x in fit.get("priors", {}).items() if fitted_as(key) not in gone}
+        if not (kept or named or set(usual) - gone - held.keys()):
+            raise InputError("a scan lets the smooth lens readjust; leave at least one key free.")
+        at_peak = "logevidence" in fit and fit.get("free") and not named
         freedom = cls(
-            replace(lens, scales=scales), given, [*kept, *asked["free"]], held | asked["fixed"],
-            {k: x for k, x in fit.get("priors", {}).items() if k not in asked["fixed"]}
-            | asked["priors"],
-            (fit["strength"], fit["logevidence"]) if fit.get("free") and not named else None,
+            lens, given, [*kept, *asked["free"]], held | fixed, priors | asked["priors"],
+            (fit["strength"], fit["logevidence"]) if at_peak else None,
         )  # fmt: skip
-        freedom.space(freedom.lens, [])
+        freedom.space(lens, [])
         return freedom
+
+    def as_call(self) -> dict[str, Any]:
+        return {"free": self.free, "fixed": self.fixed, "priors": self.priors}
 
     def space(self, lens: Lens, more: Sequence[str]) -> ParameterSpace:
         """About `lens`, which may have further subhaloes, with `more` keys free."""

@@ -30,6 +30,9 @@ log = logging.getLogger(__name__)
 _MOST_ROUNDS = 10
 _ENOUGH = 2.0, 0.01  # a round that gains less log evidence, or less than this share, is the last
 _COLUMNS = 64
+# A source that makes up for a heavy subhalo is rough, and its gradient is a poor guide to the rays.
+# So it is over-regularised at first, and for as long as the rounds gain much.
+_FIRST_EXCESS, _LATER_EXCESS, _MUCH = 30.0, 5.0, 1000.0
 
 
 @dataclass(frozen=True)
@@ -144,15 +147,16 @@ def correct(
 
     def one_round() -> list[float]:
         """The new correction, and the strengths of its prior and of the source's."""
-        joint = _Joint(inverter, splines, solution, psi)
+        stiff = inverter.solve(solution.system.plane, excess * solution.strength, "preconditioner")
+        joint = _Joint(inverter, splines, stiff, psi)
         step = best_strength(joint.solve, stiffness or joint.first_strength, 0.5)
 
         def merit(trial: tuple[np.ndarray, Solution]) -> float:
             return trial[1].logevidence - step.strength * trial[0] @ (splines.prior @ trial[0]) / 2
 
-        best = psi, solution
+        best = psi, stiff
         for length in (0.25, 0.5, 1.0, 1.5, 2.5):
-            trial = (values := psi + length * (step.psi - psi)), at(values, solution)
+            trial = (values := psi + length * (step.psi - psi)), at(values, stiff)
             if merit(trial) < merit(best) and length > 0.5:
                 break
             best = max(best, trial, key=merit)
@@ -160,6 +164,7 @@ def correct(
 
     smooth = solution = inverter.invert(lens, strength, 0.0, "preconditioner")
     psi, stiffness, gain, settled = np.zeros(splines.size), 0.0, 0.0, False
+    excess = 1.0 if strength else _FIRST_EXCESS
     for number in range(_MOST_ROUNDS):
         *values, stiffness, occam, tuned = journal.recall("correction", [number], one_round)
         psi, last = np.array(values), gain
@@ -168,8 +173,9 @@ def correct(
         gain -= stiffness * float(psi @ (splines.prior @ psi)) / 2
         log.info("Round %d: the correction gains %.1f in log evidence", number + 1, gain)
         journal.advance((number + 1) / _MOST_ROUNDS)
-        if settled := gain - last < max(_ENOUGH[0], _ENOUGH[1] * gain):
+        if settled := excess == 1 and gain - last < max(_ENOUGH[0], _ENOUGH[1] * gain):
             break
+        excess = _LATER_EXCESS if gain - last > _MUCH and not strength else 1.0
     root = linalg.lapack.dtrtri(_Joint(inverter, splines, solution, psi).solve(stiffness).factor)[0]
     rows = (splines.convergence[k : k + 2000] for k in range(0, len(inverter.pixels), 2000))
     sigma = np.concatenate([np.linalg.norm(each @ root, axis=1) for each in rows])

@@ -16,7 +16,9 @@ from ..inversion import adaptive
 from ..inversion.inverter import Inverter
 from ..lens.model import Lens, Subhalo
 from ..prepare.beam import Beam
+from ..search.candidates import descended
 from ..search.gauss_newton import chart_about, descend
+from ..search.levels import coarse_levels
 from ..search.objective import Objective
 from ..search.spread import Spread
 from ..search.stencil import Peak, Stencil
@@ -35,9 +37,6 @@ _APART = 4.0  # beams between candidates
 _PROMISING = 0.5  # of the threshold
 _OVERWHELMING = 20.0  # times the threshold; no smooth lens would make up for that
 _LONGEST_STEP = 0.05
-# A source that makes up for a heavy subhalo has a weak prior, under which solves are slow and steps
-# short. So the fit of one starts over-regularised, by this factor.
-_STIFFER = 20.0
 
 
 def threshold_for(inverter: Inverter, beam: Beam) -> float:
@@ -142,7 +141,9 @@ class SubhaloScan:
             if len(found) == MOST_FOUND:
                 break
         ranked = sorted(found + candidates, key=lambda each: (not each.significant, -each.gain))
-        result = {"candidates": [each.to_dict() for each in ranked]}
+        space = base.objective.space
+        result: dict[str, Any] = {"candidates": [each.to_dict() for each in ranked]}
+        result |= {"free": space.keys, "priors": space.given_priors}
         maps = {"evidence": (first.gain, "")}
         maps["sensitivity"] = (scan.sensitivity(self.threshold), "M0")
         message = (
@@ -225,6 +226,24 @@ class SubhaloScan:
         lens = replace(base.lens, subhalos=(*base.lens.subhalos, peak.halo))
         space = self.freedom.space(lens, self._keys + self._keys_of(lens))
         objective = replace(base.objective, space=space)
-        stiffer = peak.gain > _OVERWHELMING * self.threshold and not objective.strength
-        strength = base.strength * (_STIFFER if stiffer else 1.0)
-        return _descended(objective, space.vector(space.start), strength, 2 * self.threshold)
+        start, strength = space.vector(space.start), base.strength
+        if peak.gain > _OVERWHELMING * self.threshold:
+            start = np.array(
+                objective.journal.recall("blurred", start, lambda: _blurred(objective))
+            )
+            strength = objective.true_strength(start, 0.0)
+        return _descended(objective, start, strength, 2 * self.threshold)
+
+
+def _blurred(objective: Objective) -> list[float]:
+    """A heavy subhalo moves rays by more than a beam, and its fit would stop in a false minimum. So
+    it starts on tapered data, unless those lead it astray.
+    """
+    space = objective.space
+    vector = start = space.vector(space.start)
+    for level in coarse_levels(objective.inverter, space.start.thetaE)[-2:]:
+        if end := descended(replace(objective, inverter=level, strength=None), vector, 15, []):
+            vector = np.array(end[1:])
+    near = objective.with_best_strength(vector, 0.0)
+    better = objective.cost(vector, near) < objective.cost(start, objective.solve(start, near))
+    return (vector if better else start).tolist()

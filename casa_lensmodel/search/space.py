@@ -71,6 +71,12 @@ class ParameterSpace:
         if idle := [key for key in free if fitted_as(key) not in self.keys]:
             raise InputError(f"the angle {idle[0]!r} has no effect; free its size too.")
         self._pairs = [(key, partner(key)) for key in self.keys if partner(key) in self.keys]
+        for prior in self.priors:
+            if self.is_paired(prior.key) and prior.value(0.5 * (not prior.gaussian)) < 0:
+                raise InputError(
+                    f"the prior on {prior.key!r} is negative, but with a free angle that is a "
+                    f"size; give a positive one, or fix {partner(prior.key)!r}."
+                )
         self._lay_about(start, [])
 
     @property

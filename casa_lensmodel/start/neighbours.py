@@ -64,10 +64,6 @@ def _islands(cleaned: Cleaned, grid: Grid) -> list[_Island]:
     return islands
 
 
-def compact_islands(cleaned: Cleaned, grid: Grid) -> list[Component]:
-    return [each.component for each in _islands(cleaned, grid) if each.component]
-
-
 def suspects(cleaned: Cleaned, grid: Grid) -> list[Component]:
     """The most compact islands that lie well outside, or in the middle of, all the others."""
     islands = sorted(_islands(cleaned, grid), key=lambda each: (bool(each.component), -each.flux))

@@ -88,6 +88,18 @@ def instrument_notices(calibrator: Calibrator, scene: Scene, *, cube: bool) -> l
             "biased. Use a longer solint, or solve for less at once."
         )
         notices.append(Notice("calibration_unsettled", message))
+    if (calibrator.errors > [0.5, 1.0, scene.beam.major, scene.beam.major]).any():
+        message = (
+            "The data do not measure all of fluxscale, offsets and spectralindex that are 'auto', "
+            "so those, and the fluxes, are arbitrary. Give one of them as numbers."
+        )
+        notices.append(Notice("calibration_degenerate", message))
+    if request.selfcal and any(ms.column != "DATA" for ms in observation.sets):
+        message = (
+            "The gains are relative to CORRECTED_DATA, and applycal starts from DATA. Give it the "
+            "tables that made CORRECTED_DATA as well, or it will undo them."
+        )
+        notices.append(Notice("gains_incremental", message))
     inverter, seen = scene.inverter, scene.data.response[scene.inverter.mask]
     if not observation.pbcor:
         pointings = observation.pointings()
@@ -111,7 +123,8 @@ def instrument_notices(calibrator: Calibrator, scene: Scene, *, cube: bool) -> l
     ):
         message = (
             f"The data reach from {centres.min() / 1e9:.4g} to {centres.max() / 1e9:.4g} GHz, and "
-            "the source is taken to have one flux in all. Use spectralindex, or sources='band'."
+            "the source is taken to have one flux in all. Use spectralindex; or give each "
+            "band as a set of its own, with sources='band'."
         )
         notices.append(Notice("wide_band", message))
     return notices

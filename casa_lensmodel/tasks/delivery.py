@@ -9,24 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from ..casa.gain_table import write_gain_table
+from ..casa.gain_table import was_applied, write_gain_table
 from ..casa.images import stamp_image
 from ..casa.prediction import Predictor
 from ..casa.profile import uv_profile
-from ..errors import Notice
+from ..errors import InputError, Notice
 from ..inversion import adaptive
 from ..inversion.diagnostics import fit_notices, source_notices
 from ..inversion.inverter import Inverter
 from ..inversion.measurements import Measurements, rms
 from ..inversion.solution import Solution
 from ..lens.model import Lens
-from ..products.cube import Cube, further_maps
+from ..products.cube import Cube
 from ..products.lens_file import write_lens_file
 from ..products.mesh_file import write_mesh_file
 from ..products.pictures import PICTURES, pictures_of
 from ..products.report_files import REPORT, write_report
 from ..products.samples_file import write_samples_file
 from ..products.visibilities import VisibilityOutputs
+from ..report.run import MOMENTS
 from ..resources import scratch_folder
 from ..search.spread import Spread
 from .calibrating import calibration_result, gain_curves
@@ -36,7 +37,7 @@ from .records import record_call, reported, reproducing_call
 log = logging.getLogger(__name__)
 
 _ADDED = ("logevidence", "logevidence_error", "chi2", "ndata", "nvis")  # over the bands
-_OF_A_CUBE = [*(f"mfs.{kind}" for kind in PICTURES), *(f"source.mom{k}" for k in range(3))]
+_MEANS = [f"mfs.{kind}" for kind in PICTURES]
 
 
 class Delivery:
@@ -49,10 +50,25 @@ class Delivery:
         self.job, shelf, given, self._cube = job, job.shelf, job.given, None
         self.drawing: dict[str, Any] = {}  # what only the report needs; kept in the lens file
         kinds = [*PICTURES, "mesh.fits", "lens.json"]
-        kinds += [*_OF_A_CUBE[: len(PICTURES)], *further_maps(job.cut)] if job.cut else []
+        kinds += [*_MEANS, *(MOMENTS if job.cut.channels else [])] if job.cut else []
+        self._shares_name = shelf.path("mfs.lens.json").exists()
+        if job.cut and self._shares_name:
+            raise InputError(
+                f"the products {shelf.path('mfs')}.* are another run's; choose another imagename."
+            )
         count = len(job.observation.sets) * bool(given["selfcal"])
         self._tables = [f"{k + 1}.gcal" if k else "gcal" for k in range(count)]
         job.products |= {kind: shelf.claim(kind) for kind in kinds + self._tables}
+        for kind, ms in zip(self._tables, job.observation.sets, strict=False):
+            if (
+                shelf.path(kind).exists()
+                and not given["overwrite"]
+                and was_applied(shelf.path(kind), ms)
+            ):
+                raise InputError(
+                    f"{shelf.path(kind)} has been applied to {ms.path.name}, and would be needed to "
+                    "apply any further gains; choose another imagename, or use overwrite=True."
+                )
         self._report = {kind: shelf.claim(kind) for kind in REPORT if given["report"]}
         self._outputs = VisibilityOutputs(
             job.observation, shelf, given["savemodel"], given["residualvis"]
@@ -117,7 +133,8 @@ class Delivery:
                     write_samples_file(path, samples)
             self._save()
         # A gain table stays: it may have been applied, and be needed again.
-        for kind in {*REPORT, "samples.fits", *_OF_A_CUBE} - job.products.keys():
+        stale = {*REPORT, "samples.fits", *MOMENTS, *([] if self._shares_name else _MEANS)}
+        for kind in stale - job.products.keys():
             shelf.discard(kind)
 
     def finish(self, samples: Spread | None = None) -> dict[str, Any]:

@@ -19,9 +19,7 @@ from ..casa.planes import Cut
 from ..casa.scene import GRID_KEYS, Scene
 from ..errors import Notice
 from ..inversion.diagnostics import data_notices
-from ..lens.file import read_content, read_lens
 from ..lens.model import Lens
-from ..lens.physical import Scales
 from ..options import Options, parse_strength
 from ..parallel.crew import Crew, hire
 from ..prepare.layout import GridRequest
@@ -29,10 +27,11 @@ from ..products.shelf import Shelf
 from ..resources import blas_threads
 from ..source.unlensed import Component, parse_components
 from .calibrating import instrument_notices
+from .inheritance import given_lens, lost_calibration
 from .unlensing import announcement, far_from
 
 CALIBRATED = 10.0  # a calibration that gains less log evidence than this is the last
-_MOST_CALIBRATIONS = 5
+MOST_CALIBRATIONS = 6
 
 
 class Job:
@@ -49,13 +48,9 @@ class Job:
         """For one of several bands, `call` is the whole task's, and `lead` the first band's job."""
         self.task, self._started = task, time.perf_counter()
         self.timings: dict[str, float] = {}
-        self.scales = Scales.parse(given["redshifts"], given["cosmology"])
-        self.given_lens: Lens | None = None
-        self.notices: list[Notice] = []
-        self.earlier: Mapping[str, Any] = {}  # the result that `lens` is, if it is one
-        if given["lens"]:
-            self.given_lens, self.notices = read_lens(given["lens"], self.scales)
-            self.scales, self.earlier = self.given_lens.scales, read_content(given["lens"])
+        self.given_lens, self.scales, self.earlier, self.notices = given_lens(
+            given, needs_scales=task == "lensscan"
+        )
         self.given = given | {"lens": self.given_lens.to_dict() if self.given_lens else ""}
         if given["unlensed"] == "auto" and self.earlier.get("unlensed"):
             self.given["unlensed"] = self.earlier["unlensed"]
@@ -68,20 +63,13 @@ class Job:
         self.cut, sets = Cut.parse(given, observation.sets)
         request = Request.parse(given, len(sets))
         self.observation = prepared(observation.of_sets(sets), request)
-        self.calibrator, self._layers = (
-            Calibrator(self.observation, request, anchored=not lead),
-            list[Layers](),
-        )
+        self.calibrator = Calibrator(self.observation, request, anchored=not lead)
+        self._layers: Layers | None = None
         self.lens = self.given_lens and moved(self.given_lens, self.observation.origin)
         components = parse_components(self.given["unlensed"])
         self.finds_light = components is None
         self._components = list(map(self._placed, components or []))
-        if "selfcal" in self.earlier and not given.get("selfcal") and sets[0].column == "DATA":
-            message = (
-                "The lens was fitted with selfcal, but DATA lacks those gains. Run applycal with its "
-                ".gcal table first, or the calibration errors may pass for structure."
-            )
-            self.notices.append(Notice("gains_not_applied", message))
+        self.notices += [] if lead else lost_calibration(self.earlier, given, self.observation)
         self._claim_mask()
         self.closers: ExitStack = lead.closers if lead else ExitStack()
         self.crew: Crew = lead.crew if lead else hire(given["cluster"], self.options.nthreads)
@@ -142,7 +130,7 @@ class Job:
             if self.finds_light and (found := far_from(self.scene, lens)):
                 self.scene = self.scene.with_components(found)
                 self.notices.append(announcement(found))
-        for _ in range(_MOST_CALIBRATIONS):
+        for _ in range(MOST_CALIBRATIONS):
             if self.calibrate(lens) < CALIBRATED:
                 break
         else:
@@ -165,9 +153,9 @@ class Job:
     @property
     def layers(self) -> Layers:
         assert self.cut is not None
-        if not self._layers or self._layers[0].scene is not self.scene:
-            self._layers = [Layers(self.scene, self.cut)]
-        return self._layers[0]
+        if not self._layers or self._layers.scene is not self.scene:
+            self._layers = Layers(self.scene, self.cut)
+        return self._layers
 
     @property
     def all_notices(self) -> list[Notice]:

@@ -7,7 +7,6 @@ from dataclasses import asdict
 from typing import Any
 
 from ..errors import InputError
-from ..lens.physical import Scales
 from ..products.checkpoint import Checkpoint
 from ..scan.clumps import scan_potential
 from ..scan.family import Family
@@ -33,11 +32,13 @@ def _scan(job: Job, mode: str) -> dict[str, Any]:
     given = job.given
     if job.lens is None:
         raise InputError("lens is empty; give the result of lensfit, or its .lens.json file.")
-    earlier = job.earlier.get("redshifts", []), job.earlier.get("cosmology", "Planck18")
-    if not (scales := job.scales or Scales.parse(*earlier)):
+    if not (scales := job.scales):
         raise InputError("masses need redshifts; give redshifts=[lens, source].")
     rt, spacing = (given[key] and positive(given[key], key, "arcsec") for key in ("rt", "spacing"))
-    freedom = Freedom.choose(job.lens, job.given_lens, scales, given, job.earlier)
+    if mode == "potential" and any(given[key] for key in ("free", "fixed", "priors")):
+        raise InputError("mode='potential' holds the lens; give free, fixed and priors to lensfit.")
+    freedom = Freedom.choose(job.lens, job.given_lens, given, job.earlier)
+    job.call |= scales.to_dict() | (freedom.as_call() if mode == "subhalo" else {})
     delivery = ScanDelivery(job, mode)
     settings = {key: given[key] for key in _SETTINGS} | asdict(freedom)
     settings |= {"strength": job.strength, "rt": rt, "spacing": spacing}
@@ -45,7 +46,7 @@ def _scan(job: Job, mode: str) -> dict[str, Any]:
     job.products["checkpoint"] = checkpoint.path
     job.load()
     job.suit(job.lens)
-    inverter, beam, space = job.scene.inverter, job.scene.beam, freedom.space(freedom.lens, [])
+    inverter, beam, space = job.scene.inverter, job.scene.beam, freedom.space(job.lens, [])
     threshold = threshold_for(inverter, beam)
     with watched(_STAGES[mode], checkpoint) as journal, job.step("scan"):
         journal.open(checkpoint.memory(inverter))

@@ -38,7 +38,11 @@ class ScanDelivery:
         result: dict[str, Any] = (
             found.result | more | {"mode": mode, "lens": solution.system.plane.lens.to_dict()}
         )
-        result |= {"strength": solution.strength, "chi2": solution.chi2}
+        result |= {
+            "strength": solution.strength,
+            "chi2": solution.chi2,
+            "unlensed": fitted.unlensed(),
+        }
         result |= {"ndata": 2 * scene.data.sums.nvis, "warnings": reported(job.all_notices)}
         result |= {"timings": job.timings, "products": job.products | self._outputs.products}
         pictures = {
@@ -54,8 +58,8 @@ class ScanDelivery:
             with job.shelf.staged(f"{mode}.json") as path:
                 write_lens_file(path, job.task, result | {"drawing": drawing}, job.call)
         with job.step("products"):
-            for kind in REPORT:
-                job.shelf.discard(f"{mode}.{kind}")
+            for kind in filter(job.shelf.is_own, (f"{mode}.{each}" for each in REPORT)):
+                job.shelf.discard(kind)
             if job.given["report"]:
                 write_scan_report(job.shelf, mode, reproducing_call(job.task, job.call))
             predictor = Predictor(sky, fitted.model, scene.gridder)

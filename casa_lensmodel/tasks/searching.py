@@ -20,12 +20,12 @@ from ..search.journal import Journal
 from ..search.objective import Objective
 from ..search.space import ParameterSpace
 from ..start.neighbours import suspects
-from .job import CALIBRATED, Job
+from .job import CALIBRATED, MOST_CALIBRATIONS, Job
 from .unlensing import announcement, unexplained
 
 log = logging.getLogger(__name__)
 
-_MOST_WIDENINGS, _MOST_CALIBRATIONS = 2, 6
+_MOST_WIDENINGS = 2
 _DECISIVE = 10.0  # in log evidence
 
 
@@ -87,7 +87,7 @@ class Search:
 
     def _calibrated(self, found: _Located) -> _Located:
         """Calibrate and move the lens in turn."""
-        for _ in range(_MOST_CALIBRATIONS):
+        for _ in range(MOST_CALIBRATIONS):
             gain, best = self.job.calibrate(found.lens), found.modes[0]
             objective = replace(found.objective, inverter=self.job.scene.inverter)
             if end := descended(replace(objective, strength=None), best.vector, 10, []):

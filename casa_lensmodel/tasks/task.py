@@ -6,6 +6,7 @@ import contextlib
 import copy
 import importlib
 import inspect
+import logging
 import sys
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from ..errors import InputError, unknown
 from ..plain import plain
 from .description import Description
 from .shell import call_text, read_inputs, save_inputs, shell_globals
+
+log = logging.getLogger(__name__)
 
 # The rest are keyword-only, so that a new parameter can go where it belongs in `inp`.
 _POSITIONAL = ("vis", "imagename", "lens", "image", "outputvis", "source")
@@ -57,6 +60,11 @@ class Task:
         values |= plain(given) if given else self._from_shell()
         with task_log(self.__name__, call_text(self.__name__, values)):
             self._description.check(values)
+            for name, (parent, _) in self._description.parents.items():
+                if values[name] != self._defaults()[name] and not self._description.applies(
+                    name, values
+                ):
+                    log.warning("%s is ignored with %s=%r.", name, parent, values[parent])
             if shell_globals() is not None:
                 with contextlib.suppress(OSError):
                     save_inputs(Path(f"{self.__name__}.last"), self.__name__, values)

@@ -5,31 +5,30 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from ..casa.scene import Scene
 from ..errors import Notice
 from ..inversion.counterimages import REACH, images_outside
 from ..lens.model import Lens
 from ..source.unlensed import Component
-from ..start.neighbours import compact_islands
+from ..start.neighbours import suspects
 
 _SHARE = 0.5
 
 
-def unexplained(scene: Scene, suspects: Sequence[Component], lens: Lens) -> list[Component]:
+def unexplained(scene: Scene, islands: Sequence[Component], lens: Lens) -> list[Component]:
     """Those that keep most of their flux when they compete for it with the lensed source.
 
     Behind a true image, the source is held by the other images, and takes the flux.
     """
-    if not suspects:
+    if not islands:
         return []
-    inverter = scene.trying(suspects, scene.mask.pixels)
+    inverter = scene.trying(islands, scene.mask.pixels)
     assert inverter.light is not None
     solution = inverter.invert(lens, None, 0.0, "preconditioner")
     sky = scene.data.grid.cell_arcsec**2 * solution.system.plane.to_pixels(solution.rough.values)
     predicted = images_outside(inverter, solution, scene.beam).points
-    found = zip(suspects, inverter.light.components, inverter.light.solved(sky), strict=True)
+    found = zip(islands, inverter.light.components, inverter.light.solved(sky), strict=True)
     return [
         suspect
         for suspect, first, last in found
@@ -42,11 +41,10 @@ def far_from(scene: Scene, lens: Lens) -> list[Component]:
     """The unexplained islands that are too far from a given lens to be multiply imaged."""
     grid, mask, centre = scene.data.grid, scene.mask.pixels, np.array([lens.dra, lens.ddec])
     far = np.linalg.norm(grid.positions(np.argwhere(mask)) - centre, axis=1) > REACH * lens.thetaE
-    labels = ndimage.label(mask)[0][mask]
-    if far.all() or not len(np.setdiff1d(labels[far], labels[~far])):
+    if far.all() or not far.any():
         return []
-    islands = compact_islands(scene.cleaned, grid)
-    outer = [each for each in islands if np.linalg.norm(each.place - centre) > REACH * lens.thetaE]
+    found = suspects(scene.cleaned, grid)
+    outer = [each for each in found if np.linalg.norm(each.place - centre) > REACH * lens.thetaE]
     return unexplained(scene, outer, lens)
 
 
