@@ -118,6 +118,7 @@ def test_a_scale_an_offset_and_a_spectral_index(invert):
             invert(sets, **more)
 
 
+@pytest.mark.slow
 def test_bands_with_their_own_sources_share_a_lens():
     other = mocks.sky_behind(LENS, [(0.22, -0.1, 0.1, 0.008)])
     sets = [

@@ -112,6 +112,7 @@ def test_the_channels_are_those_of_tclean(casa, given):
     np.testing.assert_allclose(found, whole("a.residual")[1], rtol=0, atol=2e4)
 
 
+@pytest.mark.slow
 def test_a_fit_to_all_channels(line, originals):
     usual = {"mask": originals / "lens.mask", "fixed": SHAPE, "savemodel": "none", "report": False}
     cube, mean = lensfit(line, "cube", specmode="cube", **usual), lensfit(line, "mean", **usual)

@@ -139,6 +139,7 @@ def test_every_key_can_be_fitted():
 
 
 @pytest.mark.parametrize("m4", [0.0, 0.06])
+@pytest.mark.slow
 def test_the_evidence_asks_for_a_multipole_only_if_there_is_one(m4):
     uv, _, sigma, mask, cell = mocks.array_data(sigma=0.002)
     noise = sigma * (np.random.default_rng(3).standard_normal((len(uv), 2)) @ [1, 1j])

@@ -29,7 +29,8 @@ from .treatment import Treatment
 
 log = logging.getLogger(__name__)
 
-_MOST_CLEANS, _MOST_TURNS = 6, 16
+_MOST_CLEANS, _MOST_TURNS = 3, 16
+_STIFFER, _STIFF_TURNS = 30.0, 5
 _HARMLESS = math.radians(2)  # gains that change less than this do not upset a mask or a search
 _LONGEST = np.array([0.5, 2.0])  # steps of a log scale and of the index
 _PROBE = 30.0  # in sigma, with the source held
@@ -95,7 +96,7 @@ class Calibrator:
                 sums, old = model_sums(ms, model, None).baselines, ms.treatment.gains
                 assert sums and old
                 new = sums.solve(
-                    amplitudes=self.request.selfcal == "ap" and number > 1, hold_position=True
+                    amplitudes=self.request.selfcal == "ap" and number > 0, hold_position=True
                 )
                 misses = np.average(np.abs(new.values - old.values) ** 2, weights=new.weights)
                 change = max(change, math.sqrt(misses))
@@ -107,6 +108,13 @@ class Calibrator:
             if change < _HARMLESS:
                 break
         return scene
+
+    def stiffly(self, scene: Scene, lens: Lens) -> Scene:
+        """The first turns for poor data. Their best strength is so low that the source takes up
+        most of the errors, so these turns have a far higher one.
+        """
+        strength = scene.inverter.first_strength(scene.inverter.plane(lens))
+        return self.at(scene, lens, _STIFFER * strength, _STIFF_TURNS)[0]
 
     def _vector(self, treatments: Sequence[Treatment]) -> np.ndarray:
         rows = [[math.log(each.scale), each.index, *each.offset] for each in treatments]
@@ -158,7 +166,13 @@ class Calibrator:
     def _begin(
         self, scene: Scene, lens: Lens, strength: float | None
     ) -> tuple[Fitted, Predictor | None]:
-        inverter, solution = adaptive.invert(scene.inverter, lens, strength, quick=True)
+        if scene.options.adaptive and not strength:
+            inverter, solution = adaptive.invert(scene.inverter, lens, None, quick=True)
+        else:
+            inverter, solution = (
+                scene.inverter,
+                scene.inverter.invert(lens, strength, 0.0, scene.inverter.layout.quick_logdet),
+            )
         if self.request.selfcal != "ap" and all(n > 1 for _, n in self._unknowns):
             return Fitted(inverter, solution), None
         draw = solution.system.plane.to_pixels(posterior_draws(solution.system, 1)[0])
@@ -171,7 +185,9 @@ class Calibrator:
         found = inverter.solve(like.plane, near.strength, "preconditioner")
         return Fitted(inverter, found)
 
-    def at(self, scene: Scene, lens: Lens, strength: float | None) -> tuple[Scene, float]:
+    def at(
+        self, scene: Scene, lens: Lens, strength: float | None, most: int = _MOST_TURNS
+    ) -> tuple[Scene, float]:
         """The scene calibrated against the source behind `lens`, and the log evidence that gains,
         at one strength. The last of a series of calls must gain little.
         """
@@ -179,7 +195,7 @@ class Calibrator:
         fitted, mixer, self.settled = self._refitted(scene, fitted), Anderson(), False
         first = fitted.solution.logevidence
         enough = 0.02 + 1e-3 * sum(each.values.size for each in self._unit)
-        for number in range(_MOST_TURNS):
+        for number in range(most):
             better, _, weights = self._turn(scene, fitted, error)
             here = self._vector([ms.treatment for ms in scene.observation.sets])
             there = mixer.step(here, plain := self._vector(better), weights)

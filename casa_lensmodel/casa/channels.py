@@ -205,7 +205,8 @@ class Channels:
             ) > 1.01 * abs(self.step_hz):
                 raise InputError(
                     f"the cube's channels are {abs(self.step_hz):.6g} Hz wide, but some in "
-                    f"{ms.path.name} are {coarsest:.6g} Hz; raise width, or leave those out with spw."
+                    f"{ms.path.name} are {coarsest:.6g} Hz; raise width, or leave those out "
+                    "with spw."
                 )
         if not (keys := [key for key in ms.selected_rows if len(kept[key[0]])]):
             low, high = np.sort(self.frequencies[[0, -1]]) / 1e9

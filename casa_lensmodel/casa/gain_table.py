@@ -35,9 +35,9 @@ def write_gain_table(path: Path, ms: MeasurementSet, task: str) -> None:
         nwindows = windows.nrows()
     ends = np.column_stack([gains.intervals.firsts, gains.intervals.lasts]).ravel()
     times, firsts = np.unique(ends, return_index=True)
-    stamps = ms.scalars("TIME", ms.rows)
-    order = np.argsort(stamps, kind="stable")
-    rows = order[np.searchsorted(stamps, times, sorter=order)]
+    moments = ms.scalars("TIME", ms.rows)
+    order = np.argsort(moments, kind="stable")
+    rows = order[np.searchsorted(moments, times, sorter=order)]
     spw, step, antenna = np.indices((nwindows, len(times), gains.values.shape[1])).reshape(3, -1)
     values, weights = (each[firsts[step] // 2, antenna] for each in (gains.values, gains.weights))
     cubes = {"CPARAM": values, "SNR": np.sqrt(weights), "FLAG": np.zeros(len(step), bool)}

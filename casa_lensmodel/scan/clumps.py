@@ -56,9 +56,10 @@ def _peaks(
         mass = unit * kappa[np.linalg.norm(pixels - pixels[top], axis=1) < radius].sum()
         highest = max((each["kappa"] for each in peaks if each["significant"]), default=0.0)
         if mass > 0:
+            gain = min(gain, found.gain)
             peaks.append({
                 "dra": pixels[top, 0], "ddec": pixels[top, 1], "kappa": kappa[top], "mass": mass,
-                "delta_logevidence": min(gain, found.gain), "errors": {},
-                "significant": min(gain, found.gain) > threshold and kappa[top] > _SECONDARY * highest,
+                "delta_logevidence": gain, "errors": {},
+                "significant": gain > threshold and kappa[top] > _SECONDARY * highest,
             })  # fmt: skip
     return peaks

@@ -32,7 +32,7 @@ class Freedom:
         given, fixed = given or lens, parse_fixed(asked["fixed"], lens)
         named = {fitted_as(key) for key in (*asked["free"], *asked["priors"])}
         named |= set(map(partner, named))
-        # What is fixed now is neither inherited as free, nor with a prior; nor is a pointless angle.
+        # What is fixed now, or is the angle of something round, is not inherited.
         gone = set(map(fitted_as, fixed))
         gone |= {partner(key) for key, value in fixed.items() if value == key.endswith("q")}
         usual = ParameterSpace(lens, {}, {}).keys

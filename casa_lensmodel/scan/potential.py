@@ -164,7 +164,10 @@ def correct(
 
     smooth = solution = inverter.invert(lens, strength, 0.0, "preconditioner")
     psi, stiffness, gain, settled = np.zeros(splines.size), 0.0, 0.0, False
-    excess = 1.0 if strength else _FIRST_EXCESS
+    excess, rounds = (
+        1.0 if strength else _FIRST_EXCESS,
+        list[tuple[float, np.ndarray, Solution, float]](),
+    )
     for number in range(_MOST_ROUNDS):
         *values, stiffness, occam, tuned = journal.recall("correction", [number], one_round)
         psi, last = np.array(values), gain
@@ -172,10 +175,12 @@ def correct(
         gain = solution.logevidence - smooth.logevidence + occam
         gain -= stiffness * float(psi @ (splines.prior @ psi)) / 2
         log.info("Round %d: the correction gains %.1f in log evidence", number + 1, gain)
+        rounds = [max([*rounds, (gain, psi, solution, stiffness)], key=lambda each: each[0])]
         journal.advance((number + 1) / _MOST_ROUNDS)
         if settled := excess == 1 and gain - last < max(_ENOUGH[0], _ENOUGH[1] * gain):
             break
         excess = _LATER_EXCESS if gain - last > _MUCH and not strength else 1.0
+    gain, psi, solution, stiffness = rounds[0]
     root = linalg.lapack.dtrtri(_Joint(inverter, splines, solution, psi).solve(stiffness).factor)[0]
     rows = (splines.convergence[k : k + 2000] for k in range(0, len(inverter.pixels), 2000))
     sigma = np.concatenate([np.linalg.norm(each @ root, axis=1) for each in rows])

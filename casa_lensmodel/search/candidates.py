@@ -41,16 +41,17 @@ class Candidate:
 
 
 def find_modes(
-    objective: Objective, rough: Sequence[Lens], close: Sequence[Lens]
+    objective: Objective, rough: Sequence[Lens], close: Sequence[Lens], *, blurred: bool = False
 ) -> list[Candidate]:
     """Distinct local maxima, best first.
 
     The `rough` starts go through every level. The `close` ones skip the blurred levels, whose
-    errors would only lead them astray.
+    errors would only lead them astray. A `blurred` search stops short of the full data, if it can.
     """
     space, journal = objective.space, objective.journal
     journal.begin("coarse")
     levels = coarse_levels(objective.inverter, space.start.thetaE)
+    found: list[Candidate] = []
     vectors, waiting = ([space.vector(lens) for lens in lenses] for lenses in (rough, close))
     for number, level in enumerate(levels):
         sharp = level.data.grid.cell_arcsec <= _SHARP * space.start.thetaE
@@ -63,6 +64,8 @@ def find_modes(
         vectors = [each.vector for each in found if each.cost < found[0].cost + _HOPELESS]
         journal.evaluations += level.tally.count
         journal.advance(2.0 ** (number + 1 - len(levels)))
+    if blurred and found and not waiting:
+        return found
     journal.begin("descent")
     found = _improved(objective, waiting + vectors or [space.vector(space.start)], 10, [])
     if not found:

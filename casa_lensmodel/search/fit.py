@@ -43,6 +43,7 @@ class Plan:
     method: str = "auto"
     posterior: str = "gaussian"
     seed: int = 0
+    blurred: bool = False  # whether to locate the lens only roughly
 
     @property
     def stages(self) -> list[str]:
@@ -139,13 +140,13 @@ def locate(objective: Objective, plan: Plan) -> tuple[Objective, list[Mode]]:
     # A given strength is that of the adaptive prior, which comes later.
     uniform = replace(objective, space=space)
     uniform = replace(uniform, strength=None) if inverter.options.adaptive else uniform
-    if plan.method == "anneal":
+    if plan.method == "anneal" and not plan.blurred:
         modes: list[Mode] = []
         for start in (space.vector(space.admitted(lens)) for lens in given + close):
             if all(np.linalg.norm(start - mode.vector) > ANOTHER_LENS for mode in modes):
                 modes.append(Mode(*anneal(uniform, start, plan.seed)))
     else:
-        found = find_modes(uniform, rough, close)
+        found = find_modes(uniform, rough, close, blurred=plan.blurred)
         modes = [Mode(each.vector, each.solution.strength) for each in found]
     return replace(objective, space=space), modes
 

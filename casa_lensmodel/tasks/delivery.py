@@ -66,8 +66,8 @@ class Delivery:
                 and was_applied(shelf.path(kind), ms)
             ):
                 raise InputError(
-                    f"{shelf.path(kind)} has been applied to {ms.path.name}, and would be needed to "
-                    "apply any further gains; choose another imagename, or use overwrite=True."
+                    f"{shelf.path(kind)} has been applied to {ms.path.name}, and would be needed "
+                    "to apply any further gains; choose another imagename, or use overwrite=True."
                 )
         self._report = {kind: shelf.claim(kind) for kind in REPORT if given["report"]}
         self._outputs = VisibilityOutputs(

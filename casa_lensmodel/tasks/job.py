@@ -113,19 +113,37 @@ class Job:
 
     def load(self, *, needs_emission: bool = True) -> None:
         """Make or read the mask, and compress the data."""
-
-        def loaded(observation: Observation) -> Scene:
-            choices = self._mask_path, self._request, self.options
-            return Scene.load(observation, *choices, needs_emission=needs_emission)
-
         with self.step("prepare"):
-            scene = self.calibrator.roughly(raw := loaded(self.observation))
-            if scene.data is not raw.data and not self._mask_path:
-                scene = loaded(scene.observation)
+            self._needs_emission, raw = (
+                needs_emission,
+                self._loaded(self.observation, needs_emission),
+            )
+            scene = self.calibrator.roughly(raw)
+            self.ill_calibrated = bool(self.given.get("selfcal")) and scene.data is not raw.data
             self.scene = scene.with_components(self._components)
+            if scene.data is not raw.data and not self.ill_calibrated:
+                self._remake_mask()
+
+    def _loaded(self, observation: Observation, needs_emission: bool) -> Scene:
+        choices = self._mask_path, self._request, self.options
+        return Scene.load(observation, *choices, needs_emission=needs_emission)
+
+    def _remake_mask(self) -> None:
+        """One that was made from uncalibrated data holds their sidelobes."""
+        if not self._mask_path:
+            scene = self._loaded(self.scene.observation, self._needs_emission)
+            self.scene = scene.with_components(self._components)
+
+    def calibrate_stiffly(self, lens: Lens) -> None:
+        """For data that are `ill_calibrated`, and a lens that may be rough."""
+        with self.step("calibrate"):
+            self.scene = self.calibrator.stiffly(self.scene, lens)
+            self._remake_mask()
 
     def suit(self, lens: Lens) -> None:
         """Find the unlensed light and calibrate the data, for a lens that is known."""
+        if self.ill_calibrated:
+            self.calibrate_stiffly(lens)
         with self.step("prepare"):
             if self.finds_light and (found := far_from(self.scene, lens)):
                 self.scene = self.scene.with_components(found)

@@ -58,6 +58,8 @@ class Search:
         return self.jobs[0]
 
     def run(self) -> Fit:
+        if self.job.ill_calibrated:
+            self.job.calibrate_stiffly(self._locate(self.job.scene, blurred=True).lens)
         found = self._locate(self.job.scene)
         if self.job.finds_light:
             found = self._with_neighbours(found)
@@ -115,12 +117,12 @@ class Search:
         objective = replace(found.objective, inverter=inverter, strength=self.job.strength)
         return complete(objective, modes, self.plan)
 
-    def _locate(self, scene: Scene) -> _Located:
+    def _locate(self, scene: Scene, *, blurred: bool = False) -> _Located:
         job = self.job
         job.scene = scene
         self._turn_to(scene.inverter)
         objective = Objective(scene.inverter, self.space, job.mean_strength, self.journal, job.crew)
-        return _Located(scene, *locate(objective, self.plan))
+        return _Located(scene, *locate(objective, replace(self.plan, blurred=blurred)))
 
     def _with_neighbours(self, found: _Located) -> _Located:
         """Search again without the islands that the lens does not explain; keep the better."""
