@@ -123,6 +123,10 @@ class BaselineSums:
         if hold_position:
             shift = np.tensordot(response, np.angle(values), 2)
             values *= np.exp(-1j * np.tensordot(shift, shifts, 1))
+        else:
+            # A common phase has no effect, but a change of it would pass for a large step.
+            common = (weights * values * self._gains.values.conj()).sum(axis=1, keepdims=True)
+            values *= np.where(live, np.exp(-1j * np.angle(common)), 1.0)
         east, north = phase_width * np.sqrt((response**2).sum(axis=(1, 2)))
         return replace(
             self._gains, values=values, weights=weights, phase_width=round(phase_width, 8),

@@ -29,8 +29,8 @@ from .treatment import Treatment
 
 log = logging.getLogger(__name__)
 
-_MOST_CLEANS, _MOST_TURNS = 3, 16
-_STIFFER, _STIFF_TURNS = 30.0, 5
+_MOST_CLEANS, _MOST_TURNS = 2, 16
+_STIFF_TURNS = 5
 _HARMLESS = math.radians(2)  # gains that change less than this do not upset a mask or a search
 _LONGEST = np.array([0.5, 2.0])  # steps of a log scale and of the index
 _PROBE = 30.0  # in sigma, with the source held
@@ -109,12 +109,12 @@ class Calibrator:
                 break
         return scene
 
-    def stiffly(self, scene: Scene, lens: Lens) -> Scene:
+    def stiffly(self, scene: Scene, lens: Lens, excess: float) -> Scene:
         """The first turns for poor data. Their best strength is so low that the source takes up
-        most of the errors, so these turns have a far higher one.
+        most of the errors, so these turns have `excess` times that.
         """
         strength = scene.inverter.first_strength(scene.inverter.plane(lens))
-        return self.at(scene, lens, _STIFFER * strength, _STIFF_TURNS)[0]
+        return self.at(scene, lens, excess * strength, _STIFF_TURNS)[0]
 
     def _vector(self, treatments: Sequence[Treatment]) -> np.ndarray:
         rows = [[math.log(each.scale), each.index, *each.offset] for each in treatments]

@@ -18,15 +18,20 @@ _APERTURE = 2.0  # in spacings of the nodes
 _SECONDARY = 0.5  # of the highest peak; the correction rings at a lower level
 
 
-def scan_potential(objective: Objective, spacing_arcsec: float, threshold: float) -> Findings:
-    """About the start of the objective's space, which is held."""
+def scan_potential(
+    objective: Objective, spacing_arcsec: float, threshold: float, guess: float
+) -> Findings:
+    """About the start of the objective's space, which is held; `guess` is a strength, or 0."""
     space, inverter = objective.space, objective.inverter
     lens = space.start
     objective.journal.begin("potential")
     if inverter.options.adaptive:
         inverter = adaptive.invert(inverter, lens, objective.strength, quick=True)[0]
     splines = Splines(inverter.mask, inverter.data.grid, spacing_arcsec, lens.thetaE)
-    found, notices = correct(inverter, lens, splines, objective.strength, objective.journal), []
+    found, notices = (
+        correct(inverter, lens, splines, objective.strength, objective.journal, guess),
+        [],
+    )
     if not found.settled:
         message = "The correction was still growing after its last round, so it is too small."
         notices.append(Notice("not_converged", message + " Add the subhalo to the lens."))

@@ -28,8 +28,9 @@ from .splines import Splines
 log = logging.getLogger(__name__)
 
 _MOST_ROUNDS = 10
-_ENOUGH = 2.0, 0.01  # a round that gains less log evidence, or less than this share, is the last
+_ENOUGH = 2.0, 0.02  # a round that gains less log evidence, or less than this share, is the last
 _COLUMNS = 64
+_LARGEST_CHANGE = 1.0  # of the convergence in one round; the equations are linear in it
 # A source that makes up for a heavy subhalo is rough, and its gradient is a poor guide to the rays.
 # So it is over-regularised at first, and for as long as the rounds gain much.
 _FIRST_EXCESS, _LATER_EXCESS, _MUCH = 30.0, 5.0, 1000.0
@@ -117,7 +118,7 @@ def _logdet(factor: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Correction:
-    """`gain` is the log evidence over that of the smooth lens, with the paper's log det."""
+    """`gain` is the log evidence over that of the smooth lens."""
 
     splines: Splines
     psi: np.ndarray
@@ -133,7 +134,12 @@ class Correction:
 
 
 def correct(
-    inverter: Inverter, lens: Lens, splines: Splines, strength: float | None, journal: Journal
+    inverter: Inverter,
+    lens: Lens,
+    splines: Splines,
+    strength: float | None,
+    journal: Journal,
+    guess: float = 0.0,
 ) -> Correction:
     """`strength` is that of the source's prior; None leaves it to the evidence, as the other is."""
 
@@ -141,12 +147,8 @@ def correct(
         plane = inverter.plane(lens, np.column_stack([each @ psi for each in splines.deflections]))
         return inverter.solve(plane, near.strength, "preconditioner", near.rough.values)
 
-    def retuned(near: Solution) -> Solution:
-        plane = near.system.plane
-        return near if strength else inverter.tuned(plane, near.strength, "preconditioner")
-
     def one_round() -> list[float]:
-        """The new correction, and the strengths of its prior and of the source's."""
+        """The new correction, the strengths of its prior and of the source's, and its gain."""
         stiff = inverter.solve(solution.system.plane, excess * solution.strength, "preconditioner")
         joint = _Joint(inverter, splines, stiff, psi)
         step = best_strength(joint.solve, stiffness or joint.first_strength, 0.5)
@@ -154,33 +156,39 @@ def correct(
         def merit(trial: tuple[np.ndarray, Solution]) -> float:
             return trial[1].logevidence - step.strength * trial[0] @ (splines.prior @ trial[0]) / 2
 
-        best = psi, stiff
-        for length in (0.25, 0.5, 1.0, 1.5, 2.5):
-            trial = (values := psi + length * (step.psi - psi)), at(values, stiff)
+        best, change = (psi, stiff), step.psi - psi
+        longest = _LARGEST_CHANGE / max(np.abs(splines.convergence @ change).max(), 1e-30)
+        for length in np.unique(np.minimum([0.25, 0.5, 1.0, 1.5, 2.5], longest)):
+            trial = (values := psi + length * change), at(values, stiff)
             if merit(trial) < merit(best) and length > 0.5:
                 break
             best = max(best, trial, key=merit)
-        return [*best[0].tolist(), step.strength, step.occam, retuned(best[1]).strength]
+        plane, quick = best[1].system.plane, inverter.layout.quick_logdet
+        tuned = strength or inverter.tuned(plane, excess * solution.strength, quick).strength
+        gain = inverter.solve(plane, tuned).logevidence - smooth + step.occam
+        gain -= step.strength * float(best[0] @ (splines.prior @ best[0])) / 2
+        return [*best[0].tolist(), step.strength, tuned, gain]
 
-    smooth = solution = inverter.invert(lens, strength, 0.0, "preconditioner")
+    def smooth_lens() -> list[float]:
+        found = inverter.invert(lens, strength, guess)
+        return [found.strength, found.logevidence]
+
+    tuned, smooth = journal.recall("smooth", [], smooth_lens)
+    solution = inverter.invert(lens, tuned, 0.0, "preconditioner")
     psi, stiffness, gain, settled = np.zeros(splines.size), 0.0, 0.0, False
-    excess, rounds = (
-        1.0 if strength else _FIRST_EXCESS,
-        list[tuple[float, np.ndarray, Solution, float]](),
-    )
+    excess = 1.0 if strength else _FIRST_EXCESS
     for number in range(_MOST_ROUNDS):
-        *values, stiffness, occam, tuned = journal.recall("correction", [number], one_round)
-        psi, last = np.array(values), gain
-        solution = inverter.solve(at(psi, solution).system.plane, tuned, "preconditioner")
-        gain = solution.logevidence - smooth.logevidence + occam
-        gain -= stiffness * float(psi @ (splines.prior @ psi)) / 2
-        log.info("Round %d: the correction gains %.1f in log evidence", number + 1, gain)
-        rounds = [max([*rounds, (gain, psi, solution, stiffness)], key=lambda each: each[0])]
+        *values, found, tuned, reached = journal.recall("correction", [number], one_round)
+        log.info("Round %d: the correction gains %.1f in log evidence", number + 1, reached)
         journal.advance((number + 1) / _MOST_ROUNDS)
-        if settled := excess == 1 and gain - last < max(_ENOUGH[0], _ENOUGH[1] * gain):
+        rise = reached - gain
+        # Over-regularised, a round also fits what the source was kept from fitting.
+        if rise > (0.0 if excess == 1 else _MUCH / 5) or (excess == 1 and not stiffness):
+            psi, stiffness, gain = np.array(values), found, reached
+            solution = inverter.solve(at(psi, solution).system.plane, tuned, "preconditioner")
+        if settled := excess == 1 and rise < max(_ENOUGH[0], _ENOUGH[1] * gain):
             break
-        excess = _LATER_EXCESS if gain - last > _MUCH and not strength else 1.0
-    gain, psi, solution, stiffness = rounds[0]
+        excess = _LATER_EXCESS if rise > _MUCH and not strength else 1.0
     root = linalg.lapack.dtrtri(_Joint(inverter, splines, solution, psi).solve(stiffness).factor)[0]
     rows = (splines.convergence[k : k + 2000] for k in range(0, len(inverter.pixels), 2000))
     sigma = np.concatenate([np.linalg.norm(each @ root, axis=1) for each in rows])

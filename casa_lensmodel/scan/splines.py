@@ -17,7 +17,7 @@ _BORDER = 3  # nodes
 
 def _nodes(mask: np.ndarray, spacing: float) -> np.ndarray:
     """Which nodes of a lattice reach a masked pixel."""
-    cells = (np.argwhere(mask) // spacing).astype(int)
+    cells = (np.argwhere(mask) / spacing).astype(int)
     used = np.zeros(cells.max(axis=0) + 4, bool)
     used[tuple(cells.T + 1)] = True
     return ndimage.binary_dilation(used, np.pad(np.ones((4, 4), bool), (1, 0)))
@@ -32,7 +32,7 @@ class Splines:
             spacing *= 1.05
         self.size, self.spacing_arcsec = int(used.sum()), spacing * grid.cell_arcsec
         self._numbers = np.where(used, np.cumsum(used).reshape(used.shape) - 1, -1)
-        cells, self._fractions = np.divmod(np.argwhere(mask).T, spacing)
+        cells, self._fractions = np.divmod(np.argwhere(mask).T / spacing, 1)
         i, j = cells.astype(int)[:, :, None, None] + np.indices((4, 4))[:, None]
         self._columns = self._numbers[i, j].ravel()
         self.potential = self._derivative(0, 0)

@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 FALSE_ALARMS = 1e-3  # the chance, in a whole scan, that noise alone passes the threshold
 MOST_FOUND = 3
 _SHAPES = 3  # independent ones at each place
-_LISTED, _REFINED = 5, 3
+_LISTED, _REFINED, _MOST_CLIMBS = 5, 3, 3
 _APART = 4.0  # beams between candidates
 _PROMISING = 0.5  # of the threshold
 _OVERWHELMING = 20.0  # times the threshold; no smooth lens would make up for that
@@ -69,10 +69,15 @@ class _Model:
 
     def climbed(self) -> _Model:
         """Along the degeneracies too, where Gauss-Newton stalls."""
-        objective, near = self.objective, self.objective.at(self.vector, self.strength)
-        peak = Stencil(objective, chart_about(objective, self.vector, near), near, 0).climb()
-        top = _Model.at(objective, peak.vector, self.strength)
-        return replace(max(self, top, key=lambda each: each.merit), peak=peak)
+        objective, best, vector = self.objective, self, self.vector
+        for seed in range(_MOST_CLIMBS):
+            near = objective.at(vector, self.strength)
+            peak = Stencil(objective, chart_about(objective, vector, near), near, seed).climb()
+            top, vector = _Model.at(objective, peak.vector, self.strength), peak.vector
+            best = max(best, top, key=lambda each: each.merit)
+            if peak.settled or peak.jagged:
+                break
+        return replace(best, peak=peak)
 
 
 def _descended(objective: Objective, start: np.ndarray, strength: float, enough: float) -> _Model:
@@ -103,11 +108,16 @@ class Candidate:
 
     def to_dict(self) -> dict[str, Any]:
         row = self.halo.to_dict() | {"delta_logevidence": self.gain, "errors": {}}
-        if (model := self.model) and model.peak:
+        if (model := self.model) and model.peak and model.peak.settled:
             spread = Spread.gaussian(space := model.objective.space, model.peak, 0)
             sigmas = dict(zip(space.reported, np.sqrt(np.diag(spread.covariance)), strict=True))
             prefix = f"subhalos.{len(model.lens.subhalos) - 1}."
             row["errors"] = {key: sigmas[prefix + key] for key in self.halo.keys}
+            # The cusp falls between pixels, so the evidence ripples as it moves across them.
+            ripple = model.objective.inverter.data.grid.cell_arcsec / 2
+            row["errors"] |= {
+                key: math.hypot(row["errors"][key], ripple) for key in ("dra", "ddec")
+            }
         row |= {"significant": self.significant, "refined": bool(model)}
         return row | ({"lens": model.lens.to_dict()} if model else {})
 
@@ -151,6 +161,11 @@ class SubhaloScan:
             "lens, the calibration or the weights are wrong. To go on, scan this result."
         )
         notices = [Notice("many_subhalos", message)] * (len(found) == MOST_FOUND)
+        if any(not each["errors"] for each in result["candidates"][: len(found)]):
+            message = (
+                "The fit of a subhalo did not settle, so its values are rough and lack errors."
+            )
+            notices.append(Notice("not_converged", f"{message} Use a smaller cell, or give rt."))
         inverter = base.objective.inverter
         solution = inverter.invert(base.lens, base.strength, 0.0, "preconditioner")
         return Findings(result, maps, inverter, solution, notices)

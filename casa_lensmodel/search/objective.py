@@ -50,10 +50,16 @@ class Objective:
 
     @property
     def misfit_logdet(self) -> str:
-        """A small problem can afford its exact log det in every trial near the peak."""
-        layout = self.inverter.layout
-        small = layout.logdet == "exact" and len(self.inverter.pixels) <= _EXACT_TRIALS
-        return "exact" if small else "preconditioner"
+        """A small problem can afford its own log det in every trial near the peak.
+
+        With a free subhalo it is worth more, as what the paper's leaves out is far from a plane.
+        """
+        layout, npixels = self.inverter.layout, len(self.inverter.pixels)
+        if npixels <= _MANY_VERTICES and any(key.startswith("subhalos") for key in self.space.keys):
+            return layout.logdet
+        return (
+            "exact" if layout.logdet == "exact" and npixels <= _EXACT_TRIALS else "preconditioner"
+        )
 
     def solve(self, vector: np.ndarray, near: Solution) -> Solution | None:
         """The solution at the strength of `near`; None rejects this trial, not the search."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
@@ -32,6 +32,7 @@ from .unlensing import announcement, far_from
 
 CALIBRATED = 10.0  # a calibration that gains less log evidence than this is the last
 MOST_CALIBRATIONS = 6
+_EXCESSES = (30.0, 3.0)  # of the strength over its best
 
 
 class Job:
@@ -119,9 +120,9 @@ class Job:
                 self._loaded(self.observation, needs_emission),
             )
             scene = self.calibrator.roughly(raw)
-            self.ill_calibrated = bool(self.given.get("selfcal")) and scene.data is not raw.data
+            self._ill_calibrated = bool(self.given.get("selfcal")) and scene.data is not raw.data
             self.scene = scene.with_components(self._components)
-            if scene.data is not raw.data and not self.ill_calibrated:
+            if scene.data is not raw.data and not self._ill_calibrated:
                 self._remake_mask()
 
     def _loaded(self, observation: Observation, needs_emission: bool) -> Scene:
@@ -134,16 +135,17 @@ class Job:
             scene = self._loaded(self.scene.observation, self._needs_emission)
             self.scene = scene.with_components(self._components)
 
-    def calibrate_stiffly(self, lens: Lens) -> None:
-        """For data that are `ill_calibrated`, and a lens that may be rough."""
-        with self.step("calibrate"):
-            self.scene = self.calibrator.stiffly(self.scene, lens)
-            self._remake_mask()
+    def calibrate_stiffly(self, rough_lens: Callable[[], Lens]) -> None:
+        """Bring data that are far from calibrated near to it. The lens is asked for each time."""
+        for excess in _EXCESSES if self._ill_calibrated else ():
+            lens = rough_lens()
+            with self.step("calibrate"):
+                self.scene = self.calibrator.stiffly(self.scene, lens, excess)
+                self._remake_mask()
 
     def suit(self, lens: Lens) -> None:
         """Find the unlensed light and calibrate the data, for a lens that is known."""
-        if self.ill_calibrated:
-            self.calibrate_stiffly(lens)
+        self.calibrate_stiffly(lambda: lens)
         with self.step("prepare"):
             if self.finds_light and (found := far_from(self.scene, lens)):
                 self.scene = self.scene.with_components(found)

@@ -58,8 +58,7 @@ class Search:
         return self.jobs[0]
 
     def run(self) -> Fit:
-        if self.job.ill_calibrated:
-            self.job.calibrate_stiffly(self._locate(self.job.scene, blurred=True).lens)
+        self.job.calibrate_stiffly(lambda: self._locate(self.job.scene, blurred=True).lens)
         found = self._locate(self.job.scene)
         if self.job.finds_light:
             found = self._with_neighbours(found)
