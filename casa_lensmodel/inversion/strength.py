@@ -4,27 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Protocol, TypeVar
 
 import numpy as np
 
 from ..errors import EvaluationError
+from .solution import Solution
 
 _MOST_TRIALS = 16
 _WORTHWHILE = 0.03  # gain in log evidence
 
 
-class _Weighed(Protocol):
-    @property
-    def logevidence(self) -> float: ...
-
-
-Weighed = TypeVar("Weighed", bound=_Weighed)
-
-
-def best_strength(
-    solve: Callable[[float], Weighed], guess: float, worthwhile: float = _WORTHWHILE
-) -> Weighed:
+def best_strength(solve: Callable[[float], Solution], guess: float) -> Solution:
     """Step out from `guess` until the maximum is bracketed, then close in by parabolas.
 
     If the evidence rises for ever, as it does for pure noise, this ends where it has levelled off.
@@ -40,15 +30,15 @@ def best_strength(
             best = max(best, solution, key=lambda each: each.logevidence)
         except EvaluationError:
             evidence[trial] = -math.inf
-        trial = _next_trial(evidence, step, worthwhile)
+        trial = _next_trial(evidence, step)
     return best
 
 
-def _next_trial(evidence: dict[float, float], step: float, worthwhile: float) -> float | None:
+def _next_trial(evidence: dict[float, float], step: float) -> float | None:
     x, y = np.array(sorted(evidence.items())).T
     top = int(y.argmax())
     if top in (0, len(x) - 1):
-        if len(x) > 3 and y[top] - np.sort(y)[-2] < worthwhile:
+        if len(x) > 3 and y[top] - np.sort(y)[-2] < _WORTHWHILE:
             return None
         reach = min(step * 1.6 ** (len(x) - 2), math.log(100))
         return float(x[top] + (reach if top else -reach))
@@ -58,7 +48,7 @@ def _next_trial(evidence: dict[float, float], step: float, worthwhile: float) ->
     if not np.isfinite(y).all():
         return centre + float(widest) / 2 if abs(widest) > 0.05 else None
     curve, slope, _ = np.polyfit(x, y, 2)
-    if curve < 0 and -(slope**2) / (4 * curve) > worthwhile:
+    if curve < 0 and -(slope**2) / (4 * curve) > _WORTHWHILE:
         return centre - float(slope / (2 * curve))
     # A parabola through distant points can agree with the best one by chance.
     return centre + math.copysign(0.2, widest) if min(-x[0], x[2]) > 0.5 else None

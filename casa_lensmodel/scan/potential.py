@@ -18,7 +18,6 @@ from ..errors import EvaluationError
 from ..inversion.inverter import Inverter
 from ..inversion.response import pull
 from ..inversion.solution import Solution
-from ..inversion.strength import best_strength
 from ..lens.model import Lens
 from ..parallel.threads import in_threads
 from ..search.journal import Journal
@@ -30,10 +29,11 @@ log = logging.getLogger(__name__)
 _MOST_ROUNDS = 10
 _ENOUGH = 2.0, 0.02  # a round that gains less log evidence, or less than this share, is the last
 _COLUMNS = 64
+_FIRST_STRENGTH, _MOST_UPDATES = 1000.0, 5  # that is a convergence of about 0.02 rms
 _LARGEST_CHANGE = 1.0  # of the convergence in one round; the equations are linear in it
 # A source that makes up for a heavy subhalo is rough, and its gradient is a poor guide to the rays.
 # So it is over-regularised at first, and for as long as the rounds gain much.
-_FIRST_EXCESS, _LATER_EXCESS, _MUCH = 30.0, 5.0, 1000.0
+_FIRST_EXCESS, _LATER_EXCESS, _MUCH = 30.0, 3.0, 1000.0
 
 
 @dataclass(frozen=True)
@@ -74,15 +74,30 @@ class _Joint:
         self._prior_logdet = _logdet(linalg.cholesky(self._prior))
         source = solution.rough.values
         self._rhs = system.rhs - system.apply(source), self._change.T @ pull(system, source)
-        self.first_strength = float(np.diag(self._schur).max() / np.diag(self._prior).max())
+
+    def best(self, strength: float) -> _Step:
+        """By MacKay's updates of the strength: the degrees of freedom over the roughness."""
+        steps = []
+        for _ in range(_MOST_UPDATES):
+            steps.append(step := self.solve(strength))
+            stronger = _logdet(self.factor(1.1 * strength)) - _logdet(step.factor)
+            freedom = len(step.psi) - stronger / math.log(1.1)
+            roughness = strength * float(step.psi @ (self._splines.prior @ step.psi))
+            strength *= (change := min(max(freedom / (roughness + 1e-300), 0.03), 30.0))
+            if 0.6 < change < 1.6:
+                break
+        return max(steps, key=lambda each: each.logevidence)
+
+    def factor(self, strength: float) -> np.ndarray:
+        try:
+            return linalg.cholesky(self._schur + strength * self._prior, check_finite=False)
+        except np.linalg.LinAlgError:
+            raise EvaluationError("the correction's matrix is not positive definite") from None
 
     def solve(self, strength: float) -> _Step:
         system, n, prior = self._system, self._system.size, strength * self._splines.prior
         plane, inverse = system.plane, system.preconditioner.solve
-        try:
-            factor = linalg.cholesky(self._schur + strength * self._prior, check_finite=False)
-        except np.linalg.LinAlgError:
-            raise EvaluationError("the correction's matrix is not positive definite") from None
+        factor = self.factor(strength)
 
         def apply(x: np.ndarray) -> np.ndarray:
             seen = system.term.apply(plane.to_pixels(x[:n]) + self._change @ x[n:])
@@ -104,7 +119,7 @@ class _Joint:
         for _ in range(20):
             x = cg(matrix, rhs, x, rtol=1e-12, maxiter=30, M=solver)[0]
             last, gain = gain, float(x @ (rhs - apply(x) / 2))
-            if gain - last < max(0.3, 2e-3 * gain):
+            if gain - last < max(0.3, 5e-3 * gain):
                 break
         self._last = x
         occam = (len(factor) * math.log(strength) + self._prior_logdet - _logdet(factor)) / 2
@@ -149,9 +164,14 @@ def correct(
 
     def one_round() -> list[float]:
         """The new correction, the strengths of its prior and of the source's, and its gain."""
-        stiff = inverter.solve(solution.system.plane, excess * solution.strength, "preconditioner")
+        stiff = inverter.solve(
+            solution.system.plane,
+            excess * solution.strength,
+            "preconditioner",
+            solution.rough.values,
+        )
         joint = _Joint(inverter, splines, stiff, psi)
-        step = best_strength(joint.solve, stiffness or joint.first_strength, 0.5)
+        step = joint.best(stiffness or _FIRST_STRENGTH)
 
         def merit(trial: tuple[np.ndarray, Solution]) -> float:
             return trial[1].logevidence - step.strength * trial[0] @ (splines.prior @ trial[0]) / 2
@@ -163,8 +183,9 @@ def correct(
             if merit(trial) < merit(best) and length > 0.5:
                 break
             best = max(best, trial, key=merit)
-        plane, quick = best[1].system.plane, inverter.layout.quick_logdet
-        tuned = strength or inverter.tuned(plane, excess * solution.strength, quick).strength
+        plane, tuned = best[1].system.plane, stiff.strength
+        if excess == 1 and not strength:
+            tuned = inverter.tuned(plane, tuned, inverter.layout.quick_logdet).strength
         gain = inverter.solve(plane, tuned).logevidence - smooth + step.occam
         gain -= step.strength * float(best[0] @ (splines.prior @ best[0])) / 2
         return [*best[0].tolist(), step.strength, tuned, gain]
@@ -189,7 +210,9 @@ def correct(
         if settled := excess == 1 and rise < max(_ENOUGH[0], _ENOUGH[1] * gain):
             break
         excess = _LATER_EXCESS if rise > _MUCH and not strength else 1.0
-    root = linalg.lapack.dtrtri(_Joint(inverter, splines, solution, psi).solve(stiffness).factor)[0]
+    root = linalg.lapack.dtrtri(
+        _Joint(inverter, splines, solution, psi).factor(stiffness or found)
+    )[0]
     rows = (splines.convergence[k : k + 2000] for k in range(0, len(inverter.pixels), 2000))
     sigma = np.concatenate([np.linalg.norm(each @ root, axis=1) for each in rows])
     return Correction(splines, psi, solution, stiffness, gain, settled, sigma)

@@ -37,6 +37,7 @@ _APART = 4.0  # beams between candidates
 _PROMISING = 0.5  # of the threshold
 _OVERWHELMING = 20.0  # times the threshold; no smooth lens would make up for that
 _LONGEST_STEP = 0.05
+_NEAR = 2.0  # in sigma, or in log evidence
 
 
 def threshold_for(inverter: Inverter, beam: Beam) -> float:
@@ -69,15 +70,24 @@ class _Model:
 
     def climbed(self) -> _Model:
         """Along the degeneracies too, where Gauss-Newton stalls."""
-        objective, best, vector = self.objective, self, self.vector
+        objective, best, crept = self.objective, self, 0.0
         for seed in range(_MOST_CLIMBS):
-            near = objective.at(vector, self.strength)
-            peak = Stencil(objective, chart_about(objective, vector, near), near, seed).climb()
-            top, vector = _Model.at(objective, peak.vector, self.strength), peak.vector
+            start, near = best, objective.at(best.vector, self.strength)
+            peak = Stencil(
+                objective, chart_about(objective, start.vector, near), near, seed
+            ).climb()
+            top = _Model.at(objective, peak.vector, self.strength)
             best = max(best, top, key=lambda each: each.merit)
-            if peak.settled or peak.jagged:
+            # Mass and place have a flat, curved valley, in which a quadratic only creeps on.
+            while (top is best and best.merit > start.merit + 0.2) and (
+                objective.space.slack(further := 2 * top.vector - start.vector) >= 0
+            ).all():
+                top = _Model.at(objective, further, self.strength)
+                crept += max(top.merit - best.merit, 0.0)
+                best = max(best, top, key=lambda each: each.merit)
+            if peak.jagged or (peak.settled and peak.distance(best.vector) < _NEAR):
                 break
-        return replace(best, peak=peak)
+        return replace(best, peak=replace(peak, settled=peak.settled and crept < _NEAR))
 
 
 def _descended(objective: Objective, start: np.ndarray, strength: float, enough: float) -> _Model:
@@ -162,9 +172,7 @@ class SubhaloScan:
         )
         notices = [Notice("many_subhalos", message)] * (len(found) == MOST_FOUND)
         if any(not each["errors"] for each in result["candidates"][: len(found)]):
-            message = (
-                "The fit of a subhalo did not settle, so its values are rough and lack errors."
-            )
+            message = "The evidence for a subhalo has no Gaussian peak, so its values lack errors."
             notices.append(Notice("not_converged", f"{message} Use a smaller cell, or give rt."))
         inverter = base.objective.inverter
         solution = inverter.invert(base.lens, base.strength, 0.0, "preconditioner")
