@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import signal
 
 from ..calibration.anderson import Anderson
 from ..calibration.gains import Gains, Intervals
@@ -19,8 +18,8 @@ from ..inversion import adaptive
 from ..inversion.lanczos import posterior_draws
 from ..inversion.measurements import Fitted
 from ..lens.model import Lens
-from ..prepare.clean import clean
 from ..resources import require_memory
+from .first_calibration import aligned, with_gains
 from .model_sums import model_sums
 from .observation import Observation
 from .prediction import Predictor
@@ -29,9 +28,8 @@ from .treatment import Treatment
 
 log = logging.getLogger(__name__)
 
-_MOST_CLEANS, _MOST_TURNS = 2, 16
+_MOST_TURNS = 16
 _STIFF_TURNS = 5
-_HARMLESS = math.radians(2)  # gains that change less than this do not upset a mask or a search
 _LONGEST = np.array([0.5, 2.0])  # steps of a log scale and of the index
 _PROBE = 30.0  # in sigma, with the source held
 _NARROWEST = 0.01  # band over frequency, for an index
@@ -81,33 +79,11 @@ class Calibrator:
         return not (self._unit or self._unknowns)
 
     def roughly(self, scene: Scene) -> Scene:
-        """With no lens, against CLEAN's models; enough to make a mask and to find the lens."""
+        """With no lens."""
         if self.request.solves_offsets and len(scene.observation.sets) > 1:
-            scene = _aligned(scene)
-        if not self.request.selfcal:
-            return scene
-        pairs = zip(scene.observation.sets, self._unit, strict=True)
-        unit = [replace(ms.treatment, gains=gains, solved=True) for ms, gains in pairs]
-        scene = replace(scene, observation=scene.observation.treated(unit))
-        for number in range(_MOST_CLEANS):
-            sets, sky = scene.observation.sets, scene.cleaned.model / scene.data.response
-            model, change, treatments = Predictor(scene.mask.sky, sky, scene.gridder), 0.0, []
-            for ms in sets:
-                sums, old = model_sums(ms, model, None).baselines, ms.treatment.gains
-                assert sums and old
-                new = sums.solve(
-                    amplitudes=self.request.selfcal == "ap" and number > 0, hold_position=True
-                )
-                misses = np.average(np.abs(new.values - old.values) ** 2, weights=new.weights)
-                change = max(change, math.sqrt(misses))
-                treatments.append(replace(ms.treatment, gains=new, solved=True))
-            log.info("Against CLEAN's model, the gains change by %.1f deg", math.degrees(change))
-            if change < _HARMLESS and not number:
-                break
-            scene = scene.treated(treatments)
-            if change < _HARMLESS:
-                break
-        return scene
+            scene = aligned(scene)
+        amplitudes = self.request.selfcal == "ap"
+        return with_gains(scene, self._unit, amplitudes=amplitudes) if self._unit else scene
 
     def stiffly(self, scene: Scene, lens: Lens, excess: float) -> Scene:
         """The first turns for poor data. Their best strength is so low that the source takes up
@@ -242,20 +218,3 @@ class Calibrator:
         variances = np.diag(np.linalg.inv((marginal + marginal.T) / 2 + 1e-9 * np.eye(n)))
         for (sets, entry), variance in zip(self._unknowns, variances, strict=True):
             self.errors[sets, entry] = math.sqrt(variance) if variance > 0 else math.inf
-
-
-def _aligned(scene: Scene) -> Scene:
-    """Each set is moved to where its image best matches CLEAN's model of the first."""
-    observation, treatments = scene.observation, [ms.treatment for ms in scene.observation.sets]
-    alone = (
-        observation.of_sets([ms]).compressed(scene.mask.sky, scene.gridder)
-        for ms in observation.sets
-    )
-    model, grid = clean(next(alone), scene.gridder.nthreads).model, scene.data.grid
-    for k, data in enumerate(alone, 1):
-        match = signal.correlate(data.dirty, model, method="fft")
-        lag = np.subtract(np.unravel_index(match.argmax(), match.shape), grid.shape) + 1
-        if np.abs(lag).max() > 1:
-            east, north = treatments[k].offset + grid.positions(lag) - grid.positions(0 * lag)
-            treatments[k] = replace(treatments[k], offset=(float(east), float(north)), solved=True)
-    return scene.treated(treatments) if any(each.solved for each in treatments) else scene

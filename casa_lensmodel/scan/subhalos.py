@@ -16,28 +16,23 @@ from ..inversion import adaptive
 from ..inversion.inverter import Inverter
 from ..lens.model import Lens, Subhalo
 from ..prepare.beam import Beam
-from ..search.candidates import descended
-from ..search.gauss_newton import chart_about, descend
-from ..search.levels import coarse_levels
 from ..search.objective import Objective
 from ..search.spread import Spread
-from ..search.stencil import Peak, Stencil
 from .family import MASSES, Family
 from .findings import Findings
 from .freedom import Freedom
 from .linear import LinearScan
+from .refinement import Model, blurred_start, refined
 
 log = logging.getLogger(__name__)
 
 FALSE_ALARMS = 1e-3  # the chance, in a whole scan, that noise alone passes the threshold
 MOST_FOUND = 3
 _SHAPES = 3  # independent ones at each place
-_LISTED, _REFINED, _MOST_CLIMBS = 5, 3, 3
+_LISTED, _REFINED = 5, 3
 _APART = 4.0  # beams between candidates
 _PROMISING = 0.5  # of the threshold
 _OVERWHELMING = 20.0  # times the threshold; no smooth lens would make up for that
-_LONGEST_STEP = 0.05
-_NEAR = 2.0  # in sigma, or in log evidence
 
 
 def threshold_for(inverter: Inverter, beam: Beam) -> float:
@@ -47,77 +42,14 @@ def threshold_for(inverter: Inverter, beam: Beam) -> float:
 
 
 @dataclass(frozen=True)
-class _Model:
-    """A lens with its evidence in full; `peak` is there once it has been climbed."""
-
-    objective: Objective
-    vector: np.ndarray
-    strength: float
-    merit: float  # the log of evidence times prior
-    peak: Peak | None = None
-
-    @property
-    def lens(self) -> Lens:
-        return self.objective.space.lens(self.vector)
-
-    @classmethod
-    def at(cls, objective: Objective, vector: np.ndarray, strength: float) -> _Model:
-        def compute() -> float:
-            return objective.inverter.invert(objective.space.lens(vector), strength).logevidence
-
-        evidence = objective.journal.recall("evidence", [*vector, strength], compute)
-        return cls(objective, vector, strength, evidence - objective.penalty(vector) / 2)
-
-    def climbed(self) -> _Model:
-        """Along the degeneracies too, where Gauss-Newton stalls."""
-        objective, best, crept = self.objective, self, 0.0
-        for seed in range(_MOST_CLIMBS):
-            start, near = best, objective.at(best.vector, self.strength)
-            peak = Stencil(
-                objective, chart_about(objective, start.vector, near), near, seed
-            ).climb()
-            top = _Model.at(objective, peak.vector, self.strength)
-            best = max(best, top, key=lambda each: each.merit)
-            # Mass and place have a flat, curved valley, in which a quadratic only creeps on.
-            while (top is best and best.merit > start.merit + 0.2) and (
-                objective.space.slack(further := 2 * top.vector - start.vector) >= 0
-            ).all():
-                top = _Model.at(objective, further, self.strength)
-                crept += max(top.merit - best.merit, 0.0)
-                best = max(best, top, key=lambda each: each.merit)
-            if peak.jagged or (peak.settled and peak.distance(best.vector) < _NEAR):
-                break
-        return replace(best, peak=replace(peak, settled=peak.settled and crept < _NEAR))
-
-
-def _descended(objective: Objective, start: np.ndarray, strength: float, enough: float) -> _Model:
-    """The strength is renewed as long as the steps gain more than `enough`."""
-
-    def compute() -> list[float]:
-        vector, renewed = start, strength
-        for number in range(6):
-            near = objective.at(vector, renewed)
-            vector, found = descend(objective, vector, near, 4, _LONGEST_STEP)
-            if number and found.logevidence - near.logevidence < enough:
-                break
-            before, renewed = renewed, objective.true_strength(vector, renewed)
-            if found.logevidence - near.logevidence < enough and 0.7 < renewed / before < 1.4:
-                break
-        return [renewed, *vector.tolist()]
-
-    found, *end = objective.journal.recall("refined", [*start, strength], compute)
-    return _Model.at(objective, np.array(end), found)
-
-
-@dataclass(frozen=True)
 class Candidate:
     halo: Subhalo
     gain: float
     significant: bool = False
-    model: _Model | None = None  # if it was refined
+    model: Model | None = None  # if it was refined
 
     def to_dict(self) -> dict[str, Any]:
-        row = self.halo.to_dict() | {"delta_logevidence": self.gain, "errors": {}}
+        row: dict[str, Any] = self.halo.to_dict() | {"delta_logevidence": self.gain, "errors": {}}
         if (model := self.model) and model.peak and model.peak.settled:
             spread = Spread.gaussian(space := model.objective.space, model.peak, 0)
             sigmas = dict(zip(space.reported, np.sqrt(np.diag(spread.covariance)), strict=True))
@@ -185,7 +117,7 @@ class SubhaloScan:
     def _keys_of(self, lens: Lens) -> list[str]:
         return [f"subhalos.{len(lens.subhalos) - 1}.{key}" for key in self.family.free]
 
-    def _base(self, lens: Lens) -> _Model:
+    def _base(self, lens: Lens) -> Model:
         """The lens, refitted. Any adaptive prior is made here, and then held for its rivals."""
         space, strength = self.freedom.space(lens, self._keys), self.objective.strength
         objective, vector = replace(self.objective, space=space), space.vector(space.start)
@@ -194,15 +126,15 @@ class SubhaloScan:
             inverter, solution = adaptive.invert(objective.inverter, lens, strength, quick=not peak)
             objective, strength = replace(objective, inverter=inverter), solution.strength
         if peak:
-            given = _Model.at(objective, vector, strength or peak[0])
+            given = Model.at(objective, vector, strength or peak[0])
             # A lens that lensfit found for this very problem is at the top already.
             if abs(given.merit + objective.penalty(vector) / 2 - peak[1]) < 1:
                 return given
-        given = _Model.at(objective, vector, strength or objective.true_strength(vector, 0.0))
-        fitted = _descended(objective, vector, given.strength, 2 * self.threshold)
+        given = Model.at(objective, vector, strength or objective.true_strength(vector, 0.0))
+        fitted = refined(objective, vector, given.strength, 2 * self.threshold)
         return max(given, fitted, key=lambda each: each.merit)
 
-    def _map(self, base: _Model) -> LinearScan:
+    def _map(self, base: Model) -> LinearScan:
         objective, journal = base.objective, base.objective.journal
 
         def compute() -> str:
@@ -223,7 +155,7 @@ class SubhaloScan:
             gain[np.linalg.norm(pixels - pixels[top], axis=1) < _APART * self.beam.width] = -1
         return peaks
 
-    def _candidates(self, base: _Model, scan: LinearScan) -> tuple[_Model, list[Candidate]]:
+    def _candidates(self, base: Model, scan: LinearScan) -> tuple[Model, list[Candidate]]:
         """Best first. At most one is significant, as the rest may be its echoes."""
         peaks = self._peaks(scan)
         least = max(_PROMISING * self.threshold, _PROMISING * peaks[0].gain)
@@ -241,32 +173,18 @@ class SubhaloScan:
             models[0] = models[0].climbed()
             if models[0].merit - base.merit < _OVERWHELMING * self.threshold and not base.peak:
                 base = base.climbed()
-        refined = [Candidate(m.lens.subhalos[-1], m.merit - base.merit, False, m) for m in models]
-        refined[0] = replace(refined[0], significant=refined[0].gain > self.threshold)
-        return base, refined + peaks[count:]
+        fitted = [Candidate(m.lens.subhalos[-1], m.merit - base.merit, False, m) for m in models]
+        fitted[0] = replace(fitted[0], significant=fitted[0].gain > self.threshold)
+        return base, fitted + peaks[count:]
 
-    def _with(self, base: _Model, peak: Candidate) -> _Model:
+    def _with(self, base: Model, peak: Candidate) -> Model:
         lens = replace(base.lens, subhalos=(*base.lens.subhalos, peak.halo))
         space = self.freedom.space(lens, self._keys + self._keys_of(lens))
         objective = replace(base.objective, space=space)
         start, strength = space.vector(space.start), base.strength
         if peak.gain > _OVERWHELMING * self.threshold:
             start = np.array(
-                objective.journal.recall("blurred", start, lambda: _blurred(objective))
+                objective.journal.recall("blurred", start, lambda: blurred_start(objective))
             )
             strength = objective.true_strength(start, 0.0)
-        return _descended(objective, start, strength, 2 * self.threshold)
-
-
-def _blurred(objective: Objective) -> list[float]:
-    """A heavy subhalo moves rays by more than a beam, and its fit would stop in a false minimum. So
-    it starts on tapered data, unless those lead it astray.
-    """
-    space = objective.space
-    vector = start = space.vector(space.start)
-    for level in coarse_levels(objective.inverter, space.start.thetaE)[-2:]:
-        if end := descended(replace(objective, inverter=level, strength=None), vector, 15, []):
-            vector = np.array(end[1:])
-    near = objective.with_best_strength(vector, 0.0)
-    better = objective.cost(vector, near) < objective.cost(start, objective.solve(start, near))
-    return (vector if better else start).tolist()
+        return refined(objective, start, strength, 2 * self.threshold)

@@ -38,26 +38,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
             require_writable(ms.path, ", or use action='calculate'")
 
     before = np.sum([FlagCounts.of(ms).total for ms in job.sets], axis=0)
-    cutting = bool(maxsigma or given["outlier"])
-    notices: list[Notice] = []
-    with ExitStack() as stack:
-        scratches = [stack.enter_context(job.scratch(ms)) for ms in job.sets]
-        sets, versions = job.sets, []
-        # The noise is measured after the commands, so that what they flag does not count. With no
-        # commands, every set is measured before any is changed.
-        surveys = {} if commands else _surveys(job, sets, scratches, None)
-        if applying and given["flagbackup"] and (commands or cutting):
-            versions = [flagging.save_version(ms) for ms in sets]
-        if commands:
-            sets = sets if applying else list(map(flagging.trial_copy, sets, scratches))
-            notices += [notice for ms in sets for notice in flagging.run_commands(ms, commands)]
-            surveys = _surveys(job, sets, scratches, notices)
-        counts = [FlagCounts.of(ms) for ms in sets]
-        for k, survey in surveys.items():
-            notices += [each for each in survey.notices if cutting or each.code != "source_leakage"]
-            if cutting:
-                flagging.cut_on_noise(survey, maxsigma, given["outlier"], counts[k], write=applying)
-
+    sets, counts, versions, notices = _flag(job, given, commands, maxsigma)
     after = np.sum([each.total for each in counts], axis=0)
     by_antenna: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
     for ms, each in zip(sets, counts, strict=True):
@@ -81,6 +62,33 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
         "warnings": reported(notices),
         "products": job.products,
     }
+
+
+def _flag(
+    job: NoiseJob, given: dict[str, Any], commands: list[Any], maxsigma: float
+) -> tuple[list[MeasurementSet], list[FlagCounts], list[str], list[Notice]]:
+    """The sets as flagged, their counts, and the names of the saved versions."""
+    applying = given["action"] == "apply"
+    cutting = bool(maxsigma or given["outlier"])
+    notices: list[Notice] = []
+    with ExitStack() as stack:
+        scratches = [stack.enter_context(job.scratch(ms)) for ms in job.sets]
+        sets, versions = job.sets, []
+        # The noise is measured after the commands, so that what they flag does not count. With no
+        # commands, every set is measured before any is changed.
+        surveys = {} if commands else _surveys(job, sets, scratches, None)
+        if applying and given["flagbackup"] and (commands or cutting):
+            versions = [flagging.save_version(ms) for ms in sets]
+        if commands:
+            sets = sets if applying else list(map(flagging.trial_copy, sets, scratches))
+            notices += [notice for ms in sets for notice in flagging.run_commands(ms, commands)]
+            surveys = _surveys(job, sets, scratches, notices)
+        counts = [FlagCounts.of(ms) for ms in sets]
+        for k, survey in surveys.items():
+            notices += [each for each in survey.notices if cutting or each.code != "source_leakage"]
+            if cutting:
+                flagging.cut_on_noise(survey, maxsigma, given["outlier"], counts[k], write=applying)
+    return sets, counts, versions, notices
 
 
 def _surveys(

@@ -53,12 +53,8 @@ def _scan(job: Job, mode: str) -> dict[str, Any]:
         journal.offer(Best(space.start))
         objective = Objective(inverter, space, job.strength, journal, job.crew)
         if mode == "potential":
-            found = scan_potential(
-                objective,
-                spacing or beam.width,
-                threshold,
-                freedom.peak[0] if freedom.peak else 0.0,
-            )
+            guess = freedom.peak[0] if freedom.peak else 0.0
+            found = scan_potential(objective, spacing or beam.width, threshold, guess)
         else:
             shape = given["profile"], rt or 0.0, given["concentration"]
             family = Family(*shape, job.lens.thetaE, scales)

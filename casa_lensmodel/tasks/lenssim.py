@@ -6,6 +6,8 @@ import logging
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..casa.arrays import Array
 from ..casa.derived_set import stamp_set
 from ..casa.directions import SkyGrid, moved
@@ -32,12 +34,7 @@ _CELL = 0.25  # of the longest baseline's fringe spacing, at most
 
 
 def run(given: dict[str, Any]) -> dict[str, Any]:
-    if not (given["outputvis"] and given["lens"] and given["source"]):
-        raise InputError("give outputvis, lens and source; help(lenssim) has an example.")
-    if bool(given["template"]) == bool(given["array"]):
-        raise InputError("give either template, a Measurement Set, or array, such as 'alma'.")
-    if given["template"] and any(given[key] for key in (*PLAN_KEYS, "direction")):
-        raise InputError(f"a template sets direction, {', '.join(PLAN_KEYS)}; leave them empty.")
+    _check(given)
     lens, notices = read_lens(given["lens"], Scales.parse(given["redshifts"], given["cosmology"]))
     if given["template"]:
         template = Observation(given["template"], {key: given[key] for key in SELECTION_KEYS})
@@ -54,8 +51,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
     source = _source(given["source"], origin, unmoved, lens, notices)
     output = Path(given["outputvis"]).expanduser().absolute()
     shelf = Shelf("lenssim", str(output), given["overwrite"], inputs)
-    middle, side = lensed_box(lens, source)
-    rendering_shape(side, source.detail)
+    rendering_shape(lensed_box(lens, source)[1], source.detail)
 
     with shelf.staged("outputvis", output) as path, scratch_folder(path.parent) as scratch:
         if given["template"]:
@@ -63,13 +59,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
         else:
             observe(path, array, origin, plan)
         mock = Observation(path, {})
-        cell = min(source.detail, _CELL * mock.resolution_arcsec())
-        sky = SkyGrid.at(origin.shifted(*middle), rendering_shape(side, cell), cell, origin)
-        image, gridder = (
-            render(lens, source, sky.grid),
-            choose_gridder("ducc0", given["nthreads"]),
-        )
-        snr, nvis = fill(mock.sets[0], Predictor(sky, image, gridder), given["snr"], given["seed"])
+        image, snr, nvis = _observe(mock, origin, lens, source, given)
         record_call(mock.sets, "lenssim", given | {"lens": lens.to_dict()})
         stamp_set(path, "lenssim")
     log.info("%d correlations; lensed flux %.4g Jy; signal-to-noise %.4g", nvis, image.sum(), snr)
@@ -83,6 +73,27 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
         "nvis": nvis,
         "warnings": reported(notices),
     }
+
+
+def _check(given: dict[str, Any]) -> None:
+    if not (given["outputvis"] and given["lens"] and given["source"]):
+        raise InputError("give outputvis, lens and source; help(lenssim) has an example.")
+    if bool(given["template"]) == bool(given["array"]):
+        raise InputError("give either template, a Measurement Set, or array, such as 'alma'.")
+    if given["template"] and any(given[key] for key in (*PLAN_KEYS, "direction")):
+        raise InputError(f"a template sets direction, {', '.join(PLAN_KEYS)}; leave them empty.")
+
+
+def _observe(
+    mock: Observation, origin: Direction, lens: Lens, source: Source, given: dict[str, Any]
+) -> tuple[np.ndarray, float, int]:
+    """Fill the set. Returns the sky, the signal-to-noise ratio and nvis."""
+    middle, side = lensed_box(lens, source)
+    cell = min(source.detail, _CELL * mock.resolution_arcsec())
+    sky = SkyGrid.at(origin.shifted(*middle), rendering_shape(side, cell), cell, origin)
+    image = render(lens, source, sky.grid)
+    predictor = Predictor(sky, image, choose_gridder("ducc0", given["nthreads"]))
+    return image, *fill(mock.sets[0], predictor, given["snr"], given["seed"])
 
 
 def _source(

@@ -1,0 +1,95 @@
+"""Fit a lens from close by, for comparing it with and without a subhalo."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..lens.model import Lens
+from ..search.candidates import descended
+from ..search.gauss_newton import chart_about, descend
+from ..search.levels import coarse_levels
+from ..search.objective import Objective
+from ..search.stencil import Peak, Stencil
+
+_MOST_CLIMBS = 3
+_LONGEST_STEP = 0.05
+_NEAR = 2.0  # in sigma, or in log evidence
+
+
+@dataclass(frozen=True)
+class Model:
+    """A lens with its evidence in full; `peak` is there once it has been climbed."""
+
+    objective: Objective
+    vector: np.ndarray
+    strength: float
+    merit: float  # the log of evidence times prior
+    peak: Peak | None = None
+
+    @property
+    def lens(self) -> Lens:
+        return self.objective.space.lens(self.vector)
+
+    @classmethod
+    def at(cls, objective: Objective, vector: np.ndarray, strength: float) -> Model:
+        def compute() -> float:
+            return objective.inverter.invert(objective.space.lens(vector), strength).logevidence
+
+        evidence = objective.journal.recall("evidence", [*vector, strength], compute)
+        return cls(objective, vector, strength, evidence - objective.penalty(vector) / 2)
+
+    def climbed(self) -> Model:
+        """Along the degeneracies too, where Gauss-Newton stalls."""
+        objective, best, crept = self.objective, self, 0.0
+        for seed in range(_MOST_CLIMBS):
+            start, near = best, objective.at(best.vector, self.strength)
+            peak = Stencil(
+                objective, chart_about(objective, start.vector, near), near, seed
+            ).climb()
+            top = Model.at(objective, peak.vector, self.strength)
+            best = max(best, top, key=lambda each: each.merit)
+            # Mass and place have a flat, curved valley, in which a quadratic only creeps on.
+            while (top is best and best.merit > start.merit + 0.2) and (
+                objective.space.slack(further := 2 * top.vector - start.vector) >= 0
+            ).all():
+                top = Model.at(objective, further, self.strength)
+                crept += max(top.merit - best.merit, 0.0)
+                best = max(best, top, key=lambda each: each.merit)
+            if peak.jagged or (peak.settled and peak.distance(best.vector) < _NEAR):
+                break
+        return replace(best, peak=replace(peak, settled=peak.settled and crept < _NEAR))
+
+
+def refined(objective: Objective, start: np.ndarray, strength: float, enough: float) -> Model:
+    """The strength is renewed as long as the steps gain more than `enough`."""
+
+    def compute() -> list[float]:
+        vector, renewed = start, strength
+        for number in range(6):
+            near = objective.at(vector, renewed)
+            vector, found = descend(objective, vector, near, 4, _LONGEST_STEP)
+            if number and found.logevidence - near.logevidence < enough:
+                break
+            before, renewed = renewed, objective.true_strength(vector, renewed)
+            if found.logevidence - near.logevidence < enough and 0.7 < renewed / before < 1.4:
+                break
+        return [renewed, *vector.tolist()]
+
+    found, *end = objective.journal.recall("refined", [*start, strength], compute)
+    return Model.at(objective, np.array(end), found)
+
+
+def blurred_start(objective: Objective) -> list[float]:
+    """A heavy subhalo moves rays by more than a beam, and its fit would stop in a false minimum. So
+    it starts on tapered data, unless those lead it astray.
+    """
+    space = objective.space
+    vector = start = space.vector(space.start)
+    for level in coarse_levels(objective.inverter, space.start.thetaE)[-2:]:
+        if end := descended(replace(objective, inverter=level, strength=None), vector, 15, []):
+            vector = np.array(end[1:])
+    near = objective.with_best_strength(vector, 0.0)
+    better = objective.cost(vector, near) < objective.cost(start, objective.solve(start, near))
+    return (vector if better else start).tolist()
