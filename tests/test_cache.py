@@ -7,15 +7,15 @@ import mocks
 import pytest
 
 from casa_lensmodel import lensflag, lensinvert, lensnoise
-from casa_lensmodel.casa.observation import Observation
+from casa_lensmodel.casa.imaging import Imaging
 
 
 @pytest.fixture
 def passes(monkeypatch, tmp_path):
     """A list that grows with each pass over the visibilities."""
-    seen, chunks = [], Observation.images
+    seen, chunks = [], Imaging.run
     monkeypatch.setenv("LENSMODEL_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr(Observation, "images", lambda *given: seen.append(1) or chunks(*given))
+    monkeypatch.setattr(Imaging, "run", lambda *given: seen.append(1) or chunks(*given))
     return seen
 
 

@@ -171,7 +171,7 @@ def finish_all(bands: Sequence[Delivery], samples: Spread | None = None) -> dict
     first = bands[0].result
     if len(bands) > 1:
         rest = [each.finish() for each in bands[1:]]
-        first["bands"] = [dict(first), *rest]
+        first["bands"] = [first | {"products": bands[0].job.products}, *rest]
         first |= {key: sum(each[key] for each in first["bands"]) for key in _ADDED}
         first["warnings"] = [
             each | {"message": f"Band {number}: {each['message']}"}
