@@ -82,6 +82,7 @@ def test_the_gains_cannot_move_the_sky():
     assert np.std(np.angle(free.values)) > 0.1 and np.std(np.angle(held.values)) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_fit_with_selfcal(vis):
     corrupt(vis, 25)
     fit = lensfit(vis, "out", fixed=SHAPE, cell=0.14, selfcal="p", savemodel="none", report=False)

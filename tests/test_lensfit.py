@@ -10,9 +10,11 @@ import pytest
 from astropy.table import Table
 from mocks import LENS, codes, image
 
-from casa_lensmodel import InputError, lensfit, lensinvert, lensmask, raytrace
+from casa_lensmodel import InputError, LensProblem, lensfit, lensinvert, lensmask, raytrace
+from casa_lensmodel.inversion.counterimages import spilt
 from casa_lensmodel.lens.model import Lens
 from casa_lensmodel.lens.physical import Scales
+from casa_lensmodel.prepare.beam import fit_beam
 from casa_lensmodel.products.checkpoint import Checkpoint
 from casa_lensmodel.search.journal import Journal
 
@@ -49,6 +51,15 @@ def test_from_the_data_alone_with_errors_on_all_that_follows(fit, invert, vis):
         "out.source", "out.source.sigma", "held.source.sigma"))  # fmt: skip
     assert (loose >= 0.999 * tight).all()
     assert (loose / np.maximum(tight, 1e-30))[source > 0.3 * source.max()].max() > 1.3
+
+
+def test_arcs_that_run_past_the_mask_are_noticed():
+    uv, vis, sigma, mask, cell = mocks.array_data()
+    cut = mask & (np.indices(mask.shape)[0] < 33)
+    for each, count in ((mask, range(1)), (cut, range(1, 500))):
+        inverter = LensProblem.from_arrays(uv, vis, sigma, each, cell)._inverter
+        points = spilt(inverter, inverter.invert(Lens(**LENS), None), fit_beam(inverter.data))
+        assert len(points) in count and (points[:, 0] > 1.2).all()
 
 
 def test_scales_against_a_direct_integral():

@@ -215,5 +215,5 @@ def test_far_from_the_phase_centre_the_w_term_is_exact_and_smearing_is_a_warning
     centre = "J2000 {}rad {}rad".format(*mocks._direction(offset, 0))
     lens = LENS | {"dra": LENS["dra"] + offset}
     result = lensinvert(vis, "out", lens, phasecenter=centre, cell=0.06, imsize=100, stride=2)
-    assert codes(result) == (["smearing"] if offset else [])
+    assert codes(result) == (["primary_beam", "smearing"] if offset else [])
     assert result["lensed_flux"] == pytest.approx(flux.sum(), rel=0.03)

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..fourier.covariance import convolve
 from ..lens.rays import cast
 from ..prepare.beam import Beam
+from ..prepare.mask import padded, robust_rms
 from ..source.flux import seen_triangles
 from .adaptive import noise_level
 from .inverter import Inverter
@@ -19,6 +21,7 @@ _MOST_SIDE = 1200
 _TRUSTED = 5.0  # times the source's noise
 _NOTABLE = 3.0  # in sigma
 _CORE = 0.3  # of the source's peak; its images belong in the mask however faint they are
+_RIM = 4.0  # beams
 _LONGEST_STEP = 4.0  # between the rays of neighbouring samples, in their spacing
 
 
@@ -37,6 +40,18 @@ def _detected(inverter: Inverter, solution: Solution, beam: Beam) -> np.ndarray:
     sky[inverter.mask] = cell**2 * solution.system.plane.to_pixels(solution.rough.values)
     restored = beam.restore(sky, cell)[inverter.mask][inverter.layout.casting]
     return restored > min(_TRUSTED / math.sqrt(inverter.data.total_weight), _CORE * restored.max())
+
+
+def spilt(inverter: Inverter, solution: Solution, beam: Beam) -> np.ndarray:
+    """[n, (dra, ddec)]: where faint arcs run on past the mask, if that is the worst residual."""
+    data, mask, cell = inverter.data, inverter.mask, inverter.data.grid.cell_arcsec
+    sky = np.zeros(mask.shape)
+    sky[mask] = cell**2 * solution.system.plane.to_pixels(solution.rough.values)
+    residual = data.dirty - convolve(data, sky)
+    noise, rim = robust_rms(residual[~mask]), padded(mask, _RIM * beam.width / cell) & ~mask
+    if residual[rim].max(initial=0.0) <= max(_TRUSTED * noise, np.abs(residual[mask]).max()):
+        return np.zeros((0, 2))
+    return data.grid.positions(np.argwhere(rim & (residual > (_TRUSTED - 1) * noise)))
 
 
 def images_outside(inverter: Inverter, solution: Solution, beam: Beam) -> Outside:

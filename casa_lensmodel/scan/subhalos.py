@@ -26,19 +26,22 @@ from .refinement import Model, blurred_start, refined
 
 log = logging.getLogger(__name__)
 
-FALSE_ALARMS = 1e-3  # the chance, in a whole scan, that noise alone passes the threshold
+FALSE_ALARMS = 1e-3  # the chance, in a whole scan, that noise alone passes, with no margin
 MOST_FOUND = 3
+# Errors of the mesh and the mask let a compact subhalo gain more than noise does: on mocks, up to
+# 1.3 times the threshold for noise alone.
+_MARGIN = 2.0
 _SHAPES = 3  # independent ones at each place
 _LISTED, _REFINED = 5, 3
 _APART = 4.0  # beams between candidates
 _PROMISING = 0.5  # of the threshold
-_OVERWHELMING = 20.0  # times the threshold; no smooth lens would make up for that
+_OVERWHELMING = 10.0  # times the threshold; no smooth lens would make up for that
 
 
 def threshold_for(inverter: Inverter, beam: Beam) -> float:
     """The gain in log evidence that counts as significant, for as many trials as the mask has."""
     beams = len(inverter.pixels) * (inverter.data.grid.cell_arcsec / beam.width) ** 2
-    return math.log(_SHAPES * max(beams, 1.0) / FALSE_ALARMS)
+    return _MARGIN * math.log(_SHAPES * max(beams, 1.0) / FALSE_ALARMS)
 
 
 @dataclass(frozen=True)

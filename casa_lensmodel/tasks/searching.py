@@ -9,7 +9,7 @@ import numpy as np
 
 from ..casa.scene import Scene
 from ..errors import EvaluationError
-from ..inversion.counterimages import images_outside
+from ..inversion.counterimages import images_outside, spilt
 from ..inversion.inverter import Inverter, Tally
 from ..inversion.joint import joined
 from ..lens.model import Lens
@@ -146,7 +146,8 @@ class Search:
         for _ in range(_MOST_WIDENINGS * self.job.mask_is_automatic):
             scene, best = found.scene, found.modes[0]
             solution = found.objective.at(best.vector, best.strength)
-            wider = scene.widened(images_outside(scene.inverter, solution, scene.beam).points)
+            given = scene.inverter, solution, scene.beam
+            wider = scene.widened(np.vstack([images_outside(*given).points, spilt(*given)]))
             if not wider:
                 break
             found, self.job.writes_mask = self._locate(wider), True
