@@ -14,6 +14,7 @@ from ..search.objective import Objective
 from ..search.stencil import Peak, Stencil
 
 _MOST_CLIMBS = 3
+_PEAK_SNR = 80.0  # of the tapered data
 _LONGEST_STEP = 0.05
 _NEAR = 2.0  # in sigma, or in log evidence
 
@@ -87,7 +88,7 @@ def blurred_start(objective: Objective) -> list[float]:
     """
     space = objective.space
     vector = start = space.vector(space.start)
-    for level in coarse_levels(objective.inverter, space.start.thetaE)[-2:]:
+    for level in coarse_levels(objective.inverter, space.start.thetaE, 2, _PEAK_SNR):
         if end := descended(replace(objective, inverter=level, strength=None), vector, 15, []):
             vector = np.array(end[1:])
     near = objective.with_best_strength(vector, 0.0)

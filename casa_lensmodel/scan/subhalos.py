@@ -79,8 +79,8 @@ class SubhaloScan:
     def run(self) -> Findings:
         journal, found, first = self.objective.journal, list[Candidate](), None
         journal.begin("smooth")
-        base = self._base(self.objective.space.start)
-        while True:
+        base = before = self._base(self.objective.space.start)
+        for _ in range(2 * MOST_FOUND):
             journal.begin("map")
             scan = self._map(base)
             first = first or scan
@@ -89,6 +89,11 @@ class SubhaloScan:
             best = candidates[0]
             if not (best.significant and best.model):
                 break
+            if found and best.gain > found[-1].gain and (one := self._instead(before, best)):
+                base, best, found = before, one, found[:-1]
+                del self._keys[-len(self.family.free) :]
+            assert best.model is not None
+            before = base
             log.info("Significant, by %.1f: %s", best.gain, best.halo.to_dict())
             found, candidates = [*found, best], []
             self._keys += self._keys_of(best.model.lens)
@@ -116,6 +121,18 @@ class SubhaloScan:
     @property
     def _adapts(self) -> bool:
         return self.objective.inverter.options.adaptive
+
+    def _instead(self, before: Model, later: Candidate) -> Candidate | None:
+        """The `later` subhalo in place of the one before it, if that was only a false minimum."""
+        assert later.model is not None
+        both = later.model.lens
+        lens = replace(both, subhalos=(*both.subhalos[:-2], later.halo))
+        objective = replace(before.objective, space=(space := self.freedom.space(lens, self._keys)))
+        alone = refined(objective, space.vector(space.start), later.model.strength, math.inf)
+        if alone.merit < later.model.merit - self.threshold:
+            return None
+        alone = alone.climbed()
+        return Candidate(alone.lens.subhalos[-1], alone.merit - before.merit, True, alone)
 
     def _keys_of(self, lens: Lens) -> list[str]:
         return [f"subhalos.{len(lens.subhalos) - 1}.{key}" for key in self.family.free]
@@ -184,10 +201,12 @@ class SubhaloScan:
         lens = replace(base.lens, subhalos=(*base.lens.subhalos, peak.halo))
         space = self.freedom.space(lens, self._keys + self._keys_of(lens))
         objective = replace(base.objective, space=space)
-        start, strength = space.vector(space.start), base.strength
-        if peak.gain > _OVERWHELMING * self.threshold:
-            start = np.array(
-                objective.journal.recall("blurred", start, lambda: blurred_start(objective))
-            )
-            strength = objective.true_strength(start, 0.0)
-        return refined(objective, start, strength, 2 * self.threshold)
+        start, enough, models = space.vector(space.start), 2 * self.threshold, []
+        if peak.gain > _PROMISING * self.threshold:
+            found = objective.journal.recall("blurred", start, lambda: blurred_start(objective))
+            if not np.array_equal(found, start):
+                strength = objective.true_strength(np.array(found), 0.0)
+                models.append(refined(objective, np.array(found), strength, enough))
+        if not models or models[0].merit - base.merit < _OVERWHELMING * self.threshold:
+            models.append(refined(objective, start, base.strength, enough))
+        return max(models, key=lambda each: each.merit)

@@ -24,8 +24,12 @@ def _halvings(cell_arcsec: float, theta_e: float) -> int:
     return max(0, math.floor(math.log2(_COARSEST * theta_e / cell_arcsec)))
 
 
-def coarse_levels(fine: Inverter, theta_e: float) -> list[Inverter]:
-    """Coarsest first. Each is smoothed by a Gaussian with a sigma of one of its own pixels."""
+def coarse_levels(
+    fine: Inverter, theta_e: float, most: int = 99, peak_snr: float = _PEAK_SNR
+) -> list[Inverter]:
+    """The `most` finest, coarsest first. Each is smoothed by a Gaussian with a sigma of one of its
+    own pixels; the first has at most `peak_snr`.
+    """
     options = replace(
         fine.options,
         stride="auto",
@@ -43,8 +47,8 @@ def coarse_levels(fine: Inverter, theta_e: float) -> list[Inverter]:
         if mask.sum() >= 40:
             levels.append((data, mask))
     return [
-        Inverter(_tempered(data, mask, _PEAK_SNR * _SNR_GROWTH**k), mask, options)
-        for k, (data, mask) in enumerate(reversed(levels))
+        Inverter(_tempered(data, mask, peak_snr * _SNR_GROWTH**k), mask, options)
+        for k, (data, mask) in enumerate(reversed(levels[:most]))
     ]
 
 

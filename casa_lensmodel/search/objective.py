@@ -55,7 +55,9 @@ class Objective:
         With a free subhalo it is worth more, as what the paper's leaves out is far from a plane.
         """
         layout, npixels = self.inverter.layout, len(self.inverter.pixels)
-        if npixels <= _MANY_VERTICES and any(key.startswith("subhalos") for key in self.space.keys):
+        if npixels <= 4 * _EXACT_TRIALS and any(
+            key.startswith("subhalos") for key in self.space.keys
+        ):
             return layout.logdet
         return (
             "exact" if layout.logdet == "exact" and npixels <= _EXACT_TRIALS else "preconditioner"
