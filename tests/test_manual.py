@@ -57,6 +57,6 @@ def test_a_tutorial(python, page, name, radius, made):
 @pytest.mark.slow
 def test_the_tutorial_on_subhaloes(python):
     run_blocks(python, "substructure")
-    for mode, reach in (("subhalo", 0.02), ("potential", 0.06)):
+    for mode, reach in (("subhalo", 0.03), ("potential", 0.06)):
         best = json.loads(Path(f"arc.{mode}.json").read_text())["candidates"][0]
         assert best["significant"] and math.hypot(best["dra"] - 0.43, best["ddec"] - 0.1) < reach

@@ -169,7 +169,7 @@ class Calibrator:
         """
         fitted, error = self._begin(scene, lens, strength)
         fitted, mixer, self.settled = self._refitted(scene, fitted), Anderson(), False
-        first = fitted.solution.logevidence
+        first, gains = fitted.solution.logevidence, []
         enough = 0.02 + 1e-3 * sum(each.values.size for each in self._unit)
         for number in range(most):
             better, _, weights = self._turn(scene, fitted, error)
@@ -182,7 +182,10 @@ class Calibrator:
             log.info(
                 "Calibration, turn %d: %.1f gained, and %.2g foretold", number + 1, gain, foretold
             )
-            if foretold < max(enough, 2e-4 * gain) and (number or foretold < 1e-9):
+            gains.append(gain)
+            # Weak gains go on wandering, at no profit.
+            idle = not self._unknowns and len(gains) > 3 and np.ptp(gains[-3:]) < enough / 2
+            if idle or (foretold < max(enough, 2e-4 * gain) and (number or foretold < 1e-9)):
                 self.settled = True
                 break
         return scene, gain

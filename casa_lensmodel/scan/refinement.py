@@ -58,7 +58,8 @@ class Model:
                 top = Model.at(objective, further, self.strength)
                 crept += max(top.merit - best.merit, 0.0)
                 best = max(best, top, key=lambda each: each.merit)
-            if peak.jagged or (peak.settled and peak.distance(best.vector) < _NEAR):
+            rested = peak.settled and peak.distance(best.vector) < _NEAR
+            if rested or peak.jagged or best.merit < start.merit + 2 * _NEAR:
                 break
         return replace(best, peak=replace(peak, settled=peak.settled and crept < _NEAR))
 
