@@ -78,7 +78,7 @@ def test_exports_carry_them_or_say_so():
 
 def test_a_rich_lens_survives_a_file_and_another_origin():
     lens = read_lens(RICH | {"origin": "J2000 10:00:00 +80.00.00"})[0]
-    Path("lens.json").write_text(json.dumps(lens.to_dict()))
+    Path("lens.json").write_text(json.dumps(lens.to_dict()).replace("nfw", " NFW"))
     np.testing.assert_allclose(raytrace("lens.json", EAST, NORTH), raytrace(RICH, EAST, NORTH))
     assert lens.to_dict()["m1_pa"] == 300 and "m4" not in Lens(1.0).to_dict()
     there = moved(lens, other := Direction.parse(lens.origin, "").shifted(200.0, 0.0))

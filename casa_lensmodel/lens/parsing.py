@@ -45,8 +45,8 @@ def _members(values: Mapping[str, Any], kind: str) -> list[tuple[str, Mapping[st
 
 
 def _subhalo(values: Mapping[str, Any], prefix: str) -> Subhalo:
-    if (profile := values.get("profile")) not in list(HALO_SHAPES):
-        raise unknown(f"{prefix}profile", profile, HALO_SHAPES)
+    if (profile := str(values.get("profile")).strip().lower()) not in HALO_SHAPES:
+        raise unknown(f"{prefix}profile", values.get("profile"), HALO_SHAPES)
     keys = ("mass", "dra", "ddec", *HALO_SHAPES[profile])
     for key in values:
         require_key(key, ("profile", *keys), "lens")
