@@ -100,6 +100,7 @@ class SubhaloScan:
             base = self._base(best.model.lens) if self._adapts else best.model
             if len(found) == MOST_FOUND:
                 break
+        assert first is not None
         ranked = sorted(found + candidates, key=lambda each: (not each.significant, -each.gain))
         space = base.objective.space
         result: dict[str, Any] = {"candidates": [each.to_dict() for each in ranked]}
