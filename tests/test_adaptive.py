@@ -47,6 +47,7 @@ def test_a_result_is_the_same_whatever_came_before_and_at_its_own_strength():
     assert again.logevidence == pytest.approx(first.logevidence, abs=0.01)
 
 
+@pytest.mark.slow
 def test_an_adaptive_fit(vis, originals, invert):
     fixed = {"slope": 2, "shear": 0.04, "shear_pa": 100}
     fit = lensfit(vis, "fit", mask=originals / "lens.mask", fixed=fixed, adaptive=True)

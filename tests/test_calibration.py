@@ -91,6 +91,7 @@ def test_a_fit_with_selfcal(vis):
         assert abs(fit["lens"][key] - LENS[key]) < 3.5 * fit["errors"][key] < 0.15
 
 
+@pytest.mark.slow
 def test_a_scale_an_offset_and_a_spectral_index(invert):
     points, flux = mocks.lensed_sky()
     sets = [

@@ -114,6 +114,7 @@ def test_bad_choices_are_refused(fit, change, message):
         fit(**change)
 
 
+@pytest.mark.slow
 def test_nested_samples_are_written_and_go_with_their_fit(fit):
     fixed = SHAPE | {"dra": LENS["dra"], "ddec": LENS["ddec"]}
     result = fit(fixed=fixed, posterior="nested", nthreads=1, stride=2)
@@ -163,6 +164,7 @@ def test_ctrl_c_keeps_the_best_lens_and_a_rerun_goes_on(fit, vis, monkeypatch):
         assert resumed["errors"][key] == pytest.approx(whole["errors"][key], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_serves_only_the_inputs_that_made_it(fit, vis):
     quick = {"posterior": "none", "stride": 2}
     first = fit(**quick)

@@ -72,6 +72,7 @@ def test_bad_fixed_and_priors_are_refused(fixed, priors, message):
         ParameterSpace(START, fixed, priors)
 
 
+@pytest.mark.slow
 def test_annealing_reaches_the_same_peak():
     usual, lens = fitted({"slope": 2}, {})
     annealed, found = fitted({"slope": 2}, {}, method="anneal", posterior="none")
@@ -86,6 +87,7 @@ def test_a_free_key_that_the_data_ignore_is_not_converged():
     assert "not_converged" in [notice.code for notice in fit.notices]
 
 
+@pytest.mark.slow
 def test_both_posteriors_against_a_grid_of_exact_evidences():
     fixed = {key: LENS[key] for key in ("q", "pa", "ddec", "shear", "shear_pa")} | {"slope": 2}
     priors = {"thetaE": [0.8, 1.2], "dra": {"mean": 0.3, "sigma": 0.004}}
