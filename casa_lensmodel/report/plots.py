@@ -22,14 +22,14 @@ _SYMBOLS = {
 _MOST_DOTS = 600
 
 
-def absent(axes: Axes, text: str) -> None:
+def _absent(axes: Axes, text: str) -> None:
     axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes)
     axes.set_axis_off()
 
 
 def uv(axes: Axes, run: Run) -> None:
     if not (profile := run.result["drawing"].get("uv")):
-        return absent(axes, "Visibilities are measured\nonly with report=True")
+        return _absent(axes, "Visibilities are measured\nonly with report=True")
     lengths, data, model, error = (
         np.array(profile[key], float) for key in ("wavelengths", "data", "model", "error")
     )
@@ -75,7 +75,7 @@ def histogram(axes: Axes, run: Run) -> None:
 def history(axes: Axes, run: Run) -> None:
     """The strength differs between stages, so each is measured from its own best."""
     if not (steps := run.result["drawing"].get("history")):
-        return absent(axes, "No search was recorded")
+        return _absent(axes, "No search was recorded")
     done, colours = 0, {"descent": BLUE, "anneal": BLUE, "peak": ORANGE}
     for stage, group in itertools.groupby(steps, lambda step: step[0]):
         values = np.array([value for _, value in group])
@@ -103,7 +103,7 @@ def _short(key: str) -> str:
 def corner(figure: Figure, run: Run) -> None:
     """Offsets from the best lens. Nested samples, if there are any, are drawn over the Gaussian."""
     if "covariance" not in run.result:
-        return absent(figure.add_subplot(), "No errors were computed")
+        return _absent(figure.add_subplot(), "No errors were computed")
     keys, matrix = run.result["covariance"]["keys"], np.array(run.result["covariance"]["matrix"])
     units = [range_of(key).unit.replace("arcsec", "mas") for key in keys]
     scales = np.array([1e3 if unit == "mas" else 1.0 for unit in units])

@@ -14,7 +14,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy import fft
@@ -126,7 +125,7 @@ class LinearScan:
         setting = _Setting(plane.lens, system.strength, trusted_gradient(solution), family, smooth)
 
         batches, variance = [range(k, k + _BATCH) for k in range(0, _DRAWS, _BATCH)], np.zeros(1)
-        for k, part in enumerate(objective.each(partial(_variances, setting), batches)):
+        for k, part in enumerate(objective.each(setting.variances, batches)):
             variance = variance + part / _DRAWS
             advance((k + 1) / len(batches))
         roughness = math.sqrt(system.strength) * (plane.prior.root @ source)
@@ -146,7 +145,3 @@ class LinearScan:
         high, low = logs[above, pixels], logs[np.maximum(above - 1, 0), pixels]
         slopes = np.where(above > 0, (high - low) / math.log(MASSES[1] / MASSES[0]), 1.0)
         return np.where(high > 0, np.take(MASSES, above) * np.exp(-np.abs(high) / slopes), np.nan)
-
-
-def _variances(setting: _Setting, objective: Objective, seeds: range) -> np.ndarray:
-    return setting.variances(objective, seeds)
