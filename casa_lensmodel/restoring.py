@@ -8,9 +8,11 @@ from .errors import InputError
 
 
 def restore_model(vis: str | os.PathLike[str], version: int = 0) -> int:
-    """Put back the model that another program had left in `vis`, in its columns or virtual.
+    """Put back the model that `vis` had before a task wrote one: another program's, in its columns
+    or virtual, or CASA's default, or none.
 
-    `version` is the number that the task's warning gave; 0 is the latest. Returns the version.
+    `version` is the number that the task's warning gave; 0 is the latest. Returns the version, or 0
+    if what came before needed no backup.
     """
     if not isinstance(vis, str | os.PathLike):
         raise InputError(f"vis is {vis!r}; give the path of one Measurement Set.")

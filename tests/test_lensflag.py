@@ -101,3 +101,46 @@ def test_refusals(rapid, options, message):
     with pytest.raises(InputError, match=message):
         lensflag(rapid, **options)
     assert mocks.fingerprint(rapid.parent) == before
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "mode='manual' autocorr=False",
+        "autocorr='false' reason='x'",
+        "antenna=' '",
+        "antenna='*'",
+        "spw='*:*' scan=''",
+        "field=[]",
+        "correlation='all'",
+        "feed='0'",
+    ],
+)
+def test_a_command_that_selects_everything_is_refused(command):
+    with pytest.raises(InputError, match="would flag everything"):
+        lensflag("never opened.ms", commands=[command])
+
+
+@pytest.mark.parametrize("meddled", [False, True])
+def test_a_rerun_shares_the_version_of_a_stopped_run_unless_others_flagged(
+    rapid, casa, monkeypatch, meddled
+):
+    with monkeypatch.context() as patch:
+        patch.setattr("casa_lensmodel.tasks.lensflag.adopt_flags", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            lensflag(rapid, commands=["antenna='A3'"], plotfile="")
+    casa.flagdata(str(rapid), antenna="A1&A2" if meddled else "A1&A3", flagbackup=False)
+    theirs = cells(rapid, "FLAG") & meddled
+    (version,) = lensflag(rapid, commands=["antenna='A3'"], plotfile="")["flagversions"]
+    casa.flagmanager(str(rapid), mode="restore", versionname=version)
+    np.testing.assert_array_equal(cells(rapid, "FLAG"), theirs)
+
+
+def test_a_version_that_the_first_release_half_saved_stops_nothing(rapid, casa):
+    casa.flagmanager(str(rapid), mode="save", versionname="mine", comment="by hand")
+    with open(f"{rapid}.flagversions/FLAG_VERSION_LIST", "a") as versions:
+        versions.write("lensflag_1 : before lensflag\n")
+    Path(f"{rapid}.flagversions/flags.lensflag_1").mkdir()
+    assert lensflag(rapid, commands=["antenna='A3'"], plotfile="")["flagversions"] == ["lensflag_2"]
+    listed = casa.flagmanager(str(rapid), mode="list")
+    assert [listed[k]["name"] for k in listed if k != "MS"] == ["mine", "lensflag_2"]

@@ -15,15 +15,36 @@ from casacore import tables
 
 from ..errors import InputError
 from ..resources import keep_freed_memory
+from .disk import require_literal, require_room
 from .startup import tools
 
 BLOCK_CELLS = 2_000_000  # rows times channels times correlations
 _INDEX_ROWS = 1_000_000
+_WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+
+
+class UnreadableColumn(InputError):
+    """Some cells of a column were never filled, or have the wrong shape."""
+
+    @classmethod
+    def of(cls, column: str, table: object, reason: object) -> UnreadableColumn:
+        way_out = "fill it, or select only rows that have it"
+        if column == "CORRECTED_DATA":
+            way_out = "fill it with applycal, or use datacolumn='data'"
+        elif column in ("WEIGHT", "SIGMA"):
+            way_out = "fill it with initweights"
+        return cls(
+            f"the column {column} of {table} is not filled in every row, or not with the right "
+            f"shape ({reason}); {way_out}."
+        )
 
 
 @contextmanager
 def open_table(path: Path, *, write: bool = False) -> Iterator[Any]:
     """A casacore table. Writing fails at once, with no wait, if another process holds a lock."""
+    require_literal(path)
+    if write:
+        require_room(0, path, f"writing to {path.name}")
     try:
         lock = "permanent" if write else "usernoread"
         table = tables.table(str(path), readonly=not write, ack=False, lockoptions=lock)
@@ -34,6 +55,22 @@ def open_table(path: Path, *, write: bool = False) -> Iterator[Any]:
         yield table
     finally:
         table.close()
+
+
+def parts_of(path: Path) -> list[Path]:
+    """The tables that hold the rows: those of a multi-MS, or else the set itself."""
+    with open_table(path) as table:
+        return [Path(name) for name in table.partnames(recursive=True)]
+
+
+def read_cell(table: Any, column: str, row: int) -> Any:
+    """Return one cell. Text that is not UTF-8 is taken as Latin-1, as older programs wrote it."""
+    try:
+        return table.getcell(column, row)
+    except UnicodeDecodeError as error:
+        return error.object.decode("latin-1")
+    except RuntimeError as error:
+        raise UnreadableColumn.of(column, table.name(), error) from None
 
 
 def held_by_casa(path: Path) -> bool:
@@ -62,8 +99,14 @@ def require_unlocked(path: Path) -> None:
 def is_writable(path: Path) -> bool:
     """The permission bits count even for root, whom the system would let through."""
     files = [path, *path.glob("table.*"), *path.glob("HISTORY/table.*")]
-    anyone = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
-    return all(os.access(file, os.W_OK) and file.stat().st_mode & anyone for file in files)
+    return all(os.access(file, os.W_OK) and file.stat().st_mode & _WRITE_BITS for file in files)
+
+
+def is_writable_folder(path: Path) -> bool:
+    """Whether files can be made in it; as in `is_writable`, the permission bits bind root too."""
+    if not (os.path.isdir(path) and os.access(path, os.W_OK | os.X_OK)):
+        return False
+    return bool(path.stat().st_mode & _WRITE_BITS)
 
 
 @dataclass(frozen=True)
@@ -77,7 +120,10 @@ class Block:
 
     def read(self, column: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
         values: np.ndarray = np.empty((len(self.rows), *shape), dtype)
-        self.table.getcolnp(column, values)
+        try:
+            self.table.getcolnp(column, values)
+        except RuntimeError as error:
+            raise UnreadableColumn.of(column, self.table.partnames()[0], error) from None
         return values
 
 

@@ -1,9 +1,9 @@
-"""Add, copy and recognise columns of visibilities."""
+"""Write whole columns of a Measurement Set, so that none is ever seen half-written."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,17 @@ from casacore import tables
 
 from ..compiling import compiled
 from ..errors import InputError
-from .access import held_by_casa, is_writable, open_table
+from .access import BLOCK_CELLS, held_by_casa, is_writable, open_table, parts_of
+from .disk import require_free_space, require_room
+from .locks import lock_for_task
 from .measurement_set import MeasurementSet
+from .restructure import Change, change_columns, finish_change
+from .storage import Storage
 
 DIGEST_KEYWORD = "LENSMODEL_DIGEST"
 _UNFINISHED = "LENSMODEL_UNFINISHED_"
 _DISPLACED = "LENSMODEL_DISPLACED_"
+KEPT = "LENSMODEL_KEPT_"  # a column that had to give up its name, and cannot be removed
 _TILE_CELLS = 65536
 
 
@@ -44,12 +49,6 @@ def stored_digest(table: Any, column: str) -> str:
     return table.getcolkeywords(column).get(DIGEST_KEYWORD, "")
 
 
-def parts_of(path: Path) -> list[Path]:
-    """The tables that hold the rows: those of a multi-MS, or else the set itself."""
-    with open_table(path) as table:
-        return [Path(name) for name in table.partnames(recursive=True)]
-
-
 def require_writable(path: Path, way_out: str) -> None:
     """Refuse a set in which columns cannot be written safely; `way_out` avoids writing."""
     parts = parts_of(path)
@@ -65,8 +64,18 @@ def require_writable(path: Path, way_out: str) -> None:
             f"{path} is open in a CASA tool, which could lose what is written; close it with "
             f"tb.close(), ms.close() or msmd.close(), or restart CASA{way_out}."
         )
+    require_room(0, path, f"writing to {path.name}", f"free some{way_out}")
     with open_table(path, write=True):
         pass
+
+
+def reserve(ms: MeasurementSet, way_out: str) -> None:
+    """Refuse a set that cannot be written, or else lock it until the running task ends."""
+    require_writable(ms.path, way_out)
+    for path in (ms.path, *parts_of(ms.path)):
+        lock_for_task(path, way_out)
+    finish_change(ms.path)
+    ms.refresh_columns()
 
 
 def column_bytes(ms: MeasurementSet) -> float:
@@ -98,56 +107,134 @@ def add_column(
 
 
 def each_part(ms: MeasurementSet) -> Iterator[Any]:
-    """The tables in which columns are added, renamed and removed, open for writing."""
+    """The tables that hold the rows and their keywords, open for writing."""
     for part in parts_of(ms.path):
         with open_table(part, write=True) as table:
             yield table
 
 
+def storage_of(ms: MeasurementSet, column: str) -> list[Storage]:
+    """Return how a column is stored in each part of the set; nothing if it is absent."""
+    storages = []
+    for part in parts_of(ms.path) if column in ms.columns else []:
+        with open_table(part) as table:
+            storages.append(Storage.of(table)[column])
+    return storages
+
+
+def is_removable(ms: MeasurementSet, column: str) -> bool:
+    return all(storage.removable for storage in storage_of(ms, column))
+
+
+def is_quantised(ms: MeasurementSet, column: str) -> bool:
+    """Whether the column is weights that Dysco compresses, in any part of the set."""
+    return any(storage.quantised_weights for storage in storage_of(ms, column))
+
+
+def require_known_storage(
+    ms: MeasurementSet, columns: Iterable[str], way_out: str, *, in_place: bool = False
+) -> None:
+    """Refuse columns that we know no safe way to replace, or to overwrite `in_place`."""
+    for column in columns:
+        for storage in storage_of(ms, column):
+            allowed = storage.lossless if in_place else storage.renamable
+            if not allowed and not storage.quantised_weights:
+                raise InputError(
+                    f"the column {column} of {ms.path} is stored by {storage.manager}, in which an "
+                    f"edit is not known to be safe; copy the set with split{way_out}."
+                )
+
+
+def put_cells(ms: MeasurementSet, selected: Any, column: str, values: np.ndarray) -> None:
+    """Write the cells of some rows, unless something else has filled the disk meanwhile."""
+    require_free_space(values.nbytes, ms.path, f"writing to {ms.path.name}")
+    selected.putcol(column, values)
+
+
 def interrupted(ms: MeasurementSet) -> bool:
     """Whether a task was stopped while it filled new columns."""
-    return any(name.startswith(_UNFINISHED) for name in ms.columns)
+    return any(name.startswith(_UNFINISHED) for name in _leftovers(ms))
+
+
+def _leftovers(ms: MeasurementSet) -> list[str]:
+    """Those that share their files with another column stay; they only take room."""
+    names = sorted(name for name in ms.columns if name.startswith((_UNFINISHED, _DISPLACED)))
+    return [name for name in names if is_removable(ms, name)]
+
+
+def drop_leftovers(ms: MeasurementSet) -> None:
+    """Remove the unfinished columns of this task, or of one that was stopped."""
+    ms.refresh_columns()
+    if leftovers := _leftovers(ms):
+        change_columns(ms.path, Change(remove=leftovers))
+        ms.refresh_columns()
+
+
+def _unused_name(ms: MeasurementSet, name: str) -> str:
+    while name in ms.columns:
+        name += "_"
+    return name
+
+
+@contextmanager
+def stand_in_columns(
+    ms: MeasurementSet, names: Sequence[str], *, real: bool = False, sparse: bool = False
+) -> Iterator[dict[str, str]]:
+    """Yield an empty column for each name, to be filled; with `sparse`, not in every row.
+
+    Those that the body has not given to `replace_columns` are removed at its end.
+    """
+    drop_leftovers(ms)
+    stand_ins = {name: _unused_name(ms, _UNFINISHED + name) for name in names}
+    in_order = sparse or (ms.rows is None and len(ms.selected_rows) == 1)
+
+    def add(table: Any) -> None:
+        for stand_in in stand_ins.values():
+            add_column(table, stand_in, ms.used_windows[0].shape, in_order=in_order, real=real)
+
+    try:
+        if names:
+            size = len(names) * column_bytes(ms) * (0.5 if real else 1.0)
+            require_room(size, ms.path, f"writing {' and '.join(names)} of {ms.path.name}")
+            change_columns(ms.path, Change(add=add))
+            ms.refresh_columns()
+        yield stand_ins
+    except BaseException:
+        with suppress(RuntimeError, InputError, OSError):
+            drop_leftovers(ms)
+        raise
+    drop_leftovers(ms)
 
 
 @contextmanager
 def new_columns(
     ms: MeasurementSet, names: Sequence[str], *, real: bool = False, sparse: bool = False
 ) -> Iterator[dict[str, str]]:
-    """Yields a stand-in for each name, to be filled; with `sparse`, not in every row.
-
-    They take their names only on success, so no column is ever seen half-written.
-    """
-    stand_ins = {name: _UNFINISHED + name for name in names}
-    in_order = sparse or (ms.rows is None and len(ms.selected_rows) == 1)
-    try:
-        for table in each_part(ms):
-            _drop_leftovers(table)
-            for stand_in in stand_ins.values():
-                add_column(table, stand_in, ms.used_windows[0].shape, in_order=in_order, real=real)
+    """Yield `stand_in_columns`, which take their names if the body succeeds."""
+    with stand_in_columns(ms, names, real=real, sparse=sparse) as stand_ins:
         yield stand_ins
-    except BaseException:
-        with suppress(RuntimeError, InputError):
-            for table in each_part(ms):
-                _drop_leftovers(table)
-        raise
-    replace_columns(ms, stand_ins)
+        replace_columns(ms, stand_ins)
 
 
-def replace_columns(ms: MeasurementSet, sources: Mapping[str, str]) -> None:
-    """Give each source column the name that is its key; an empty source removes that one."""
-    for table in each_part(ms):
-        present = table.colnames()
-        spare = (new for n in itertools.count() if (new := f"{_DISPLACED}{n}") not in present)
-        for name, source in sources.items():
-            if name in present:
-                table.renamecol(name, next(spare))
-            if source:
-                table.renamecol(source, name)
-        # The new names reach the disk, in one step, before any old file is deleted.
-        table.flush()
-        _drop_leftovers(table)
-    with open_table(ms.path) as table:
-        ms.columns = set(table.colnames())
+def replace_columns(
+    ms: MeasurementSet, sources: Mapping[str, str], keep_as: Mapping[str, str] | None = None
+) -> None:
+    """In one step, give each source column the name that is its key; an empty source gives none.
+
+    The column that had the name takes the one in `keep_as`, or is removed, or if that is not safe
+    is set aside. Dysco's weights can only be overwritten, which is done first.
+    """
+    sources, remove, rename = dict(sources), [], dict(keep_as or {})
+    for name in [name for name in sources if name in ms.columns and name not in rename]:
+        if sources[name] and is_quantised(ms, name):
+            _copy_in_row_order(ms, sources.pop(name), name)
+        elif is_removable(ms, name):
+            remove.append(name)
+        else:
+            rename[name] = _unused_name(ms, KEPT + name)
+    rename |= {source: name for name, source in sources.items() if source}
+    change_columns(ms.path, Change(tuple(remove), rename))
+    ms.refresh_columns()
     if ms.given != ms.path:
         with open_table(ms.path) as parent, open_table(ms.given, write=True) as reference:
             for name in ms.columns & sources.keys() - set(reference.colnames()):
@@ -155,9 +242,17 @@ def replace_columns(ms: MeasurementSet, sources: Mapping[str, str]) -> None:
                 reference.addcols(tables.maketabdesc(description), addtoparent=False)
 
 
-def _drop_leftovers(table: Any) -> None:
-    for name in table.colnames():
-        if name.startswith((_UNFINISHED, _DISPLACED)):
-            # A column that shares its tiles with another cannot be removed; it only takes room.
-            with suppress(RuntimeError):
-                table.removecols(name)
+def _copy_in_row_order(ms: MeasurementSet, source: str, target: str) -> None:
+    """Dysco rounds all the weights of an integration to steps of the largest, each time that it
+    leaves that integration. Written in one sweep, weights that it has rounded before stay the same.
+    """
+    shapes = np.zeros((max(ms.windows) + 1, 2), np.int32)
+    shapes[list(ms.windows)] = [window.shape for window in ms.windows.values()]
+    for table in each_part(ms):
+        new_shape = np.diff(shapes[table.getcol("DATA_DESC_ID")], axis=0).any(axis=1)
+        edges = [0, *(np.flatnonzero(new_shape) + 1).tolist(), table.nrows()]
+        for start, stop in itertools.pairwise(edges):
+            step = max(1, BLOCK_CELLS // table.getcell(source, start).size)
+            for first in range(start, stop, step):
+                count = min(step, stop - first)
+                table.putcol(target, table.getcol(source, first, count), first, count)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..resources import require_disk
+from .disk import require_room
 from .images import Picture, coordinates
 from .observation import Observation
 from .planes import Cut, Plane
@@ -18,7 +18,8 @@ class CubeImage:
 
     def __init__(self, path: Path, like: Picture, observation: Observation, cut: Cut) -> None:
         shape = [*like.sky.grid.shape, len(cut.stokes), cut.channels.count if cut.channels else 1]
-        require_disk(4.2 * np.prod(shape, dtype=float), path.parent, "a cube", "lower nchan")
+        size = 4.2 * np.prod(shape, dtype=float)
+        require_room(size, path.parent, "a cube", "free some, or lower nchan")
         self._image, self._missing = tools().image(), set(cut.planes)
         system = coordinates(like.sky, observation, cut.stokes, cut.channels)
         self._image.fromshape(str(path), shape, system, log=False)

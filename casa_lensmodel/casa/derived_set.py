@@ -11,13 +11,22 @@ from casacore import tables
 from . import stamps
 from .access import Block, open_table
 from .columns import add_column, digest, digest_text
+from .disk import require_room
 from .imaging import correlations_of
 from .measurement_set import MeasurementSet
 from .prediction import Predictor
+from .restructure import Change, change_columns
 from .selection import Selection
-from .skeleton import STANDARD_COLUMNS, write_skeleton
+from .skeleton import STANDARD_COLUMNS, subtable_bytes, write_skeleton
 from .virtual import forget_virtual_models
 from .weight_backups import SPECTRA
+
+
+def copy_bytes(ms: MeasurementSet) -> float:
+    """Return the most that `write_copy` writes: data, flags, two spectra, and the rest."""
+    rows = sum(ms.selected_rows.values())
+    cell_bytes = 8.2 + 4 * len(ms.columns & set(SPECTRA))
+    return cell_bytes * ms.selected_cells + 200 * rows + subtable_bytes(ms.path) + 2e6
 
 
 def write_copy(ms: MeasurementSet, path: Path, data_of: Callable[[Block], np.ndarray]) -> None:
@@ -25,19 +34,23 @@ def write_copy(ms: MeasurementSet, path: Path, data_of: Callable[[Block], np.nda
 
     `split` would serve, but that it rebuilds the weights from SIGMA, which in many sets is a dummy.
     """
+    require_room(copy_bytes(ms), path, f"a copy of {ms.path.name}")
     write_skeleton(ms.path, path, ms.rows, (*STANDARD_COLUMNS, *SPECTRA))
     rows = np.arange(ms.nrows) if ms.rows is None else ms.rows
+    shape, in_order = ms.used_windows[0].shape, len(ms.selected_rows) == 1
+    change_columns(path, Change(add=lambda new: add_column(new, "DATA", shape, in_order=in_order)))
     with open_table(ms.path) as table, open_table(path, write=True) as copy:
-        in_order = len(ms.selected_rows) == 1
-        add_column(copy, "DATA", ms.used_windows[0].shape, in_order=in_order)
         for block in ms.blocks(table):
             flags = block.table.getcol("FLAG")
             left_out = np.ones(flags.shape[1], bool)
             left_out[ms.windows[block.description].channels] = False
             with copy.selectrows(np.searchsorted(rows, block.rows)) as twins:
-                twins.putcol("DATA", data_of(block))
+                values = data_of(block)
+                require_room(values.nbytes, path, f"a copy of {ms.path.name}")
+                twins.putcol("DATA", values)
                 twins.putcol("FLAG", flags | left_out[:, None])
-        _match_weights(copy, ms.weight_column)
+        change = _match_weights(copy, ms.weight_column)
+    change_columns(path, change)
     forget_virtual_models(MeasurementSet(path, Selection()))
 
 
@@ -61,19 +74,22 @@ def stamp_set(path: Path, task: str) -> None:
     stamps.stamp(path, task, _digest)
 
 
-def _match_weights(table: tables.table, used: str) -> None:
-    """With DATA alone, WEIGHT and SIGMA both describe it. `used` is the one that is right."""
+def _match_weights(table: tables.table, used: str) -> Change:
+    """With DATA alone, WEIGHT and SIGMA both describe it. `used` is the one that is right.
+
+    Returns the change of columns that leaves the right spectrum as WEIGHT_SPECTRUM.
+    """
     other, rule = ("SIGMA", "iif({0} > 0, 1/sqrt({0}), -1)")
     if used == "SIGMA":
         other, rule = ("WEIGHT", "iif({0} > 0, 1/sqr({0}), 0)")
     tables.taql(f"UPDATE $1 SET {other} = {rule.format(used)}", tables=[table]).close()
     used, other = f"{used}_SPECTRUM", f"{other}_SPECTRUM"
-    if other in table.colnames():
-        table.removecols(other)
+    wrong = (other,) if other in table.colnames() else ()
     if used == "SIGMA_SPECTRUM" and used in table.colnames():
         command = f"UPDATE $1 SET {used} = {rule.format(used)} WHERE isdefined({used})"
         tables.taql(command, tables=[table]).close()
-        table.renamecol(used, other)
+        return Change(wrong, {used: other})
+    return Change(wrong)
 
 
 def _digest(path: Path) -> str:

@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 import inspect
-import itertools
 import logging
 import os
 import re
-import shutil
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,10 +14,10 @@ import numpy as np
 
 from ..errors import InputError, Notice, unknown
 from ..prepare import noise
-from ..resources import require_disk
 from ..text import read_text
 from .access import open_table
-from .columns import require_writable
+from .disk import plain_path, require_room
+from .flag_trials import confine
 from .measurement_set import MeasurementSet
 from .noise_survey import NoiseSurvey
 from .selection import Selection
@@ -46,6 +41,8 @@ _SELECTING = (
     "feed",
 )
 _SETTING = re.compile(r"""\s*(\w+)\s*=\s*('[^']*'|"[^"]*"|\[[^\]]*\]|[^\s'"]+)\s*""")
+# A selection that is blank, or only wildcards, or flagdata's name for all correlations.
+_ANYTHING = re.compile(r"""[\s,;:*\[\]'"]*|([A-Z]+_)?ALL""")
 _STRAIGHT = str.maketrans("\u2018\u2019\u201c\u201d\xa0", "''\"\" ")  # as word processors type them
 _CASES = {"mode": str.lower, "quackmode": str.lower, "correlation": str.upper}
 _CORRELATIONS = ("RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")  # casacore's codes 5 to 12
@@ -97,41 +94,25 @@ def _checked(line: str) -> dict[str, str]:
             f"of {', '.join(_MODES)}, or call flagdata yourself."
         )
     for key in settings.keys() & _SELECTING:
-        settings[key] = repr(settings[key].strip("'\""))
-    chosen = any(settings.get(key, "''") != "''" for key in _SELECTING)
-    if "manual" in settings.get("mode", "manual") and not chosen and "autocorr" not in settings:
+        settings[key] = repr(settings[key].strip("'\"").strip())
+    if _flags_everything(settings):
         raise InputError(f"the command {line!r} would flag everything; say what it should select.")
     return settings
 
 
-def save_version(ms: MeasurementSet) -> str:
-    """Returns the name under which `flagmanager` restores the present flags."""
-    _require_casa_opens(ms)
-    folder = Path(f"{ms.given}.flagversions")
-    names = (f"lensflag_{n}" for n in itertools.count(1))
-    name = next(name for name in names if not (folder / f"flags.{name}").exists())
-    tasks().flagmanager(str(ms.given), mode="save", versionname=name, comment="before lensflag")
-    log.info(
-        "To undo this: flagmanager(vis=%r, mode='restore', versionname=%r)", str(ms.given), name
-    )
-    return name
+def _flags_everything(settings: dict[str, str]) -> bool:
+    """Whether a command has neither a test of the data nor anything that narrows its selection."""
+    values = {key: value.strip("'\"").strip() for key, value in settings.items()}
+    if values.get("mode", "manual") != "manual" or values.get("autocorr", "").lower() == "true":
+        return False
+    narrowing = set(_SELECTING) - {"feed"}  # flagdata accepts that one, and ignores it
+    return all(_ANYTHING.fullmatch(values.get(key, "")) for key in narrowing)
 
 
-def trial_copy(ms: MeasurementSet, scratch: Path) -> MeasurementSet:
-    """A copy to try commands on: flagdata cannot say which cells it would flag."""
-    size = sum(file.stat().st_size for file in ms.path.rglob("*") if file.is_file())
-    require_disk(size, scratch, "trying the commands on a copy", "apply them, with flagbackup=True")
-    trial = copy.copy(ms)
-    trial.given = trial.path = Path(shutil.copytree(ms.path, scratch / "trial.ms"))
-    for each in (trial.path, *trial.path.rglob("*")):
-        each.chmod(0o700)
-    require_writable(trial.path, "")
-    return trial
-
-
-def run_commands(ms: MeasurementSet, commands: list[dict[str, str]]) -> list[Notice]:
-    """Those that select something, within the task's selection."""
-    _require_casa_opens(ms)
+def run_commands(
+    ms: MeasurementSet, trial: MeasurementSet, commands: list[dict[str, str]]
+) -> list[Notice]:
+    """Run those that select something on the trial copy of a set, within the task's selection."""
     lines, notices = [], []
     for settings in commands:
         line = " ".join(f"{key}={value}" for key, value in settings.items())
@@ -144,14 +125,15 @@ def run_commands(ms: MeasurementSet, commands: list[dict[str, str]]) -> list[Not
         except InputError as error:
             notices.append(Notice("empty_command", f"The command {line!r} flags nothing: {error}"))
     if lines:
-        with _confined(ms):
-            try:
-                tasks().flagdata(str(ms.path), mode="list", inpfile=lines, flagbackup=False)
-            except (ValueError, KeyError, TypeError) as error:
-                raise InputError(
-                    f"flagdata refused the commands ({error}); the CASA log names the value "
-                    "to mend."
-                ) from None
+        require_room(0, trial.path, "flagging a trial copy")
+        try:
+            with plain_path(trial.path) as path:
+                tasks().flagdata(str(path), mode="list", inpfile=lines, flagbackup=False)
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"flagdata refused the commands ({error}); the CASA log names the value to mend."
+            ) from None
+        confine(trial, ms)
     return notices
 
 
@@ -170,40 +152,12 @@ def _require_present(ms: MeasurementSet, settings: dict[str, str]) -> None:
         )
 
 
-def _require_casa_opens(ms: MeasurementSet) -> None:
+def require_casa_opens(ms: MeasurementSet) -> None:
     if missing := missing_subtables(ms.path):
         raise InputError(
             f"{ms.path} lacks the subtables {', '.join(missing)}, so flagdata and "
             "flagmanager cannot open it; use no commands and flagbackup=False, on a copy."
         )
-
-
-@contextmanager
-def _confined(ms: MeasurementSet) -> Iterator[None]:
-    """Undo the body's flags outside the selection, and its clearing of any flag.
-
-    In list mode flagdata ignores its own selection, and it rebuilds FLAG_ROW from FLAG.
-    """
-    with open_table(ms.path) as table:
-        before = [np.packbits(block.table.getcol("FLAG")) for block in ms.blocks_of(table)]
-        whole_rows = table.getcol("FLAG_ROW")
-    selected = np.ones(ms.nrows, bool)
-    selected[ms.other_rows] = False
-    try:
-        yield
-    finally:
-        with open_table(ms.path, write=True) as table:
-            for block, packed in zip(ms.blocks_of(table), before, strict=True):
-                now, now_rows = block.table.getcol("FLAG"), block.table.getcol("FLAG_ROW")
-                inside = np.zeros(now.shape, bool)
-                inside[:, ms.windows[block.description].channels] = selected[block.rows, None, None]
-                flags = np.unpackbits(packed, count=now.size).reshape(now.shape).view(bool) | (
-                    now & inside
-                )
-                rows = whole_rows[block.rows] | (now_rows & flags.all(axis=(1, 2)))
-                if (flags != now).any() or (rows != now_rows).any():
-                    block.table.putcol("FLAG", flags)
-                    block.table.putcol("FLAG_ROW", rows)
 
 
 @dataclass(frozen=True)
@@ -257,10 +211,16 @@ def _usual_levels(survey: NoiseSurvey) -> list[np.ndarray]:
 
 
 def cut_on_noise(
-    survey: NoiseSurvey, maxsigma: float, outlier: float, counts: FlagCounts, *, write: bool
+    survey: NoiseSurvey,
+    maxsigma: float,
+    outlier: float,
+    counts: FlagCounts,
+    trial: MeasurementSet | None,
 ) -> None:
-    """Flag where a bin's own sigma exceeds either limit (0 for none), and add that to `counts`."""
-    ms = survey.ms
+    """Find where a bin's own sigma exceeds either limit (0 for none), and add that to `counts`.
+    If the surveyed set has a `trial` copy, flag it there.
+    """
+    ms, write = trial or survey.ms, trial is not None
     with open_table(ms.path, write=write) as table:
         for k, (track, usual) in enumerate(zip(survey.tracks, _usual_levels(survey), strict=True)):
             window = ms.windows[track.description]

@@ -10,8 +10,9 @@ import numpy as np
 from . import stamps
 from .access import open_table
 from .columns import digest, digest_text
+from .disk import plain_path, require_room
 from .measurement_set import MeasurementSet
-from .skeleton import STANDARD_COLUMNS, write_skeleton
+from .skeleton import STANDARD_COLUMNS, subtable_bytes, write_skeleton
 from .startup import tools
 
 
@@ -25,12 +26,16 @@ def write_gain_table(path: Path, ms: MeasurementSet, task: str) -> None:
     write_skeleton(
         ms.path, stand_in := path.with_name("stand-in.ms"), np.arange(1), STANDARD_COLUMNS
     )
+    # Each solution takes two rows, of under 200 bytes, in each window.
+    size = 400 * gains.values.size * len(ms.windows) + subtable_bytes(stand_in)
+    require_room(size, path.parent, "the gain table")
     tool = tools().calibrater()
-    try:
-        tool.open(str(stand_in), False, False, False)
-        tool.createcaltable(str(path), "Complex", "G Jones", True)
-    finally:
-        tool.close()
+    with plain_path(path.parent) as folder:
+        try:
+            tool.open(str(folder / stand_in.name), False, False, False)
+            tool.createcaltable(str(folder / path.name), "Complex", "G Jones", True)
+        finally:
+            tool.close()
     with open_table(path / "SPECTRAL_WINDOW") as windows:
         nwindows = windows.nrows()
     ends = np.column_stack([gains.intervals.firsts, gains.intervals.lasts]).ravel()

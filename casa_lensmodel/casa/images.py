@@ -19,6 +19,7 @@ from ..sky import FRAMES, Direction
 from ..units import ARCSEC, to_number
 from .channels import Channels
 from .directions import SkyGrid, converted, rotation
+from .disk import require_literal, require_room
 from .observation import Observation
 from .startup import tools
 
@@ -28,6 +29,7 @@ def open_image(path: Path) -> Iterator[Any]:
     """CASA's image tool on a CASA or FITS image."""
     if not path.exists():
         raise InputError(f"the image {path} does not exist; check the path.")
+    require_literal(path)
     image = tools().image()
     try:
         try:
@@ -82,6 +84,7 @@ class Picture:
         return np.ascontiguousarray(self.pixels[::-1, :, None, None], np.float32)
 
     def write(self, path: Path, observation: Observation) -> None:
+        require_room(5 * self.pixels.size, path.parent, "an image")
         pixels, image = self.as_stored(), tools().image()
         try:
             system = coordinates(self.sky, observation)
@@ -221,6 +224,7 @@ def stokes_means(path: Path, *, squares: bool) -> np.ndarray:
 
 def stamp_image(path: Path, task: str) -> None:
     """Record the task that made an image, with a digest that any edit will spoil."""
+    require_room(0, path, "an image")
     with open_image(path) as image:
         image.setmiscinfo({"lenstask": task, "lenshash": _digest(image)})
 

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 
+from .disk import explained_failures, require_room
+from .locks import task_locks
 from .skeleton import missing_subtables
 from .startup import tasks, tools
 
@@ -26,7 +28,10 @@ class _CasaHandler(logging.Handler):
 
 @contextmanager
 def task_log(task: str, call: str) -> Iterator[None]:
-    """Send the package's messages to the CASA log, framed as CASA frames a task."""
+    """Send the package's messages to the CASA log, framed as CASA frames a task.
+
+    The frame also bounds the task's locks, and explains a full disk or a forbidden folder.
+    """
     log, handler = logging.getLogger("casa_lensmodel"), _CasaHandler(task)
     level, started = log.level, datetime.now()
     log.addHandler(handler)
@@ -34,7 +39,8 @@ def task_log(task: str, call: str) -> Iterator[None]:
     try:
         for line in ("#" * 42, f"##### Begin Task: {task:<18} #####", call):
             log.info("%s", line)
-        yield
+        with explained_failures(), task_locks():
+            yield
         log.info("Task %s complete. Start time: %s End time: %s", task, started, datetime.now())
     except Exception as error:
         log.error("Task %s raised %s: %s", task, type(error).__name__, error)
@@ -50,6 +56,7 @@ def write_history(path: Path, task: str, lines: Sequence[str]) -> None:
     """Append to the HISTORY table."""
     if missing := missing_subtables(path):
         raise RuntimeError(f"it lacks the subtables {', '.join(missing)}")
+    require_room(sum(map(len, lines)), path, "the history")
     ms = tools().ms()
     try:
         if not ms.writehistory_batch(list(lines), origin=task, msname=str(path), app=task):

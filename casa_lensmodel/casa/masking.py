@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 from dataclasses import astuple, dataclass, field
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from ..units import ARCSEC
 from .cache import cached
 from .clean import Weighting, deconvolved, tcleaned
 from .directions import SkyGrid, rotation
+from .disk import temporary_folder
 from .images import SkyImage
 from .observation import Observation
 from .regions import region_image
@@ -140,8 +140,9 @@ def make_mask(
     sky, notices = _lay_out(observation, request, emission, cell, margin)
 
     data, cleaned = None, None
-    with TemporaryDirectory() as folder:
-        scratch, pixels = Path(folder), np.zeros(sky.grid.shape, bool)
+    # CASA's CLEAN keeps about a dozen images, some of them complex and padded.
+    with temporary_folder(100 * np.prod(sky.grid.shape, dtype=float), "the mask") as scratch:
+        pixels = np.zeros(sky.grid.shape, bool)
         if recipe.region:
             region = region_image(recipe.region, sky, given, observation, scratch)
             points = region.positions(region.pixels)

@@ -17,7 +17,9 @@ from casacore import tables
 from ..errors import InputError
 from ..sky import FRAMES, Direction
 from ..units import LIGHT_SPEED
-from .access import Block, blocks, open_table, require_unlocked
+from .access import Block, UnreadableColumn, blocks, open_table, read_cell, require_unlocked
+from .locks import locked
+from .restructure import finish_change, is_torn
 from .selection import Selection
 from .treatment import Treatment
 
@@ -55,6 +57,9 @@ class MeasurementSet:
         if not os.fspath(vis) or not (self.path / "table.dat").is_file():
             what = "is not a Measurement Set" if self.path.exists() else "does not exist"
             raise InputError(f"vis={os.fspath(vis)!r} {what}; give the path of a .ms directory.")
+        if is_torn(self.path):
+            with locked(self.path):
+                finish_change(self.path)
         with open_table(self.path) as table:
             first, *others = (Path(name) for name in table.partnames(recursive=True))
             if not others and not first.resolve().is_relative_to(self.path.resolve()):
@@ -88,11 +93,20 @@ class MeasurementSet:
                 key = (block.description, block.field)
                 self.selected_rows[key] = self.selected_rows.get(key, 0) + len(block.rows)
                 self.time = float(block.table.getcell("TIME", 0))
+                for column in (self.column, "FLAG", "UVW", self.weight_column):
+                    if not block.table.iscelldefined(column, 0):
+                        raise UnreadableColumn.of(column, self.path, f"see row {block.rows[0]}")
         sizes = np.array(self.cells("ANTENNA", "DISH_DIAMETER"), float)
         self.dish_metres = float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 25.0
         self.dishes, self.treatment = np.where(sizes > 0, sizes, self.dish_metres), Treatment()
         self.middle_hz = float(self.selected_hz.mean())
         self.telescope = next(iter(self.cells("OBSERVATION", "TELESCOPE_NAME")), "")
+
+    def refresh_columns(self) -> None:
+        """Read the names of the columns again, for this object and its narrowed copies."""
+        with open_table(self.path) as table:
+            self.columns.clear()
+            self.columns.update(table.colnames())
 
     @property
     def used_windows(self) -> list[Window]:
@@ -167,7 +181,7 @@ class MeasurementSet:
         if subtable == "OBSERVATION" and not (self.path / subtable).is_dir():
             return []
         with open_table(self.subtable(subtable)) as table:
-            return [table.getcell(column, row) for row in range(table.nrows())]
+            return [read_cell(table, column, row) for row in range(table.nrows())]
 
     def subtable(self, name: str) -> Path:
         """Where a subtable is: a reference table keeps them with its parent."""
@@ -206,7 +220,7 @@ class MeasurementSet:
                     frame = table.getcell(info["VarRefCol"], field)
                     if not isinstance(frame, str):
                         frame = info["TabRefTypes"][list(info["TabRefCodes"]).index(frame)]
-                terms = table.getcell(column, field)
+                terms = read_cell(table, column, field)
                 moving = (
                     "EPHEMERIS_ID" in table.colnames() and table.getcell("EPHEMERIS_ID", field) >= 0
                 )
@@ -252,11 +266,10 @@ class MeasurementSet:
         """The same, for a column that may have undefined cells; they get the default model."""
         try:
             return self.read_cube(block, column)
-        except RuntimeError:
+        except UnreadableColumn:
             values = self.default_model(block)
-            for row in range(len(values)):
-                if block.table.iscelldefined(column, row):
-                    values[row] = block.table.getcell(column, row)
+            for row in np.flatnonzero(self.defined(block, column)).tolist():
+                values[row] = block.table.getcell(column, row)
             return values
 
     def read_flags(self, block: Block) -> np.ndarray:
@@ -273,7 +286,7 @@ class MeasurementSet:
         if spectrum in self.columns:
             try:
                 return block.read(spectrum, shape, np.float32)
-            except RuntimeError:
+            except UnreadableColumn:
                 rows = np.flatnonzero(self.defined(block, spectrum))
                 values = np.repeat(values, shape[0], axis=1) if len(rows) else values
                 for row in rows.tolist():

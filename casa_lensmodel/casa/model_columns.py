@@ -13,8 +13,8 @@ import numpy as np
 from ..errors import Notice
 from ..fourier.stokes import Correlations
 from ..parallel.threads import in_threads
-from ..resources import require_disk, scratch_folder
-from . import backups, virtual
+from ..resources import scratch_folder
+from . import backups, disk, virtual
 from .access import Block, open_table
 from .backups import COLUMNS
 from .columns import (
@@ -24,9 +24,10 @@ from .columns import (
     digest_text,
     each_part,
     interrupted,
-    new_columns,
-    require_writable,
-)  # fmt: skip
+    put_cells,
+    require_known_storage,
+    reserve,
+)
 from .imaging import block_threads, correlations_of
 from .measurement_set import MeasurementSet
 from .prediction import Filler, Predictor
@@ -37,11 +38,12 @@ _Rows = tuple[np.ndarray, Filler, Correlations, np.ndarray]  # the first is thei
 
 
 def require_room(ms: MeasurementSet, extra_columns: int = 0) -> None:
-    """Refuse a set that cannot take the model."""
-    require_writable(ms.path, ", or use savemodel='none'")
+    """Refuse a set that cannot take the model, or else lock it until the task ends."""
+    reserve(ms, ", or use savemodel='none'")
+    require_known_storage(ms, COLUMNS, ", or use savemodel='none'")
     count = extra_columns + len(COLUMNS)
     what, way_out = f"writing the model to {ms.path.name}", "free some, or use savemodel='none'"
-    require_disk(count * column_bytes(ms), ms.path, what, way_out)
+    disk.require_room(count * column_bytes(ms), ms.path, what, way_out)
 
 
 def _partly_selected(ms: MeasurementSet, fields: set[int]) -> set[int]:
@@ -55,30 +57,29 @@ def _partly_selected(ms: MeasurementSet, fields: set[int]) -> set[int]:
 
 def write_model(ms: MeasurementSet, predictor: Predictor) -> tuple[float, list[Notice]]:
     """Write the selection's model and residuals, keeping any other program's. Returns chi2."""
-    foreign = backups.foreign_columns(ms)
+    require_room(ms)
+    if interrupted(ms):
+        log.warning("An earlier task was stopped while it wrote to %s; clearing that up.", ms.path)
+    earlier = backups.EarlierModel.read(ms)
     overriding = virtual.virtual_fields(ms) & ms.fields.keys()
     # Hiding a field's virtual model hides it outside the selection too, so there it is made real.
     partial = _partly_selected(ms, overriding)
-    require_room(ms, len(foreign) + 2 * bool(partial))
-    notices, version = [], backups.next_version(ms)
-    if interrupted(ms):
-        log.warning("An earlier task was stopped while it wrote to %s; clearing that up.", ms.path)
+    require_room(ms, len(earlier.foreign) + 2 * bool(partial))
+    notices, version = [], earlier.version
     if partial and "MODEL_DATA" not in ms.columns:
         # Without the column, mstransform misses a virtual model in a set that has no SOURCE table.
-        with new_columns(ms, ["MODEL_DATA"]) as stand_ins, open_table(ms.path, write=True) as table:
-            for block in ms.blocks_of(table):
-                block.table.putcol(stand_ins["MODEL_DATA"], ms.default_model(block))
+        backups.write_default_model(ms)
     with scratch_folder(ms.path) as scratch:
         real = virtual.RealCopy.make(ms, partial, scratch) if partial else None
-        backups.back_up(ms, foreign, version)
-        if foreign or overriding:
-            notices.append(Notice("model_replaced", backups.announcement(ms, version)))
-            log.info("%s", notices[0].message)
-        with new_columns(ms, COLUMNS) as stand_ins:
-            writer = _Writer(ms, list(stand_ins.values()), real)
+        with backups.replacing(ms, COLUMNS, earlier.foreign, version) as stand_ins:
+            writer = _Writer(ms, [stand_ins[column] for column in COLUMNS], real)
             writer.fill_other_rows()
             chi2 = writer.write_selection(predictor)
             writer.sign()
+            earlier.note_in(ms, stand_ins["MODEL_DATA"])
+    if earlier.foreign or overriding:
+        notices.append(Notice("model_replaced", backups.announcement(ms, version)))
+        log.info("%s", notices[0].message)
     if overriding:
         virtual.hide(ms, overriding, version)
     log.info("Wrote MODEL_DATA and RESIDUAL_DATA of %s", ms.path)
@@ -103,7 +104,7 @@ class _Writer:
 
     def _put(self, selected: Any, *cubes: np.ndarray) -> None:
         for k, values in enumerate(cubes):
-            selected.putcol(self._columns[k], values)
+            put_cells(self._ms, selected, self._columns[k], values)
             self._digests[k] += digest(values)
 
     def fill_other_rows(self) -> None:

@@ -12,12 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..compiling import compiled
+from ..errors import Notice
 from ..fourier.cells import flat, spread
 from ..parallel.threads import in_pool
 from .access import open_table
-from .columns import new_columns
+from .columns import is_quantised, put_cells, replace_columns, stand_in_columns
+from .dysco_weights import rounding_notice, share_among_hands
 from .measurement_set import MeasurementSet, Window
 from .noise_estimates import Estimates
+from .weight_backups import is_overwritable
 
 log = logging.getLogger(__name__)
 
@@ -36,37 +39,36 @@ def target_columns(ms: MeasurementSet) -> list[str]:
     return ["SIGMA"] if "CORRECTED_DATA" in ms.columns else ["SIGMA", "WEIGHT"]
 
 
-def _is_complete(ms: MeasurementSet, name: str) -> bool:
-    """CASA needs a per-channel column in every row or in none, and ours must be free of loss."""
-    with open_table(ms.path) as table:
-        manager = table.getdminfo(name)["TYPE"] if name in ms.columns else ""
-        defined = (ms.defined(block, name).all() for block in ms.blocks_of(table))
-        return manager.startswith(("Tiled", "Standard")) and all(defined)
-
-
-def write_weights(estimates: Estimates) -> None:
+def write_weights(estimates: Estimates) -> list[Notice]:
     """Per channel, with each row's mean weight beside it. Unmeasured sigmas grow by the median
     ratio. Cells whose weight is zero or not finite are left as they are.
     """
-    ms, columns, ratio = (
-        estimates.ms,
-        target_columns(estimates.ms),
-        estimates.comparison.ratio.value,
-    )
-    missing = [f"{name}_SPECTRUM" for name in columns if not _is_complete(ms, f"{name}_SPECTRUM")]
-
-    with (
-        new_columns(ms, missing, real=True) as stand_ins,
-        open_table(ms.path, write=True) as table,
-        closing(_read(table, estimates, columns, every=bool(missing))) as blocks,
-    ):
-        for rows in in_pool(partial(_changed, ratio), blocks, 1):
-            with table.selectrows(rows.numbers) as selected:
-                for name, (spectrum, means) in rows.columns.items():
-                    selected.putcol(stand_ins.get(f"{name}_SPECTRUM", f"{name}_SPECTRUM"), spectrum)
-                    selected.putcol(name, means)
+    ms, ratio = estimates.ms, estimates.comparison.ratio.value
+    columns = target_columns(ms)
+    spectra = [f"{name}_SPECTRUM" for name in columns]
+    # CASA needs a per-channel column in every row or in none.
+    renewed = [name for name in spectra if not is_overwritable(ms, name)]
+    quantised = "WEIGHT" in columns and is_quantised(ms, "WEIGHT_SPECTRUM")
+    notices = []
+    with stand_in_columns(ms, renewed, real=True) as stand_ins:
+        with (
+            open_table(ms.path, write=True) as table,
+            closing(_read(table, estimates, columns, every=bool(renewed))) as blocks,
+        ):
+            for rows in in_pool(partial(_changed, ratio), blocks, 1):
+                with table.selectrows(rows.numbers) as selected:
+                    for name, (spectrum, means) in rows.columns.items():
+                        target = f"{name}_SPECTRUM"
+                        put_cells(ms, selected, stand_ins.get(target, target), spectrum)
+                        put_cells(ms, selected, name, means)
+        if quantised:
+            share_among_hands(ms, stand_ins["WEIGHT_SPECTRUM"])
+        replace_columns(ms, stand_ins)
+        if quantised:
+            notices.append(rounding_notice(ms, stand_ins["WEIGHT_SPECTRUM"]))
     names = " and ".join(f"{column}, {column}_SPECTRUM" for column in columns)
     log.info("The noise of %s is written to %s of %s", ms.column, names, ms.path)
+    return notices
 
 
 def _read(table: Any, estimates: Estimates, names: list[str], *, every: bool) -> Generator[_Rows]:

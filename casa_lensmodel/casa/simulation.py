@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..resources import require_disk
 from ..sky import Direction
 from ..units import positive
 from .access import open_table
 from .arrays import Array
+from .disk import require_room
 from .measurement_set import MeasurementSet
 from .noise_survey import usable_cells
 from .prediction import Predictor
+from .restructure import Change, change_columns
 from .startup import tasks, tools
 
 PLAN_KEYS = ("frequency", "bandwidth", "nchan", "duration", "integration")
@@ -58,7 +59,8 @@ def overhead(array: Array) -> Direction:
 def observe(path: Path, array: Array, centre: Direction, plan: Plan) -> None:
     """An empty set, with the array's noise as its weights, flagged below 10 degrees."""
     rows = len(array.names) * (len(array.names) - 1) / 2 * plan.duration / plan.integration
-    require_disk(rows * (60 * plan.nchan + 150), path.parent, "the mock", "make it smaller")
+    size = rows * (60 * plan.nchan + 150) + 2e6  # with the simulator's two scratch columns
+    require_room(size, path, "the mock", "free some, or make it smaller")
     tasks()  # sends the simulator's messages to the log
     simulator, measures = tools().simulator(), tools().measures()
     (x, y, z), width = array.positions.T, plan.bandwidth / plan.nchan
@@ -87,8 +89,8 @@ def observe(path: Path, array: Array, centre: Direction, plan: Plan) -> None:
     finally:
         simulator.done()
     sefds = array.diameters**-2.0 if array.sefds is None else array.sefds
+    change_columns(path, Change(remove=("MODEL_DATA", "CORRECTED_DATA")))
     with open_table(path, write=True) as table:
-        table.removecols(sorted({"MODEL_DATA", "CORRECTED_DATA"} & set(table.colnames())))
         if table.getcol("FLAG_ROW").all():
             raise InputError(f"{centre} never rises above 10 degrees for this array; move it.")
         product = sefds[table.getcol("ANTENNA1")] * sefds[table.getcol("ANTENNA2")]

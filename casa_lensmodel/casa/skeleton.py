@@ -15,12 +15,15 @@ import numpy as np
 from casacore import tables
 
 from .access import open_table
+from .disk import plain_path, require_literal, require_room, size_of
 
 _REQUIRED = (
     "ANTENNA", "DATA_DESCRIPTION", "FEED", "FIELD", "FLAG_CMD", "HISTORY", "OBSERVATION",
     "POINTING", "POLARIZATION", "PROCESSOR", "SPECTRAL_WINDOW", "STATE",
 )  # fmt: skip
 _CUBES = {"FLAG": "boolean", "WEIGHT_SPECTRUM": "float", "SIGMA_SPECTRUM": "float"}
+_EMPTY_BYTES = 1_000_000  # of a set with no rows, and with one tile in each column
+_ROW_BYTES = 200  # of the columns that have no channels
 STANDARD_COLUMNS = tuple(
     name for name in tables.required_ms_desc("MAIN") if name[0] != "_" and name != "FLAG_CATEGORY"
 )
@@ -38,10 +41,19 @@ def missing_subtables(path: Path) -> list[str]:
         return sorted(set(_REQUIRED) - _subtables(table).keys())
 
 
+def subtable_bytes(path: Path) -> int:
+    with open_table(path) as table:
+        return sum(size_of(subtable) for subtable in _subtables(table).values())
+
+
 def write_skeleton(old: Path, new: Path, rows: np.ndarray | None, columns: Iterable[str]) -> None:
     """Of `columns`, those that `old` has; and all its subtables."""
+    require_literal(new)
     with open_table(old) as table:
         names = [name for name in columns if name in table.colnames()]
+        count = table.nrows() if rows is None else len(rows)
+        size = _EMPTY_BYTES + _ROW_BYTES * count + subtable_bytes(old)
+        require_room(size, new, f"a copy of the layout of {old.name}")
         descriptions = [
             tables.makearrcoldesc(name, 0, 2, [], "TiledShapeStMan", f"Tiled{name}", valuetype=kind)
             for name, kind in _CUBES.items()
@@ -65,8 +77,8 @@ def write_skeleton(old: Path, new: Path, rows: np.ndarray | None, columns: Itera
                 copy.putcolkeywords(name, table.getcolkeywords(name))
     for name, path in subtables.items():
         shutil.rmtree(new / name, ignore_errors=True)
-        with open_table(path) as subtable:
-            subtable.copy(str(new / name), deep=True).close()
+        with plain_path(path) as source, plain_path(new) as target, open_table(source) as subtable:
+            subtable.copy(str(target / name), deep=True).close()
     with open_table(new, write=True) as copy:
         for name in subtables.keys() - _REQUIRED:
             copy.putkeyword(name, f"Table: {new.absolute() / name}")

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .access import Block, open_table
-from .columns import parts_of
+from .access import Block, open_table, parts_of
+from .columns import column_bytes
+from .disk import plain_path, require_room
 from .measurement_set import MeasurementSet
+from .skeleton import subtable_bytes
 from .startup import tasks
 
 _DEFINED = re.compile(r"definedmodel_field_(\d+)")
@@ -104,10 +106,17 @@ class RealCopy:
     @classmethod
     def make(cls, ms: MeasurementSet, fields: Iterable[int], scratch: Path) -> RealCopy:
         path, wanted = scratch / "virtual.ms", sorted(fields)
-        tasks().mstransform(
-            vis=str(ms.path), outputvis=str(path), field=",".join(map(str, wanted)),
-            datacolumn="model", realmodelcol=True, reindex=False,
-        )  # fmt: skip
+        size = 2 * column_bytes(ms) + 200 * ms.nrows + subtable_bytes(ms.path)
+        require_room(size, scratch, f"evaluating the virtual model of {ms.path.name}")
+        with plain_path(ms.path) as vis, plain_path(scratch) as folder:
+            tasks().mstransform(
+                vis=str(vis),
+                outputvis=str(folder / path.name),
+                field=",".join(map(str, wanted)),
+                datacolumn="model",
+                realmodelcol=True,
+                reindex=False,
+            )
         with open_table(ms.path) as table, open_table(path) as copy:
             rows = np.flatnonzero(np.isin(table.getcol("FIELD_ID"), wanted))
             ours = np.array([table.getcol(key)[rows] for key in _ROW_KEYS])

@@ -22,9 +22,20 @@ import numpy as np
 from ..errors import InputError, Notice
 from ..parallel.threads import in_pool
 from ..resources import scratch_folder
-from .access import Block, open_table
+from .access import Block, UnreadableColumn, open_table
+from .columns import (
+    KEPT,
+    column_bytes,
+    drop_leftovers,
+    is_quantised,
+    new_columns,
+    put_cells,
+    replace_columns,
+    require_known_storage,
+    storage_of,
+)
 from .columns import digest as cell_digest
-from .columns import new_columns, replace_columns
+from .disk import require_room
 from .measurement_set import MeasurementSet
 
 WEIGHT_BACKUP_FORMAT = 1
@@ -80,10 +91,12 @@ def _arrays(ms: MeasurementSet) -> Generator[np.ndarray]:
 
 def _cells(ms: MeasurementSet, block: Block, column: str) -> list[np.ndarray]:
     """Which rows have the column defined, and then the values of those, if there are any."""
-    shape = ms.windows[block.description].shape[column not in SPECTRA :]
-    with suppress(RuntimeError):
-        return [np.ones(len(block.rows), bool), block.read(column, shape, np.float32)]
-    defined = ms.defined(block, column) if column in SPECTRA else np.ones(len(block.rows), bool)
+    shape, every = ms.windows[block.description].shape, np.ones(len(block.rows), bool)
+    if column in ("WEIGHT", "SIGMA"):
+        return [every, block.read(column, shape[1:], np.float32)]
+    with suppress(UnreadableColumn):
+        return [every, block.read(column, shape, np.float32)]
+    defined = ms.defined(block, column)
     if not defined.any():
         return [defined]
     with block.table.selectrows(np.flatnonzero(defined)) as present:
@@ -109,6 +122,15 @@ def _rows_digest(ms: MeasurementSet) -> str:
     return digest.hexdigest()
 
 
+def require_restorable(ms: MeasurementSet, way_out: str) -> None:
+    """Refuse weights whose storage could not be relied on to take them back."""
+    require_known_storage(ms, _COLUMNS, way_out, in_place=True)
+
+
+def backup_bytes(ms: MeasurementSet) -> float:
+    return len(ms.columns & set(SPECTRA)) * column_bytes(ms) / 2 + 50 * ms.nrows
+
+
 @contextmanager
 def backed_up(ms: MeasurementSet) -> Iterator[None]:
     """Save the weights; they count as half-written until the body has finished."""
@@ -116,6 +138,7 @@ def backed_up(ms: MeasurementSet) -> Iterator[None]:
     backup = ms.path / "LENSMODEL_WEIGHTS" / str(int(earlier[-1].name) + 1 if earlier else 1)
     columns = [name for name in _COLUMNS if name in ms.columns]
     record = {"format": WEIGHT_BACKUP_FORMAT, "columns": columns, "rows": _rows_digest(ms)}
+    require_room(backup_bytes(ms), ms.path, f"the backup of the weights of {ms.path.name}")
     with scratch_folder(ms.path) as scratch:
         (stage := scratch / "backup").mkdir()
         with (stage / "cells.npy").open("wb") as file:
@@ -142,14 +165,24 @@ def undo_unfinished(ms: MeasurementSet) -> list[Notice]:
     """Go back to the weights from before a run that was stopped."""
     if not half_written(ms):
         return []
-    _put_back(ms, _backups(ms)[-1])
+    notices = _put_back(ms, _backups(ms)[-1])
     message = f"An earlier lensnoise was stopped while it wrote to {ms.path}; its part is undone."
-    return [Notice("unfinished_write", message)]
+    return [Notice("unfinished_write", message), *notices]
 
 
 def require_backup(ms: MeasurementSet) -> None:
     if not _backups(ms):
         raise InputError(f"{ms.path} has no backup of its weights: lensnoise has not changed them.")
+    _require_same_rows(ms, _backups(ms)[-1])
+
+
+def _require_same_rows(ms: MeasurementSet, backup: Path) -> None:
+    if _record(backup)["rows"] != _rows_digest(ms):
+        raise InputError(
+            f"the rows of {ms.path} have changed since its weights were saved, as they do when "
+            "concat copies a backup along, so they cannot be restored. Restore the set that they "
+            f"came from, or to go on without them, remove {backup}."
+        )
 
 
 def restore_weights(ms: MeasurementSet) -> list[Notice]:
@@ -165,11 +198,11 @@ def restore_weights(ms: MeasurementSet) -> list[Notice]:
                 "that change is undone too. If it was applycal, run it again."
             )
             notices.append(Notice("weights_changed", message))
-        _put_back(ms, backups[-1])
+        notices += _put_back(ms, backups[-1])
     return notices
 
 
-def _saved(backup: Path, column: str) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+def _saved(backup: Path, column: str) -> Generator[tuple[np.ndarray, np.ndarray | None]]:
     """For each block: the rows in which `column` was defined, and its values."""
     columns, path = _record(backup)["columns"], backup / "cells.npy"
     with path.open("rb") as file:
@@ -182,29 +215,85 @@ def _saved(backup: Path, column: str) -> Iterator[tuple[np.ndarray, np.ndarray |
                     yield rows[defined], values
 
 
-def _put_back(ms: MeasurementSet, backup: Path) -> None:
-    record = _record(backup)
-    if record["rows"] != _rows_digest(ms):
-        raise InputError(
-            f"the rows of {ms.path} have changed since its weights were saved, so they cannot be "
-            f"restored; to go on without them, remove {backup}."
-        )
+def _put_back(ms: MeasurementSet, backup: Path) -> list[Notice]:
+    _require_same_rows(ms, backup)
+    require_room(column_bytes(ms) / 2, ms.path, f"restoring the weights of {ms.path.name}")
+    record, notices = _record(backup), []
     _update(backup, record | {"written": None})
-
-    def fill(column: str, target: str) -> None:
-        with open_table(ms.path, write=True) as table:
-            for rows, values in _saved(backup, column):
-                if values is not None:
-                    with table.selectrows(rows) as selected:
-                        selected.putcol(target, values)
-
-    for column in record["columns"]:
-        if column not in SPECTRA:
-            fill(column, column)
-            continue
-        # A new column, because a cell cannot be made undefined again.
-        sparse = sum(len(rows) for rows, _ in _saved(backup, column)) < ms.nrows
-        with new_columns(ms, [column], real=True, sparse=sparse) as stand_ins:
-            fill(column, stand_ins[column])
-    replace_columns(ms, {name: "" for name in SPECTRA if name not in record["columns"]})
+    drop_leftovers(ms)
+    for column in ("WEIGHT", "SIGMA"):
+        _fill(ms, backup, column, column)
+    for column in SPECTRA:
+        if is_quantised(ms, column):
+            notices += _put_back_quantised(ms, backup, column)
+        elif column in record["columns"]:
+            _put_back_spectrum(ms, backup, column)
+        else:
+            replace_columns(ms, {column: ""})
     _discard(backup)
+    return notices
+
+
+def _fill(ms: MeasurementSet, backup: Path, column: str, target: str) -> None:
+    with open_table(ms.path, write=True) as table:
+        for rows, values in _saved(backup, column):
+            if values is not None:
+                with table.selectrows(rows) as selected:
+                    put_cells(ms, selected, target, values)
+
+
+def _holds(ms: MeasurementSet, backup: Path, column: str, candidate: str) -> bool:
+    """Whether the column `candidate` is, bit for bit, what the backup has for `column`."""
+    if column not in _record(backup)["columns"]:
+        return False
+    with open_table(ms.path) as table, closing(_saved(backup, column)) as saved:
+        for block in ms.blocks_of(table):
+            rows, values = next(saved, (np.zeros(0), None))
+            defined, *cells = _cells(ms, block, candidate)
+            if not np.array_equal(block.rows[defined], rows):
+                return False
+            if values is not None and cells[0].tobytes() != values.tobytes():
+                return False
+    return True
+
+
+def _put_back_spectrum(ms: MeasurementSet, backup: Path, column: str) -> None:
+    """Use the column that was set aside, or the present one, or failing those a new one."""
+    for candidate in sorted(name for name in ms.columns if name.startswith(KEPT + column)):
+        if _holds(ms, backup, column, candidate):
+            replace_columns(ms, {column: candidate})
+            return
+    sparse = sum(len(rows) for rows, _ in _saved(backup, column)) < ms.nrows
+    if not sparse and is_overwritable(ms, column):
+        _fill(ms, backup, column, column)
+    elif column not in ms.columns or not _holds(ms, backup, column, column):
+        # A cell cannot be made undefined again.
+        with new_columns(ms, [column], real=True, sparse=sparse) as stand_ins:
+            _fill(ms, backup, column, stand_ins[column])
+
+
+def is_overwritable(ms: MeasurementSet, column: str) -> bool:
+    """Whether a per-channel column is there in every row, and is stored with no loss."""
+    storages = storage_of(ms, column)
+    if not storages or not all(storage.lossless for storage in storages):
+        return False
+    with open_table(ms.path) as table:
+        return all(ms.defined(block, column).all() for block in ms.blocks_of(table))
+
+
+def _put_back_quantised(ms: MeasurementSet, backup: Path, column: str) -> list[Notice]:
+    """This is exact, unless the set was compressed after the backup was made."""
+    with new_columns(ms, [column], real=True) as stand_ins:
+        with open_table(ms.path, write=True) as table:
+            for block in ms.blocks_of(table):
+                channels, hands = ms.windows[block.description].shape
+                by_row = block.read("WEIGHT", (hands,), np.float32)[:, None]
+                put_cells(ms, block.table, stand_ins[column], np.repeat(by_row, channels, axis=1))
+        _fill(ms, backup, column, stand_ins[column])
+    if _holds(ms, backup, column, column):
+        return []
+    message = (
+        f"{column} of {ms.path} was compressed with Dysco after its backup was made, so it holds "
+        "the old weights only as Dysco rounds them. WEIGHT and SIGMA are restored exactly."
+    )
+    return [Notice("weights_rounded", message)]

@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
-from ..casa.access import held_by_casa
+from ..casa.access import held_by_casa, is_writable_folder
 from ..casa.derived_set import set_author
+from ..casa.disk import require_literal, require_room
 from ..casa.gain_table import gains_author
 from ..casa.images import Picture, image_author, stamp_image
 from ..casa.observation import Observation
@@ -63,9 +64,11 @@ class Shelf:
     def claim(self, kind: str, path: Path | None = None) -> Path:
         """Refuse a product that cannot be written; `path` is for one that has its own name."""
         path, rename = path or self.path(kind), "imagename" if path is None else kind
-        folder = next(parent for parent in path.parents if parent.exists())
-        if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+        folder = next(parent for parent in path.parents if os.path.exists(parent))
+        if not is_writable_folder(folder):
             raise InputError(f"cannot write in {folder}; choose another {rename}.")
+        require_literal(path)
+        require_room(0, folder, path.name, f"free some, or choose another {rename}")
         if self._kinds.setdefault(path.resolve(), kind) != kind:
             raise InputError(
                 f"{path} is also the name of another product; choose another {rename}."

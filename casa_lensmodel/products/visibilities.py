@@ -5,14 +5,13 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from ..casa.columns import column_bytes
-from ..casa.derived_set import write_residual_set
+from ..casa import disk
+from ..casa.derived_set import copy_bytes, write_residual_set
 from ..casa.model_columns import require_room, write_model
 from ..casa.observation import Observation
 from ..casa.prediction import Predictor
 from ..errors import InputError, Notice
 from ..fourier.compress import Sums
-from ..resources import require_disk
 from .shelf import Shelf
 
 
@@ -36,9 +35,8 @@ class VisibilityOutputs:
             require_room(ms)
         for ms, path in zip(sets, self._paths, strict=False):
             shelf.claim("residualvis", path)
-            folder = next(parent for parent in path.parents if parent.exists())
-            size = 2 * column_bytes(ms) * sum(ms.selected_rows.values()) / ms.nrows
-            require_disk(size, folder, path.name, "free some, or leave residualvis empty")
+            way_out = "free some, or leave residualvis empty"
+            disk.require_room(copy_bytes(ms), path.parent, path.name, way_out)
         one = isinstance(residualvis, str)
         self.products: dict[str, Any] = (
             {"residualvis": self._paths[0] if one else self._paths} if self._paths else {}

@@ -11,7 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..casa import flagging
-from ..casa.columns import require_writable
+from ..casa.access import UnreadableColumn
+from ..casa.columns import reserve
+from ..casa.disk import NoRoom
+from ..casa.flag_trials import adopt_flags, trial_copy
+from ..casa.flag_versions import require_version_room, saved_version
 from ..casa.flagging import FlagCounts
 from ..casa.measurement_set import MeasurementSet
 from ..casa.noise_survey import NoiseSurvey
@@ -31,17 +35,22 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
     maxsigma = positive(given["maxsigma"], "maxsigma", "Jy") if given["maxsigma"] else 0.0
     if 0 < given["outlier"] <= 1:
         raise InputError(f"outlier={given['outlier']} would flag half the data or more; try 5.")
+    saving = applying and given["flagbackup"] and bool(commands or maxsigma or given["outlier"])
     job = NoiseJob("lensflag", given)
     for ms in job.sets:
-        require_whole_weights(ms)
         if applying:
-            require_writable(ms.path, ", or use action='calculate'")
+            reserve(ms, ", or use action='calculate'")
+        require_whole_weights(ms)
+        if commands or saving:
+            flagging.require_casa_opens(ms)
+        if saving:
+            require_version_room(ms)
 
     before = np.sum([FlagCounts.of(ms).total for ms in job.sets], axis=0)
-    sets, counts, versions, notices = _flag(job, given, commands, maxsigma)
+    counts, versions, notices = _flag(job, given, commands, maxsigma)
     after = np.sum([each.total for each in counts], axis=0)
     by_antenna: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
-    for ms, each in zip(sets, counts, strict=True):
+    for ms, each in zip(job.sets, counts, strict=True):
         for name, pair in zip(ms.antenna_names, each.by_antenna.T, strict=True):
             by_antenna[name] += pair
     fractions = {name: flagged / cells for name, (flagged, cells) in by_antenna.items() if cells}
@@ -66,42 +75,48 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
 
 def _flag(
     job: NoiseJob, given: dict[str, Any], commands: list[Any], maxsigma: float
-) -> tuple[list[MeasurementSet], list[FlagCounts], list[str], list[Notice]]:
-    """The sets as flagged, their counts, and the names of the saved versions."""
-    applying = given["action"] == "apply"
-    cutting = bool(maxsigma or given["outlier"])
-    notices: list[Notice] = []
+) -> tuple[list[FlagCounts], list[str], list[Notice]]:
+    """Return the counts of each set as flagged, and the names of the saved versions.
+
+    Every set is tried before any is changed, so a refusal changes none.
+    """
+    applying, cutting = given["action"] == "apply", bool(maxsigma or given["outlier"])
+    counts, trials, versions, notices = [], [], [], []
     with ExitStack() as stack:
-        scratches = [stack.enter_context(job.scratch(ms)) for ms in job.sets]
-        sets, versions = job.sets, []
-        # The noise is measured after the commands, so that what they flag does not count. With no
-        # commands, every set is measured before any is changed.
-        surveys = {} if commands else _surveys(job, sets, scratches, None)
-        if applying and given["flagbackup"] and (commands or cutting):
-            versions = [flagging.save_version(ms) for ms in sets]
-        if commands:
-            sets = sets if applying else list(map(flagging.trial_copy, sets, scratches))
-            notices += [notice for ms in sets for notice in flagging.run_commands(ms, commands)]
-            surveys = _surveys(job, sets, scratches, notices)
-        counts = [FlagCounts.of(ms) for ms in sets]
-        for k, survey in surveys.items():
-            notices += [each for each in survey.notices if cutting or each.code != "source_leakage"]
-            if cutting:
-                flagging.cut_on_noise(survey, maxsigma, given["outlier"], counts[k], write=applying)
-    return sets, counts, versions, notices
+        for k, ms in enumerate(job.sets):
+            scratch = stack.enter_context(job.scratch(ms))
+            trial = trial_copy(ms, scratch) if commands or (applying and cutting) else None
+            if trial and commands:
+                # The noise is measured after the commands, so what they flag does not count.
+                notices += flagging.run_commands(ms, trial, commands)
+                survey, found = _survey_if_possible(job, k, trial, scratch)
+            else:
+                survey = job.survey(k, ms, scratch)[0]
+                found = survey.notices
+            notices += [each for each in found if cutting or each.code != "source_leakage"]
+            counts.append(FlagCounts.of(trial or ms))
+            if survey and cutting:
+                flagging.cut_on_noise(survey, maxsigma, given["outlier"], counts[k], trial)
+            if trial and applying:
+                trials.append((ms, trial))
+        for ms, trial in trials:
+            if given["flagbackup"]:
+                versions.append(stack.enter_context(saved_version(ms, trial)))
+            adopt_flags(ms, trial)
+    return counts, versions, notices
 
 
-def _surveys(
-    job: NoiseJob, sets: list[MeasurementSet], scratches: list[Path], notices: list[Notice] | None
-) -> dict[int, NoiseSurvey]:
-    """Given `notices`, a set that cannot be measured adds to them and is no error."""
-    surveys = {}
-    for k, (ms, scratch) in enumerate(zip(sets, scratches, strict=True)):
-        try:
-            surveys[k] = job.survey(k, ms, scratch)[0]
-        except InputError as error:
-            if notices is None:
-                raise
-            message = f"The commands ran, but there is no figure and no cut on noise, as {error}"
-            notices.append(Notice("unmeasured", message))
-    return surveys
+def _survey_if_possible(
+    job: NoiseJob, k: int, trial: MeasurementSet, scratch: Path
+) -> tuple[NoiseSurvey | None, list[Notice]]:
+    """Measure the trial copy of set k. The notices speak of the set itself."""
+    try:
+        survey = job.survey(k, trial, scratch)[0]
+        notices = survey.notices
+    except (UnreadableColumn, NoRoom):
+        raise
+    except InputError as error:
+        message = f"The commands ran, but there is no figure and no cut on noise, as {error}"
+        survey, notices = None, [Notice("unmeasured", message)]
+    names = str(trial.path), str(job.sets[k].path)
+    return survey, [Notice(each.code, each.message.replace(*names)) for each in notices]

@@ -6,21 +6,22 @@ import math
 from contextlib import ExitStack
 from typing import Any
 
-from ..casa.columns import column_bytes, require_writable
+from ..casa.columns import column_bytes, reserve
+from ..casa.disk import require_room
 from ..casa.measurement_set import MeasurementSet
 from ..casa.noise_estimates import POOLS, Comparison, Estimates
 from ..casa.observation import open_sets
 from ..casa.reweighting import target_columns, write_weights
 from ..casa.weight_backups import (
-    SPECTRA,
     backed_up,
+    backup_bytes,
     require_backup,
+    require_restorable,
     require_whole_weights,
     restore_weights,
     undo_unfinished,
 )
 from ..errors import Notice
-from ..resources import require_disk
 from .noise_job import NoiseJob, log_by_antenna
 from .records import record_call, reported
 
@@ -49,8 +50,9 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
             notices += survey.notices + found.notices
             overall.merge(found)
         for estimates in measured if applying else []:
+            _require_room(estimates.ms)
             with backed_up(estimates.ms):
-                write_weights(estimates)
+                notices += write_weights(estimates)
     log_by_antenna("median sigma in Jy", by_antenna)
     record_call(job.sets if applying else [], "lensnoise", given)
     return {
@@ -65,17 +67,19 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _require_room(ms: MeasurementSet) -> None:
-    require_writable(ms.path, ", or use action='calculate'")
-    spectra = len(target_columns(ms)) + len(ms.columns & set(SPECTRA))
-    size = spectra * column_bytes(ms) / 2 + 50 * ms.nrows
-    require_disk(size, ms.path, "writing the weights and their backup", "free some")
+    """Refuse a set that cannot take the weights, or else lock it until the task ends."""
+    reserve(ms, ", or use action='calculate'")
+    require_restorable(ms, ", or use action='calculate'")
+    size = len(target_columns(ms)) * column_bytes(ms) / 2 + backup_bytes(ms)
+    require_room(size, ms.path, "writing the weights and their backup")
 
 
 def _restore(given: dict[str, Any]) -> dict[str, Any]:
-    sets = open_sets(given["vis"], {})
+    sets = open_sets(given["vis"], {"datacolumn": "data"})
     for ms in sets:
+        reserve(ms, "")
         require_backup(ms)
-        require_writable(ms.path, "")
+        require_restorable(ms, "")
     notices = [notice for ms in sets for notice in restore_weights(ms)]
     record_call(sets, "lensnoise", given)
     nothing = {"median_sigma": math.nan, "ratio": math.nan, "by_antenna": {}, "pooled": {}}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ..casa.access import is_writable_folder
+from ..casa.disk import require_room
 from ..casa.measurement_set import MeasurementSet
 from ..casa.noise_survey import NoiseSurvey
 from ..casa.observation import SELECTION_KEYS, one_each, open_sets
@@ -57,12 +58,14 @@ class NoiseJob:
     @staticmethod
     def folder(ms: MeasurementSet, otherwise: Path) -> Path:
         """That of the set, if it can be written to."""
-        return ms.given.parent if os.access(ms.given.parent, os.W_OK) else otherwise
+        return ms.given.parent if is_writable_folder(ms.given.parent) else otherwise
 
     @contextmanager
     def scratch(self, ms: MeasurementSet) -> Iterator[Path]:
         """Beside the set, because the system's is often too small."""
-        with scratch_folder(self.folder(ms, Path(gettempdir()))) as folder:
+        parent = self.folder(ms, Path(gettempdir()))
+        require_room(0, parent, f"measuring the noise of {ms.given.name}")
+        with scratch_folder(parent) as folder:
             yield folder
 
     def survey(

@@ -8,6 +8,7 @@ from dataclasses import asdict
 from typing import Any
 
 from ..casa.columns import require_writable
+from ..casa.locks import locked
 from ..casa.logbook import write_history
 from ..casa.measurement_set import MeasurementSet
 from ..errors import Notice
@@ -43,6 +44,7 @@ def record_call(sets: Iterable[MeasurementSet], task: str, parameters: Mapping[s
     for ms in sets:
         try:
             require_writable(ms.path, "")
-            write_history(ms.path, task, lines)
-        except (RuntimeError, ValueError) as error:
+            with locked(ms.path):
+                write_history(ms.path, task, lines)
+        except (RuntimeError, ValueError, OSError) as error:
             log.info("The history of %s is not written: %s", ms.path, error)
