@@ -3,15 +3,24 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 # What other programs call our lens keys.
 _OTHER_NAMES = {"gamma": "slope", "phi": "pa", "gamma_ext": "shear", "phi_ext": "shear_pa"}
+_LONGEST_MESSAGE = 4000
 
 
 class InputError(ValueError):
     """The input cannot be used; the message names the cause and the way out."""
+
+    def __str__(self) -> str:
+        """Return the message, less its middle if it quotes a huge value."""
+        message, half = super().__str__(), _LONGEST_MESSAGE // 2
+        if len(message) <= _LONGEST_MESSAGE:
+            return message
+        return f"{message[:half]} ... {message[-half:]}"
 
 
 class EvaluationError(ArithmeticError):
@@ -26,11 +35,26 @@ class Notice:
     message: str
 
 
+def customary_spelling(word: object, known: Iterable[str]) -> Any:
+    """Return the one of `known` that `word` is in another case, or else `word` itself."""
+    if not isinstance(word, str):
+        return word
+    return next((option for option in known if option.lower() == word.strip().lower()), word)
+
+
+def choose(kind: str, word: object, known: Collection[str]) -> str:
+    """Return the one of `known` that `word` names in any case, or refuse it."""
+    option = customary_spelling(word, known)
+    if not isinstance(option, str) or option not in known:
+        raise unknown(kind, word, known)
+    return option
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, pointing to the nearest one."""
     names = {candidate.lower(): candidate for candidate in known}
     names |= {other: ours for other, ours in _OTHER_NAMES.items() if ours in names.values()}
-    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.0)[0]
+    nearest = difflib.get_close_matches(str(name)[:100].lower(), names, n=1, cutoff=0.0)[0]
     return InputError(
         f"unknown {kind} {name!r}; did you mean {names[nearest]!r}? "
         f"The known ones are {', '.join(dict.fromkeys(names.values()))}."

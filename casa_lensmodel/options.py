@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from dataclasses import dataclass
 
-from .errors import InputError, unknown
+from .errors import InputError, choose, customary_spelling
 from .source.priors import PRIORS
 from .units import to_number
 
@@ -33,8 +33,8 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
-            if getattr(self, name) not in allowed:
-                raise unknown(name, getattr(self, name), allowed)
+            object.__setattr__(self, name, choose(name, getattr(self, name), allowed))
+        object.__setattr__(self, "stride", customary_spelling(self.stride, ["auto"]))
         for name, least in (("stride", 1), ("maxiter", 1), ("nthreads", 0)):
             value = getattr(self, name)
             whole = isinstance(value, numbers.Integral) and int(value) >= least
@@ -51,7 +51,7 @@ def parse_strength(strength: float | str) -> float | None:
     if isinstance(strength, str) and strength.strip().lower() == "auto":
         return None
     try:
-        if (value := to_number(strength, "strength")) > 0:
+        if (value := to_number(strength, "strength", "arcsec4 / Jy2")) > 0:
             return value
     except InputError:
         pass

@@ -4,23 +4,39 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from .astropy_objects import from_astropy
+from .errors import InputError
+
+_DEEPEST = 40  # levels of lists and dicts; our own files have under ten
+
 
 def plain(value: Any, *, finite: bool = False) -> Any:
-    """`value` without numpy types, paths or tuples. With `finite`, NaN and infinity become None."""
-    if isinstance(value, np.ndarray) and hasattr(value, "unit"):  # astropy's quantity
-        items = [f"{number!r}{value.unit}" for number in np.asarray(value).ravel().tolist()]
-        return items if value.ndim else items[0]
+    """Return `value` without numpy's or astropy's types, paths or tuples.
+
+    With `finite`, NaN and infinity become None. What Python could not print or compute with, such
+    as a list that holds itself, is refused.
+    """
+    return _plain(value, finite, _DEEPEST)
+
+
+def _plain(value: Any, finite: bool, levels_left: int) -> Any:
+    if levels_left < 0:
+        raise InputError(f"lists or dicts are nested over {_DEEPEST} deep; give a simpler value.")
+    value = from_astropy(value)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {plain(key): plain(item, finite=finite) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item, finite=finite) for item in value]
+        return {plain(key): _plain(item, finite, levels_left - 1) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item, finite, levels_left - 1) for item in value]
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise InputError("a whole number has over 308 digits; give a smaller one.")
     if finite and isinstance(value, float) and not math.isfinite(value):
         return None
     return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .errors import InputError
+from .plain import plain
 from .units import ARCSEC, to_number
 
 FRAMES = ("J2000", "ICRS", "B1950", "B1950_VLA", "GALACTIC")
@@ -26,6 +27,7 @@ class Direction:
     @classmethod
     def parse(cls, text: object, name: str, *, needs_frame: bool = False) -> Direction:
         """Read CASA's syntax. As in `tclean`, the frame is J2000 unless it is named."""
+        text = plain(text)
         words = text.replace(",", " ").split() if isinstance(text, str) else []
         if len(words) == 2 and not needs_frame:
             words.insert(0, "J2000")
@@ -37,6 +39,12 @@ class Direction:
             f"{name} is {text!r}; give a frame ({', '.join(FRAMES)}) and two angles, such as "
             "'J2000 07:51:41.5 +27.16.31.4' or 'ICRS 117.92deg 27.275deg'."
         )
+
+    @classmethod
+    def along(cls, frame: str, vector: np.ndarray) -> Direction:
+        """Return the direction of a Cartesian vector of any length."""
+        x, y, z = vector
+        return cls(frame, math.atan2(y, x), math.atan2(z, math.hypot(x, y)))
 
     def __str__(self) -> str:
         hours = _sexagesimal(math.degrees(self.longitude) % 360 / 15, ":", 8)
@@ -55,8 +63,12 @@ class Direction:
         east, north = dra * ARCSEC, ddec * ARCSEC
         if east == north == 0:
             return self
-        x, y, z = [east, north, math.sqrt(1 - east**2 - north**2)] @ self.basis
-        return Direction(self.frame, math.atan2(y, x), math.atan2(z, math.hypot(x, y)))
+        if math.hypot(east, north) > 1:
+            raise InputError(
+                f"the offsets ({dra:g}, {ddec:g}) arcsec lie beyond the sky; check their unit."
+            )
+        towards = math.sqrt(1 - east**2 - north**2)
+        return Direction.along(self.frame, [east, north, towards] @ self.basis)
 
 
 def _angle(word: str, *, colon_is_hours: bool = False) -> float:

@@ -11,6 +11,7 @@ from ..errors import InputError, Notice
 from ..lens.model import Lens
 from ..sky import Direction
 from ..source.components import Pixels
+from ..units import ARCSEC, to_number
 from .directions import separation
 from .images import SkyImage
 
@@ -28,24 +29,31 @@ def read_source(path: Path, origin: Direction, lens: Lens) -> tuple[Pixels, list
         image, corner = own, own.corner + behind
         message = f"{path} lies far from the lens, so its central pixel is put behind the lens."
         notices.append(Notice("source_moved", message))
-    area, unit = abs(np.linalg.det(image.axes)), image.unit.lower().replace(" ", "")
-    factors = {"jy/pixel": 1.0, "jy/pix": 1.0, "": 1.0, "jy/arcsec2": area, "jy/arcsec^2": area}
-    if image.beam:
-        factors["jy/beam"] = area * 4 * math.log(2) / (math.pi * image.beam.width**2)
-    for prefix, scale in (("m", 1e-3), ("u", 1e-6)):
-        if image.unit.startswith(prefix) and unit[1:] in factors:
-            factors[unit] = scale * factors[unit[1:]]
-    values = np.nan_to_num(image.pixels, posinf=0.0, neginf=0.0)
-    if unit not in factors:
-        raise InputError(
-            f"{path} is in {image.unit!r}; give it in Jy/pixel, Jy/arcsec2, or Jy/beam with a beam."
-        )
+    values = np.nan_to_num(image.pixels, posinf=0.0, neginf=0.0) * _jansky_per_pixel(image, path)
     if not values.sum() > 0:
         raise InputError(
             f"the pixels of {path} add up to {values.sum():g}; give a positive source."
         )
-    if not unit:
+    if not image.unit.strip():
         notices.append(
             Notice("source_unit", f"{path} has no unit, and is taken to be in Jy/pixel.")
         )
-    return Pixels(values * factors[unit], image.axes, corner), notices
+    return Pixels(values, image.axes, corner), notices
+
+
+def _jansky_per_pixel(image: SkyImage, path: Path) -> float:
+    """Return the flux of a pixel of value 1."""
+    area = abs(np.linalg.det(image.axes))
+    shares = {"pixel": 1.0, "pix": 1.0, "arcsec2": area, "arcsec^2": area, "sr": area * ARCSEC**2}
+    if image.beam:
+        shares["beam"] = area * 4 * math.log(2) / (math.pi * image.beam.width**2)
+    flux, _, per = (image.unit.replace(" ", "") or "Jy/pixel").partition("/")
+    try:
+        if flux.isalpha():
+            return to_number(f"1{flux}", "the unit", "Jy") * shares[per.lower()]
+    except (InputError, KeyError):
+        pass
+    raise InputError(
+        f"{path} is in {image.unit!r}; give it in Jy/pixel, Jy/arcsec2, MJy/sr, or Jy/beam with a "
+        "beam."
+    )
