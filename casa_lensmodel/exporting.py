@@ -6,15 +6,20 @@ import json
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .errors import InputError, unknown
+from .errors import InputError, choose
+from .lens.cosmology import DEFAULT_COSMOLOGY
 from .lens.exchange.coolest import to_coolest
 from .lens.exchange.curves import to_crtf, to_ds9
 from .lens.exchange.lenstronomy import to_lenstronomy
 from .lens.file import LensLike, read_content, read_lens
 from .lens.keys import MULTIPOLES, split
+from .lens.physical import Scales
+from .plain import plain
+from .units import to_number
 
 FORMATS = ("coolest", "lenstronomy", "crtf", "ds9")
 
@@ -27,8 +32,7 @@ def export_lens(
 
     `lens` is a dict, a task's result, or the path of a `.lens.json` file.
     """
-    if format not in FORMATS:
-        raise unknown("format", format, FORMATS)
+    format = choose("format", format, FORMATS)
     model, notices = read_lens(lens)
     messages = [notice.message for notice in notices]
     exported: Any
@@ -37,13 +41,15 @@ def export_lens(
     else:
         result = read_content(lens)
         result = result if isinstance(result, Mapping) else {}
-        redshift = (model.scales.redshifts if model.scales else result.get("redshifts") or [None])[
-            0
-        ]
-        errors = result.get("errors") or {}
-        exported = (
-            to_coolest(model, errors, redshift) if format == "coolest" else to_lenstronomy(model)
-        )
+        if not model.scales and result.get("redshifts"):
+            cosmology = result.get("cosmology", DEFAULT_COSMOLOGY)
+            model = replace(model, scales=Scales.parse(result["redshifts"], cosmology))
+        if format == "lenstronomy":
+            exported = to_lenstronomy(model)
+        else:
+            exported = to_coolest(model, _errors(result))
+            if model.scales and "cosmology" not in exported:
+                messages.append("COOLEST holds only a FlatLambdaCDM, so the cosmology is left out.")
         text = json.dumps(exported, indent=2) + "\n"
         lost = [
             key for key in model.keys_in_use if split(key)[1] in (*MULTIPOLES, "mass")
@@ -74,3 +80,10 @@ def export_lens(
     for message in messages:
         warnings.warn(message, stacklevel=2)
     return exported
+
+
+def _errors(result: Mapping[str, Any]) -> dict[str, float]:
+    errors = plain(result.get("errors") or {}, finite=True)
+    if not isinstance(errors, Mapping):
+        raise InputError(f"the result's errors are {errors!r}; give a dict, by lens key.")
+    return {key: to_number(error, f"the error of {key}") for key, error in errors.items() if error}

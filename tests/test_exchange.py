@@ -112,3 +112,80 @@ def test_what_cannot_be_carried_is_said():
     ):
         with pytest.raises(InputError, match=message):
             call()
+
+
+GALAXIES = {
+    "lens_model_list": ["SIE", "SIS"],
+    "kwargs_lens": [
+        {"theta_E": 1.1, "e1": 0.2, "e2": -0.1},
+        {"theta_E": 0.3, "center_x": 1.0, "center_y": 1.0},
+    ],
+    "x_axis": "east",
+}
+
+
+def test_planes_at_one_redshift_are_read_exactly():
+    from astropy.cosmology import FlatLambdaCDM
+    from lenstronomy.LensModel.lens_model import LensModel
+
+    settings = {"multi_plane": True, "lens_redshift_list": [0.4, 0.4], "z_source": 3.0}
+    settings["cosmo"] = FlatLambdaCDM(70, 0.3)
+    theirs = LensModel(["SIE", "SIS"], **settings).ray_shooting(
+        EAST, NORTH, GALAXIES["kwargs_lens"]
+    )
+    lens, notices = read_lens(GALAXIES | {"kwargs_model": settings, "kwargs_source": [{}]})
+    np.testing.assert_allclose(raytrace(lens, EAST, NORTH), theirs, atol=1e-5)
+    assert not notices
+    assert lens.scales.to_dict() == {"redshifts": [0.4, 3], "cosmology": {"H0": 70, "Om0": 0.3}}
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"multi_plane": True, "lens_redshift_list": [0.3, 1.5]}, "one plane"),
+        ({"kwargs_model": {"lens_redshift_list": np.array([0.3, 1.5])}}, "one plane"),
+        ({"multi_plane": True}, "lens_redshift_list"),
+        ({"z_lens": 0.3, "z_source": 2, "z_source_convention": 3}, "rescales"),
+        ({"source_deflection_scaling_list": [0.8]}, "scales its deflections"),
+        ({"decouple_multi_plane": True}, "cannot convert"),
+        ({"z_lens": 0.3, "redshifts": [0.4, 2]}, "remove one"),
+        ({"kwargs_lens": [{"theta_E": 1, "e1": 0, "e2": 0, "gamma": 2.2}, {}]}, "SIE has no"),
+        ({"kwargs_lens": [{}, {"theta_E": 1, "centre_x": 1}]}, "no parameter 'centre_x'"),
+    ],
+)
+def test_what_would_change_the_deflections_is_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        read_lens(GALAXIES | settings)
+
+
+def test_an_unknown_setting_is_named():
+    (notice,) = read_lens(GALAXIES | {"index_lens_model_list": [[0]], "use_jax": True})[1]
+    assert notice.code == "import_ignored" and "ignores index_lens_model_list of" in notice.message
+
+
+@pytest.mark.parametrize("order", [1, 3])
+def test_a_multipoles_radius_only_shifts_the_source(order):
+    multipole = {"m": order, "a_m": 0.05, "phi_m": 0.4, "r_E": 2.5}
+    model = {"lens_model_list": ["SIS", "MULTIPOLE"], "kwargs_lens": [{"theta_E": 1}, multipole]}
+    lens, notices = read_lens(model | {"x_axis": "East"})
+    shifts = shoot(model, EAST, NORTH) - raytrace(lens, EAST, NORTH)
+    assert np.ptp(shifts, axis=1).max() < 1e-9
+    if order == 1:
+        assert f"by {np.hypot(*shifts[:, 0]):.2g} arcsec" in notices[0].message
+    else:
+        assert not notices and np.abs(shifts).max() < 1e-9
+
+
+def test_coolests_planes_and_cosmology():
+    lens = LENS | {"galaxies": [{"thetaE": 0.2, "dra": 2, "rcore": 0}], "redshifts": [0.4, 2]}
+    template = export_lens(lens | {"cosmology": {"H0": 65, "Om0": 0.25}}, "coolest")
+    entities = template["lensing_entities"]
+    entities.append({"type": "Galaxy", "redshift": 2.0, "mass_model": []})
+    scales = read_lens(template)[0].scales
+    assert scales.to_dict() == {"redshifts": [0.4, 2], "cosmology": {"H0": 65, "Om0": 0.25}}
+    entities[2]["redshift"] = 0.9
+    with pytest.raises(InputError, match="one plane"):
+        read_lens(template)
+    entities[0]["mass_model"][0]["parameters"]["r_core"] = {"point_estimate": {"value": 0.1}}
+    with pytest.raises(InputError, match="PEMD has no parameter 'r_core'"):
+        read_lens(template)

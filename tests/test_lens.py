@@ -2,12 +2,13 @@
 
 import json
 
+import mocks
 import numpy as np
 import pytest
 from scipy import integrate
 
-from casa_lensmodel import InputError, raytrace
-from casa_lensmodel.lens.file import read_lens
+from casa_lensmodel import InputError, LensProblem, lensfit, raytrace
+from casa_lensmodel.lens.file import coreless_unless_given, read_lens
 
 
 def deflection(lens, dra, ddec):
@@ -119,3 +120,46 @@ def test_bad_lens_files_are_refused(tmp_path, text, message):
     (path := tmp_path / "a.lens.json").write_text(text)
     with pytest.raises(InputError, match=message):
         read_lens(path)
+
+
+@pytest.mark.parametrize("miss", [0.0, 5e-17, 1e-8])
+@pytest.mark.parametrize("kind", ["steep", "galaxy", "point", "nfw", "pjaffe"])
+def test_a_pixel_at_the_centre_of_any_profile_changes_little(kind, miss):
+    uv, vis, sigmas, mask, cell = mocks.array_data(500)
+    problem = LensProblem.from_arrays(uv, vis, sigmas, mask, cell)
+    east, north = (np.argwhere(mask)[0] - np.array(mask.shape) // 2) * cell
+    shapes = {"point": {}, "nfw": {"concentration": 60}, "pjaffe": {"rt": 0.1}}
+
+    def solved(miss):
+        place = {"dra": east + miss, "ddec": north}
+        steep = place | {"slope": 2.9, "rcore": 0, "m1": 0.01}
+        lens = mocks.LENS | {"redshifts": [0.5, 3]}
+        if kind == "steep":
+            lens |= steep
+        elif kind == "galaxy":
+            lens["galaxies"] = [steep | {"thetaE": 0.05}]
+        else:
+            lens["subhalos"] = [place | shapes[kind] | {"profile": kind, "mass": 1e9}]
+        return problem.invert(lens, 40.0)
+
+    solution = solved(miss)
+    assert np.isfinite(solution.logevidence)
+    # That one ray lands elsewhere, which frees or ties a few vertices against 1,000 data.
+    assert solution.chi2 == pytest.approx(solved(1e-4).chi2, rel=0.01)
+
+
+def test_a_start_has_no_core_unless_it_names_one(tmp_path):
+    start = {"thetaE": 1, "galaxies": [{"thetaE": 0.2}, {"thetaE": 0.1, "rcore": 0.03}]}
+    (path := tmp_path / "a.json").write_text(json.dumps({"lens": start | {"RCORE": 0.02}}))
+    for given, main_core in ((start, 0), ({"lens": start}, 0), (path, 0.02)):
+        lens = read_lens(coreless_unless_given(given))[0]
+        assert [galaxy.rcore for galaxy in (lens, *lens.galaxies)] == [main_core, 0, 0.03]
+    assert read_lens(start)[0].rcore == 1e-4
+
+
+@pytest.mark.slow
+def test_lensfit_adds_no_core_to_a_start(vis, originals):
+    held = {key: value for key, value in mocks.LENS.items() if key != "thetaE"}
+    quick = {"posterior": "none", "report": False, "savemodel": "none", "unlensed": "none"}
+    fit = lensfit(vis, "fit", mocks.LENS, fixed=held, mask=originals / "lens.mask", **quick)
+    assert "rcore" not in mocks.LENS and fit["lens"]["rcore"] == 0

@@ -8,7 +8,7 @@ import numpy as np
 from contourpy import contour_generator
 
 from .model import Lens, Subhalo
-from .rays import cast
+from .rays import cast, deflection
 
 _LOG_RADII = np.linspace(np.log(1e-3), np.log(30.0), 260)  # in Einstein radii
 _ANGLES = np.linspace(0, 2 * np.pi, 181)
@@ -45,13 +45,13 @@ def _curves_near(lens: Lens, centre: np.ndarray, size: float) -> list[np.ndarray
     def place(log_radii: np.ndarray, angles: np.ndarray) -> np.ndarray:
         return centre + (size * np.exp(log_radii) * [np.sin(angles), np.cos(angles)]).T
 
+    def change(half_steps: np.ndarray) -> np.ndarray:
+        return deflection(lens, points + half_steps) - deflection(lens, points - half_steps)
+
     log_radii, angles = np.meshgrid(_LOG_RADII, _ANGLES)
     points = place(log_radii.ravel(), angles.ravel())
     steps = _STEP * size * np.exp(log_radii).reshape(-1, 1)
-    (a, b), (c, d) = (
-        ((cast(lens, points + steps * axis) - cast(lens, points - steps * axis)) / (2 * steps)).T
-        for axis in np.eye(2)
-    )
+    (a, b), (c, d) = ((axis - change(steps * axis) / (2 * steps)).T for axis in np.eye(2))
     mean, shear = (a + d) / 2, np.hypot(a - d, b + c) / 2
     # The eigenvalues are followed apart, as their product has a double zero where the curves meet.
     return [

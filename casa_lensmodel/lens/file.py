@@ -5,36 +5,39 @@ from __future__ import annotations
 import json
 import os
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, Notice
+from ..plain import plain
 from ..text import read_text
+from .cosmology import DEFAULT_COSMOLOGY, parse_cosmology
 from .exchange.coolest import from_coolest
 from .exchange.lenstronomy import from_lenstronomy
 from .keys import MAIN_KEYS, split
 from .model import Lens
 from .parsing import OTHER_KEYS, parse_lens
-from .physical import Scales
+from .physical import Scales, require_masses
 
 LENS_FILE_FORMAT = 1
 LensLike = Lens | Mapping[str, Any] | str | os.PathLike[str]
 
 _HALO_KEYS = ("profile", "mass", "rt", "concentration")
 _SPELLINGS = {key.lower(): key for key in (*MAIN_KEYS, *OTHER_KEYS, *_HALO_KEYS, "lens", "format")}
-_STRING_OR_COMMENT = re.compile(r'("(?:\\.|[^"\\\n])*")|(?:#|//)[^\n]*|/\*[\s\S]*?\*/')
+_STRING_OR_COMMENT = re.compile(
+    r'("(?:\\.|[^"\\\n])*"?)|(?:#|//)[^\n]*|/\*[\s\S]*?\*/|(/\*[\s\S]*)'
+)
 
 
 def read_lens(given: LensLike, scales: Scales | None = None) -> tuple[Lens, list[Notice]]:
     """The lens, and any warnings about how it was read. `scales` take the place of its own."""
     lens, notices = _read(given)
-    if lens.subhalos and not (scales or lens.scales):
-        raise InputError(
-            "the lens has subhalos, whose masses need redshifts; give redshifts=[lens, source], "
-            "as a parameter or as a key of the lens."
-        )
+    if lens.subhalos:
+        need = "the lens has subhalos, whose masses need redshifts"
+        require_masses(scales or lens.scales, need, ", as a parameter or as a key of the lens")
     if lens.subhalos and scales and lens.scales and scales.to_dict() != lens.scales.to_dict():
         message = (
             f"The subhaloes' masses were for {lens.scales.to_dict()}, and are now taken for "
@@ -43,6 +46,31 @@ def read_lens(given: LensLike, scales: Scales | None = None) -> tuple[Lens, list
         )
         notices.append(Notice("redshifts_changed", message))
     return replace(lens, scales=scales) if scales else lens, notices
+
+
+def read_lens_at(given: LensLike, redshifts: Any, cosmology: Any) -> tuple[Lens, list[Notice]]:
+    """Return the lens and its warnings, with a call's `redshifts` and `cosmology`.
+
+    A cosmology that is given alone applies to the lens's own redshifts.
+    """
+    scales, cosmology = Scales.parse(redshifts, cosmology), parse_cosmology(cosmology)
+    if scales is None and cosmology != DEFAULT_COSMOLOGY and (own := _read(given)[0].scales):
+        scales = Scales.parse(own.redshifts, cosmology)
+    return read_lens(given, scales)
+
+
+def coreless_unless_given(given: LensLike) -> LensLike:
+    """Return the same input, with an `rcore` of 0 in each of its galaxies that names none."""
+    if isinstance(given, Lens):
+        return given
+    _read(given)  # so that a mistake is reported with its file and line
+    content = read_content(given)
+    if "lensing_entities" in content or "kwargs_lens" in content:
+        return given
+    values = {"rcore": 0.0} | content.get("lens", content)
+    if "galaxies" in values:
+        values["galaxies"] = [{"rcore": 0.0} | galaxy for galaxy in values["galaxies"]]
+    return content | {"lens": values} if "lens" in content else values
 
 
 def _read(given: LensLike) -> tuple[Lens, list[Notice]]:
@@ -102,29 +130,36 @@ def _text(path: Path) -> str:
             f"cannot read the lens file {str(path)!r} ({error.strerror}); give the path of a "
             ".lens.json file, or a dict such as {'thetaE': 1.0}."
         ) from None
-    return _STRING_OR_COMMENT.sub(lambda found: found[1] or re.sub(".", " ", found[0]), text)
+    return _STRING_OR_COMMENT.sub(
+        lambda found: found[1] or found[2] or re.sub(".", " ", found[0]), text
+    )
 
 
 def read_content(given: Any) -> Any:
     """What a file holds; anything but a path is its own content."""
     if not isinstance(given, str | os.PathLike):
-        return given
+        return plain(given)
     path = Path(given).expanduser()
 
     def tidied(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         keys = [_SPELLINGS.get(key.strip().lower(), key) for key, _ in pairs]
         if len(set(keys)) < len(keys):
-            key = next(key for key in keys if keys.count(key) > 1)
-            raise InputError(f"the lens file {path} has the key {key!r} twice; remove one.")
+            key = Counter(keys).most_common(1)[0][0]
+            raise InputError(f"it has the key {key!r} twice; remove one.")
         return {key: value for key, (_, value) in zip(keys, pairs, strict=True)}
 
+    text = _text(path)
     try:
-        content = json.loads(_text(path), object_pairs_hook=tidied)
+        content = plain(json.loads(text, object_pairs_hook=tidied))
     except json.JSONDecodeError as error:
         raise InputError(
             f"the lens file {path} is not valid JSON at line {error.lineno}, column {error.colno} "
             f"({error.msg}); mend that line."
         ) from None
+    except RecursionError:
+        raise InputError(f"the lens file {path} is nested too deeply; check the path.") from None
+    except ValueError as error:
+        raise InputError(f"cannot read the lens file {path}: {error}") from None
     if isinstance(content, dict):
         version = content.pop("format", LENS_FILE_FORMAT)
         if version not in range(1, LENS_FILE_FORMAT + 1):

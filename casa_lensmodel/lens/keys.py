@@ -41,7 +41,7 @@ RANGES = {
 MULTIPOLES = {"m1": 1, "m3": 3, "m4": 4}
 ANGLE_OF = {"q": "pa", "shear": "shear_pa"} | {name: f"{name}_pa" for name in MULTIPOLES}
 _ALL = RANGES | {
-    "mass": Range("", 1.0, 1e16, logarithmic=True),
+    "mass": Range("Msun", 1.0, 1e16, logarithmic=True),
     "rt": Range("arcsec", 1e-6, 1e3, logarithmic=True),
     "concentration": Range("", 0.1, 1e4, logarithmic=True),
 }

@@ -13,6 +13,8 @@ from .physical import Scales
 
 HALO_SHAPES = {"pjaffe": ("rt",), "nfw": ("concentration",), "point": ()}
 MEMBERS = ("galaxies", "subhalos")
+PAPER_CORE = 1e-4  # arcsec; the rcore of Powell et al. (2021)
+AT_CENTRE = 1e-12  # arcsec; a ray this near a galaxy's centre misses it only by rounding
 _UNREPORTED = ("kappa0", "rcore")
 
 
@@ -48,7 +50,7 @@ class Lens:
     pa: float = 0.0
     dra: float = 0.0
     ddec: float = 0.0
-    rcore: float = 1e-4
+    rcore: float = PAPER_CORE
     shear: float = 0.0
     shear_pa: float = 0.0
     origin: str = ""

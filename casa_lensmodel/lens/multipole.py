@@ -12,12 +12,12 @@ import math
 import numpy as np
 
 from .keys import MULTIPOLES
-from .model import Lens
+from .model import AT_CENTRE, Lens
 
 
 def deflection(lens: Lens, east: np.ndarray, north: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Deflections east and north, at offsets from the lens centre; all in arcsec."""
-    radii = np.maximum(np.hypot(east, north), 1e-100)
+    radii = np.maximum(np.hypot(east, north), AT_CENTRE)
     outward, total = (north + 1j * east) / radii, np.zeros(len(east), complex)
     for name, m in MULTIPOLES.items():
         if size := getattr(lens, name):
@@ -27,4 +27,5 @@ def deflection(lens: Lens, east: np.ndarray, north: np.ndarray) -> tuple[np.ndar
                 total += size / 2 * (axis * np.log(radii) + outward * wave.real)
             else:
                 total += size / (1 - m * m) * outward * (wave.real - 1j * m * wave.imag)
+    total[radii == AT_CENTRE] = 0
     return total.imag, total.real

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..errors import InputError, Notice, unknown
 from ..sky import Direction
+from .cosmology import DEFAULT_COSMOLOGY
 from .keys import GALAXY_KEYS, MAIN_KEYS, checked_value, require_key
 from .model import HALO_SHAPES, MEMBERS, Lens, Subhalo, einstein_radius
 from .physical import Scales
@@ -30,7 +31,7 @@ def parse_lens(values: Mapping[str, Any]) -> tuple[Lens, list[Notice]]:
             require_key(key, GALAXY_KEYS, "lens")
         galaxies.append(_power_law(galaxy, prefix, notices))
     halos = tuple(_subhalo(halo, prefix) for prefix, halo in _members(values, "subhalos"))
-    scales = Scales.parse(values.get("redshifts", ()), values.get("cosmology", "Planck18"))
+    scales = Scales.parse(values.get("redshifts", ()), values.get("cosmology", DEFAULT_COSMOLOGY))
     lens = replace(lens, origin=origin, galaxies=tuple(galaxies), subhalos=halos, scales=scales)
     return lens, notices
 

@@ -1,16 +1,19 @@
-"""Masses and lengths, from the redshifts and one of astropy's cosmologies."""
+"""Masses and lengths, from the redshifts and a cosmology."""
 
 from __future__ import annotations
 
+import copy
+import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError, unknown
+from ..errors import InputError
 from ..plain import plain
 from ..units import ARCSEC
+from .cosmology import Cosmology, parse_cosmology, to_astropy
 
 if TYPE_CHECKING:
     from .model import Lens
@@ -18,60 +21,128 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Scales:
+    """One of the two redshifts may be None, for unknown. Whatever needs it is then 0."""
+
     critical_density: float  # solar masses per square arcsec
     lens_parsecs: float  # per arcsec
     source_parsecs: float
     cosmic_density: float = 0.0  # critical at the lens's redshift; solar masses per cubic arcsec
-    redshifts: Sequence[float] = ()
-    cosmology: str = ""
+    redshifts: Sequence[float | None] = ()
+    cosmology: Cosmology = field(default="", hash=False)
 
     @classmethod
     def parse(cls, redshifts: Any, cosmology: Any) -> Scales | None:
-        """None without redshifts."""
-        values = plain(redshifts)
-        pair = isinstance(values, list) and [type(z) in (int, float) for z in values] == [True] * 2
-        if values != [] and not (pair and 0 < values[0] < values[1] < math.inf):
-            raise InputError(
-                f"redshifts is {redshifts!r}; give [lens, source], with 0 < lens < source."
-            )
-        if not values and cosmology == "Planck18":
+        """Return the scales, or None if no redshift is known."""
+        z_lens, z_source = _parse_redshifts(redshifts)
+        cosmology = parse_cosmology(cosmology)
+        if z_lens is None and z_source is None:
             return None
-        return _scales(tuple(map(float, values)), str(cosmology))
+        return _scales(z_lens, z_source, json.dumps(cosmology))
+
+    @property
+    def has_masses(self) -> bool:
+        """Say whether both redshifts are known, as any mass needs."""
+        return self.critical_density > 0
 
     def to_dict(self) -> dict[str, Any]:
-        return {"redshifts": list(self.redshifts), "cosmology": self.cosmology}
+        return {"redshifts": list(self.redshifts), "cosmology": copy.deepcopy(self.cosmology)}
 
     def einstein_mass(self, lens: Lens) -> float:
-        """Within the ellipse of area pi thetaE^2, where the mean convergence is 1 if coreless."""
+        """Return the mass within the ellipse of area pi thetaE^2, or NaN if a redshift is unknown.
+
+        The mean convergence there is 1 if the lens has no core.
+        """
+        if not self.has_masses:
+            return math.nan
         core, power = math.sqrt(lens.q) * lens.rcore / lens.thetaE, 3 - lens.slope
         convergence = math.hypot(1, core) ** power - core**power
         return math.pi * lens.thetaE**2 * convergence * self.critical_density
 
     def of(self, lens: Lens) -> dict[str, Any]:
-        """The keys that a result gains."""
-        return self.to_dict() | {
-            "einstein_mass": self.einstein_mass(lens),
-            "einstein_radius_pc": lens.thetaE * self.lens_parsecs,
-            "source_pc_per_arcsec": self.source_parsecs,
-        }
+        """Return the keys that a result gains: those that the known redshifts allow."""
+        keys = self.to_dict()
+        if self.has_masses:
+            keys["einstein_mass"] = self.einstein_mass(lens)
+        if self.lens_parsecs:
+            keys["einstein_radius_pc"] = lens.thetaE * self.lens_parsecs
+        if self.source_parsecs:
+            keys["source_pc_per_arcsec"] = self.source_parsecs
+        return keys
+
+
+def require_masses(scales: Scales | None, need: str, where: str = "") -> Scales:
+    """Return the scales if they have both redshifts. `need` begins the message if not."""
+    if scales is None:
+        raise InputError(f"{need}; give redshifts=[lens, source]{where}.")
+    if not scales.has_masses:
+        raise InputError(
+            f"{need}, of both the lens and the source, and those given are "
+            f"{list(scales.redshifts)}; give an estimate of the unknown one."
+        )
+    return scales
+
+
+def _parse_redshifts(redshifts: Any) -> tuple[float | None, float | None]:
+    values = plain(redshifts)
+    if values == []:
+        return None, None
+    if isinstance(values, list) and len(values) == 2:
+        # A table marks a missing value with NaN.
+        pair = [None if isinstance(z, float) and math.isnan(z) else z for z in values]
+        known = [z for z in pair if z is not None]
+        are_positive = all(type(z) in (int, float) and 0 < z < math.inf for z in known)
+        if are_positive and (len(known) < 2 or known[0] < known[1]):
+            z_lens, z_source = (None if z is None else float(z) for z in pair)
+            return z_lens, z_source
+    raise InputError(
+        f"redshifts is {values!r}; give [lens, source], with 0 < lens < source, and None for one "
+        "that is unknown."
+    )
 
 
 @lru_cache(16)
-def _scales(redshifts: tuple[float, ...], cosmology: str) -> Scales | None:
-    from astropy import constants
-    from astropy.cosmology import realizations
+def _scales(z_lens: float | None, z_source: float | None, cosmology_json: str) -> Scales:
+    from astropy import constants, units
 
-    if cosmology not in realizations.available:
-        raise unknown("cosmology", cosmology, realizations.available)
-    if not redshifts:
-        return None
-    universe = getattr(realizations, cosmology)
-    to_lens, to_source = universe.angular_diameter_distance(redshifts)
-    between = to_source - to_lens * (1 + redshifts[0]) / (1 + redshifts[1])  # all are flat
-    density = constants.c**2 / (4 * math.pi * constants.G) * to_lens * to_source / between
-    cosmic = universe.critical_density(redshifts[0]) * (to_lens * ARCSEC) ** 3
+    cosmology = json.loads(cosmology_json)
+    universe = to_astropy(cosmology)
+    to_lens, to_source = (_parsecs(universe, z) for z in (z_lens, z_source))
+    critical_density = cosmic_density = 0.0
+    if z_lens and z_source:
+        between = _parsecs_between(universe, z_lens, z_source)
+        per_parsec = (constants.c**2 / (4 * math.pi * constants.G)).to_value("solMass / pc")
+        critical_density = per_parsec * to_lens * to_source / between * ARCSEC**2
+        volume = (to_lens * ARCSEC * units.pc) ** 3
+        cosmic_density = (universe.critical_density(z_lens) * volume).to_value("solMass")
     return Scales(
-        float(density.to_value("solMass")) * ARCSEC**2, float(to_lens.to_value("pc")) * ARCSEC,
-        float(to_source.to_value("pc")) * ARCSEC, float(cosmic.to_value("solMass")), redshifts,
-        cosmology,
-    )  # fmt: skip
+        critical_density=float(critical_density),
+        lens_parsecs=to_lens * ARCSEC,
+        source_parsecs=to_source * ARCSEC,
+        cosmic_density=float(cosmic_density),
+        redshifts=(z_lens, z_source),
+        cosmology=cosmology,
+    )
+
+
+def _parsecs(universe: Any, z: float | None) -> float:
+    """Return the angular diameter distance, or 0 for an unknown redshift."""
+    if z is None:
+        return 0.0
+    try:
+        distance = float(universe.angular_diameter_distance(z).to_value("pc"))
+    except (TypeError, ArithmeticError):
+        distance = math.nan
+    if not 0 < distance < math.inf:
+        raise InputError(f"the cosmology gives no distance to redshift {z:g}; check its densities.")
+    return distance
+
+
+def _parsecs_between(universe: Any, z_lens: float, z_source: float) -> float:
+    """Return the angular diameter distance from the lens to the source, for any curvature."""
+    near, far = universe.comoving_distance([z_lens, z_source]).to_value("pc")
+    transverse = far - near
+    if universe.Ok0:
+        radius = universe.hubble_distance.to_value("pc") / math.sqrt(abs(universe.Ok0))
+        sine = math.sinh if universe.Ok0 > 0 else math.sin
+        transverse = radius * sine(transverse / radius)
+    return float(transverse / (1 + z_source))

@@ -18,7 +18,7 @@ import math
 import numpy as np
 
 from ..compiling import compiled, inlined
-from .model import Lens
+from .model import AT_CENTRE, Lens
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(128)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
@@ -47,13 +47,13 @@ def _deflect(
     ratios = (orders + t / 2) / (orders + 2 - t / 2)
     for i in range(len(x)):
         z = complex(x[i], y[i])
-        if x[i] ** 2 + y[i] ** 2 > 9 * core2:
+        if x[i] ** 2 + y[i] ** 2 > max(9 * core2, AT_CENTRE**2):
             shifted = z * cmath.sqrt(1 + e2 * core2 / (z * z))
             m2 = x[i] ** 2 + (y[i] / q) ** 2 + core2
             outer = _series(1 / (shifted + complex(q * x[i], y[i] / q)), e2 * m2, ratios)
             inner = _series(1 / (shifted + z), e2 * core2, ratios)
             alpha[i] = 2 * (m2 ** (1 - t / 2) * outer - core_power * inner).conjugate()
-        elif rcore > 0:
+        elif rcore > AT_CENTRE:
             for k in range(len(nodes)):
                 u = nodes[k] ** 2
                 squeeze = 1 - e2 * u

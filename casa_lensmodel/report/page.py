@@ -15,7 +15,7 @@ _MEANINGS = {
     "q": "axis ratio", "pa": "major axis, east of north", "dra": "centre, east",
     "ddec": "centre, north", "rcore": "core radius", "shear": "external shear",
     "shear_pa": "its angle", "m1": "multipole of order 1", "m3": "multipole of order 3",
-    "m4": "multipole of order 4", "mass": "solar masses", "rt": "truncation radius",
+    "m4": "multipole of order 4", "mass": "mass", "rt": "truncation radius",
     "concentration": "concentration",
 }  # fmt: skip
 _DERIVED = (

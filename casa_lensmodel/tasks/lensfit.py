@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 from ..errors import InputError, Notice
+from ..lens.file import coreless_unless_given
 from ..lens.model import Lens
 from ..products.checkpoint import Checkpoint
 from ..products.lens_file import is_finished
@@ -27,14 +28,21 @@ _SETTINGS = (
 
 
 def run(given: dict[str, Any]) -> dict[str, Any]:
+    # No core unless one is asked for: the paper's adds 0.1 mas to thetaE, many sigma with VLBI.
+    if given["lens"]:
+        given = given | {"lens": coreless_unless_given(given["lens"])}
     with deliveries("lensfit", given) as bands:
         job = bands[0].job
         plan = Plan(job.lens, given["method"], given["posterior"], given["seed"])
-        # No core unless one is asked for: the paper's adds 0.1 mas to thetaE, many sigma with VLBI.
         start = job.lens or Lens(1.0, rcore=0.0, origin=str(job.observation.origin))
         space = ParameterSpace(
             start, given["fixed"], given["priors"], job.given_lens, given["free"]
         )
+        if start.rcore and "rcore" not in (*space.keys, *space.fixed_keys):
+            log.warning(
+                "The fit keeps the start's core of %g arcsec; fixed={'rcore': 0} removes it.",
+                start.rcore,
+            )
         if job.options.regularization == "magnitude" and job.options.stride == 1:
             raise InputError(
                 "a magnitude prior with a vertex for every pixel does not tie the images together, "

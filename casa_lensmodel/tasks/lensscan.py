@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 from ..errors import InputError
+from ..lens.physical import require_masses
 from ..products.checkpoint import Checkpoint
 from ..scan.clumps import scan_potential
 from ..scan.family import Family
@@ -32,8 +33,7 @@ def _scan(job: Job, mode: str) -> dict[str, Any]:
     given = job.given
     if job.lens is None:
         raise InputError("lens is empty; give the result of lensfit, or its .lens.json file.")
-    if not (scales := job.scales):
-        raise InputError("masses need redshifts; give redshifts=[lens, source].")
+    scales = require_masses(job.scales, "masses need redshifts")
     rt, spacing = (given[key] and positive(given[key], key, "arcsec") for key in ("rt", "spacing"))
     if mode == "potential" and any(given[key] for key in ("free", "fixed", "priors")):
         raise InputError("mode='potential' holds the lens; give free, fixed and priors to lensfit.")

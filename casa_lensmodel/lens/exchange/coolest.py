@@ -11,9 +11,11 @@ from ...errors import InputError, Notice
 from ...sky import Direction
 from ...units import to_number
 from ...version import __version__
+from ..cosmology import DEFAULT_COSMOLOGY, to_astropy
 from ..keys import wrapped
 from ..model import Lens
-from .lenstronomy import shear_centre
+from ..physical import Scales
+from .losses import refuse_other_parameters, shear_centre
 
 _ISOTHERMAL = {"theta_E": "thetaE", "q": "q", "phi": "pa", "center_x": "dra", "center_y": "ddec"}
 _PROFILES = {
@@ -24,8 +26,9 @@ _PROFILES = {
 _NOWHERE = {"ra": "00h00m00s", "dec": "+00d00m00s"}  # the standard's default
 
 
-def to_coolest(lens: Lens, errors: Mapping[str, Any], redshift: float | None) -> dict[str, Any]:
+def to_coolest(lens: Lens, errors: Mapping[str, Any]) -> dict[str, Any]:
     """The power laws and the shear; the standard has no multipoles, nor our subhaloes' forms."""
+    redshift = lens.scales.redshifts[0] if lens.scales else None
 
     def parameter(key: str) -> dict[str, Any]:
         value = -lens.get(key) if key.endswith("dra") else -wrapped(key, -lens.get(key))
@@ -58,7 +61,7 @@ def to_coolest(lens: Lens, errors: Mapping[str, Any], redshift: float | None) ->
         "fits_file": {"path": None},
     }
     no_pixels |= {"num_pix_x": 0, "num_pix_y": 0}
-    return {
+    template = {
         "standard": "COOLEST", "mode": "MAP", "meta": meta, "coordinates_origin": dict(place),
         "lensing_entities": [
             entity("Galaxy", "lens", "PEMD") | {"light_model": []},
@@ -71,6 +74,18 @@ def to_coolest(lens: Lens, errors: Mapping[str, Any], redshift: float | None) ->
         "observation": {"pixels": no_pixels, "noise": {"type": None}},
         "instrument": {"pixel_size": 1.0, "psf": {"type": None}},  # with no image, any size will do
     }  # fmt: skip
+    if lens.scales and (cosmology := coolest_cosmology(lens.scales)):
+        template["cosmology"] = cosmology
+    return template
+
+
+def coolest_cosmology(scales: Scales) -> dict[str, Any] | None:
+    """Return the standard's cosmology, which is a FlatLambdaCDM; None for any other kind."""
+    universe = to_astropy(scales.cosmology)
+    if type(universe).__name__ != "FlatLambdaCDM":
+        return None
+    hubble, matter = float(universe.H0.value), float(universe.Om0)
+    return {"H0": hubble, "Om0": matter, "astropy_name": "FlatLambdaCDM"}
 
 
 def from_coolest(template: Mapping[str, Any]) -> tuple[dict[str, Any], list[Notice]]:
@@ -93,6 +108,9 @@ def _read(template: Mapping[str, Any]) -> tuple[dict[str, Any], list[Notice]]:
             f"the COOLEST template has the mass profiles {kinds}; give one or more PEMD or SIE, "
             "and at most one ExternalShear."
         )
+    for each in profiles:
+        given = {key: x["point_estimate"]["value"] for key, x in each["parameters"].items()}
+        refuse_other_parameters(each["type"], given, _PROFILES[each["type"]])
     parts: list[dict[str, Any]] = [
         {
             ours: to_number(each["parameters"][key]["point_estimate"]["value"], f"COOLEST's {key}")
@@ -108,4 +126,45 @@ def _read(template: Mapping[str, Any]) -> tuple[dict[str, Any], list[Notice]]:
     notices = [shear_centre(shift)] if shift and not ours else []
     if frame or re.search("[1-9]", place["ra"] + place["dec"]):
         values["origin"] = f"{frame or 'J2000'} {place['ra']} {place['dec']}"
-    return values, notices
+    return values | _physical_keys(template, notices), notices
+
+
+def _physical_keys(template: Mapping[str, Any], notices: list[Notice]) -> dict[str, Any]:
+    """Return our `redshifts` and `cosmology`, for a template that has one lens plane."""
+    galaxies, shears, sources = set(), set(), set()
+    for entity in template["lensing_entities"]:
+        kinds = {profile["type"] for profile in entity["mass_model"]}
+        if not entity.get("redshift"):
+            continue
+        redshift = to_number(entity["redshift"], "COOLEST's redshift")
+        if not kinds:
+            sources.add(redshift)
+        elif kinds == {"ExternalShear"}:
+            shears.add(redshift)
+        else:
+            galaxies.add(redshift)
+    if len(galaxies) > 1:
+        raise InputError(
+            f"the COOLEST template has galaxies at the redshifts {sorted(galaxies)}, and all of "
+            "our mass is in one plane; give a model of a single plane."
+        )
+    if not galaxies:
+        return {}
+    (z_lens,) = galaxies
+    if shears - galaxies:
+        message = (
+            f"The import ignores the redshift of the template's shear, {shears.pop():g}, and takes "
+            f"it as acting in the plane of the lens, at {z_lens:g}."
+        )
+        notices.append(Notice("import_ignored", message))
+    behind = [z for z in sources if z > z_lens]
+    z_source = behind[0] if len(behind) == 1 else None
+    return {"redshifts": [z_lens, z_source], "cosmology": _cosmology(template)}
+
+
+def _cosmology(template: Mapping[str, Any]) -> Any:
+    if not (cosmology := template.get("cosmology")):
+        return DEFAULT_COSMOLOGY
+    if (name := cosmology.get("astropy_name", "FlatLambdaCDM")) != "FlatLambdaCDM":
+        raise InputError(f"the COOLEST template's cosmology is a {name}; give a FlatLambdaCDM.")
+    return {"H0": cosmology["H0"], "Om0": cosmology["Om0"]}

@@ -11,7 +11,7 @@ from scipy import optimize
 from ...errors import InputError
 from ..model import Subhalo
 from ..nfw import scale_radius
-from ..physical import Scales
+from ..physical import Scales, require_masses
 
 HALO_NAMES = {"pjaffe": "PJAFFE", "nfw": "NFW", "point": "POINT_MASS"}
 _NO_CORE = 1e-8  # arcsec; the least that lenstronomy takes
@@ -36,17 +36,14 @@ def from_keywords(
     name: str, number: Callable[[str], float], scales: Scales | None
 ) -> dict[str, Any]:
     """The inverse; `number` reads a keyword."""
-    if scales is None:
-        raise InputError(
-            f"the mass of {name} needs 'redshifts': [lens, source] beside kwargs_lens."
-        )
+    scales = require_masses(scales, f"the mass of {name} needs redshifts", " beside kwargs_lens")
     unit = math.pi * scales.critical_density
     if name == "POINT_MASS":
         return {"profile": "point", "mass": unit * number("theta_E") ** 2}
     if (rs := number("Rs")) <= 0 or (name == "PJAFFE" and number("Ra") > 1e-3 * rs):
         raise InputError(f"give {name} a positive Rs, and no core.")
     if name == "PJAFFE":
-        mass = 2 * unit * number("sigma0") * number("Ra") * rs
+        mass = 2 * unit * number("sigma0") * max(number("Ra"), _NO_CORE) * rs
         return {"profile": "pjaffe", "mass": mass, "rt": rs}
     mass = unit * number("alpha_Rs") * rs / _WITHIN_RS
     contrast = 3 * mass / (800 * math.pi * scales.cosmic_density * rs**3)

@@ -8,16 +8,37 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from ...errors import InputError, Notice
-from ...units import to_number
+from ...errors import InputError, Notice, customary_spelling
+from ...units import positive, to_number
+from ..cosmology import DEFAULT_COSMOLOGY
 from ..keys import MULTIPOLES
 from ..model import Lens
 from ..physical import Scales
 from .halos import HALO_NAMES, from_keywords, to_keywords
+from .lenstronomy_settings import ignored_settings, physical_keys, with_model_settings
+from .losses import core_dropped, multipole_radius, refuse_other_parameters, shear_centre
 
 _POWER_LAWS = ("EPL", "EPL_NUMBA", "PEMD", "SIE", "SIS")
 _SHEARS = ("SHEAR", "SHEAR_GAMMA_PSI")
-_KNOWN = (*_POWER_LAWS, *_SHEARS, "MULTIPOLE", *HALO_NAMES.values())
+_CENTRE = ("center_x", "center_y")
+_PARAMETERS = {
+    "EPL": ("theta_E", "gamma", "e1", "e2", *_CENTRE),
+    "EPL_NUMBA": ("theta_E", "gamma", "e1", "e2", *_CENTRE),
+    "PEMD": ("theta_E", "gamma", "e1", "e2", *_CENTRE),
+    "SIE": ("theta_E", "e1", "e2", *_CENTRE),
+    "SIS": ("theta_E", *_CENTRE),
+    "SHEAR": ("gamma1", "gamma2", "ra_0", "dec_0"),
+    "SHEAR_GAMMA_PSI": ("gamma_ext", "psi_ext", "ra_0", "dec_0"),
+    "MULTIPOLE": ("m", "a_m", "phi_m", "r_E", *_CENTRE),
+    "PJAFFE": ("sigma0", "Ra", "Rs", *_CENTRE),
+    "NFW": ("Rs", "alpha_Rs", *_CENTRE),
+    "POINT_MASS": ("theta_E", *_CENTRE),
+}
+_KNOWN = tuple(_PARAMETERS)
+_UNITS = {"phi_m": "rad", "psi_ext": "rad"} | dict.fromkeys(
+    ("theta_E", "a_m", "r_E", "Ra", "Rs", "alpha_Rs", "ra_0", "dec_0", *_CENTRE), "arcsec"
+)
+_NEGLIGIBLE_CORE = 1e-6  # arcsec
 _EASTWARD = {"east": 1.0, "west": -1.0}
 
 
@@ -40,7 +61,7 @@ def to_lenstronomy(lens: Lens) -> dict[str, Any]:
         parts.append((HALO_NAMES[halo.profile], keywords))
     model: dict[str, Any] = {"lens_model_list": [name for name, _ in parts]}
     model |= {"kwargs_lens": [keywords for _, keywords in parts], "x_axis": "east"}
-    model |= lens.scales.to_dict() if lens.subhalos and lens.scales else {}
+    model |= lens.scales.to_dict() if lens.scales else {}
     return model | ({"origin": lens.origin} if lens.origin else {})
 
 
@@ -50,7 +71,8 @@ def _centre(x: float, y: float) -> dict[str, float]:
 
 def from_lenstronomy(model: Mapping[str, Any]) -> tuple[dict[str, Any], list[Notice]]:
     """Our lens keys. The first power law is the main one."""
-    names, keywords = model.get("lens_model_list", ()), model["kwargs_lens"]
+    model = with_model_settings(model)
+    names, keywords = model.get("lens_model_list", ()), model.get("kwargs_lens", ())
     listed = isinstance(names, list | tuple) and isinstance(keywords, list | tuple)
     if not (
         listed and len(names) == len(keywords) and all(isinstance(k, Mapping) for k in keywords)
@@ -64,12 +86,15 @@ def from_lenstronomy(model: Mapping[str, Any]) -> tuple[dict[str, Any], list[Not
             f"lens_model_list is {list(names)}; give a power law, at most one shear, and nothing "
             f"but {', '.join(_KNOWN)}."
         )
-    if model.get("x_axis", "east") not in list(_EASTWARD):
-        raise InputError(f"x_axis is {model['x_axis']!r}; give 'east' or 'west'.")
-    eastward = _EASTWARD[model.get("x_axis", "east")]
+    for name, parameters in zip(names, keywords, strict=True):
+        refuse_other_parameters(name, parameters, _PARAMETERS[name])
+    x_axis = customary_spelling(model.get("x_axis", "east"), _EASTWARD)
+    if x_axis not in list(_EASTWARD):
+        raise InputError(f"x_axis is {x_axis!r}; give 'east' or 'west'.")
+    eastward, notices = _EASTWARD[x_axis], ignored_settings(model)
 
     def number(k: int, key: str, default: float | None = None) -> float:
-        return to_number(keywords[k].get(key, default), f"{key} of {names[k]}")
+        return to_number(keywords[k].get(key, default), f"{key} of {names[k]}", _UNITS.get(key, ""))
 
     def angle(twice: complex) -> float:
         return eastward * (90 - math.degrees(cmath.phase(twice)) / 2) % 180 if twice else 0.0
@@ -85,8 +110,10 @@ def from_lenstronomy(model: Mapping[str, Any]) -> tuple[dict[str, Any], list[Not
         }  # fmt: skip
 
     galaxies, halos = list(map(power_law, masses)), []
-    physical = {key: model[key] for key in ("redshifts", "cosmology") if key in model}
-    scales = Scales.parse(model.get("redshifts", ()), model.get("cosmology", "Planck18"))
+    physical = physical_keys(model)
+    scales = Scales.parse(
+        physical.get("redshifts", ()), physical.get("cosmology", DEFAULT_COSMOLOGY)
+    )
     for k, name in enumerate(names):
         if name == "MULTIPOLE":
             key = f"m{number(k, 'm'):g}"
@@ -97,10 +124,16 @@ def from_lenstronomy(model: Mapping[str, Any]) -> tuple[dict[str, Any], list[Not
                 )
             pa = eastward * (90 - math.degrees(number(k, "phi_m")))
             host |= {key: number(k, "a_m"), f"{key}_pa": pa}
+            # The potential of order 1 holds log(r / r_E), so r_E adds a constant deflection.
+            if key == "m1" and (radius := number(k, "r_E", 1.0)) != 1:
+                radius = positive(radius, "r_E of MULTIPOLE")
+                notices.append(multipole_radius(radius, abs(host[key] * math.log(radius)) / 2))
         elif name in HALO_NAMES.values():
             halos.append(place(k) | from_keywords(name, partial(number, k), scales))
+            if name == "PJAFFE" and number(k, "Ra") > _NEGLIGIBLE_CORE:
+                notices.append(core_dropped(number(k, "Ra")))
     values: dict[str, Any] = galaxies[0] | {"galaxies": galaxies[1:], "subhalos": halos} | physical
-    values["origin"], notices = model.get("origin", ""), []
+    values["origin"] = model.get("origin", "")
     x, y = eastward * values["dra"], values["ddec"]
     for k in shears:
         if names[k] == "SHEAR":
@@ -119,11 +152,3 @@ def from_lenstronomy(model: Mapping[str, Any]) -> tuple[dict[str, Any], list[Not
         )
         notices.append(Notice("axis_assumed", message))
     return values, notices
-
-
-def shear_centre(shift: float) -> Notice:
-    message = (
-        "The other program centres the shear elsewhere than on the lens. The images are the same, "
-        f"but its source plane is shifted from ours by {shift:.2g} arcsec."
-    )
-    return Notice("shear_centre", message)
