@@ -14,11 +14,25 @@ from ..sky import Direction
 from ..units import ARCSEC
 from .startup import tools
 
+_NEAR_POLE = math.radians(89.9)
+_ASIDE_ARCSEC = 1000.0
+
 
 def converted(direction: Direction, frame: str) -> Direction:
     """The same point of the sky in another frame."""
     if direction.frame == frame:
         return direction
+    found = _measured(direction, frame)
+    if max(abs(direction.latitude), abs(found.latitude)) < _NEAR_POLE:
+        return found
+    # CASA takes a latitude from its sine, which near a pole is out by 3 mas or more. The middle of
+    # two points to either side is not.
+    sides = (direction.shifted(east, 0.0) for east in (-_ASIDE_ARCSEC, _ASIDE_ARCSEC))
+    middle = np.sum([_measured(side, frame).basis[2] for side in sides], axis=0)
+    return Direction.along(frame, middle)
+
+
+def _measured(direction: Direction, frame: str) -> Direction:
     measures = tools().measures()
     angles = (
         {"value": value, "unit": "rad"} for value in (direction.longitude, direction.latitude)

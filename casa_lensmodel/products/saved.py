@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
+from scipy import ndimage
 
 from ..casa.images import SkyImage, stokes_means
 from ..errors import InputError
@@ -16,16 +17,31 @@ from ..report.run import MOMENTS, SCAN_IMAGES, Map, Run
 from ..sky import Direction
 
 _IMAGES = ("dirty", "residual", "model", "source", "source.sigma")
+_LEAST_TURN = 0.01  # radians; a smaller one does not show in a figure
 
 
 def _map(image: SkyImage) -> Map:
     """A mask of the user's may run either way along each axis, or have them exchanged."""
     middle = image.corner + (np.array(image.pixels.shape) - 1) / 2 @ image.axes
     pixels, axes = image.pixels, image.axes
+    if np.abs(axes[0]).min() > _LEAST_TURN * np.abs(axes[0]).max():
+        return _upright(image, middle)
     if abs(axes[0, 1]) > abs(axes[0, 0]):
         pixels, axes = pixels.T, axes[::-1]
     pixels = np.flip(pixels, tuple(k for k in (0, 1) if axes[k, k] < 0))
     return Map(pixels, middle, np.linalg.norm(axes, axis=1))
+
+
+def _upright(image: SkyImage, middle: np.ndarray) -> Map:
+    """Resample an image whose north is not the lens's, as near a celestial pole."""
+    upright = Map(image.pixels, middle, np.linalg.norm(image.axes, axis=1))
+    points = np.stack(np.meshgrid(*upright.axes, indexing="ij"), axis=-1)
+    indices = np.moveaxis((points - image.corner) @ np.linalg.inv(image.axes), -1, 0)
+    blank = np.nan if np.isnan(image.pixels).any() else 0.0
+    pixels = ndimage.map_coordinates(
+        image.pixels, indices, order=0, mode="grid-constant", cval=blank
+    )
+    return replace(upright, pixels=pixels)
 
 
 def read_scan(stem: Path, mode: str) -> Run:
