@@ -6,6 +6,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from .errors import choose
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -19,8 +21,9 @@ def draw(imagename: str | os.PathLike[str], figure: str = "summary") -> Figure:
     there are also "gains", "cube" and "polarisation".
     """
     from .products.saved import read_run, read_scan
-    from .report.figures import SCAN_OF, make_figure
+    from .report.figures import FIGURES, SCAN_OF, make_figure
 
+    figure = choose("figure", figure, FIGURES)
     stem = Path(os.fspath(imagename).removesuffix(".lens.json")).expanduser().absolute()
     run = read_scan(stem, SCAN_OF[figure]) if figure in SCAN_OF else read_run(stem)
     return make_figure(run, figure)

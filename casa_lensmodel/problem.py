@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import InputError, Notice, unknown
+from .errors import InputError, Notice, customary_spelling, unknown
 from .fourier.backends import choose_gridder
 from .fourier.compress import BATCH_SIZE, Chunk, Sums, compress
 from .fourier.grid import Grid
@@ -24,6 +24,7 @@ from .lens.file import LensLike, read_lens
 from .lens.model import Lens
 from .options import Options, parse_strength
 from .parallel.crew import hire
+from .plain import plain
 from .resources import blas_threads
 from .source.unlensed import parse_components
 from .units import to_array, to_number
@@ -56,9 +57,13 @@ class LensProblem:
         from .casa.directions import moved
         from .casa.observation import SELECTION_KEYS, Observation
         from .casa.scene import GRID_KEYS, Scene
+        from .casa.selection import spell_selections
         from .casa.treatment import Treatment
         from .prepare.layout import GridRequest
 
+        options = spell_selections(plain(options), vis := plain(vis))
+        if options.get("pbcor", False) not in (True, False):
+            raise InputError(f"pbcor is {options['pbcor']!r}; give True or False.")
         solving, selection, grid, where = _sorted(
             options, _OPTION_KEYS, SELECTION_KEYS, GRID_KEYS, ["cluster", "unlensed", "pbcor"]
         )
@@ -66,7 +71,8 @@ class LensProblem:
         observation = Observation(vis, selection)
         seen = Treatment(pbcor=bool(where.get("pbcor")))
         observation = observation.treated([seen] * len(observation.sets))
-        observation.crew = hire(str(where.get("cluster", "")), settings.nthreads)
+        cluster = customary_spelling(str(where.get("cluster", "")), ["local"])
+        observation.crew = hire(cluster, settings.nthreads)
         with closing(observation.crew):
             scene = Scene.load(observation, os.fspath(mask or ""), request, settings)
             scene = scene.with_components(parse_components(where.get("unlensed", [])) or [])
@@ -86,11 +92,12 @@ class LensProblem:
         """
         settings = Options(**_sorted(options, _OPTION_KEYS)[0])
         marked, cell_arcsec = np.asarray(mask) > 0.5, to_number(cell, "cell", "arcsec")
-        if marked.ndim != 2 or cell_arcsec <= 0 or np.size(center) != 2:
+        centre = to_array(center, "center", "arcsec")
+        if marked.ndim != 2 or cell_arcsec <= 0 or centre.shape != (2,):
             raise InputError("give mask as a 2-D array, a positive cell, and center as a pair.")
         Layout.choose(marked, settings)
         nx, ny = marked.shape
-        east, north = (to_number(value, "center", "arcsec") / cell_arcsec for value in center)
+        east, north = (to_number(value, "center", "arcsec") / cell_arcsec for value in centre)
         grid = Grid((nx, ny), cell_arcsec, (nx // 2 - east, ny // 2 - north))
         gridder = choose_gridder(settings.nufft, settings.nthreads)
         data = compress(_chunks(uv, vis, sigma), grid, gridder)

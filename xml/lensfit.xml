@@ -14,7 +14,8 @@
       <param name="vis" type="any">
         <shortdescription>Measurement Set, or a list of them</shortdescription>
         <description>
-          With a list, each selection is one string for all, or a list with one for each.
+          With a list, each selection is one string for all, or a list with one for each. Any other
+          list of numbers, as spw=[0, 1] for one set, selects them all.
         </description>
         <any type="variant" limittypes="string stringVec"/>
         <value type="string"></value>
@@ -28,7 +29,8 @@
         <description>
           The keys are thetaE (or kappa0), slope, q, pa, dra, ddec, rcore, shear, shear_pa and
           origin; m1, m3 and m4 with m1_pa and so on; and the lists galaxies and subhalos. Sizes are
-          in arcsec, dra runs east, and angles are in degrees east of north.
+          in arcsec, dra runs east, and angles are in degrees east of north. A start, or a galaxy of
+          it, that names no rcore has no core.
         </description>
         <any type="variant" limittypes="string record"/>
         <value type="string"></value>
@@ -91,17 +93,17 @@
         <description>
           They must overlap on the sky. Offsets count from the phase centre of the first.
         </description>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="spw" type="any">
         <shortdescription>Spectral windows and channels, as '0:5~60,2'</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="antenna" type="any">
         <shortdescription>Antennas or baselines, as 'JB&amp;*' or '!EF'</shortdescription>
-        <any type="variant" limittypes="string stringVec"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="timerange" type="any">
@@ -116,7 +118,7 @@
       </param>
       <param name="scan" type="any">
         <shortdescription>Scans, as '1~5'</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="intent" type="any">
@@ -126,7 +128,7 @@
       </param>
       <param name="observation" type="any">
         <shortdescription>Observation numbers</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="datacolumn" type="string">
@@ -392,11 +394,17 @@
       </param>
       <param name="redshifts" type="doubleVec">
         <shortdescription>[lens, source], for masses and lengths in parsecs</shortdescription>
+        <description>One may be None, for unknown; the result then lacks what needs it.</description>
         <value></value>
       </param>
-      <param name="cosmology" type="string">
-        <shortdescription>Name of one of astropy's cosmologies</shortdescription>
-        <value>Planck18</value>
+      <param name="cosmology" type="any">
+        <shortdescription>Name of one of astropy's cosmologies, or its parameters</shortdescription>
+        <description>
+          As {'H0': 70, 'Om0': 0.3}, which is flat unless it has Ode0. From Python, also an astropy
+          cosmology.
+        </description>
+        <any type="variant" limittypes="string record"/>
+        <value type="string">Planck18</value>
       </param>
       <param name="report" type="bool">
         <shortdescription>Write the summary figure and the page, .png and .html</shortdescription>

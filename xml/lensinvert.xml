@@ -10,13 +10,15 @@
 
       Returns a dict: lens, strength, logevidence, logevidence_error, chi2, ndata, nvis, nsource,
       lensed_flux, source_flux (Jy), magnification, residual_rms_in, residual_rms_out,
-      residual_peak (in sigma), backends, timings, warnings and products.
+      residual_peak (in sigma), noise_inflation (the factor by which correlated channels raise the
+      variance of an image over what the weights imply), backends, timings, warnings and products.
     </description>
     <input>
       <param name="vis" type="any">
         <shortdescription>Measurement Set, or a list of them</shortdescription>
         <description>
-          With a list, each selection is one string for all, or a list with one for each.
+          With a list, each selection is one string for all, or a list with one for each. Any other
+          list of numbers, as spw=[0, 1] for one set, selects them all.
         </description>
         <any type="variant" limittypes="string stringVec"/>
         <value type="string"></value>
@@ -40,17 +42,17 @@
         <description>
           They must overlap on the sky. Offsets count from the phase centre of the first.
         </description>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="spw" type="any">
         <shortdescription>Spectral windows and channels, as '0:5~60,2'</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="antenna" type="any">
         <shortdescription>Antennas or baselines, as 'JB&amp;*' or '!EF'</shortdescription>
-        <any type="variant" limittypes="string stringVec"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="timerange" type="any">
@@ -65,7 +67,7 @@
       </param>
       <param name="scan" type="any">
         <shortdescription>Scans, as '1~5'</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="intent" type="any">
@@ -75,7 +77,7 @@
       </param>
       <param name="observation" type="any">
         <shortdescription>Observation numbers</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="datacolumn" type="string">
@@ -341,11 +343,17 @@
       </param>
       <param name="redshifts" type="doubleVec">
         <shortdescription>[lens, source], for masses and lengths in parsecs</shortdescription>
+        <description>One may be None, for unknown; the result then lacks what needs it.</description>
         <value></value>
       </param>
-      <param name="cosmology" type="string">
-        <shortdescription>Name of one of astropy's cosmologies</shortdescription>
-        <value>Planck18</value>
+      <param name="cosmology" type="any">
+        <shortdescription>Name of one of astropy's cosmologies, or its parameters</shortdescription>
+        <description>
+          As {'H0': 70, 'Om0': 0.3}, which is flat unless it has Ode0. From Python, also an astropy
+          cosmology.
+        </description>
+        <any type="variant" limittypes="string record"/>
+        <value type="string">Planck18</value>
       </param>
       <param name="report" type="bool">
         <shortdescription>Write the summary figure and the page, .png and .html</shortdescription>

@@ -14,7 +14,8 @@
       <param name="vis" type="any">
         <shortdescription>Measurement Set, or a list of them</shortdescription>
         <description>
-          With a list, each selection is one string for all, or a list with one for each.
+          With a list, each selection is one string for all, or a list with one for each. Any other
+          list of numbers, as spw=[0, 1] for one set, selects them all.
         </description>
         <any type="variant" limittypes="string stringVec"/>
         <value type="string"></value>
@@ -32,17 +33,17 @@
         <description>
           They must overlap on the sky. Offsets count from the phase centre of the first.
         </description>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="spw" type="any">
         <shortdescription>Spectral windows and channels, as '0:5~60,2'</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="antenna" type="any">
         <shortdescription>Antennas or baselines, as 'JB&amp;*' or '!EF'</shortdescription>
-        <any type="variant" limittypes="string stringVec"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="timerange" type="any">
@@ -57,7 +58,7 @@
       </param>
       <param name="scan" type="any">
         <shortdescription>Scans, as '1~5'</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="intent" type="any">
@@ -67,7 +68,7 @@
       </param>
       <param name="observation" type="any">
         <shortdescription>Observation numbers</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="datacolumn" type="string">

@@ -10,30 +10,32 @@
       there is no CORRECTED_DATA. Flag interference first, with lensflag.
 
       Returns a dict: median_sigma (Jy), ratio (of the measured sigma to that of the old weights),
-      by_antenna (median sigma), pooled, columns, warnings and products.
+      by_antenna (median sigma), pooled, columns, noise_inflation (the factor by which correlated
+      channels raise the variance of an image over what the weights imply), warnings and products.
     </description>
     <input>
       <param name="vis" type="any">
         <shortdescription>Measurement Set, or a list of them</shortdescription>
         <description>
-          With a list, each selection is one string for all, or a list with one for each.
+          With a list, each selection is one string for all, or a list with one for each. Any other
+          list of numbers, as spw=[0, 1] for one set, selects them all.
         </description>
         <any type="variant" limittypes="string stringVec"/>
         <value type="string"></value>
       </param>
       <param name="field" type="any">
         <shortdescription>Fields, by name or number; '' for all</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="spw" type="any">
         <shortdescription>Spectral windows and channels, as '0:5~60,2'</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="antenna" type="any">
         <shortdescription>Antennas or baselines, as 'JB&amp;*' or '!EF'</shortdescription>
-        <any type="variant" limittypes="string stringVec"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="timerange" type="any">
@@ -48,7 +50,7 @@
       </param>
       <param name="scan" type="any">
         <shortdescription>Scans, as '1~5'</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="intent" type="any">
@@ -58,7 +60,7 @@
       </param>
       <param name="observation" type="any">
         <shortdescription>Observation numbers</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="datacolumn" type="string">

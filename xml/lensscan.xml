@@ -9,13 +9,15 @@
       imagename.potential.*, so a scan may share the imagename, and the mask, of a fit.
 
       Returns a dict: candidates (best first, each with dra, ddec, mass, delta_logevidence and
-      significant), threshold, lens, timings, warnings and products.
+      significant), threshold, lens, noise_inflation (as for lensinvert), timings, warnings and
+      products.
     </description>
     <input>
       <param name="vis" type="any">
         <shortdescription>Measurement Set, or a list of them</shortdescription>
         <description>
-          With a list, each selection is one string for all, or a list with one for each.
+          With a list, each selection is one string for all, or a list with one for each. Any other
+          list of numbers, as spw=[0, 1] for one set, selects them all.
         </description>
         <any type="variant" limittypes="string stringVec"/>
         <value type="string"></value>
@@ -33,9 +35,14 @@
         <shortdescription>[lens, source]; [] for those of the result given as lens</shortdescription>
         <value></value>
       </param>
-      <param name="cosmology" type="string">
-        <shortdescription>Name of one of astropy's cosmologies</shortdescription>
-        <value>Planck18</value>
+      <param name="cosmology" type="any">
+        <shortdescription>Name of one of astropy's cosmologies, or its parameters</shortdescription>
+        <description>
+          As {'H0': 70, 'Om0': 0.3}, which is flat unless it has Ode0. From Python, also an astropy
+          cosmology.
+        </description>
+        <any type="variant" limittypes="string record"/>
+        <value type="string">Planck18</value>
       </param>
       <param name="mode" type="string">
         <shortdescription>Try a subhalo at each place, or correct the potential freely</shortdescription>
@@ -99,17 +106,17 @@
         <description>
           They must overlap on the sky. Offsets count from the phase centre of the first.
         </description>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="spw" type="any">
         <shortdescription>Spectral windows and channels, as '0:5~60,2'</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="antenna" type="any">
         <shortdescription>Antennas or baselines, as 'JB&amp;*' or '!EF'</shortdescription>
-        <any type="variant" limittypes="string stringVec"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="timerange" type="any">
@@ -124,7 +131,7 @@
       </param>
       <param name="scan" type="any">
         <shortdescription>Scans, as '1~5'</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="intent" type="any">
@@ -134,7 +141,7 @@
       </param>
       <param name="observation" type="any">
         <shortdescription>Observation numbers</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="datacolumn" type="string">

@@ -45,17 +45,17 @@
         <description>
           They must overlap on the sky. Offsets count from the phase centre of the first.
         </description>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="spw" type="any">
         <shortdescription>Spectral windows and channels, as '0:5~60,2'</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="antenna" type="any">
         <shortdescription>Antennas or baselines, as 'JB&amp;*' or '!EF'</shortdescription>
-        <any type="variant" limittypes="string stringVec"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="timerange" type="any">
@@ -70,7 +70,7 @@
       </param>
       <param name="scan" type="any">
         <shortdescription>Scans, as '1~5'</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="intent" type="any">
@@ -80,7 +80,7 @@
       </param>
       <param name="observation" type="any">
         <shortdescription>Observation numbers</shortdescription>
-        <any type="variant" limittypes="string stringVec int"/>
+        <any type="variant" limittypes="string stringVec int intVec"/>
         <value type="string"></value>
       </param>
       <param name="datacolumn" type="string">
@@ -149,9 +149,14 @@
         <shortdescription>[lens, source], for the masses of subhaloes</shortdescription>
         <value></value>
       </param>
-      <param name="cosmology" type="string">
-        <shortdescription>Name of one of astropy's cosmologies</shortdescription>
-        <value>Planck18</value>
+      <param name="cosmology" type="any">
+        <shortdescription>Name of one of astropy's cosmologies, or its parameters</shortdescription>
+        <description>
+          As {'H0': 70, 'Om0': 0.3}, which is flat unless it has Ode0. From Python, also an astropy
+          cosmology.
+        </description>
+        <any type="variant" limittypes="string record"/>
+        <value type="string">Planck18</value>
       </param>
       <param name="nthreads" type="int">
         <shortdescription>Cores to use; 0 for all</shortdescription>

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -12,9 +14,19 @@ from ..bundled import bundled
 from ..errors import InputError
 from ..sky import Direction
 from ..text import read_text
+from ..units import positive
 from .startup import tasks, tools
 
 _MILLIMETRE = ("ALMA", "ALMASD", "ACA", "SMA", "CARMA", "NOEMA", "IRAM_PDB", "IRAM PDB")
+_HEADER_KEYS = (
+    "observatory",
+    "coordsys",
+    "frequency",
+    "bandwidth",
+    "nchan",
+    "duration",
+    "integration",
+)
 
 
 @dataclass(frozen=True)
@@ -29,10 +41,13 @@ class Array:
     @classmethod
     def read(cls, name: str) -> Array:
         """A path, the name of a file in data/, or that of one of CASA's."""
-        path, rows, header = _find(name), [], {}
+        path, rows = _find(name), []
+        header: dict[str, str] = {}
         for number, line in enumerate(read_text(path).splitlines(), 1):
             if found := re.fullmatch(r"\s*#\s*(\w+)\s*=\s*(.*?)\s*", line):
-                header[found[1].lower()] = found[2]
+                key, value = found[1].lower(), found[2]
+                if header.setdefault(key, value) != value and key in _HEADER_KEYS:
+                    raise InputError(f"line {number} of {path} sets {key} again; keep one.")
             elif words := line.split("#")[0].split():
                 try:
                     x, y, z, diameter = map(float, words[:4])
@@ -42,18 +57,16 @@ class Array:
                     raise InputError(
                         f"cannot read line {number} of {path}; give x, y, z and diameter."
                     )
-                rows.append(((x, y, z), diameter, words[4:]))
+                rows.append(((x, y, z), diameter, words[4:], number))
         system = header.get("coordsys", "")[:3].upper()
         if len(rows) < 2 or system not in ("XYZ", "LOC", "UTM"):
             raise InputError(
                 f"{path} is not an array; give two antennas or more, and a line '# coordsys=XYZ', "
                 "or LOC or UTM."
             )
-        places, diameters, extras = zip(*rows, strict=True)
+        places, diameters, extras, lines = zip(*rows, strict=True)
         observatory = header.get("observatory", path.stem)
         names = [words[0] if words else f"A{k:02d}" for k, words in enumerate(extras)]
-        sefds = [words[1] if len(words) > 1 else "" for words in extras]
-        numeric = all(re.fullmatch(r"\d+\.?\d*", each) and float(each) > 0 for each in sefds)
         usual = {"frequency": "230GHz", "bandwidth": "2GHz"}
         usual = (
             usual
@@ -63,16 +76,39 @@ class Array:
         usual |= {"nchan": "1", "duration": "2h", "integration": "60s"}
         return cls(
             observatory, _geocentric(np.array(places), system, observatory, path),
-            np.array(diameters), names, np.array(sefds, float) if numeric else None,
+            np.array(diameters), names, _sefds(extras, lines, path),
             {key: header.get(key, value) for key, value in usual.items()},
         )  # fmt: skip
+
+
+def _sefds(extras: Sequence[list[str]], lines: Sequence[int], path: Path) -> np.ndarray | None:
+    """Return the SEFDs in Jy, from the words after each diameter; None if no line has one.
+
+    Some of CASA's files have a second name in that column. Once any line has a number after its
+    name, every line must have an SEFD.
+    """
+    if not any(re.match(r"[-+]?\.?\d", word) for words in extras for word in words[1:]):
+        return None
+    sefds = []
+    for words, line in zip(extras, lines, strict=True):
+        has_unit = len(words) > 2 and words[2].lower().endswith("jy")
+        text = "".join(words[1:3] if has_unit else words[1:2])
+        try:
+            sefds.append(positive(text, "the SEFD", "Jy"))
+        except InputError:
+            raise InputError(
+                f"the SEFD on line {line} of {path} is {repr(text) if text else 'missing'}; give "
+                "each antenna a name of one word and then a positive SEFD in Jy, or give none any."
+            ) from None
+    return np.array(sefds)
 
 
 def _find(name: str) -> Path:
     given, ours = Path(name).expanduser(), bundled("data", "")
     places = [given] if given.suffix == ".cfg" or len(given.parts) > 1 else []
     for folder in (ours, Path(tools().ctsys.resolve("alma/simmos"))):
-        places.append(folder / f"{name.removesuffix('.cfg')}.cfg")
+        stem = name.removesuffix(".cfg")
+        places += [folder / f"{stem}.cfg", folder / f"{stem.lower()}.cfg"]
     if found := next((path for path in (*places, given) if path.is_file()), None):
         return found
     raise InputError(
@@ -89,7 +125,17 @@ def _geocentric(places: np.ndarray, system: str, observatory: str, path: Path) -
         tasks()
         from casatasks.private.simutil import simutil
 
-        return np.column_stack(simutil().readantenna(str(path))[:3])
+        # CASA's reader takes plain text alone, with no blank line and no indented comment.
+        lines = [line.strip() for line in read_text(path).splitlines() if line.strip()]
+        with TemporaryDirectory() as folder:
+            (tidy := Path(folder) / "array.cfg").write_text("\n".join(lines), encoding="utf-8")
+            try:
+                return np.column_stack(simutil().readantenna(str(tidy))[:3])
+            except Exception as error:
+                raise InputError(
+                    f"CASA cannot convert the UTM positions of {path} ({error}); check its lines "
+                    "'# datum=', '# zone=' and '# hemisphere='."
+                ) from None
     measures = tools().measures()
     if observatory.upper() not in map(str.upper, measures.obslist()):
         raise InputError(

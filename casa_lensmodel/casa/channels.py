@@ -6,7 +6,6 @@ as `tclean` does by default, would correlate the noise of neighbouring channels.
 
 from __future__ import annotations
 
-import contextlib
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -18,7 +17,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..units import LIGHT_SPEED, positive, to_number
-from .access import Block
+from .access import Block, open_table
 from .measurement_set import MeasurementSet
 from .startup import tools
 
@@ -63,20 +62,26 @@ def _doppler(ms: MeasurementSet, field: int, own: str, wanted: str) -> Doppler:
 
 
 def _rest_hz(ms: MeasurementSet) -> float:
-    """That of the first selected field and window in the SOURCE table; 0 if there is none."""
+    """That of the first selected field and window in the SOURCE table; 0 if there is none.
+
+    Other rows, such as those of calibrators, often have no line, and their cells are undefined.
+    """
     description, field = next(iter(ms.selected_rows))
     spw = ms.cells("DATA_DESCRIPTION", "SPECTRAL_WINDOW_ID")[description]
-    with contextlib.suppress(InputError, RuntimeError):
-        columns = (
-            ms.cells("SOURCE", k) for k in ("SOURCE_ID", "SPECTRAL_WINDOW_ID", "REST_FREQUENCY")
-        )
-        for source, window, lines in zip(*columns, strict=True):
-            if (
-                source == ms.cells("FIELD", "SOURCE_ID")[field]
-                and window in (spw, -1)
-                and len(lines)
-            ):
-                return float(lines[0])
+    if not (ms.subtable("SOURCE") / "table.dat").is_file():
+        return 0.0
+    with open_table(ms.subtable("FIELD")) as table:
+        source = table.getcell("SOURCE_ID", field)
+    with open_table(ms.subtable("SOURCE")) as table:
+        if "REST_FREQUENCY" not in table.colnames() or not table.nrows():
+            return 0.0
+        sources, windows = table.getcol("SOURCE_ID"), table.getcol("SPECTRAL_WINDOW_ID")
+        for window in (spw, -1):  # a row for this window comes before one for any
+            for row in np.flatnonzero((sources == source) & (windows == window)).tolist():
+                if table.iscelldefined("REST_FREQUENCY", row):
+                    lines = np.ravel(table.getcell("REST_FREQUENCY", row))
+                    if len(known := lines[np.isfinite(lines) & (lines > 0)]):
+                        return float(known[0])
     return 0.0
 
 
@@ -86,7 +91,7 @@ def _whole(value: Any) -> Any:
 
 def _hertz(value: Any, name: str, rest_hz: float, zero_hz: float) -> float:
     """A frequency; or a radio velocity, of which 0 is at `zero_hz`."""
-    if "m/s" not in str(value).lower():
+    if "/" not in str(value):
         if isinstance(value, float) or (
             not str(value).rstrip()[-1:].isalpha() and isinstance(value, str)
         ):

@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, unknown
+from ..errors import InputError, Notice, choose
+from ..plain import plain
+from .access import open_table
+from .channel_ranges import SpectralWindow, within_windows
 from .skeleton import STANDARD_COLUMNS, missing_subtables, write_skeleton
 from .startup import tools
 
+log = logging.getLogger(__name__)
+
+_NUMBERED = ("field", "spw", "antenna", "scan", "observation")
 _DATA_COLUMNS = ("corrected", "data", "residual", "residual_data")
 _MS_TOOL_NAMES = {
     "field": "field", "spw": "spw", "antenna": "baseline", "timerange": "time",
@@ -34,8 +45,7 @@ class Selection:
     datacolumn: str = "corrected"
 
     def __post_init__(self) -> None:
-        if self.datacolumn not in _DATA_COLUMNS:
-            raise unknown("datacolumn", self.datacolumn, _DATA_COLUMNS)
+        object.__setattr__(self, "datacolumn", choose("datacolumn", self.datacolumn, _DATA_COLUMNS))
 
     @property
     def expressions(self) -> dict[str, str]:
@@ -50,25 +60,30 @@ class Selection:
         """
         if not self.expressions:
             return None, {}
-        if not missing_subtables(path):
-            return self._resolve(path, path, contents)
-        with TemporaryDirectory() as folder:
-            columns = set(STANDARD_COLUMNS) - {"FLAG", "WEIGHT", "SIGMA"}
-            write_skeleton(path, proxy := Path(folder) / "proxy.ms", None, columns)
-            return self._resolve(proxy, path, contents)
+        with _openable(path) as opened:
+            spw = within_windows(self.spw, partial(_windows_named, opened))[0]
+            return self._resolve(opened, path, contents, spw)
+
+    def notices(self, path: Path) -> list[Notice]:
+        """Return a warning for each range of channels that reaches beyond the data of a set."""
+        if ":" not in self.spw:
+            return []
+        with _openable(path) as opened:
+            return within_windows(self.spw, partial(_windows_named, opened))[1]
 
     def _resolve(
-        self, opened: Path, path: Path, contents: str
+        self, opened: Path, path: Path, contents: str, spw: str
     ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         ms, reason = tools().ms(), "no row matches"
+        expressions = replace(self, spw=spw).expressions
         try:
             ms.open(str(opened))
-            if ms.msselect({_MS_TOOL_NAMES[name]: text for name, text in self.expressions.items()}):
+            if ms.msselect({_MS_TOOL_NAMES[name]: text for name, text in expressions.items()}):
                 rows = np.sort(np.atleast_1d(ms.range(["rows"])["rows"]).astype(np.int64))
                 channels: dict[int, np.ndarray] = {}
-                for spw, first, last, step in ms.msselectedindices()["channel"].tolist():
+                for window, first, last, step in ms.msselectedindices()["channel"].tolist():
                     more = np.arange(first, last + 1, max(step, 1))
-                    channels[spw] = np.union1d(channels.get(spw, more), more)
+                    channels[window] = np.union1d(channels.get(window, more), more)
                 return rows, channels
         except RuntimeError as error:
             reason = " ".join(str(error).split())
@@ -79,3 +94,77 @@ class Selection:
             f"the selection {asked} is empty, or names something absent, in {path} "
             f"({reason}). It has {contents}; listobs shows the rest."
         )
+
+
+@contextmanager
+def _openable(path: Path) -> Iterator[Path]:
+    """Yield the set, or a stand-in if it lacks subtables that CASA's ms tool needs."""
+    if not missing_subtables(path):
+        yield path
+        return
+    with TemporaryDirectory() as folder:
+        columns = set(STANDARD_COLUMNS) - {"FLAG", "WEIGHT", "SIGMA"}
+        write_skeleton(path, proxy := Path(folder) / "proxy.ms", None, columns)
+        yield proxy
+
+
+def _windows_named(path: Path, names: str) -> dict[int, SpectralWindow]:
+    """Return the windows that CASA selects by `names`; none if it cannot read them."""
+    ms = tools().ms()
+    try:
+        numbers = ms.msseltoindex(str(path), spw=names)["spw"].tolist()
+    except RuntimeError:
+        return {}
+    finally:
+        ms.done()
+    with open_table(path / "DATA_DESCRIPTION") as table:
+        described = set(table.getcol("SPECTRAL_WINDOW_ID").tolist())
+    with open_table(path / "SPECTRAL_WINDOW") as table:
+        return {
+            k: SpectralWindow(table.getcell("CHAN_FREQ", k), table.getcell("CHAN_WIDTH", k))
+            for k in numbers
+            if k in described
+        }
+
+
+def spell_selections(parameters: Mapping[str, Any], vis: Any) -> dict[str, Any]:
+    """Return the parameters, with the numbers in each selection written in CASA's syntax.
+
+    A list of numbers, as `spw=[0, 1]`, selects them all. But like any list, one with an item for
+    each set of `vis` gives each set its own; such an item may be a list of numbers too.
+    """
+    count = len(vis) if isinstance(vis, list | tuple) else 1
+    spelt = dict(parameters)
+    for name in _NUMBERED:
+        if name not in spelt:
+            continue
+        value = plain(spelt[name])
+        if _are_numbers(value) and len(value) == count > 1:
+            log.warning(
+                "%s=%s gives each set one of these. For all of them in every set, give %r.",
+                name,
+                value,
+                _spelt(name, value),
+            )
+            spelt[name] = [_spelt(name, number) for number in value]
+        elif isinstance(value, list) and not _are_numbers(value):
+            spelt[name] = [_spelt(name, item) for item in value]
+        else:
+            spelt[name] = _spelt(name, value)
+    return spelt
+
+
+def _are_numbers(value: Any) -> bool:
+    return isinstance(value, list) and all(type(item) is int for item in value)
+
+
+def _spelt(name: str, value: Any) -> str:
+    """Return the selection of one set as text."""
+    if isinstance(value, str):
+        return value
+    numbers = value if isinstance(value, list) else [value]
+    if not _are_numbers(numbers) or min(numbers, default=0) < 0:
+        raise InputError(
+            f"{name} is {value!r}; give a string in CASA's syntax, or whole numbers from 0 up."
+        )
+    return ",".join(map(str, numbers))

@@ -10,15 +10,17 @@ from typing import Any
 from ..errors import InputError, unknown
 from ..tasks.description import Description, Parameter
 
-_TRUTH = {"true": True, "false": False}
+_CONSTANTS = {"true": True, "false": False, "null": None}
+_WHOLE_NUMBERS = re.compile(r"\[\s*(?:(?:0|[1-9]\d*)\s*,\s*)*(?:0|[1-9]\d*)\s*\]")
+_SELECTIONS = ("field", "spw", "antenna", "scan", "observation")
 # Within brackets: a quoted string, or else a word that runs to the next mark.
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|[^\s\[\]{},:][^\[\]{},:]*""")
 _ITEM = re.compile(r"""'[^']*'|"[^"]*"|[^\s\[\],][^\[\],]*""")
 
 
 def _scalar(word: str) -> Any:
-    if word.lower() in _TRUTH:
-        return _TRUTH[word.lower()]
+    if word.lower() in _CONSTANTS:
+        return _CONSTANTS[word.lower()]
     if len(word) > 1 and word[0] == word[-1] and word[0] in "'\"":
         return word[1:-1]
     for kind in (int, float):
@@ -47,15 +49,20 @@ def _value(parameter: Parameter, text: str) -> Any:
     types = set(parameter.types)
     if types == {"string"}:
         return text
+    if parameter.name == "redshifts":
+        text = re.sub("(?i)none", "null", text)
     if text.startswith(("[", "{")):
         try:
-            return _nested(text, "stringVec" in types and types <= {"string", "stringVec", "int"})
-        except (ValueError, SyntaxError, TypeError):
+            if parameter.name in _SELECTIONS and _WHOLE_NUMBERS.fullmatch(text):
+                return ast.literal_eval(text)
+            holds_names = "stringVec" in types and types <= {"string", "stringVec"}
+            return _nested(text, holds_names or parameter.name in _SELECTIONS)
+        except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
             raise InputError(
                 f"cannot read {parameter.name}={text}; close its brackets, and quote "
                 "the whole for the shell, as in fixed='{slope: 2}' or redshifts='[0.35, 3.2]'."
             ) from None
-    if "," in text and types & {"intVec", "doubleVec"}:
+    if "," in text and types & {"intVec", "doubleVec"} and parameter.name not in _SELECTIONS:
         return [_scalar(word.strip()) for word in text.split(",")]
     if "string" in types and "double" not in types and parameter.default != "auto":
         return text  # a selection such as field=007 is a name

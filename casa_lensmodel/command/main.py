@@ -47,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     commands.add_parser("doctor", help="Say which back ends work, and how to get the others")
     export = commands.add_parser("export", help="Write a lens, or its curves, for another program")
     export.add_argument("lens", help="a .lens.json file")
-    export.add_argument("format", choices=FORMATS)
+    export.add_argument("format", type=str.lower, choices=FORMATS)
     export.add_argument("path")
     export.add_argument("--overwrite", action="store_true")
     return parser

@@ -10,7 +10,7 @@ from matplotlib import rc_context, style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..errors import InputError, unknown
+from ..errors import InputError
 from . import cube_panels, gain_panels, maps, plots, scan_maps
 from .run import Run
 
@@ -56,8 +56,6 @@ class _Figure(Figure):
 
 
 def make_figure(run: Run, name: str) -> Figure:
-    if name not in FIGURES:
-        raise unknown("figure", name, FIGURES)
     for sheet, key in NEEDS.items():
         if name in (sheet, *_SHEETS[sheet]) and key not in run.result:
             raise InputError(f"the figure {name!r} needs a run whose result has {key!r}.")

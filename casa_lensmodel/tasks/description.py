@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from ..bundled import bundled
-from ..errors import InputError
+from ..errors import InputError, customary_spelling
 
 _SCALARS: dict[str, tuple[tuple[type, ...], Callable[[str], Any], str]] = {
     "string": ((str,), str, "a string"),
@@ -21,12 +21,31 @@ _SCALARS: dict[str, tuple[tuple[type, ...], Callable[[str], Any], str]] = {
     "bool": ((bool,), lambda text: text == "True", "True or False"),
     "record": ((dict,), lambda _: {}, "a dict"),
 }
+# The options of parameters that take other values too, and so have no list of choices.
+_KEYWORDS = {
+    "stride": ("auto",),
+    "strength": ("auto",),
+    "spectralindex": ("auto",),
+    "fluxscale": ("auto",),
+    "offsets": ("auto",),
+    "plotfile": ("auto",),
+    "unlensed": ("auto", "none"),
+    "sources": ("shared", "band"),
+    "solint": ("inf", "int"),
+    "cluster": ("local",),
+}
 
 
-def _has_type(value: Any, kind: str) -> bool:
-    if kind.endswith("Vec"):
-        return isinstance(value, list) and all(_has_type(item, kind[:-3]) for item in value)
-    return type(value) in _SCALARS[kind][0]
+def _fits(value: Any, kinds: list[str]) -> bool:
+    """Say whether it has one of the types. A list may mix the items that they allow, as numbers
+    and quantities; one of numbers may hold None, which the parameter's own reader judges.
+    """
+    if not isinstance(value, list):
+        return any(type(value) in _SCALARS[kind][0] for kind in kinds if kind in _SCALARS)
+    item_kinds = [kind.removesuffix("Vec") for kind in kinds if kind.endswith("Vec")]
+    return bool(item_kinds) and all(
+        "double" in item_kinds if item is None else _fits(item, item_kinds) for item in value
+    )
 
 
 def _text(element: Element, tag: str) -> str:
@@ -60,9 +79,17 @@ class Parameter:
             {limit.attrib["range"]: float(limit.text or "") for limit in limits},
         )  # fmt: skip
 
+    def respelt(self, value: Any) -> Any:
+        """Return `value`, with an option in any case as the task spells it, and with a lone string
+        in a list if only a list will do.
+        """
+        if self.types == ["stringVec"] and isinstance(value, str):
+            return [value] if value else []
+        return customary_spelling(value, self.choices or _KEYWORDS.get(self.name, ()))
+
     def objection(self, value: Any) -> str:
         """What to give in place of `value`, or "" if it will do."""
-        if not any(_has_type(value, kind) for kind in self.types):
+        if not _fits(value, self.types):
             forms = ["a list" if kind.endswith("Vec") else _SCALARS[kind][2] for kind in self.types]
             return " or ".join(dict.fromkeys(forms))
         if self.choices and value not in self.choices:

@@ -36,6 +36,8 @@ def read_inputs(path: Path, names: Collection[str]) -> dict[str, Any]:
     way_out = "each line must be `parameter = value`, with a literal value"
     try:
         statements = ast.parse(inspect.cleandoc("\n" + read_text(path))).body
+    except (RecursionError, MemoryError):  # as Python's parser says that it is nested too deeply
+        raise InputError(f"{path} is nested too deeply; {way_out}.") from None
     except (OSError, SyntaxError, ValueError) as error:
         raise InputError(f"cannot read {path} ({error}); {way_out}.") from None
     values = {}
@@ -45,9 +47,9 @@ def read_inputs(path: Path, names: Collection[str]) -> dict[str, Any]:
                 if name not in (*names, "taskname"):
                     raise unknown(f"parameter in {path}:", name, names)
                 try:
-                    values[name] = ast.literal_eval(value)
+                    values[name] = plain(ast.literal_eval(value))
                     continue
-                except ValueError:
+                except (ValueError, TypeError, RecursionError):
                     pass
         raise InputError(f"cannot read line {statement.lineno} of {path}; {way_out}.")
     values.pop("taskname", None)

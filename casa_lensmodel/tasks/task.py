@@ -44,9 +44,19 @@ class Task:
         parameters = self._description.parameters
         return {name: copy.copy(parameter.default) for name, parameter in parameters.items()}
 
+    def _respelt(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Return the values with options in their usual case, and selections in CASA's syntax."""
+        from ..casa.selection import spell_selections
+
+        parameters = self._description.parameters
+        values = {name: parameters[name].respelt(value) for name, value in values.items()}
+        return spell_selections(values, values.get("vis"))
+
     def _from_shell(self) -> dict[str, Any]:
         variables, defaults = shell_globals() or {}, self._defaults()
         values = {name: plain(variables.get(name, value)) for name, value in defaults.items()}
+        with contextlib.suppress(InputError):  # `inp` marks such a value, and the call refuses it
+            values = self._respelt(values)
         applies = self._description.applies
         return {name: (values if applies(name, values) else defaults)[name] for name in values}
 
@@ -59,6 +69,7 @@ class Task:
         given = self.__signature__.bind(*args, **kwargs).arguments
         values |= plain(given) if given else self._from_shell()
         with task_log(self.__name__, call_text(self.__name__, values)):
+            values = self._respelt(values)
             self._description.check(values)
             for name, (parent, _) in self._description.parents.items():
                 if values[name] != self._defaults()[name] and not self._description.applies(
