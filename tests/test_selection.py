@@ -12,6 +12,7 @@ from casa_lensmodel import InputError, LensProblem
 from casa_lensmodel.casa.channels import Channels
 from casa_lensmodel.casa.measurement_set import MeasurementSet
 from casa_lensmodel.casa.selection import Selection, spell_selections
+from casa_lensmodel.casa.startup import tools
 from casa_lensmodel.command.arguments import parse_arguments
 from casa_lensmodel.plain import plain
 from casa_lensmodel.tasks.description import Description
@@ -44,6 +45,8 @@ def test_only_the_channels_asked_for_are_selected(windows, spw, expected, is_cut
     assert {k: ms.windows[k].channels.tolist() for k, _ in ms.selected_rows} == expected
     codes = [notice.code for notice in ms.selection.notices(ms.path)]
     assert codes == (["channels_beyond_window"] if is_cut else [])
+    by_casa = tools().ms().msseltoindex(str(windows), spw=ms.selection.spw_for_casa(windows))
+    assert by_casa["spw"].tolist() == list(expected)
 
 
 @pytest.mark.parametrize(

@@ -66,10 +66,17 @@ class Selection:
 
     def notices(self, path: Path) -> list[Notice]:
         """Return a warning for each range of channels that reaches beyond the data of a set."""
+        return self._within_windows(path)[1]
+
+    def spw_for_casa(self, path: Path) -> str:
+        """Return `spw` as CASA's tasks must be given it, if they are to select what we do."""
+        return self._within_windows(path)[0]
+
+    def _within_windows(self, path: Path) -> tuple[str, list[Notice]]:
         if ":" not in self.spw:
-            return []
+            return self.spw, []
         with _openable(path) as opened:
-            return within_windows(self.spw, partial(_windows_named, opened))[1]
+            return within_windows(self.spw, partial(_windows_named, opened))
 
     def _resolve(
         self, opened: Path, path: Path, contents: str, spw: str

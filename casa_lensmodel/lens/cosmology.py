@@ -74,7 +74,7 @@ def _parameters(given: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("the cosmology's neutrinos have no effect without Tcmb0; give that too.")
     if "wa" in parameters:
         parameters.setdefault("w0", -1.0)
-    return parameters
+    return {key: parameters[key] for key in _UNITS if key in parameters}
 
 
 def to_astropy(cosmology: Cosmology) -> Any:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
 from ..plain import plain
-from ..units import ARCSEC
+from ..units import ARCSEC, to_number
 from .cosmology import Cosmology, parse_cosmology, to_astropy
 
 if TYPE_CHECKING:
@@ -87,17 +87,21 @@ def _parse_redshifts(redshifts: Any) -> tuple[float | None, float | None]:
     if values == []:
         return None, None
     if isinstance(values, list) and len(values) == 2:
-        # A table marks a missing value with NaN.
-        pair = [None if isinstance(z, float) and math.isnan(z) else z for z in values]
-        known = [z for z in pair if z is not None]
-        are_positive = all(type(z) in (int, float) and 0 < z < math.inf for z in known)
-        if are_positive and (len(known) < 2 or known[0] < known[1]):
-            z_lens, z_source = (None if z is None else float(z) for z in pair)
+        z_lens, z_source = map(_redshift, values)
+        known = [z for z in (z_lens, z_source) if z is not None]
+        if min(known, default=1) > 0 and (len(known) < 2 or known[0] < known[1]):
             return z_lens, z_source
     raise InputError(
         f"redshifts is {values!r}; give [lens, source], with 0 < lens < source, and None for one "
         "that is unknown."
     )
+
+
+def _redshift(value: Any) -> float | None:
+    """Return None for an unknown one, which a table marks with NaN."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return None
+    return to_number(value, "one of redshifts")
 
 
 @lru_cache(16)
