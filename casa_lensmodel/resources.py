@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import shutil
@@ -16,16 +17,16 @@ import numpy as np
 import psutil
 from threadpoolctl import ThreadpoolController
 
+from . import cgroups
 from .errors import InputError
-
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def thread_count(requested: int) -> int:
-    """`requested`, or for 0 all the cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return requested or len(os.sched_getaffinity(0))
-    return requested or os.cpu_count() or 1
+    """Return `requested`, or for 0 all the cores that this process may use and keep busy."""
+    if requested:
+        return requested
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, cgroups.cpu_quota()))
 
 
 @cache
@@ -46,15 +47,8 @@ def keep_freed_memory() -> None:
 
 
 def available_memory() -> float:
-    """Bytes that can be allocated without swapping, within any container limit."""
-    available = float(psutil.virtual_memory().available)
-    for name in _CONTAINER_LIMITS:
-        try:
-            limit = int(Path(name).read_text())
-        except (OSError, ValueError):
-            continue
-        available = min(available, limit - psutil.Process().memory_info().rss)
-    return available
+    """Return the bytes that can be allocated without swapping, within any job's limit."""
+    return min(float(psutil.virtual_memory().available), cgroups.memory_left())
 
 
 def require_memory(nbytes: float, what: str, way_out: str) -> None:

@@ -5,6 +5,7 @@ V(u, v) = sum I exp(+2 pi i (u l + v m)), with l east and m north of the tangent
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol
@@ -20,6 +21,8 @@ from .phases import phasors
 
 if TYPE_CHECKING:
     from .compress import Compressed
+
+_resizing = threading.Lock()
 
 
 class Gridder(Protocol):
@@ -54,6 +57,13 @@ class DuccGridder:
     epsilon: float = 1e-10
     name: str = "ducc0"
     notices: tuple[Notice, ...] = ()
+
+    def __post_init__(self) -> None:
+        # ducc0 sizes its pool by OMP_NUM_THREADS, and silently holds every call to that size.
+        # The pool only grows, so that a gridder of one thread can be made while others are at work.
+        with _resizing:
+            if ducc0.misc.thread_pool_size() < self.nthreads:
+                ducc0.misc.resize_thread_pool(self.nthreads)
 
     def alone(self) -> DuccGridder:
         return replace(self, nthreads=1)

@@ -13,6 +13,7 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..errors import InputError
+from ..parallel.signals import handlers_kept
 from .system import System
 
 _petsc_turn = threading.Lock()
@@ -164,7 +165,9 @@ class PetscSolver:
 def _load_petsc() -> tuple[Any, str]:
     """The PETSc module, or None and the reason."""
     try:
-        from petsc4py import PETSc
+        # PETSc and its MPI would catch SIGTERM, SIGHUP and SIGPIPE, among others, and abort on them.
+        with handlers_kept():
+            from petsc4py import PETSc
     except ImportError as error:
         return None, f"petsc4py does not import ({error})"
     if np.dtype(PETSc.ScalarType) != np.float64:
