@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import time
 from collections.abc import Iterator
@@ -12,6 +13,8 @@ from astropy.table import Table
 from scipy import linalg
 
 from casa_lensmodel import InputError, lensfit, lensinvert
+from casa_lensmodel.inversion.inverter import Inverter
+from casa_lensmodel.inversion.solution import Solution
 from casa_lensmodel.inversion.system import System
 from casa_lensmodel.lens.model import Lens
 from casa_lensmodel.units import ARCSEC
@@ -23,6 +26,7 @@ KEYS = ("kappa0", "slope", "q", "pa", "dra", "ddec", "shear", "shear_pa")
 SMALL = ("D1", "D2", "D3", "D4", "D5")
 # The paper's figures do not apply to a quick run's wide beam. Its fits must be this near the truth.
 _SIGMAS = 4.0
+_PROBE_SEEDS = range(1, 5)
 
 
 def _direct(mocks: Mocks, name: str, inverter: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -57,6 +61,17 @@ def t1_t2(mocks: Mocks) -> Rows:
     yield row | {"error": error, "paper": 7.6e-7, "met": error <= 7.6e-7}
 
 
+def other_probes(inverter: Inverter, solution: Solution, exact: float) -> dict[str, Any]:
+    """Return the errors of the corrected log det, and their pulls, with independent probes."""
+    errors, pulls, other = [], [], copy.copy(inverter)
+    for seed in _PROBE_SEEDS:
+        other.term = inverter.term.with_probes(seed)
+        found = other.solve(solution.system.plane, solution.strength)
+        errors.append(round(found.logdet - exact, 1))
+        pulls.append(round((found.logdet - exact) / (2 * found.logevidence_error), 2))
+    return {"other_errors": errors, "other_pulls": pulls}
+
+
 def t3(mocks: Mocks) -> Rows:
     """Errors in log det A. The paper's are shares of it, which depend on the units of A."""
     for name in SMALL[:4]:  # D5 has no detectable emission
@@ -74,6 +89,7 @@ def t3(mocks: Mocks) -> Rows:
                 "quoted": 2 * found.logevidence_error,
                 "warnings": [w["code"] for w in found.warnings],
             }
+            row |= other_probes(problem._inverter, found, exact)
             yield row | {"met": abs(errors["corrected"]) <= max(abs(errors["papers"]), 1.0)}
 
 

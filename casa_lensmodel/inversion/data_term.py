@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -37,6 +38,7 @@ class DataTerm:
         self.diagonal = self._area**2 * data.total_weight * float(np.mean(response**2))
         self.sums, self.indices, self.nthreads = data.sums, np.argwhere(mask), gridder.nthreads
         self._probes: dict[tuple[range, np.dtype], tuple[np.ndarray, np.ndarray]] = {}
+        self._probe_seed = 0
         if light:
             self._taken = self._area * light.seen
             self.rhs -= light.rhs @ self._taken
@@ -73,6 +75,12 @@ class DataTerm:
             matrix = lensing.T @ (lensing.T @ matrix).T
         return self._area**2 * matrix
 
+    def with_probes(self, seed: int) -> DataTerm:
+        """Return the same term with independent probes, by which their noise can be measured."""
+        other = copy.copy(self)
+        other._probes, other._probe_seed = {}, seed
+        return other
+
     def probes(self, numbers: range, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
         """Columns of random signs times Walsh functions, and their `off_diagonal`.
 
@@ -86,7 +94,7 @@ class DataTerm:
         digits = [each >> bit & 1 for bit in range(5) for each in (i ^ j, i)]
         cells = sum(digit << place for place, digit in enumerate(digits))
         columns = linalg.hadamard(MOST_PROBES, np.int8)[:, numbers].astype(dtype, "C")[cells]
-        columns *= signs(np.arange(len(columns)), 0).astype(dtype)[:, None]
+        columns *= signs(np.arange(len(columns)), self._probe_seed).astype(dtype)[:, None]
         found = columns, self.off_diagonal(columns)
         if 2 * columns.nbytes * (len(self._probes) + 1) < _KEPT_PROBE_BYTES:
             self._probes[numbers, dtype] = found

@@ -90,6 +90,11 @@ class Lanczos:
             subtract_columns(duals, shares, each.duals, np.ones(len(shares)))
 
     @property
+    def out_of_steps(self) -> bool:
+        """Whether it has reached its limit of steps with more of the space still to explore."""
+        return _MOST_STEPS == self.steps < self._system.size
+
+    @property
     def exhausted(self) -> bool:
         """Whether no further step can be taken."""
         if self.steps == min(self._system.size, _MOST_STEPS):
