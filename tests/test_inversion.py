@@ -7,7 +7,8 @@ from astropy import units
 from mocks import ARCSEC, HAS_PETSC, LENS, array_data
 
 from casa_lensmodel import InputError, LensProblem, raytrace
-from casa_lensmodel.inversion.logdet import truncated_correction
+from casa_lensmodel.inversion import lanczos, logdet
+from casa_lensmodel.inversion.logdet import logdet_correction, truncated_correction
 from casa_lensmodel.inversion.measurements import Measurements
 from casa_lensmodel.inversion.system import System
 from casa_lensmodel.lens.model import Lens
@@ -191,3 +192,28 @@ def test_masked_arrays_and_quantities_mean_what_they_say():
     assert raytrace(LENS, 1500 * units.mas, 0) == pytest.approx(raytrace(LENS, 1.5, 0))
     with pytest.raises(InputError, match="wavelengths"):
         LensProblem.from_arrays(UV * units.m, VIS, SIGMA, MASK, CELL)
+
+
+def logdet_pulls(system, seeds):
+    """The errors of the corrected log det for independent probes, over their quoted errors."""
+    exact, pulls = system.exact_logdet - system.papers_logdet, []
+    for seed in seeds:
+        other = System(system.term.with_probes(seed), system.plane, system.strength)
+        correction, error = logdet_correction(other, 128, 0.05)
+        pulls.append((correction - exact) / error)
+    return np.array(pulls)
+
+
+def test_the_error_of_the_log_determinant_is_as_quoted_and_has_no_sign():
+    system = LensProblem.from_arrays(*array_data(n=150, sigma=0.0005)).invert(LENS, 40).system
+    pulls = logdet_pulls(system, range(1, 25))
+    assert abs(pulls.mean()) < 3 / np.sqrt(len(pulls))
+    assert 0.4 < np.sqrt(np.mean(pulls**2)) < 1.4
+
+
+def test_a_quadrature_that_runs_out_of_steps_does_not_hide_its_bias(monkeypatch):
+    system = LensProblem.from_arrays(*array_data(n=150, sigma=0.0005)).invert(LENS, 1).system
+    monkeypatch.setattr(lanczos, "_MOST_STEPS", 32)
+    assert logdet_pulls(system, range(1, 7)).mean() < 1.5
+    monkeypatch.setattr(logdet, "_tail", lambda _: 0.0)
+    assert logdet_pulls(system, range(1, 7)).mean() > 3

@@ -6,8 +6,8 @@ With A - P = L^T (C - c) L, where c is the diagonal of C,
 
 That trace runs over the image's pixels. Its probes are therefore the same for every lens, and most
 of their noise cancels between two lenses. What is left in a difference of log evidence is about
-d / sqrt(N), for N probes and lenses d sigma apart. For the same reason, the errors of all evidences in
-one mask tend to have the same sign.
+d / sqrt(N), for N probes and lenses d sigma apart. For the same reason, the errors of all
+evidences in one mask tend to have the same sign.
 """
 
 from __future__ import annotations
