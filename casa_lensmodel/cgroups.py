@@ -1,8 +1,8 @@
 """The limits that Linux's control groups put on this process, as in a container or a SLURM job.
 
-Groups are nested, and the limit of each holds for all that lies below it. SLURM, for example, limits
-the job's group and runs the process two or three levels further down. So every ancestor is read, in
-both versions of the interface.
+Groups are nested, and the limit of each holds for all that lies below it. SLURM, for example,
+limits the job's group and runs the process two or three levels further down. So every ancestor is
+read, in both versions of the interface.
 """
 
 from __future__ import annotations

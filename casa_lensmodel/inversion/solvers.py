@@ -165,7 +165,7 @@ class PetscSolver:
 def _load_petsc() -> tuple[Any, str]:
     """The PETSc module, or None and the reason."""
     try:
-        # PETSc and its MPI would catch SIGTERM, SIGHUP and SIGPIPE, among others, and abort on them.
+        # PETSc and its MPI would catch SIGTERM, SIGHUP and SIGPIPE, among others, and abort.
         with handlers_kept():
             from petsc4py import PETSc
     except ImportError as error:
