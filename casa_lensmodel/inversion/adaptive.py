@@ -7,7 +7,6 @@ casts its vertex, so that it follows the source when the lens changes.
 
 from __future__ import annotations
 
-import contextlib
 import logging
 import math
 
@@ -50,10 +49,13 @@ def adapted(
             for source, floor in zip(earlier.outlines, floors, strict=True)
         ]
         weighted = inverter.with_stiffness(np.concatenate(levels) ** -power)
-        with contextlib.suppress(EvaluationError):
+        try:
             solution = weighted.invert(lens, None, guess, inverter.layout.quick_logdet)
-            if solution.logevidence > best[2].logevidence:
-                best = (power, weighted, solution)
+        except EvaluationError as error:
+            log.warning("The adaptive prior of power %g is left out: %s", power, error)
+            return
+        if solution.logevidence > best[2].logevidence:
+            best = (power, weighted, solution)
 
     for power in _POWERS[1:2] if quick else _POWERS:
         attempt(power, plain)
@@ -77,4 +79,6 @@ def invert(
         return inverter, inverter.invert(lens, strength, 0.0, logdet)
     uniform = inverter.with_stiffness(np.ones(len(inverter.stiffness)))
     inverter, solution = adapted(uniform, uniform.invert(lens, None, 0.0, rough))
-    return inverter, inverter.solve(solution.system.plane, strength or solution.strength, logdet)
+    final = inverter.invert(lens, strength or solution.strength, 0.0, logdet)
+    final.strength_settled = strength is not None or solution.strength_settled
+    return inverter, final

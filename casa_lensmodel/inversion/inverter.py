@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import logging
 import math
 import threading
 import uuid
@@ -30,6 +31,9 @@ from .solvers import Goal, choose_solver
 from .strength import best_strength
 from .system import System
 
+log = logging.getLogger(__name__)
+
+_RAY_SCATTER = 1e-5  # in pixels
 _EXACT_UP_TO = 3000  # vertices; about where a dense factor costs as much as the correction
 _AUTO_VERTICES = 100_000
 _FEWEST_VERTICES = 10
@@ -155,6 +159,13 @@ class Inverter:
         other.stiffness = stiffness
         return other
 
+    def with_prior(self, regularization: str) -> Inverter:
+        """Return the same problem on the same mesh, with another kind of uniform source prior."""
+        other = self.with_stiffness(np.ones(len(self.stiffness)))
+        other.options = replace(self.options, regularization=regularization, adaptive=False)
+        other.tally, other._name = Tally(), f"lensmodel-{uuid.uuid4().hex}"
+        return other
+
     def plane(self, lens: Lens, deflection: np.ndarray | float = 0.0) -> SourcePlane:
         casting, regularization = self.layout.casting, self.options.regularization
         return SourcePlane.build(
@@ -172,11 +183,24 @@ class Inverter:
     def invert(
         self, lens: Lens, strength: float | None, guess: float = 0.0, logdet: str = ""
     ) -> Solution:
-        """The solution at `strength`, or for None at the one that maximises the evidence."""
-        plane = self.plane(lens)
-        if strength is not None:
-            return self.solve(plane, strength, logdet)
-        return self.tuned(plane, guess, logdet or self.layout.logdet)
+        """Return the solution at `strength`, or for None at the one that maximises the evidence.
+
+        Rays that fall almost on top of each other can spoil the mesh or its factor by rounding.
+        The inversion is then tried again, with each ray moved by a minute part of a pixel.
+        """
+
+        def attempt(deflection: np.ndarray | float) -> Solution:
+            plane = self.plane(lens, deflection)
+            if strength is not None:
+                return self.solve(plane, strength, logdet)
+            return self.tuned(plane, guess, logdet or self.layout.logdet)
+
+        try:
+            return attempt(0.0)
+        except EvaluationError as error:
+            log.debug("An inversion is tried again: %s", error)
+        scatter = _RAY_SCATTER * self.data.grid.cell_arcsec
+        return attempt(np.random.default_rng(0).normal(0.0, scatter, self.pixels.shape))
 
     def tuned(self, plane: SourcePlane, guess: float, logdet: str) -> Solution:
         """The solution at the best strength."""
@@ -189,7 +213,11 @@ class Inverter:
             return solution
 
         best = best_strength(solve, guess or self.first_strength(plane))
-        return best if quick == logdet else self.solve(plane, best.strength, logdet)
+        if quick == logdet:
+            return best
+        solution = self.solve(plane, best.strength, logdet)
+        solution.strength_settled = best.strength_settled
+        return solution
 
     def first_strength(self, plane: SourcePlane) -> float:
         """A rough optimum, from a few of MacKay's updates with the trace taken from P."""

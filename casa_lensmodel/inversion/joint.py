@@ -27,7 +27,8 @@ class JointSolution(Solution):
         self._parts, self.system, self.strength = parts, parts[0].system, strength
         self.nsource = sum(part.nsource for part in parts)
         self.logevidence = math.fsum(part.logevidence for part in parts)
-        self.rough = Solved(np.concatenate([part.rough.values for part in parts]), 0, True)
+        values = np.concatenate([part.rough.values for part in parts])
+        self.rough = Solved(values, 0, all(part.rough.converged for part in parts))
 
     @property
     def parts(self) -> list[Solution]:

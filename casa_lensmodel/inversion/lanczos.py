@@ -141,21 +141,37 @@ def with_enough_precision(system: System, run: Callable[[SparseCholesky], Result
     return run(system.preconditioner)
 
 
-def posterior_draws(system: System, count: int) -> np.ndarray:
-    """Rows of zero mean and covariance A^-1, good to about a per cent."""
+class Draws(NamedTuple):
+    """Rows of zero mean and covariance A^-1. If they have `settled` they are good to about a per
+    cent, and otherwise too small.
+    """
 
+    values: np.ndarray
+    settled: bool
+
+
+def draw_errors(system: System, count: int) -> Draws:
+    """Draw `count` errors of the source from its posterior."""
     nthreads = min(system.term.nthreads, _MOST_BATCHES)
 
-    def run(factor: SparseCholesky) -> np.ndarray:
+    def run(factor: SparseCholesky) -> Draws:
         affordable = 1 << (_BASIS_NUMBERS // system.size).bit_length()  # a power of 2
         batch = min(affordable, batch_width(factor.dtype))
         parts = [range(count)[k : k + batch] for k in range(0, count, batch)]
-        return np.concatenate(list(in_threads(partial(_draws, system, factor), parts, nthreads)))
+        batches = list(in_threads(partial(_draws, system, factor), parts, nthreads))
+        values = np.concatenate([each.values for each in batches])
+        return Draws(values, all(each.settled for each in batches))
 
     return with_enough_precision(system, run)
 
 
-def _draws(system: System, factor: SparseCholesky, seeds: range) -> np.ndarray:
+def posterior_draws(system: System, count: int) -> np.ndarray:
+    """Return the rows of `draw_errors` alone."""
+    return draw_errors(system, count).values
+
+
+def _draws(system: System, factor: SparseCholesky, seeds: range) -> Draws:
+    settled = False
     basis: list[np.ndarray] = []
     weights = np.zeros((len(seeds), 0))
     start = np.column_stack([system.probe(seed) for seed in seeds])
@@ -167,8 +183,9 @@ def _draws(system: System, factor: SparseCholesky, seeds: range) -> np.ndarray:
             last, weights = weights, ritz.coefficients(ritz.values**-0.5)
             change = weights - np.pad(last, ((0, 0), (0, weights.shape[1] - last.shape[1])))
             if np.linalg.norm(change) < 0.005 * np.linalg.norm(weights):
+                settled = True
                 break
     draws = np.zeros(basis[0].shape)
     for vector, weight in zip(basis, weights.T, strict=True):
         draws += vector * weight
-    return draws.T
+    return Draws(draws.T, settled or not process.out_of_steps)

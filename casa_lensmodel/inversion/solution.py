@@ -45,6 +45,8 @@ class Solution:
     and `warnings`.
     """
 
+    strength_settled = True  # False if the search for the best strength ran out of trials
+
     def __init__(
         self, system: System, solver: Solver, logdet: str, options: Options,
         start: np.ndarray | None = None,
@@ -94,15 +96,19 @@ class Solution:
         """
         system, tolerance, maxiter = self.system, self._options.tolerance, self._options.maxiter
         found = self._solve(None, Goal(maxiter, tolerance * float(np.linalg.norm(system.rhs))))
-        if not 0 < found.iterations < maxiter:
+        if not (found.converged and found.iterations):
             return found
         left = system.rhs - system.apply(found.values)
         error = np.linalg.norm(system.lean_preconditioner.solve(left))
-        if (excess := error / (tolerance * np.linalg.norm(found.values))) > 1:
-            goal = Goal(maxiter - found.iterations, float(np.linalg.norm(left) / excess))
-            more = self._solver.solve(system, left, goal)
-            return Solved(found.values + more.values, found.iterations + more.iterations, True)
-        return found
+        excess = error / (tolerance * np.linalg.norm(found.values))
+        if excess <= 1:
+            return found
+        if found.iterations == maxiter:
+            return replace(found, converged=False)
+        goal = Goal(maxiter - found.iterations, float(np.linalg.norm(left) / excess))
+        more = self._solver.solve(system, left, goal)
+        values, iterations = found.values + more.values, found.iterations + more.iterations
+        return Solved(values, iterations, more.converged)
 
     @property
     def brightness(self) -> np.ndarray:
@@ -132,15 +138,22 @@ class Solution:
 
     @property
     def notices(self) -> list[Notice]:
-        if self.final.converged and self.rough.converged:
-            return []
-        system = self.system
-        left = np.linalg.norm(system.apply(self.brightness) - system.rhs)
-        message = (
-            f"Conjugate gradients stopped after {self.final.iterations} iterations at a relative "
-            f"residual of {left / np.linalg.norm(system.rhs):.1e}, for a tolerance of "
-            f"{self._options.tolerance:g}, so the source and its model are not reliable"
-            f"{'' if self.rough.converged else ', nor is the evidence'}. "
-            "Raise maxiter or strength, or use solver='dense'."
-        )
-        return [Notice("cg_not_converged", message)]
+        notices = []
+        if not (self.final.converged and self.rough.converged):
+            system = self.system
+            left = np.linalg.norm(system.apply(self.brightness) - system.rhs)
+            message = (
+                f"Conjugate gradients stopped after {self.final.iterations} iterations, at a "
+                f"relative residual of {left / np.linalg.norm(system.rhs):.1e}, before the source "
+                f"was within the tolerance of {self._options.tolerance:g}. So the source and its "
+                f"model are not reliable{'' if self.rough.converged else ', nor is the evidence'}. "
+                "Raise maxiter or strength, or use solver='dense'."
+            )
+            notices.append(Notice("cg_not_converged", message))
+        if not self.strength_settled:
+            message = (
+                f"The search for the best strength stopped at {self.strength:.3g} before it found "
+                "the peak of the evidence. Check the weights with lensnoise, or give strength."
+            )
+            notices.append(Notice("strength_off", message))
+        return notices

@@ -10,7 +10,8 @@ import numpy as np
 from ..errors import EvaluationError
 from .solution import Solution
 
-_MOST_TRIALS = 16
+_MOST_TRIALS = 24
+_MOST_FIRST_TRIALS = 3  # if all of them fail, the fault is not in the strength
 _WORTHWHILE = 0.03  # gain in log evidence
 
 
@@ -19,18 +20,29 @@ def best_strength(solve: Callable[[float], Solution], guess: float) -> Solution:
 
     If the evidence rises for ever, as it does for pure noise, this ends where it has levelled off.
     """
-    best = solve(guess)
-    evidence = {math.log(guess): best.logevidence}
+    best: Solution | None = None
+    evidence: dict[float, float] = {}
     step = math.log(2)
-    trial: float | None = math.log(guess) + step
+    trial: float | None = math.log(guess)
     while trial is not None and len(evidence) < _MOST_TRIALS:
         try:
-            solution = solve(math.exp(trial))
-            evidence[trial] = solution.logevidence
-            best = max(best, solution, key=lambda each: each.logevidence)
+            solution = solve(math.exp(trial) if evidence else guess)
         except EvaluationError:
             evidence[trial] = -math.inf
-        trial = _next_trial(evidence, step)
+            if best is None and len(evidence) == _MOST_FIRST_TRIALS:
+                raise
+        else:
+            evidence[trial] = solution.logevidence
+            if best is None or solution.logevidence > best.logevidence:
+                best = solution
+        if best is None:
+            trial += math.log(10)  # a stronger prior conditions the matrix better
+        elif len(evidence) == 1:
+            trial += step
+        else:
+            trial = _next_trial(evidence, step)
+    assert best is not None
+    best.strength_settled = trial is None
     return best
 
 

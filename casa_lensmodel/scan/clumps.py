@@ -35,6 +35,12 @@ def scan_potential(
     if not found.settled:
         message = "The correction was still growing after its last round, so it is too small."
         notices.append(Notice("not_converged", message + " Add the subhalo to the lens."))
+    if not found.solved:
+        message = (
+            "Conjugate gradients ran out of steps on the correction to the potential, so its maps "
+            "and its evidence are not reliable. Use a larger spacing, or a larger strength."
+        )
+        notices.append(Notice("cg_not_converged", message))
     assert lens.scales is not None
     unit = inverter.data.grid.cell_arcsec**2 * lens.scales.critical_density
     result: dict[str, Any] = {"free": space.keys, "priors": space.given_priors}

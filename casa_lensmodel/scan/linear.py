@@ -25,7 +25,6 @@ from ..inversion.inverter import Inverter
 from ..inversion.response import Unabsorbed, pull, sky_gradient, whitener
 from ..inversion.solution import Solution
 from ..inversion.solvers import Goal
-from ..inversion.system import System
 from ..lens.model import Lens
 from ..lens.rays import halo_deflection
 from ..search.gauss_newton import FLOOR, Linear
@@ -33,6 +32,7 @@ from ..search.objective import Objective
 from .family import MASSES, Family
 
 _DRAWS, _BATCH = 48, 12  # each sensitivity is then good to 10 per cent
+_MOST_STEPS = 2000  # of conjugate gradients, as for an evidence
 _LIT = 3.0  # times the source's noise
 
 
@@ -83,10 +83,13 @@ class _Setting:
         smooth = self.smooth
         return residual - (smooth.remainder @ residual + smooth.roughness @ roughness) @ smooth.seen
 
-    def variances(self, objective: Objective, seeds: range) -> np.ndarray:
-        """Summed over the residuals of mocks, whose sources are drawn from the prior."""
+    def variances(self, objective: Objective, seeds: range) -> tuple[np.ndarray, bool]:
+        """Return their sum over the residuals of mocks, whose sources are drawn from the prior, and
+        whether every solve converged.
+        """
         inverter = objective.inverter
-        system = System(inverter.term, plane := inverter.plane(self.lens), self.strength)
+        system = inverter.invert(self.lens, self.strength, 0.0, "preconditioner").system
+        plane, converged = system.plane, True
         templates = _Templates(inverter, self.family, self.gradient)
         noises, total = NoiseImages(inverter.data, inverter.mask), np.zeros(1)
         root = math.sqrt(self.strength) * plane.prior.root
@@ -94,10 +97,11 @@ class _Setting:
             noise = inverter.data.grid.cell_arcsec**2 * noises.draw(random)
             source = random.standard_normal(root.shape[0])
             rhs = plane.to_vertices(noise) - root.T @ source
-            error = inverter.solver.solve(system, rhs, Goal(500, gain=0.05, single=True)).values
+            solved = inverter.solver.solve(system, rhs, Goal(_MOST_STEPS, gain=0.05, single=True))
+            error, converged = solved.values, converged and solved.converged
             residual = noise - system.term.apply(plane.to_pixels(error))
             total = total + templates(self.refitted(residual, root @ error + source)) ** 2
-        return total
+        return total, converged
 
 
 @dataclass(frozen=True)
@@ -108,6 +112,7 @@ class LinearScan:
 
     seen: np.ndarray
     expected: np.ndarray
+    converged: bool = True  # whether all the solves behind them did
 
     @classmethod
     def run(
@@ -125,13 +130,15 @@ class LinearScan:
         setting = _Setting(plane.lens, system.strength, trusted_gradient(solution), family, smooth)
 
         batches, variance = [range(k, k + _BATCH) for k in range(0, _DRAWS, _BATCH)], np.zeros(1)
-        for k, part in enumerate(objective.each(setting.variances, batches)):
-            variance = variance + part / _DRAWS
+        converged = solution.final.converged
+        for k, (part, solved) in enumerate(objective.each(setting.variances, batches)):
+            variance, converged = variance + part / _DRAWS, converged and solved
             advance((k + 1) / len(batches))
         roughness = math.sqrt(system.strength) * (plane.prior.root @ source)
         residual = setting.refitted(pull(system, source), roughness)
         expected = np.sqrt(np.maximum(variance, 1e-30))
-        return cls(_Templates(inverter, family, setting.gradient)(residual) / expected, expected)
+        seen = _Templates(inverter, family, setting.gradient)(residual) / expected
+        return cls(seen, expected, converged)
 
     @property
     def gain(self) -> np.ndarray:

@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 _MOST_ROUNDS = 10
 _ENOUGH = 2.0, 0.02  # a round that gains less log evidence, or less than this share, is the last
 _COLUMNS = 64
+_MOST_RESTARTS, _STEPS_PER_RESTART = 20, 30  # of conjugate gradients
 _FIRST_STRENGTH, _MOST_UPDATES = 1000.0, 5  # that is a convergence of about 0.02 rms
 _LARGEST_CHANGE = 1.0  # of the convergence in one round; the equations are linear in it
 # A source that makes up for a heavy subhalo is rough, and its gradient is a poor guide to the rays.
@@ -45,6 +46,7 @@ class _Step:
     occam: float  # the part of that which is from determinants
     psi: np.ndarray
     factor: np.ndarray
+    converged: bool  # whether conjugate gradients levelled off
 
 
 class _Joint:
@@ -115,16 +117,19 @@ class _Joint:
         matrix, solver = (
             LinearOperator(shape, each, dtype=float) for each in (apply, precondition)
         )
-        x, gain = self._last, -math.inf
-        for _ in range(20):
-            x = cg(matrix, rhs, x, rtol=1e-12, maxiter=30, M=solver)[0]
+        x, gain, converged = self._last, -math.inf, False
+        for _ in range(_MOST_RESTARTS):
+            x = cg(matrix, rhs, x, rtol=1e-12, maxiter=_STEPS_PER_RESTART, M=solver)[0]
             last, gain = gain, float(x @ (rhs - apply(x) / 2))
+            if not math.isfinite(gain):
+                raise EvaluationError("conjugate gradients broke down on the correction")
             if gain - last < max(0.3, 5e-3 * gain):
+                converged = True
                 break
         self._last = x
         occam = (len(factor) * math.log(strength) + self._prior_logdet - _logdet(factor)) / 2
         gain += occam - self._psi @ (prior @ self._psi) / 2
-        return _Step(strength, gain, occam, self._psi + x[n:], factor)
+        return _Step(strength, gain, occam, self._psi + x[n:], factor, converged)
 
 
 def _logdet(factor: np.ndarray) -> float:
@@ -142,6 +147,7 @@ class Correction:
     gain: float
     settled: bool
     kappa_sigma: np.ndarray
+    solved: bool  # whether conjugate gradients converged in the last round
 
     @property
     def kappa(self) -> np.ndarray:
@@ -163,7 +169,9 @@ def correct(
         return inverter.solve(plane, near.strength, "preconditioner", near.rough.values)
 
     def one_round() -> list[float]:
-        """The new correction, the strengths of its prior and of the source's, and its gain."""
+        """Return the new correction, the strengths of its prior and of the source's, its gain, and
+        whether its equations were solved.
+        """
         stiff = inverter.solve(
             solution.system.plane,
             excess * solution.strength,
@@ -178,8 +186,15 @@ def correct(
 
         best, change = (psi, stiff), step.psi - psi
         longest = _LARGEST_CHANGE / max(np.abs(splines.convergence @ change).max(), 1e-30)
-        for length in np.unique(np.minimum([0.25, 0.5, 1.0, 1.5, 2.5], longest)):
-            trial = (values := psi + length * change), at(values, stiff)
+        lengths, failed = np.unique(np.minimum([0.25, 0.5, 1.0, 1.5, 2.5], longest)), 0
+        for length in lengths:
+            try:
+                trial = (values := psi + length * change), at(values, stiff)
+            except EvaluationError:
+                failed += 1
+                if failed == len(lengths):
+                    raise
+                continue
             if merit(trial) < merit(best) and length > 0.5:
                 break
             best = max(best, trial, key=merit)
@@ -188,7 +203,7 @@ def correct(
             tuned = inverter.tuned(plane, tuned, inverter.layout.quick_logdet).strength
         gain = inverter.solve(plane, tuned).logevidence - smooth + step.occam
         gain -= step.strength * float(best[0] @ (splines.prior @ best[0])) / 2
-        return [*best[0].tolist(), step.strength, tuned, gain]
+        return [*best[0].tolist(), step.strength, tuned, gain, step.converged]
 
     def smooth_lens() -> list[float]:
         found = inverter.invert(lens, strength, guess)
@@ -198,15 +213,28 @@ def correct(
     solution = inverter.invert(lens, tuned, 0.0, "preconditioner")
     psi, stiffness, gain, settled = np.zeros(splines.size), 0.0, 0.0, False
     excess = 1.0 if strength else _FIRST_EXCESS
+    found, solved, failures = _FIRST_STRENGTH, False, 0
     for number in range(_MOST_ROUNDS):
-        *values, found, tuned, reached = journal.recall("correction", [number], one_round)
+        try:
+            *values, found, tuned, reached, converged = journal.recall(
+                "correction", [number], one_round
+            )
+            rise = reached - gain
+            # Over-regularised, a round also fits what the source was kept from fitting.
+            if rise > (0.0 if excess == 1 else _MUCH / 5) or (excess == 1 and not stiffness):
+                plane = at(np.array(values), solution).system.plane
+                solution = inverter.solve(plane, tuned, "preconditioner")
+                psi, stiffness, gain = np.array(values), found, reached
+        except EvaluationError as error:
+            failures += 1
+            if failures == _MOST_ROUNDS:
+                raise
+            log.info("Round %d failed (%s), and is repeated more cautiously", number + 1, error)
+            excess = max(excess, 1.0 if strength else _LATER_EXCESS)
+            continue
+        solved = bool(converged)
         log.info("Round %d: the correction gains %.1f in log evidence", number + 1, reached)
         journal.advance((number + 1) / _MOST_ROUNDS)
-        rise = reached - gain
-        # Over-regularised, a round also fits what the source was kept from fitting.
-        if rise > (0.0 if excess == 1 else _MUCH / 5) or (excess == 1 and not stiffness):
-            psi, stiffness, gain = np.array(values), found, reached
-            solution = inverter.solve(at(psi, solution).system.plane, tuned, "preconditioner")
         if settled := excess == 1 and rise < max(_ENOUGH[0], _ENOUGH[1] * gain):
             break
         excess = _LATER_EXCESS if rise > _MUCH and not strength else 1.0
@@ -215,4 +243,4 @@ def correct(
     )[0]
     rows = (splines.convergence[k : k + 2000] for k in range(0, len(inverter.pixels), 2000))
     sigma = np.concatenate([np.linalg.norm(each @ root, axis=1) for each in rows])
-    return Correction(splines, psi, solution, stiffness, gain, settled, sigma)
+    return Correction(splines, psi, solution, stiffness, gain, settled, sigma, solved)

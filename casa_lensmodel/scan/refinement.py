@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..errors import EvaluationError
 from ..lens.model import Lens
 from ..search.candidates import descended
 from ..search.gauss_newton import chart_about, descend
@@ -42,26 +43,34 @@ class Model:
         return cls(objective, vector, strength, evidence - objective.penalty(vector) / 2)
 
     def climbed(self) -> Model:
-        """Along the degeneracies too, where Gauss-Newton stalls."""
+        """Climb along the degeneracies too, where Gauss-Newton stalls.
+
+        The result has no `peak` if the climbs failed, or if the last one was still rising.
+        """
         objective, best, crept = self.objective, self, 0.0
         for seed in range(_MOST_CLIMBS):
-            start, near = best, objective.at(best.vector, self.strength)
-            peak = Stencil(
-                objective, chart_about(objective, start.vector, near), near, seed
-            ).climb()
-            top = Model.at(objective, peak.vector, self.strength)
+            start = best
+            try:
+                origin, near = objective.usable_near(start.vector, self.strength)
+                peak = Stencil(objective, chart_about(objective, origin, near), near, seed).climb()
+                top = Model.at(objective, peak.vector, self.strength)
+            except (EvaluationError, np.linalg.LinAlgError):
+                continue
             best = max(best, top, key=lambda each: each.merit)
             # Mass and place have a flat, curved valley, in which a quadratic only creeps on.
             while (top is best and best.merit > start.merit + 0.2) and (
                 objective.space.slack(further := 2 * top.vector - start.vector) >= 0
             ).all():
-                top = Model.at(objective, further, self.strength)
+                try:
+                    top = Model.at(objective, further, self.strength)
+                except EvaluationError:
+                    break
                 crept += max(top.merit - best.merit, 0.0)
                 best = max(best, top, key=lambda each: each.merit)
             rested = peak.settled and peak.distance(best.vector) < _NEAR
             if rested or peak.jagged or best.merit < start.merit + 2 * _NEAR:
-                break
-        return replace(best, peak=replace(peak, settled=peak.settled and crept < _NEAR))
+                return replace(best, peak=replace(peak, settled=peak.settled and crept < _NEAR))
+        return best
 
 
 def refined(objective: Objective, start: np.ndarray, strength: float, enough: float) -> Model:
@@ -70,7 +79,7 @@ def refined(objective: Objective, start: np.ndarray, strength: float, enough: fl
     def compute() -> list[float]:
         vector, renewed = start, strength
         for number in range(6):
-            near = objective.at(vector, renewed)
+            vector, near = objective.usable_near(vector, renewed)
             vector, found = descend(objective, vector, near, 4, _LONGEST_STEP)
             if number and found.logevidence - near.logevidence < enough:
                 break

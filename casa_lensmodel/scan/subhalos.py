@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import contextlib
 import logging
 import math
 from dataclasses import dataclass, field, replace
@@ -75,6 +74,7 @@ class SubhaloScan:
     beam: Beam
     threshold: float
     _keys: list[str] = field(default_factory=list)  # of the subhaloes that were found
+    _notices: list[Notice] = field(default_factory=list)
 
     def run(self) -> Findings:
         journal, found, first = self.objective.journal, list[Candidate](), None
@@ -100,6 +100,12 @@ class SubhaloScan:
             base = self._base(best.model.lens) if self._adapts else best.model
             if len(found) == MOST_FOUND:
                 break
+        else:
+            message = (
+                "The scan stopped while its subhaloes were still replacing each other, so there "
+                "may be more. To go on, scan this result."
+            )
+            self._notices.append(Notice("not_converged", message))
         assert first is not None
         ranked = sorted(found + candidates, key=lambda each: (not each.significant, -each.gain))
         space = base.objective.space
@@ -111,7 +117,9 @@ class SubhaloScan:
             f"The scan stops at {MOST_FOUND} subhaloes. So many more often mean that the smooth "
             "lens, the calibration or the weights are wrong. To go on, scan this result."
         )
-        notices = [Notice("many_subhalos", message)] * (len(found) == MOST_FOUND)
+        notices = list(dict.fromkeys(self._notices))
+        if len(found) == MOST_FOUND:
+            notices.append(Notice("many_subhalos", message))
         if any(not each["errors"] for each in result["candidates"][: len(found)]):
             message = "The evidence for a subhalo has no Gaussian peak, so its values lack errors."
             notices.append(Notice("not_converged", f"{message} Use a smaller cell, or give rt."))
@@ -158,13 +166,21 @@ class SubhaloScan:
     def _map(self, base: Model) -> LinearScan:
         objective, journal = base.objective, base.objective.journal
 
-        def compute() -> str:
-            solution = objective.at(base.vector, base.strength)
-            scan = LinearScan.run(objective, base.vector, solution, self.family, journal.advance)
-            return base64.b64encode(np.array([scan.seen, scan.expected], "<f4").tobytes()).decode()
+        def compute() -> tuple[str, bool]:
+            vector, solution = objective.usable_near(base.vector, base.strength)
+            scan = LinearScan.run(objective, vector, solution, self.family, journal.advance)
+            maps = np.array([scan.seen, scan.expected], "<f4")
+            return base64.b64encode(maps.tobytes()).decode(), scan.converged
 
-        packed = base64.b64decode(journal.recall("map", [*base.vector, base.strength], compute))
-        return LinearScan(*np.frombuffer(packed, "<f4").reshape(2, len(MASSES), -1).astype(float))
+        packed, converged = journal.recall("map", [*base.vector, base.strength], compute)
+        if not converged:
+            message = (
+                "Conjugate gradients ran out of steps, so the maps of evidence and sensitivity are "
+                "not reliable. Raise maxiter or strength, or use solver='dense'."
+            )
+            self._notices.append(Notice("cg_not_converged", message))
+        maps = np.frombuffer(base64.b64decode(packed), "<f4").reshape(2, len(MASSES), -1)
+        return LinearScan(maps[0].astype(float), maps[1].astype(float), converged)
 
     def _peaks(self, scan: LinearScan) -> list[Candidate]:
         pixels, gain, peaks = self.objective.inverter.pixels, scan.gain, list[Candidate]()
@@ -181,14 +197,22 @@ class SubhaloScan:
         peaks = self._peaks(scan)
         least = max(_PROMISING * self.threshold, _PROMISING * peaks[0].gain)
         count = max(1, sum(each.gain > least for each in peaks[:_REFINED]))
-        models = []
+        models, unfitted = list[Model](), list[Candidate]()
         for each in peaks[:count]:
-            with contextlib.suppress(EvaluationError, np.linalg.LinAlgError):
+            try:
                 models.append(self._with(base, each))
+            except (EvaluationError, np.linalg.LinAlgError) as error:
+                unfitted.append(each)
+                message = (
+                    f"The candidate at dra={each.halo.dra:.4g}, ddec={each.halo.ddec:.4g} arcsec "
+                    f"could not be fitted ({error}). It is listed with its linear gain, and may be "
+                    "real. Add it to the lens, and free its keys in lensfit."
+                )
+                self._notices.append(Notice("not_converged", message))
             if models and models[-1].merit - base.merit > _OVERWHELMING * self.threshold:
                 break
         if not models:
-            raise EvaluationError("no candidate subhalo can be fitted")
+            return base, peaks
         models.sort(key=lambda each: -each.merit)
         if models[0].merit - base.merit > self.threshold * 0.75:
             models[0] = models[0].climbed()
@@ -196,7 +220,7 @@ class SubhaloScan:
                 base = base.climbed()
         fitted = [Candidate(m.lens.subhalos[-1], m.merit - base.merit, False, m) for m in models]
         fitted[0] = replace(fitted[0], significant=fitted[0].gain > self.threshold)
-        return base, fitted + peaks[count:]
+        return base, fitted + unfitted + peaks[count:]
 
     def _with(self, base: Model, peak: Candidate) -> Model:
         lens = replace(base.lens, subhalos=(*base.lens.subhalos, peak.halo))

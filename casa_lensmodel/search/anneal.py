@@ -31,7 +31,8 @@ def anneal(objective: Objective, vector: np.ndarray, seed: int) -> tuple[np.ndar
     random, strength = np.random.default_rng(seed), 0.0
     for excess in _EXCESS:
         strength = objective.true_strength(vector, strength)
-        vector, gain = _cooled(objective, vector, objective.at(vector, excess * strength), random)
+        vector, near = objective.usable_near(vector, excess * strength)
+        vector, gain = _cooled(objective, vector, near, random)
         log.info(
             "Annealing at a strength of %.3g gained %.1f in log evidence, at %s",
             excess * strength, gain / 2, objective.space.lens(vector).summary(),

@@ -67,7 +67,10 @@ def find_modes(
     if blurred and found and not waiting:
         return found
     journal.begin("descent")
-    found = _improved(objective, waiting + vectors or [space.vector(space.start)], 10, [])
+    starts = waiting + vectors or [space.vector(space.start)]
+    found = _improved(objective, starts, 10, [])
+    if not found:
+        found = _improved(objective, [objective.beside(each, 2) for each in starts], 10, [])
     if not found:
         raise EvaluationError("the evidence cannot be computed at any starting lens, or near one")
     return found
@@ -89,7 +92,7 @@ def _improved(
     found: list[Candidate] = []
     for strength, *end in filter(None, ends):
         with contextlib.suppress(EvaluationError):
-            solution = objective.at(vector := np.array(end), strength)
+            vector, solution = objective.usable_near(np.array(end), strength)
             found.append(Candidate(vector, solution, objective.cost(vector, solution)))
             objective.journal.note(found[-1].lens, solution.logevidence)
     kept: list[Candidate] = []

@@ -25,7 +25,7 @@ from .objective import Objective
 from .second_opinion import ANOTHER_LENS, shifted_peak, strongest_challenger
 from .spread import Spread, offsets
 from .stencil import Peak, Stencil
-from .verdict import doubts, poor_strength, prior_dependence, prior_doubts
+from .verdict import doubts, poor_strength, prior_dependence, prior_doubts, unchecked_prior
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +33,8 @@ _CONTENDER = 80.0  # a mode this little behind in cost is climbed too
 _MOST_CLIMBED = 3
 _OUT = 300.0  # a mode this far behind in log evidence needs no second opinion
 _ONE_MODE = 5.0  # in sigma
+_MOST_CLIMBS = 3  # of one mode
+_FAILURES = (EvaluationError, np.linalg.LinAlgError)
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,9 @@ def locate(objective: Objective, plan: Plan) -> tuple[Objective, list[Mode]]:
             return [[asdict(smooth.start)], []]
         sketch = Sketch(inverter.data, inverter.mask, inverter.cleaned)
         groups = propose(sketch, smooth, given, plan.seed, journal.advance, objective.crew)
-        return [list(map(asdict, group)) for group in groups]
+        close, rough = (list(map(asdict, group)) for group in groups)
+        earlier = journal.memory.get(journal.EARLIER_LENS)
+        return [[*close, earlier] if earlier else close, rough]
 
     journal.begin("start")
     groups = journal.recall("start", [], proposed)
@@ -141,14 +145,25 @@ def locate(objective: Objective, plan: Plan) -> tuple[Objective, list[Mode]]:
     uniform = replace(objective, space=space)
     uniform = replace(uniform, strength=None) if inverter.options.adaptive else uniform
     if plan.method == "anneal" and not plan.blurred:
-        modes: list[Mode] = []
-        for start in (space.vector(space.admitted(lens)) for lens in given + close):
-            if all(np.linalg.norm(start - mode.vector) > ANOTHER_LENS for mode in modes):
-                modes.append(Mode(*anneal(uniform, start, plan.seed)))
+        modes = _annealed(uniform, given + close, plan.seed)
     else:
         found = find_modes(uniform, rough, close, blurred=plan.blurred)
         modes = [Mode(each.vector, each.solution.strength) for each in found]
     return replace(objective, space=space), modes
+
+
+def _annealed(objective: Objective, lenses: list[Lens], seed: int) -> list[Mode]:
+    """Anneal from each of the lenses that does not lie in a mode that is already known."""
+    space, modes = objective.space, list[Mode]()
+    for start in (space.vector(space.admitted(lens)) for lens in lenses):
+        if all(np.linalg.norm(start - mode.vector) > ANOTHER_LENS for mode in modes):
+            try:
+                modes.append(Mode(*anneal(objective, start, seed)))
+            except _FAILURES as error:
+                log.debug("A start is dropped: %s", error)
+    if not modes:
+        raise EvaluationError("the evidence cannot be computed at any starting lens, or near one")
+    return modes
 
 
 def complete(objective: Objective, modes: list[Mode], plan: Plan) -> Fit:
@@ -167,7 +182,10 @@ def complete(objective: Objective, modes: list[Mode], plan: Plan) -> Fit:
         lenses = [space.start, *(each.system.plane.lens for each in near)]
         challenger, rests = strongest_challenger(objective, peak, lenses), True
         if plan.posterior != "none" and not peak.jagged:
-            shifted, rests = shifted_peak(objective, peak, solution, plan.seed)
+            try:
+                shifted, rests = shifted_peak(objective, peak, solution, plan.seed)
+            except _FAILURES as error:
+                notices.append(unchecked_prior(error))
         notices += prior_doubts(challenger, rests=rests)
     if plan.posterior == "gaussian":
         spread = Spread.gaussian(space, peak, plan.seed)
@@ -185,27 +203,36 @@ def _ranked(
     """The highest peak with its inversion, and the solutions of the other modes."""
     # The paper's log det can put distant modes in the wrong order, so weigh each in full first.
     weighed: list[tuple[float, Mode, Solution | None]] = []
-    for mode in modes if len(modes) > 1 else []:
-        with contextlib.suppress(EvaluationError):
-            solution = _inverted(objective, mode.vector, 0.0)[1]
-            weighed.append((objective.cost(mode.vector, solution), mode, solution))
-    weighed = sorted(weighed, key=lambda each: each[0]) or [(0.0, modes[0], None)]
+    if len(modes) > 1:
+        for mode in modes:
+            with contextlib.suppress(EvaluationError):
+                solution = _inverted(objective, mode.vector, 0.0)[1]
+                weighed.append((objective.cost(mode.vector, solution), mode, solution))
+    weighed.sort(key=lambda each: each[0])
+    if not any(mode is modes[0] for _, mode, _ in weighed):
+        # The leader is climbed even if it could not be weighed.
+        weighed.insert(0, (weighed[0][0] if weighed else 0.0, modes[0], None))
     climbed: list[tuple[Peak, Inverter, Solution]] = []
     others: list[Solution] = []
+    failure: Exception | None = None
     for cost, mode, unclimbed in weighed:
         if any(peak.distance(mode.vector) < _ONE_MODE for peak, _, _ in climbed):
             continue
-        if cost > weighed[0][0] + _CONTENDER or len(climbed) == _MOST_CLIMBED:
+        if climbed and (cost > weighed[0][0] + _CONTENDER or len(climbed) == _MOST_CLIMBED):
             others += [unclimbed] if unclimbed else []
             continue
         try:
             peak, strength = _climb(objective, mode, seed)
             if all(other.distance(peak.vector) >= _ONE_MODE for other, _, _ in climbed):
                 climbed.append((peak, *_inverted(objective, peak.vector, strength)))
-        except (EvaluationError, np.linalg.LinAlgError):
-            if not (climbed and unclimbed):
+        except _FAILURES as error:
+            # A mode that was weighed stays on as a rival. Nothing may silently replace the leader.
+            if not unclimbed:
                 raise
+            failure = error
             others.append(unclimbed)
+    if not climbed:
+        raise EvaluationError(f"no peak of the evidence can be climbed: {failure}")
     climbed.sort(key=lambda each: objective.cost(each[0].vector, each[2]))
     others += [each[2] for each in climbed[1:]]
     return *climbed[0], sorted(others, key=lambda each: -each.logevidence)
@@ -221,23 +248,36 @@ def _inverted(
 
 
 def _climb(objective: Objective, mode: Mode, seed: int) -> tuple[Peak, float]:
-    """The peak and its strength. It is climbed again if the strength or the prior was stale."""
-    vector, adapts = mode.vector, objective.inverter.options.adaptive
-    strength = 0.0 if adapts else objective.true_strength(vector, mode.strength)
-    for attempt in range(3):
-        if adapts:
-            inverter, solution = adaptive.invert(
-                objective.inverter, objective.space.lens(vector), objective.strength, quick=True
-            )
-            objective, strength = replace(objective, inverter=inverter), solution.strength
-        near = objective.at(vector, strength)
-        chart = chart_about(objective, vector, near)
-        peak = Stencil(objective, chart, near, seed + attempt).climb()
-        start, vector = vector, peak.vector
-        steady = peak.distance(start) < (2 if adapts else 1) * _ONE_MODE
-        if not (steady or adapts):
-            strength = objective.true_strength(vector, strength)
-            steady = 0.6 < strength / near.strength < 1.6
+    """Return the peak and its strength.
+
+    It is climbed again if the strength or the prior was stale, or if the climb failed.
+    """
+    vector, strength, adapts = mode.vector, mode.strength, objective.inverter.options.adaptive
+    peak, steady, failure = None, False, None
+    for attempt in range(_MOST_CLIMBS):
+        try:
+            if adapts:
+                lens = objective.space.lens(vector)
+                inverter, solution = adaptive.invert(
+                    objective.inverter, lens, objective.strength, quick=True
+                )
+                objective, strength = replace(objective, inverter=inverter), solution.strength
+            elif peak is None:
+                strength = objective.true_strength(vector, strength)
+            start, near = objective.usable_near(vector, strength)
+            chart = chart_about(objective, start, near)
+            peak = Stencil(objective, chart, near, seed + attempt).climb()
+            vector = peak.vector
+            steady = peak.distance(start) < (2 if adapts else 1) * _ONE_MODE
+            if not (steady or adapts):
+                strength = objective.true_strength(vector, strength)
+                steady = 0.6 < strength / near.strength < 1.6
+        except _FAILURES as error:
+            log.info("A climb failed (%s), and starts again close by", error)
+            vector, steady, failure = objective.beside(vector, attempt), False, error
+            continue
         if (steady and peak.settled) or peak.jagged:
             break
+    if peak is None:
+        raise EvaluationError(f"the peak of the evidence cannot be climbed: {failure}")
     return replace(peak, settled=peak.settled and steady), strength

@@ -10,7 +10,7 @@ import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,6 +40,8 @@ class Best:
 @dataclass
 class Journal:
     """`changed` is called after every step; `memory` holds only what JSON can."""
+
+    EARLIER_LENS: ClassVar[str] = "earlier lens"  # in `memory`: the best that other code found
 
     changed: Callable[[], None] = lambda: None
     memory: dict[str, Any] = field(default_factory=dict)

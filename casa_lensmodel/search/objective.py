@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -18,6 +19,9 @@ from ..parallel.crew import Crew
 from .journal import Journal
 from .space import ParameterSpace
 
+log = logging.getLogger(__name__)
+
+_DETOURS = (1e-5, 1e-4, 1e-3)  # in the units of the vector
 _EXACT_TRIALS = 1500  # pixels
 # The noise of N probes moves the peak by about 0.7/sqrt(N) sigma along each axis.
 _PROBES, _FEWER_PROBES, _MANY_VERTICES = 64, 32, 12_000
@@ -126,6 +130,21 @@ class Objective:
             lambda new: self.each(work, [vectors[k] for k in new]),
         )  # fmt: skip
         return list(values)
+
+    def beside(self, vector: np.ndarray, attempt: int) -> np.ndarray:
+        """Return an allowed vector close to one that failed; later attempts go further."""
+        step = _DETOURS[attempt] * np.random.default_rng(attempt).standard_normal(len(vector))
+        return self.space.vector(self.space.admitted(self.space.lens(vector + step)))
+
+    def usable_near(self, vector: np.ndarray, strength: float) -> tuple[np.ndarray, Solution]:
+        """Return `vector` and its solution, or if that fails those of a lens close by."""
+        for attempt in range(len(_DETOURS)):
+            try:
+                return vector, self.at(vector, strength)
+            except EvaluationError as error:
+                log.debug("A lens close by is taken in place of one that fails: %s", error)
+                vector = self.beside(vector, attempt)
+        return vector, self.at(vector, strength)
 
     def at(self, vector: np.ndarray, strength: float) -> Solution:
         return self.inverter.invert(self.space.lens(vector), strength, 0.0, "preconditioner")

@@ -53,10 +53,11 @@ def strongest_challenger(
 
     def merit(vector: np.ndarray) -> float:
         def compute() -> float:
-            plain = inverter.invert(space.lens(vector), None, 0.0, "preconditioner")
-            plain = inverter.solve(plain.system.plane, plain.strength, inverter.layout.quick_logdet)
+            lens = space.lens(vector)
+            plain = inverter.invert(lens, None, 0.0, "preconditioner")
+            plain = inverter.invert(lens, plain.strength, 0.0, inverter.layout.quick_logdet)
             weighted, found = adapted(inverter, plain, quick=True)
-            return weighted.solve(found.system.plane, found.strength).logevidence
+            return weighted.invert(lens, found.strength).logevidence
 
         return objective.journal.recall("merit", vector, compute) - objective.penalty(vector) / 2
 

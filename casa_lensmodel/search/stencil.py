@@ -77,9 +77,16 @@ class Stencil:
                 self._costs.append(cost)
         return np.array(costs)
 
+    def _middle(self) -> float:
+        """Return the misfit at the chart's origin, or if that fails a tenth of a sigma away."""
+        for y in [np.zeros(self._size), *(0.1 * np.eye(self._size))]:
+            if math.isfinite(misfit := float(self._evaluate([y])[0])):
+                return misfit
+        raise EvaluationError("the evidence cannot be computed near the best lens")
+
     def _first_root(self) -> np.ndarray:
         """Stretch each axis of Gauss-Newton, which is too sure of itself, to its true width."""
-        middle, axes = self._evaluate([np.zeros(self._size)])[0], np.eye(self._size)
+        middle, axes = self._middle(), np.eye(self._size)
         longest = _LONGEST_ARM / np.linalg.norm(self._chart.axes, axis=0)
         arms, unsure = np.minimum(2 * _RADIUS, longest), np.arange(self._size)
         for _ in range(4):
@@ -99,12 +106,14 @@ class Stencil:
         n = self._size
         corners = np.linalg.svd(np.eye(n + 1) - 1 / (n + 1))[0][:, :n] * _RADIUS
         rows, left_out = [], []
-        vectors = [self._chart.vector(centre + np.linalg.solve(root, each)) for each in corners]
-        corrections = self._objective.left_out(vectors, self._near.strength)
-        for corner, correction in zip(corners, corrections, strict=True):
-            if correction is not None:
-                rows.append(corner)
-                left_out.append(correction)
+        for _ in range(2):  # a corner that fails is tried once more, a little further in
+            vectors = [self._chart.vector(centre + np.linalg.solve(root, each)) for each in corners]
+            corrections = self._objective.left_out(vectors, self._near.strength)
+            for corner, correction in zip(corners, corrections, strict=True):
+                if correction is not None:
+                    rows.append(corner)
+                    left_out.append(correction)
+            corners = 0.9 * corners[[correction is None for correction in corrections]]
         if len(rows) < 2:
             raise EvaluationError("the log determinant cannot be computed near the best lens")
         offsets = np.array(rows) - np.mean(rows, axis=0)
@@ -126,6 +135,8 @@ class Stencil:
         self, centre: np.ndarray, root: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """The slope and the curvature in units of `root`, and the scatter about them."""
+        if len(self._points) <= self._size:
+            raise EvaluationError("the evidence cannot be computed near the best lens")
         n, z = self._size, (np.array(self._points) - centre) @ root.T
         rows, columns = np.triu_indices(n)
         radii2 = (z**2).sum(axis=1)
@@ -159,7 +170,8 @@ class Stencil:
         letdowns, hoped = 0, math.inf
         for number in range(_MOST_ROUNDS):
             misfit = self._sample(centre, root, 2 if number and not like else 1)
-            letdowns += misfit > hoped
+            if hoped < misfit < math.inf:
+                letdowns += 1
             slope, curvature, roughness = self._regress(centre, root)
             values, vectors = np.linalg.eigh(curvature)
             slope = slope @ root

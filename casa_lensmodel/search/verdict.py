@@ -73,6 +73,15 @@ def prior_doubts(challenger: tuple[Lens, float] | None, *, rests: bool) -> list[
     return [Notice("prior_decides", message)]
 
 
+def unchecked_prior(error: Exception) -> Notice:
+    """Say that the errors lack the shift that an adaptive prior would cause."""
+    message = (
+        f"The peak could not be climbed under an adaptive source prior ({error}), so the errors "
+        "leave out the pull of the uniform one. Use adaptive=True, or another seed."
+    )
+    return Notice("not_converged", message)
+
+
 def prior_dependence(shift: np.ndarray, widths: np.ndarray, keys: list[str]) -> list[Notice]:
     sigmas = np.abs(shift) / np.where(widths > 0, widths, np.inf)
     if sigmas.max() < _NOTABLE_SHIFT:

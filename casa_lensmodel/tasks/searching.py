@@ -143,9 +143,11 @@ class Search:
 
     def _with_all_images(self, found: _Located) -> _Located:
         """Search again whenever the best lens has images that an automatic mask leaves out."""
-        for _ in range(_MOST_WIDENINGS * self.job.mask_is_automatic):
+        if not self.job.mask_is_automatic:
+            return found
+        for _ in range(_MOST_WIDENINGS):
             scene, best = found.scene, found.modes[0]
-            solution = found.objective.at(best.vector, best.strength)
+            solution = found.objective.usable_near(best.vector, best.strength)[1]
             given = scene.inverter, solution, scene.beam
             wider = scene.widened(np.vstack([images_outside(*given).points, spilt(*given)]))
             if not wider:
