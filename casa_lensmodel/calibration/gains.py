@@ -14,6 +14,7 @@ import numpy as np
 _MOST_SWEEPS = 60
 _WIDTHS = np.concatenate([[1e-9], np.geomspace(1e-4, 3.0, 400)])
 _LOOSE = 3.0  # radians; a prior that says next to nothing
+_NONE = 1e-3  # a width of 0 counts as this when gains are compared
 _WEAKEST = 0.1  # amplitude
 _EVIDENT = 3.0  # the gain in log likelihood without which a width is taken as none
 
@@ -56,6 +57,15 @@ class Gains:
     def of_rows(self, times: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         numbers = self.intervals.numbers(times)
         return self.values[numbers, first] * self.values[numbers, second].conj()
+
+    @property
+    def log_prior(self) -> float:
+        """The log of the priors' density at these gains, but for a constant."""
+        live, phasors = self.weights > 0, self.values / np.abs(self.values)
+        common = np.angle((live * phasors).sum(axis=1, keepdims=True))
+        phases = np.angle(phasors * np.exp(-1j * common))[live] / max(self.phase_width, _NONE)
+        sizes = (np.abs(self.values[live]) - 1) / max(self.amplitude_width, _NONE)
+        return -float(phases @ phases + sizes @ sizes) / 2
 
 
 class BaselineSums:

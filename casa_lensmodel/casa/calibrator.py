@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from ..calibration.anderson import Anderson
 from ..calibration.gains import Gains, Intervals
 from ..calibration.request import Request
-from ..errors import InputError
+from ..errors import EvaluationError, InputError
 from ..inversion import adaptive
 from ..inversion.lanczos import posterior_draws
 from ..inversion.measurements import Fitted
@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 
 _MOST_TURNS = 16
 _STIFF_TURNS = 5
+_AS_GOOD = 0.5  # in log evidence; the last turn is kept if it is this close to the best
 _LONGEST = np.array([0.5, 2.0])  # steps of a log scale and of the index
 _PROBE = 30.0  # in sigma, with the source held
 _NARROWEST = 0.01  # band over frequency, for an index
@@ -46,6 +47,14 @@ def prepared(observation: Observation, request: Request) -> Observation:
         reference = math.sqrt(low * high) if request.index or request.solves_index else 1.0
         treatments.append(Treatment(scale, offset, request.index, reference, request.pbcor))
     return observation.treated(treatments)
+
+
+@dataclass(frozen=True)
+class _Turn:
+    """The unknowns and the gains after one turn, and the evidence with the paper's log det."""
+
+    vector: np.ndarray
+    logevidence: float
 
 
 class Calibrator:
@@ -158,7 +167,7 @@ class Calibrator:
 
     def _refitted(self, scene: Scene, like: Fitted) -> Fitted:
         inverter, near = scene.inverter.with_stiffness(like.inverter.stiffness), like.solution
-        found = inverter.solve(like.plane, near.strength, "preconditioner")
+        found = inverter.invert(like.plane.lens, near.strength, 0.0, "preconditioner")
         return Fitted(inverter, found)
 
     def at(
@@ -166,18 +175,27 @@ class Calibrator:
     ) -> tuple[Scene, float]:
         """The scene calibrated against the source behind `lens`, and the log evidence that gains,
         at one strength. The last of a series of calls must gain little.
+
+        The turns are extrapolated, so one can overshoot. The best is kept, and not the last.
         """
         fitted, error = self._begin(scene, lens, strength)
         fitted, mixer, self.settled = self._refitted(scene, fitted), Anderson(), False
         first, gains = fitted.solution.logevidence, []
+        turns = [_Turn(self._vector([ms.treatment for ms in scene.observation.sets]), first)]
         enough = 0.02 + 1e-3 * sum(each.values.size for each in self._unit)
         for number in range(most):
             better, _, weights = self._turn(scene, fitted, error)
             here = self._vector([ms.treatment for ms in scene.observation.sets])
             there = mixer.step(here, plain := self._vector(better), weights)
             foretold = abs(weights @ ((plain - here) * (there - here))) / 2
-            scene = scene.treated(self._treatments(better, there))
-            fitted = self._refitted(scene, fitted)
+            try:
+                moved = scene.treated(self._treatments(better, there))
+                scene, fitted = moved, self._refitted(moved, fitted)
+            except EvaluationError as failure:
+                log.info("Calibration, turn %d, is taken back: %s", number + 1, failure)
+                mixer = Anderson()
+                continue
+            turns.append(_Turn(there, fitted.solution.logevidence))
             gain = fitted.solution.logevidence - first
             log.info(
                 "Calibration, turn %d: %.1f gained, and %.2g foretold", number + 1, gain, foretold
@@ -188,7 +206,37 @@ class Calibrator:
             if idle or (foretold < max(enough, 2e-4 * gain) and (number or foretold < 1e-9)):
                 self.settled = True
                 break
-        return scene, gain
+        scene, kept = self._best(scene, fitted, turns)
+        return scene, kept.logevidence - first
+
+    def _best(self, scene: Scene, fitted: Fitted, turns: list[_Turn]) -> tuple[Scene, _Turn]:
+        """Return the most probable of the `turns`, with its scene. `scene` is that of the last.
+
+        The gains' priors count, at their last widths, or gains that fit the noise would win.
+        """
+        like = [ms.treatment for ms in scene.observation.sets]
+
+        def log_prior(turn: _Turn) -> float:
+            treatments = self._treatments(like, turn.vector)
+            return sum(each.gains.log_prior for each in treatments if each.gains)
+
+        def merit(turn: _Turn) -> float:
+            return turn.logevidence + log_prior(turn)
+
+        def full_merit(own: Scene, turn: _Turn) -> float:
+            inverter = own.inverter.with_stiffness(fitted.inverter.stiffness)
+            solution = inverter.invert(fitted.plane.lens, fitted.solution.strength)
+            return solution.logevidence + log_prior(turn)
+
+        best, last = max(turns, key=merit), turns[-1]
+        if merit(best) < merit(last) + _AS_GOOD:
+            return scene, last
+        # The paper's log det misjudges a change of the amplitudes, so the full one decides.
+        earlier = scene.treated(self._treatments(like, best.vector))
+        if full_merit(earlier, best) < full_merit(scene, last):
+            return scene, last
+        log.info("An earlier turn was better by %.1f, and is kept", merit(best) - merit(last))
+        return earlier, best
 
     def bought(self, scene: Scene, fitted: Fitted) -> dict[str, Any]:
         """How the same lens and strength fare without the gains, with the paper's log det."""
