@@ -6,6 +6,7 @@ import hashlib
 import json
 import logging
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,27 @@ import numpy as np
 from ..inversion.inverter import Inverter
 from ..plain import plain
 from ..search.journal import Journal
+from ..version import __version__
 from .lens_file import lens_file_author, write_lens_file
 from .shelf import Shelf
 
 log = logging.getLogger(__name__)
 
-# A release that changes any remembered answer raises this, and starts from an older file's lens.
-CHECKPOINT_FORMAT = 1
+# Format 2 adds the key `code`. Of a file of format 1, only the lenses are used.
+CHECKPOINT_FORMAT = 2
 _MOST_PROBLEMS = 12  # one run may widen its mask, find neighbours and calibrate its data
+
+
+def _digest_of_code(package: Path) -> str:
+    digest = hashlib.sha256()
+    for file in sorted(package.rglob("[a-z_]*.py")):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()[:32]
+
+
+# A remembered answer holds only for the code that worked it out, and a version number does not
+# change with every edit. This is taken on import, as the files may change under a running process.
+CODE_DIGEST = _digest_of_code(Path(__file__).parents[1])
 
 
 class Checkpoint:
@@ -36,13 +50,29 @@ class Checkpoint:
         self._found = resume and self.path.exists()
         if self._found:
             try:
-                saved = json.loads(self.path.read_bytes())
-                same = (saved["checkpoint"], saved["inputs"]) == (CHECKPOINT_FORMAT, self._settings)
-                self._problems = (
-                    saved["problems"] if same and lens_file_author(self.path)[1] else []
-                )
-            except (OSError, ValueError, KeyError, TypeError):
+                self._problems = self._read()
+            except (OSError, ValueError, KeyError, TypeError, RecursionError):
                 log.warning("%s cannot be read, and will be replaced", self.path)
+
+    def _read(self) -> list[dict[str, Any]]:
+        """Return the saved problems, with as much of their memories as can be trusted."""
+        saved = json.loads(self.path.read_bytes())
+        known_format = saved["checkpoint"] in range(1, CHECKPOINT_FORMAT + 1)
+        unedited = lens_file_author(self.path)[1]
+        if not (known_format and unedited and saved["inputs"] == self._settings):
+            return []
+        if (saved["version"], saved.get("code")) == (__version__, CODE_DIGEST):
+            return saved["problems"]
+        log.info(
+            "%s was written by other code (version %s), so the search is repeated. A fit takes "
+            "its best lens as one more start.",
+            self.path,
+            saved["version"],
+        )
+        for problem in saved["problems"]:
+            best = problem["memory"].get("best")
+            problem["memory"] = {Journal.EARLIER_LENS: best["lens"]} if best else {}
+        return saved["problems"]
 
     def memory(self, inverter: Inverter) -> dict[str, Any]:
         """What is known of this problem; answers that are put in it are saved."""
@@ -68,7 +98,7 @@ class Checkpoint:
     def save(self, journal: Journal) -> None:
         if journal.best:
             state = {"checkpoint": CHECKPOINT_FORMAT, "lens": journal.best.lens.to_dict()}
-            state |= {"stage": journal.stage, "problems": self._problems}
+            state |= {"stage": journal.stage, "code": CODE_DIGEST, "problems": self._problems}
             with self._shelf.staged(self._kind) as path:
                 write_lens_file(path, self._shelf.task, state, self._settings)
 
