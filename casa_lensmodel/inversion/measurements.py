@@ -15,11 +15,12 @@ from ..fourier.covariance import convolve
 from ..lazy import lazy
 from ..lens.model import Lens
 from ..parallel.threads import in_threads
-from ..source.flux import FLUX_KEYS, Photometry, detected_region, seen_triangles
+from ..source.detection import detected_region
+from ..source.flux import FLUX_KEYS, Photometry, lensed_weights, seen_triangles
 from ..source.mesh import Mesh
 from ..source.plane import SourcePlane
 from .inverter import Inverter
-from .lanczos import posterior_draws
+from .lanczos import Draws, draw_errors
 from .solution import Solution
 
 _DRAWS = 40  # each sigma is then good to 11 per cent
@@ -75,8 +76,13 @@ class Fitted:
         return light.report(self.sky[self.inverter.mask], draws)
 
     @lazy
+    def draws(self) -> Draws:
+        """Errors of the source, from its posterior."""
+        return draw_errors(self.solution.system, _DRAWS)
+
+    @property
     def _draws(self) -> np.ndarray:
-        return posterior_draws(self.solution.system, _DRAWS)
+        return self.draws.values
 
     @property
     def significance(self) -> np.ndarray:
@@ -96,7 +102,12 @@ class Measurements(Fitted):
         super().__init__(inverter, solution)
         self._cell = inverter.data.grid.cell_arcsec
         self.sigma = np.sqrt(np.mean(self._draws**2, axis=0))
-        self.region = detected_region(self.plane.mesh, solution.brightness, self.sigma)
+        self.region, self.detection_sigma = detected_region(
+            self.plane.mesh,
+            solution.brightness,
+            self._draws,
+            lensed_weights(self.plane, self._cell),
+        )
         self.seen = seen_triangles(self.plane, inverter.layout.stride * self._cell)
         fluxes = self.photometry(self.plane).fluxes(solution.brightness)
         self.magnification, self.lensed_flux, self.source_flux = fluxes.tolist()
@@ -130,8 +141,25 @@ class Measurements(Fitted):
             variance += (variance > 0) * _one_sigma(moved, values) ** 2
         return values, np.sqrt(variance)
 
+    @lazy
+    def reference_fluxes(self) -> np.ndarray | None:
+        """The fluxes under a curvature prior, if the prior in use is one of magnitude.
+
+        That one leaves a vertex at zero unless the data insist, and they insist least where the
+        magnification is low. So it overstates the magnification, the more the finer the mesh.
+        """
+        if self.inverter.options.regularization != "magnitude":
+            return None
+        smooth = self.inverter.with_prior("curvature")
+        try:
+            solution = smooth.invert(self.plane.lens, None, 0.0, smooth.layout.quick_logdet)
+            other = Measurements(smooth, solution)
+        except EvaluationError:
+            return np.full(len(FLUX_KEYS), np.nan)
+        return other.photometry(other.plane).fluxes(solution.brightness)
+
     def flux_errors(self) -> dict[str, float]:
-        """From the source's noise, and from the uncertainty of the lens."""
+        """Return those from the source's noise, the lens's uncertainty and a magnitude prior."""
         photometry, source = self.photometry(self.plane), self.solution.brightness
         best = photometry.fluxes(source)
         variance = np.mean(
@@ -139,4 +167,6 @@ class Measurements(Fitted):
         )
         for ends in self._neighbours:
             variance += _one_sigma([each.fluxes for each in ends], best) ** 2
+        if self.reference_fluxes is not None:
+            variance += np.nan_to_num(self.reference_fluxes - best) ** 2
         return dict(zip(FLUX_KEYS, np.sqrt(variance).tolist(), strict=True))

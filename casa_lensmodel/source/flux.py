@@ -10,26 +10,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from .mesh import Mesh
 from .plane import SourcePlane
 
 FLUX_KEYS = ("magnification", "lensed_flux", "source_flux")
-_DETECTED, _OUTSKIRTS = 4.0, 1.0  # in sigma
 _LONGEST_EDGE = 3.0  # in spacings of the pixels that cast vertices
-
-
-def detected_region(mesh: Mesh, brightness: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """The vertices above 1 sigma that are joined to one above 4 sigma, or else to the highest."""
-    significance = brightness / sigma
-    above = significance >= min(_OUTSKIRTS, significance.max())
-    edges = mesh.edges[mesh.edges[:, 1] < mesh.nvertices]
-    edges = edges[above[edges].all(axis=1)]
-    graph = sparse.coo_matrix((np.ones(len(edges)), tuple(edges.T)), shape=(mesh.nvertices,) * 2)
-    islands = connected_components(graph, directed=False)[1]
-    return np.isin(islands, islands[significance >= min(_DETECTED, significance.max())])
 
 
 def seen_triangles(plane: SourcePlane, spacing_arcsec: float) -> np.ndarray:
@@ -41,6 +26,11 @@ def seen_triangles(plane: SourcePlane, spacing_arcsec: float) -> np.ndarray:
     corners = mesh.points[mesh.triangles]
     longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
     return mesh.is_real & (longest <= _LONGEST_EDGE * spacing_arcsec)
+
+
+def lensed_weights(plane: SourcePlane, cell: float) -> np.ndarray:
+    """Return the area of sky, in arcsec^2, that each vertex lights."""
+    return cell**2 * np.asarray(plane.lensing.sum(axis=0)).ravel()
 
 
 @dataclass(frozen=True)
@@ -58,7 +48,7 @@ class Photometry:
         a, b, c = plane.mesh.points[triangles.T]
         areas = np.abs((b - a)[:, 0] * (c - a)[:, 1] - (b - a)[:, 1] * (c - a)[:, 0]) / 2
         source = np.bincount(triangles.ravel(), np.repeat(areas / 3, 3), len(region))
-        return cls(source, cell**2 * np.asarray(plane.lensing.sum(axis=0)).ravel(), region)
+        return cls(source, lensed_weights(plane, cell), region)
 
     def lensed_flux(self, brightness: np.ndarray) -> float:
         return float(self.lensed_weights @ brightness)
