@@ -35,10 +35,22 @@ class Progress:
     def close(self) -> None:
         self._bar.close()
 
+    def _share_done(self) -> float:
+        """Return the share of the planned effort that lies behind the search.
+
+        A search may pass through a stage that was not planned, as the rough ones before
+        self-calibration do. Such a stage counts for nothing.
+        """
+        order, stage = list(EFFORT), self.journal.stage
+        earlier = [each for each in self._stages if order.index(each) < order.index(stage)]
+        done: float = sum(EFFORT[each] for each in earlier)
+        if stage in self._stages:
+            done += self.journal.share * EFFORT[stage]
+        return done / sum(EFFORT[each] for each in self._stages)
+
     def _changed(self) -> None:
         journal, now = self.journal, time.monotonic()
-        efforts, place = [EFFORT[each] for each in self._stages], self._stages.index(journal.stage)
-        done = (sum(efforts[:place]) + journal.share * efforts[place]) / sum(efforts)
+        done = self._share_done()
         text = journal.stage
         if journal.best and journal.best.logevidence is not None:
             text += f", log evidence {journal.best.logevidence:.1f}"
