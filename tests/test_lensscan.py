@@ -53,9 +53,8 @@ def test_a_subhalo_is_found_and_weighed(scan, haloed, monkeypatch):
     assert best["significant"] and not any(each["significant"] for each in others)
     assert best["mass"] == pytest.approx(4e9, rel=0.3)
     assert np.hypot(best["dra"] - 1.3, best["ddec"] + 0.5) < 0.14
-    assert best["errors"] or "not_converged" in codes(result)
-    for key, error in best["errors"].items():
-        assert abs(best[key] - HALO[key]) <= 4 * error
+    for key in ("mass", "dra", "ddec"):
+        assert abs(best[key] - HALO[key]) < 4 * best["errors"][key] < 0.6 * abs(HALO[key])
     assert "multipoles_fixed" in codes(result) and result["lens"] == best["lens"]
     assert "subhalos.0.mass" in result["free"] and result["unlensed"] == []
     assert np.hypot(*peak_of(result["products"]["evidence"]) - [1.3, -0.5]) < 0.3
