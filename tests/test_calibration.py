@@ -82,13 +82,28 @@ def test_the_gains_cannot_move_the_sky():
     assert np.std(np.angle(free.values)) > 0.1 and np.std(np.angle(held.values)) < 1e-3
 
 
+def scatter_of_the_sky(vis, degrees):
+    """The rms shift east and north that random phases of the antennas imitate, in arcsec."""
+    with opened(vis) as table:
+        uv = table.getcol("UVW")[:, :2] * 104e9 / mocks.LIGHT
+        scans, first, second = map(table.getcol, ("SCAN_NUMBER", "ANTENNA1", "ANTENNA2"))
+        roots = np.abs(mocks.fourier_sum(uv, *mocks.lensed_sky())) / table.getcol("SIGMA")[:, 0]
+    phases = np.random.default_rng(0).normal(0, np.radians(degrees), (4, 14, 500))
+    errors = phases[scans - 1, first] - phases[scans - 1, second]
+    fringes = 2 * np.pi * mocks.ARCSEC * uv
+    return np.linalg.lstsq(roots[:, None] * fringes, roots[:, None] * errors, None)[0].std(axis=1)
+
+
 @pytest.mark.slow
 def test_a_fit_with_selfcal(vis):
     corrupt(vis, 25)
     fit = lensfit(vis, "out", fixed=SHAPE, cell=0.14, selfcal="p", savemodel="none", report=False)
     assert fit["converged"] and fit["chi2"] / fit["ndata"] == pytest.approx(1, abs=0.02)
     for key in ("thetaE", "dra", "ddec"):
-        assert abs(fit["lens"][key] - LENS[key]) < 3.5 * fit["errors"][key] < 0.15
+        assert abs(fit["lens"][key] - LENS[key]) < 3.5 * fit["errors"][key]
+    assert 3.5 * fit["errors"]["thetaE"] < 0.1
+    centre = [fit["errors"]["dra"], fit["errors"]["ddec"]]
+    assert centre == pytest.approx(scatter_of_the_sky(vis, 25), rel=0.2)
 
 
 @pytest.mark.slow
