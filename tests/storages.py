@@ -15,13 +15,12 @@ DYSCO = {
     "distributionTruncation": 2.5,
     "studentTNu": 0.0,
 }
-VISIBILITIES = ["DATA", "CORRECTED_DATA", "MODEL_DATA"]
-CUBES = [*VISIBILITIES, "WEIGHT_SPECTRUM"]
+CUBES = ["DATA", "CORRECTED_DATA", "MODEL_DATA", "WEIGHT_SPECTRUM"]
 APART = [[name] for name in CUBES]
 # The type of the storage managers, and the columns of each.
 LAYOUTS = {
     "standard": ("StandardStMan", [[*CUBES, "FLAG"]]),
-    "incremental": ("IncrementalStMan", [VISIBILITIES, ["WEIGHT_SPECTRUM"], ["FLAG"]]),
+    "incremental": ("IncrementalStMan", [[*CUBES, "FLAG"], ["TIME", "FLAG_ROW", "WEIGHT", "UVW"]]),
     "tiled": ("TiledShapeStMan", [*APART, ["FLAG"]]),
     "hypercube": ("TiledShapeStMan", [[*CUBES, "FLAG"]]),
     "dysco shared": ("DyscoStMan", [CUBES]),
@@ -46,23 +45,25 @@ def store(vis, manager, groups):
             "WEIGHT_SPECTRUM": table.getcol("WEIGHT")[:, None] * ripple,
         }
         kinds = {"FLAG": "boolean", "WEIGHT_SPECTRUM": "float"}
+        direct = 5 if manager == "DyscoStMan" else 4
         for k, group in enumerate(groups):
-            for name in set(group) & set(table.colnames()):
-                table.removecols(name)
-            direct = 5 if manager == "DyscoStMan" else 4
-            columns = [
-                tables.makearrcoldesc(
-                    name,
-                    0,
-                    shape=data.shape[1:],
-                    valuetype=kinds.get(name, "complex"),
-                    options=direct,
-                )
-                for name in group
-            ]
+            columns = []
+            for name in group:
+                if name in values:
+                    kind, shape = kinds.get(name, "complex"), data.shape[1:]
+                    columns.append(
+                        tables.makearrcoldesc(name, 0, shape=shape, valuetype=kind, options=direct)
+                    )
+                else:
+                    values[name] = table.getcol(name)
+                    columns.append(tables.makecoldesc(name, table.getcoldesc(name)))
+                if name in table.colnames():
+                    table.removecols(name)
             spec = {}
             if manager == "DyscoStMan":
                 spec = DYSCO
+            elif manager == "IncrementalStMan":
+                spec = {"BUCKETSIZE": 1024}
             elif manager.startswith("Tiled"):
                 spec = {"DEFAULTTILESHAPE": np.array([*data.shape[:0:-1], 64], np.int32)}
             managed = {"TYPE": manager, "NAME": f"theirs{k}", "SPEC": spec}

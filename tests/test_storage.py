@@ -18,7 +18,7 @@ from casa_lensmodel.casa.restructure import Change, change_columns, is_torn
 WEIGHTS = {"WEIGHT", "SIGMA", "WEIGHT_SPECTRUM", "SIGMA_SPECTRUM"}
 MODELS = {"MODEL_DATA", "RESIDUAL_DATA"}
 FLAGS = {"FLAG", "FLAG_ROW"}
-FLAGGING = {"commands": ["antenna='A3'"], "spw": "*:0", "plotfile": ""}
+FLAGGING = {"commands": ["antenna='A3'"], "spw": "0:0,1", "plotfile": ""}
 
 
 @pytest.fixture(scope="module")
@@ -89,8 +89,8 @@ def test_every_edit_works_and_is_undone_bit_for_bit(small, casa, write_model, la
     assert not changed(before, small)
 
     (version,) = lensflag(small, **FLAGGING)["flagversions"]
-    assert changed(before, small) == {"FLAG"}
-    assert cells(small, "FLAG").mean() == pytest.approx(4 / 10 / 2)
+    assert changed(before, small) == FLAGS
+    assert cells(small, "FLAG").mean() == pytest.approx(4 / 10 * 3 / 4)
     casa.flagmanager(str(small), mode="restore", versionname=version)
     assert not changed(before, small)
     assert managers(small) == stored
@@ -310,6 +310,7 @@ def test_restoring_goes_back_in_order_and_never_takes_another_programs_model(
     assert MODELS & column_names(small) == {"MODEL_DATA"}
     np.testing.assert_array_equal(cells(small, "MODEL_DATA"), theirs)
     write_model(small)
+    casa.delmod(str(small), scr=True)
     casa.clearcal(str(small), addmodel=True)
     write_model(small)
     assert restore_model(small) == 0

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from casacore import tables
 
 from ..errors import InputError
@@ -81,6 +82,12 @@ def held_by_casa(path: Path) -> bool:
     """
     held = (Path(name).resolve() for name in tools().table().showcache(False))
     return any(name.is_relative_to(path.resolve()) for name in held)
+
+
+def open_here(paths: Iterable[Path]) -> bool:
+    """Whether this process has any of the tables open, and so would not see its files replaced."""
+    open_files = {Path(file.path) for file in psutil.Process().open_files()}
+    return any(path.resolve() / "table.lock" in open_files for path in paths)
 
 
 def require_unlocked(path: Path) -> None:

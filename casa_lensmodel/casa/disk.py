@@ -22,7 +22,7 @@ SPARE_BYTES = 2_000_000  # for the headers, indices and part-filled tiles that c
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _FORBIDDEN = (errno.EACCES, errno.EPERM, errno.EROFS)
 _VARIABLE = re.compile(r"\$\{?(\w+)")
-_PLAIN = re.compile(r"[\w./+-]*", re.ASCII)
+_WORDLIKE = re.compile(r"[\w./+-]*", re.ASCII)
 
 
 class NoRoom(InputError):
@@ -92,21 +92,21 @@ def temporary_folder(nbytes: float, what: str) -> Iterator[Path]:
         parent = Path(tempfile.gettempdir())
     except FileNotFoundError:
         raise InputError(f"{what} finds no temporary folder with room; {way_out}.") from None
-    require_room(nbytes, parent, what, way_out)
-    if not _PLAIN.fullmatch(str(parent)) and shutil.disk_usage("/tmp").free > nbytes + SPARE_BYTES:
+    if not _WORDLIKE.fullmatch(str(parent.resolve())):
         parent = Path("/tmp")  # CASA's tasks hand this folder to a shell
+    require_room(nbytes, parent, what, way_out)
     with tempfile.TemporaryDirectory(prefix="lensmodel-", dir=parent) as folder:
         yield Path(folder)
 
 
 def require_literal(path: Path) -> None:
     """Refuse a path that casacore would take for another one, or could not take at all."""
-    text = str(path.absolute())
-    for name in _VARIABLE.findall(text):
+    text = os.path.realpath(path)
+    for name in _VARIABLE.findall(f"{path} {text}"):
         if os.environ.get(name):
             raise InputError(
                 f"CASA would replace ${name} in the path {text} by the environment variable of "
-                "that name; rename the file or folder, or give the path of a link to it."
+                "that name; rename the file or folder, or unset the variable."
             )
     try:
         text.encode()
@@ -116,12 +116,18 @@ def require_literal(path: Path) -> None:
         ) from None
 
 
+def is_plain(path: Path) -> bool:
+    """Whether casacore can copy a table from or to this path, with `cp -r 'from' 'to'`."""
+    return "'" not in str(path.resolve())
+
+
 @contextmanager
-def plain_path(path: Path) -> Iterator[Path]:
-    """Yield a path to the same existing folder that means nothing special to a shell."""
-    if _PLAIN.fullmatch(str(path.absolute())):
+def plain_output(path: Path, nbytes: float, what: str) -> Iterator[Path]:
+    """Yield a path at which CASA can make a table of `nbytes`, which is at `path` in the end."""
+    require_room(nbytes, path, what)
+    if is_plain(path):
         yield path
         return
-    with temporary_folder(0, f"a link to {path.name}") as folder:
-        (folder / "link").symlink_to(path.absolute())
-        yield folder / "link"
+    with temporary_folder(nbytes, what) as folder:
+        yield folder / "new"
+        shutil.move(folder / "new", path)

@@ -16,7 +16,7 @@ from ..errors import InputError, Notice, unknown
 from ..prepare import noise
 from ..text import read_text
 from .access import open_table
-from .disk import plain_path, require_room
+from .disk import require_room
 from .flag_trials import confine
 from .measurement_set import MeasurementSet
 from .noise_survey import NoiseSurvey
@@ -127,8 +127,7 @@ def run_commands(
     if lines:
         require_room(0, trial.path, "flagging a trial copy")
         try:
-            with plain_path(trial.path) as path:
-                tasks().flagdata(str(path), mode="list", inpfile=lines, flagbackup=False)
+            tasks().flagdata(str(trial.path), mode="list", inpfile=lines, flagbackup=False)
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(
                 f"flagdata refused the commands ({error}); the CASA log names the value to mend."

@@ -10,7 +10,7 @@ import numpy as np
 from . import stamps
 from .access import open_table
 from .columns import digest, digest_text
-from .disk import plain_path, require_room
+from .disk import plain_output
 from .measurement_set import MeasurementSet
 from .skeleton import STANDARD_COLUMNS, subtable_bytes, write_skeleton
 from .startup import tools
@@ -22,18 +22,16 @@ def write_gain_table(path: Path, ms: MeasurementSet, task: str) -> None:
     """
     gains = ms.treatment.gains
     assert gains is not None
-    # The tool wants to write to the set that it describes, so it gets a stand-in of one row.
-    write_skeleton(
-        ms.path, stand_in := path.with_name("stand-in.ms"), np.arange(1), STANDARD_COLUMNS
-    )
     # Each solution takes two rows, of under 200 bytes, in each window.
-    size = 400 * gains.values.size * len(ms.windows) + subtable_bytes(stand_in)
-    require_room(size, path.parent, "the gain table")
-    tool = tools().calibrater()
-    with plain_path(path.parent) as folder:
+    size = 400 * gains.values.size * len(ms.windows) + 2 * subtable_bytes(ms.path)
+    with plain_output(path, size, "the gain table") as new:
+        # The tool wants to write to the set that it describes, so it gets a stand-in of one row.
+        stand_in = new.with_name("stand-in.ms")
+        write_skeleton(ms.path, stand_in, np.arange(1), STANDARD_COLUMNS)
+        tool = tools().calibrater()
         try:
-            tool.open(str(folder / stand_in.name), False, False, False)
-            tool.createcaltable(str(folder / path.name), "Complex", "G Jones", True)
+            tool.open(str(stand_in), False, False, False)
+            tool.createcaltable(str(new), "Complex", "G Jones", True)
         finally:
             tool.close()
     with open_table(path / "SPECTRAL_WINDOW") as windows:

@@ -21,10 +21,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from ..errors import InputError
-from .access import open_table, parts_of
+from .access import open_here, open_table, parts_of
 from .disk import require_room
 from .locks import locked
 from .storage import Storage, manager_number
@@ -104,8 +102,7 @@ def _link_drafts(path: Path, parts: list[Path], doomed: list[set[int]]) -> bool:
     """Return False if there can be no drafts: the file system has no links, or the caller has a
     part open in python-casacore, which would go on using the old description.
     """
-    open_files = {Path(file.path) for file in psutil.Process().open_files()}
-    if any(part.resolve() / "table.lock" in open_files for part in parts):
+    if open_here(parts):
         return False
     for k, part in enumerate(parts):
         draft = path / _FOLDER / str(k)

@@ -15,8 +15,8 @@ from ..compiling import compiled
 from ..errors import Notice
 from ..fourier.cells import flat, spread
 from ..parallel.threads import in_pool
-from .access import open_table
 from .columns import is_quantised, put_cells, replace_columns, stand_in_columns
+from .drafts import editing
 from .dysco_weights import rounding_notice, share_among_hands
 from .measurement_set import MeasurementSet, Window
 from .noise_estimates import Estimates
@@ -47,12 +47,13 @@ def write_weights(estimates: Estimates) -> list[Notice]:
     columns = target_columns(ms)
     spectra = [f"{name}_SPECTRUM" for name in columns]
     # CASA needs a per-channel column in every row or in none.
-    renewed = [name for name in spectra if not is_overwritable(ms, name)]
+    overwritten = [name for name in spectra if is_overwritable(ms, name)]
+    renewed = [name for name in spectra if name not in overwritten]
     quantised = "WEIGHT" in columns and is_quantised(ms, "WEIGHT_SPECTRUM")
     notices = []
     with stand_in_columns(ms, renewed, real=True) as stand_ins:
         with (
-            open_table(ms.path, write=True) as table,
+            editing(ms.path, [*columns, *overwritten]) as table,
             closing(_read(table, estimates, columns, every=bool(renewed))) as blocks,
         ):
             for rows in in_pool(partial(_changed, ratio), blocks, 1):

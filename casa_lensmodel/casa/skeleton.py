@@ -7,6 +7,7 @@ and casacore cannot copy the second.
 from __future__ import annotations
 
 import shutil
+import stat
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ import numpy as np
 from casacore import tables
 
 from .access import open_table
-from .disk import plain_path, require_literal, require_room, size_of
+from .disk import require_literal, require_room, size_of
 
 _REQUIRED = (
     "ANTENNA", "DATA_DESCRIPTION", "FEED", "FIELD", "FLAG_CMD", "HISTORY", "OBSERVATION",
@@ -77,8 +78,18 @@ def write_skeleton(old: Path, new: Path, rows: np.ndarray | None, columns: Itera
                 copy.putcolkeywords(name, table.getcolkeywords(name))
     for name, path in subtables.items():
         shutil.rmtree(new / name, ignore_errors=True)
-        with plain_path(path) as source, plain_path(new) as target, open_table(source) as subtable:
-            subtable.copy(str(target / name), deep=True).close()
+        _copy_table(path, new / name)
     with open_table(new, write=True) as copy:
         for name in subtables.keys() - _REQUIRED:
             copy.putkeyword(name, f"Table: {new.absolute() / name}")
+
+
+def _copy_table(old: Path, new: Path) -> None:
+    """casacore would copy a plain table with a shell command, which an apostrophe breaks."""
+    with open_table(old) as table:
+        if [Path(name).resolve() for name in table.partnames()] != [old.resolve()]:
+            table.copy(str(new), deep=True, valuecopy=True).close()
+            return
+    shutil.copytree(old, new, copy_function=shutil.copyfile)
+    for folder in (new, *filter(Path.is_dir, new.rglob("*"))):
+        folder.chmod(folder.stat().st_mode | stat.S_IWUSR)

@@ -50,6 +50,11 @@ class Storage:
         return self.manager in _LOSSLESS
 
     @property
+    def moves_cells(self) -> bool:
+        """Whether overwriting a cell rearranges the file, which is sound again only once closed."""
+        return self.manager in ("IncrementalStMan", "StManAipsIO")
+
+    @property
     def quantised_weights(self) -> bool:
         """Whether it is Dysco's weights, which can only be rewritten, in the order of the rows."""
         return self.manager == "DyscoStMan" and self.column == "WEIGHT_SPECTRUM"

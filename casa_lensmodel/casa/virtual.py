@@ -14,7 +14,8 @@ import numpy as np
 from ..errors import InputError
 from .access import Block, open_table, parts_of
 from .columns import column_bytes
-from .disk import plain_path, require_room
+from .disk import plain_output
+from .drafts import plainly_named
 from .measurement_set import MeasurementSet
 from .skeleton import subtable_bytes
 from .startup import tasks
@@ -107,11 +108,11 @@ class RealCopy:
     def make(cls, ms: MeasurementSet, fields: Iterable[int], scratch: Path) -> RealCopy:
         path, wanted = scratch / "virtual.ms", sorted(fields)
         size = 2 * column_bytes(ms) + 200 * ms.nrows + subtable_bytes(ms.path)
-        require_room(size, scratch, f"evaluating the virtual model of {ms.path.name}")
-        with plain_path(ms.path) as vis, plain_path(scratch) as folder:
+        what = f"evaluating the virtual model of {ms.path.name}"
+        with plainly_named(ms.path) as vis, plain_output(path, size, what) as output:
             tasks().mstransform(
                 vis=str(vis),
-                outputvis=str(folder / path.name),
+                outputvis=str(output),
                 field=",".join(map(str, wanted)),
                 datacolumn="model",
                 realmodelcol=True,

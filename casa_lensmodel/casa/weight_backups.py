@@ -36,6 +36,7 @@ from .columns import (
 )
 from .columns import digest as cell_digest
 from .disk import require_room
+from .drafts import editing
 from .measurement_set import MeasurementSet
 
 WEIGHT_BACKUP_FORMAT = 1
@@ -235,7 +236,7 @@ def _put_back(ms: MeasurementSet, backup: Path) -> list[Notice]:
 
 
 def _fill(ms: MeasurementSet, backup: Path, column: str, target: str) -> None:
-    with open_table(ms.path, write=True) as table:
+    with editing(ms.path, [target]) as table:
         for rows, values in _saved(backup, column):
             if values is not None:
                 with table.selectrows(rows) as selected:
