@@ -22,7 +22,7 @@ from casa_lensmodel import *
 casa_lensmodel.casa.access.BLOCK_CELLS = 20000
 putcol, writes = table.putcol, []
 def counted(self, name, *more):
-    writes.append(name.endswith({column!r}))
+    writes.append(name.endswith({column!r}) and "trial.ms" not in self.partnames()[0])
     if sum(writes) == {nth} and writes[-1]:
         {fate}
     putcol(self, name, *more)
@@ -82,7 +82,7 @@ def test_lensflag(rapid, doomed, casa):
     whole = lensflag(shutil.copytree(rapid, "whole.ms"), outlier=5)
     doomed(f"lensflag({str(rapid)!r}, outlier=5)", "FLAG")
     assert 0 < cells(rapid, "FLAG").mean() < whole["flagged_after"]
-    lensflag(rapid, outlier=5)
+    assert lensflag(rapid, outlier=5)["flagversions"] == ["lensflag_1"]
     np.testing.assert_array_equal(cells(rapid, "FLAG"), cells("whole.ms", "FLAG"))
     casa.flagmanager(str(rapid), mode="restore", versionname="lensflag_1")
     assert (sacred(rapid), all_weights(rapid)) == (before, weights)

@@ -63,7 +63,13 @@ def managers(vis):
         return {name: table.getdminfo(name)["TYPE"] for name in table.colnames()}
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(
+    "layout",
+    [
+        pytest.param(name, marks=() if name in ("dysco shared", "hypercube") else pytest.mark.slow)
+        for name in LAYOUTS
+    ],
+)
 def test_every_edit_works_and_is_undone_bit_for_bit(small, casa, write_model, layout):
     truth = np.median(mocks.true_sigmas(small))
     before, stored = contents(in_layout(small, layout, casa)), managers(small)
@@ -135,15 +141,9 @@ def deaths(folder, monkeypatch):
         yield copies
 
 
-MATRIX = [
-    pytest.param(layout, edit, marks=() if quick else pytest.mark.slow)
-    for layout in LAYOUTS
-    for edit in ("weights", "restore weights", "model", "restore model", "flags")
-    for quick in [(layout, edit) in (("dysco shared", "model"),)]
-]
-
-
-@pytest.mark.parametrize(("layout", "edit"), MATRIX)
+@pytest.mark.slow
+@pytest.mark.parametrize("edit", ["weights", "restore weights", "model", "restore model", "flags"])
+@pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_death_at_any_step_loses_nothing(small, casa, write_model, monkeypatch, layout, edit):
     original = contents(in_layout(small, layout, casa))
 
@@ -317,3 +317,20 @@ def test_restoring_goes_back_in_order_and_never_takes_another_programs_model(
     assert np.abs(cells(small, "MODEL_DATA")).max() == 1
     assert restore_model(small) == 1
     np.testing.assert_array_equal(cells(small, "MODEL_DATA"), theirs)
+
+
+def test_a_model_of_the_first_release_is_undone_too(small, casa, write_model):
+    """That one has no note of what came before it."""
+
+    def write_as_then():
+        write_model(small)
+        with opened(small, write=True) as table:
+            table.removecolkeyword("MODEL_DATA", "LENSMODEL_BEFORE")
+
+    for version in (0, 1):
+        before = contents(small)
+        write_as_then()
+        write_model(small)
+        assert restore_model(small) == version
+        assert not changed(before, small)
+        casa.setjy(str(small), standard="manual", fluxdensity=[3, 0, 0, 0], usescratch=True)

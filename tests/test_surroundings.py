@@ -59,10 +59,16 @@ def test_a_path_that_casa_would_expand_is_refused(vis, invert, monkeypatch):
             invert(**{"vis": vis} | options)
 
 
+def test_a_name_may_begin_with_a_tilde(vis, invert):
+    invert(vis.rename("~draft.ms"), imagename="~draft", savemodel="none")
+    assert Path("~draft.lens.json").is_file()
+
+
 def test_latin_1_names(vis, invert):
+    from casa_lensmodel.casa.gain_table import was_applied
     from casa_lensmodel.casa.observation import open_sets
 
-    invert(vis, imagename="first", selfcal="p")
+    lensflag(vis, commands=["antenna='1&2'"], plotfile="")
     names = {"ANTENNA": "NAME", "FIELD": "NAME", "OBSERVATION": "TELESCOPE_NAME"}
     for subtable, column in (names | {"HISTORY": "MESSAGE"}).items():
         with opened(vis / subtable, write=True) as table:
@@ -73,7 +79,8 @@ def test_latin_1_names(vis, invert):
     assert ms.antenna_names[0] == ms.field_names[0] == ms.telescope == "OnsalaRåö"
     flagged = lensflag(vis, commands=["antenna='0'"], field="0")
     assert flagged["by_antenna"]["OnsalaRåö"] == 1
-    assert invert(vis, imagename="first", selfcal="p", residualvis="left.ms")["nvis"]
+    assert not was_applied(Path("out.gcal"), ms)
+    assert invert(vis, residualvis="left.ms")["nvis"]
 
 
 @pytest.mark.parametrize("filled_rows", [0, 5])

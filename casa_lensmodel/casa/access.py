@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from .startup import tools
 
 BLOCK_CELLS = 2_000_000  # rows times channels times correlations
 _INDEX_ROWS = 1_000_000
+_PATIENCE_SECONDS = 2.0
 _WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
 
@@ -40,18 +42,27 @@ class UnreadableColumn(InputError):
         )
 
 
+def _open(path: Path, write: bool) -> Any:
+    """A task that only reads takes brief locks, which must not stop one that is writing."""
+    lock, deadline = "permanent" if write else "usernoread", time.monotonic() + _PATIENCE_SECONDS
+    while True:
+        try:
+            return tables.table(str(path), readonly=not write, ack=False, lockoptions=lock)
+        except RuntimeError as error:
+            is_locked = "lock" in str(error).replace(str(path), "")
+            if not is_locked or time.monotonic() > deadline:
+                way_out = "close it in any other program" if is_locked else "check the path"
+                raise InputError(f"cannot open {path} ({error}); {way_out}.") from None
+        time.sleep(0.05)
+
+
 @contextmanager
 def open_table(path: Path, *, write: bool = False) -> Iterator[Any]:
-    """A casacore table. Writing fails at once, with no wait, if another process holds a lock."""
+    """A casacore table. Writing fails if another process holds a lock for more than a moment."""
     require_literal(path)
     if write:
         require_room(0, path, f"writing to {path.name}")
-    try:
-        lock = "permanent" if write else "usernoread"
-        table = tables.table(str(path), readonly=not write, ack=False, lockoptions=lock)
-    except RuntimeError as error:
-        way_out = "close it in any other program" if "lock" in str(error) else "check the path"
-        raise InputError(f"cannot open {path} ({error}); {way_out}.") from None
+    table = _open(path, write)
     try:
         yield table
     finally:

@@ -15,7 +15,7 @@ from ..compiling import compiled
 from ..errors import InputError
 from .access import BLOCK_CELLS, held_by_casa, is_writable, open_table, parts_of
 from .disk import require_free_space, require_room
-from .locks import lock_for_task
+from .locks import lock_for_task, locked
 from .measurement_set import MeasurementSet
 from .restructure import Change, change_columns, finish_change
 from .storage import Storage
@@ -65,7 +65,7 @@ def require_writable(path: Path, way_out: str) -> None:
             f"tb.close(), ms.close() or msmd.close(), or restart CASA{way_out}."
         )
     require_room(0, path, f"writing to {path.name}", f"free some{way_out}")
-    with open_table(path, write=True):
+    with locked(path, way_out), open_table(path, write=True):
         pass
 
 

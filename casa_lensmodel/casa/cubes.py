@@ -23,6 +23,9 @@ class CubeImage:
         self._image, self._missing = tools().image(), set(cut.planes)
         system = coordinates(like.sky, observation, cut.stokes, cut.channels)
         self._image.fromshape(str(path), shape, system, log=False)
+        # Closing it takes its room on the disk now, so that the check for the next cube counts it.
+        self._image.close()
+        self._image.open(str(path))
         self._image.setbrightnessunit(like.unit)
         self._shape = shape
 

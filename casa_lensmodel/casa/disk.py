@@ -99,6 +99,11 @@ def temporary_folder(nbytes: float, what: str) -> Iterator[Path]:
         yield Path(folder)
 
 
+def user_path(name: str | os.PathLike[str]) -> Path:
+    """Return the absolute path. A leading `~` is a home folder only if there is such a one."""
+    return Path(os.path.expanduser(name)).absolute()
+
+
 def require_literal(path: Path) -> None:
     """Refuse a path that casacore would take for another one, or could not take at all."""
     text = os.path.realpath(path)
@@ -108,6 +113,8 @@ def require_literal(path: Path) -> None:
                 f"CASA would replace ${name} in the path {text} by the environment variable of "
                 "that name; rename the file or folder, or unset the variable."
             )
+    if "::" in text:
+        raise InputError(f"CASA would take '::' in the path {text} to name a subtable; rename it.")
     try:
         text.encode()
     except UnicodeEncodeError:

@@ -18,6 +18,7 @@ from ..errors import InputError
 from ..sky import FRAMES, Direction
 from ..units import LIGHT_SPEED
 from .access import Block, UnreadableColumn, blocks, open_table, read_cell, require_unlocked
+from .disk import user_path
 from .locks import locked
 from .restructure import finish_change, is_torn
 from .selection import Selection
@@ -52,7 +53,7 @@ class MeasurementSet:
     """
 
     def __init__(self, vis: str | os.PathLike[str], selection: Selection) -> None:
-        self.given = self.path = Path(vis).expanduser().absolute()
+        self.given = self.path = user_path(vis)
         self.selection, referenced = selection, None
         if not os.fspath(vis) or not (self.path / "table.dat").is_file():
             what = "is not a Measurement Set" if self.path.exists() else "does not exist"
@@ -93,14 +94,19 @@ class MeasurementSet:
                 key = (block.description, block.field)
                 self.selected_rows[key] = self.selected_rows.get(key, 0) + len(block.rows)
                 self.time = float(block.table.getcell("TIME", 0))
-                for column in (self.column, "FLAG", "UVW", self.weight_column):
-                    if not block.table.iscelldefined(column, 0):
-                        raise UnreadableColumn.of(column, self.path, f"see row {block.rows[0]}")
+                self._require_filled(block)
         sizes = np.array(self.cells("ANTENNA", "DISH_DIAMETER"), float)
         self.dish_metres = float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 25.0
         self.dishes, self.treatment = np.where(sizes > 0, sizes, self.dish_metres), Treatment()
         self.middle_hz = float(self.selected_hz.mean())
         self.telescope = next(iter(self.cells("OBSERVATION", "TELESCOPE_NAME")), "")
+
+    def _require_filled(self, block: Block) -> None:
+        """Refuse empty cells at either end of a block, before any long work finds them."""
+        for column in (self.column, "FLAG", "UVW", self.weight_column):
+            for row in (0, len(block.rows) - 1):
+                if not block.table.iscelldefined(column, row):
+                    raise UnreadableColumn.of(column, self.path, f"see row {block.rows[row]}")
 
     def refresh_columns(self) -> None:
         """Read the names of the columns again, for this object and its narrowed copies."""

@@ -148,7 +148,7 @@ class NoiseSurvey:
         if self._real and block.field in self._real.fields:
             data -= self._real.read(block)
         elif ms.selection.datacolumn.startswith("residual"):
-            data -= ms.read_model(block, "MODEL_DATA")
+            data -= ms.read_cube(block, "MODEL_DATA")
         return data, ms.read_flags(block), ms.read_weights(block)
 
     def _measure(

@@ -1,4 +1,4 @@
-"""Add, rename and remove the columns of a set, in one step. No other module does any of these.
+"""Add, rename and remove the columns of a set, in one step. All such changes come here.
 
 casacore deletes a column's files before it rewrites the table's description, `table.dat`, and a
 multi-MS opens only while all its parts have the same columns. So a change is made on a draft of

@@ -284,6 +284,8 @@ def is_overwritable(ms: MeasurementSet, column: str) -> bool:
 
 def _put_back_quantised(ms: MeasurementSet, backup: Path, column: str) -> list[Notice]:
     """This is exact, unless the set was compressed after the backup was made."""
+    if _holds(ms, backup, column, column):
+        return []
     with new_columns(ms, [column], real=True) as stand_ins:
         with open_table(ms.path, write=True) as table:
             for block in ms.blocks_of(table):

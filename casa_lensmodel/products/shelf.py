@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ..casa.access import held_by_casa, is_writable_folder
 from ..casa.derived_set import set_author
-from ..casa.disk import require_literal, require_room
+from ..casa.disk import require_literal, require_room, user_path
 from ..casa.gain_table import gains_author
 from ..casa.images import Picture, image_author, stamp_image
 from ..casa.observation import Observation
@@ -20,6 +20,7 @@ from .lens_file import lens_file_author
 from .signed import page_author, plot_author
 from .tables import tables_author
 
+_LEAST_BYTES = 100_000  # of a product; an image checks again once its size is known
 # A fit supersedes an inversion, and any task's mask is one that lensmask could have made.
 _MAY_REPLACE = {
     "lensmask": ("lensmask", "lensinvert", "lensfit", "lensscan"),
@@ -53,7 +54,7 @@ class Shelf:
                 f"imagename is {imagename!r}; give the start of the products' names, as 'j0751'."
             )
         self.task, self._overwrite = task, overwrite
-        self.stem = Path(imagename).expanduser().absolute()
+        self.stem = user_path(imagename)
         self._waiting: list[tuple[Path, Path]] | None = None
         self._kinds: dict[Path, str] = {}
         self._inputs = [path.resolve() for path in inputs]
@@ -68,7 +69,9 @@ class Shelf:
         if not is_writable_folder(folder):
             raise InputError(f"cannot write in {folder}; choose another {rename}.")
         require_literal(path)
-        require_room(0, folder, path.name, f"free some, or choose another {rename}")
+        unwritten = sum(not each.exists() for each in self._kinds) + 1
+        way_out = f"free some, or choose another {rename}"
+        require_room(_LEAST_BYTES * unwritten, folder, f"writing {path.name}", way_out)
         if self._kinds.setdefault(path.resolve(), kind) != kind:
             raise InputError(
                 f"{path} is also the name of another product; choose another {rename}."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any
 
 from ..casa import disk
@@ -25,7 +24,7 @@ class VisibilityOutputs:
         sets, self._shelf, self._task = observation.sets, shelf, shelf.task
         self._in_place = savemodel == "modelcolumn"
         names = [residualvis] if isinstance(residualvis, str) else residualvis
-        self._paths = [Path(name).expanduser().absolute() for name in names if name]
+        self._paths = [disk.user_path(name) for name in names if name]
         if self._paths and not len(set(self._paths)) == len(self._paths) == len(sets):
             raise InputError(
                 f"residualvis is {residualvis!r}; give a different name for each of the "

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 from ..casa.clean import Weighting
+from ..casa.disk import user_path
 from ..casa.images import Picture
 from ..casa.masking import MaskRecipe, make_mask
 from ..casa.observation import SELECTION_KEYS, Observation
@@ -20,7 +20,7 @@ from .records import record_call, reported
 
 def run(given: dict[str, Any]) -> dict[str, Any]:
     request = GridRequest.parse(*(given[key] for key in GRID_KEYS))
-    image = Path(given["image"]).expanduser() if given["image"] else None
+    image = user_path(given["image"]) if given["image"] else None
     weighting = Weighting.parse(given["weighting"], given["robust"], given["uvtaper"])
     region = region_text(given["region"])
     recipe = MaskRecipe(image, given["nsigma"], given["padding"], region, weighting)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from ..casa.arrays import Array
 from ..casa.derived_set import stamp_set
 from ..casa.directions import SkyGrid, moved
+from ..casa.disk import user_path
 from ..casa.observation import SELECTION_KEYS, Observation
 from ..casa.prediction import Predictor
 from ..casa.simulation import PLAN_KEYS, Plan, fill, observe, overhead
@@ -49,7 +49,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
             )
     unmoved, lens = lens, moved(lens, origin)
     source = _source(given["source"], origin, unmoved, lens, notices)
-    output = Path(given["outputvis"]).expanduser().absolute()
+    output = user_path(given["outputvis"])
     shelf = Shelf("lenssim", str(output), given["overwrite"], inputs)
     rendering_shape(lensed_box(lens, source)[1], source.detail)
 
@@ -104,6 +104,6 @@ def _source(
         rows = Gaussians.parse([given] if isinstance(given, dict) else given).rows
         rows[:, :2] += (lens.dra - unmoved.dra, lens.ddec - unmoved.ddec)
         return Gaussians(rows)
-    source, more = read_source(Path(given).expanduser(), origin, lens)
+    source, more = read_source(user_path(given), origin, lens)
     notices += more
     return source

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..casa.access import is_writable_folder
-from ..casa.disk import require_room
+from ..casa.disk import require_room, user_path
 from ..casa.measurement_set import MeasurementSet
 from ..casa.noise_survey import NoiseSurvey
 from ..casa.observation import SELECTION_KEYS, one_each, open_sets
@@ -49,7 +49,7 @@ class NoiseJob:
             return self.folder(ms, Path.cwd()) / f"{ms.given.name}.{self._task}.png"
         if name and not name.lower().endswith(".png"):
             raise InputError(f"plotfile is {name!r}; give a name that ends in .png, 'auto' or ''.")
-        return Path(name).expanduser().absolute() if name else None
+        return user_path(name) if name else None
 
     def label(self, k: int, antenna: str) -> str:
         """An antenna has its own noise in each set."""
