@@ -76,7 +76,8 @@ def test_restoring_the_weights(rapid, doomed):
     assert all_weights(rapid) == weights
 
 
-def test_lensflag(rapid, doomed, casa):
+def test_lensflag(rapid, doomed, casa, monkeypatch):
+    monkeypatch.setattr("casa_lensmodel.casa.access.BLOCK_CELLS", 20000)  # as in the killed run
     mocks.add_interference(rapid)
     before, weights = sacred(rapid), all_weights(rapid)
     whole = lensflag(shutil.copytree(rapid, "whole.ms"), outlier=5)
