@@ -104,6 +104,21 @@ def test_the_best_strength_is_found_from_a_guess_that_fails():
     assert found.logevidence == pytest.approx(best.logevidence, abs=0.1)
 
 
+@pytest.mark.parametrize("failing_call", [1, 2, 3])
+def test_one_failure_does_not_bound_the_search_for_the_strength(failing_call):
+    inverter = LensProblem.from_arrays(*array_data(), stride=2)._inverter
+    best, calls = inverter.invert(Lens(**LENS), None), []
+
+    def solve(value):
+        calls.append(value)
+        if len(calls) == failing_call:
+            raise EvaluationError("injected")
+        return inverter.solve(best.system.plane, value)
+
+    found = strength.best_strength(solve, 8 * best.strength)
+    assert found.logevidence == pytest.approx(best.logevidence, abs=0.1)
+
+
 def test_the_potentials_solver_says_when_it_runs_out_of_steps(quick, monkeypatch):
     monkeypatch.setattr(potential, "_MOST_RESTARTS", 1)
     monkeypatch.setattr(potential, "_STEPS_PER_RESTART", 1)

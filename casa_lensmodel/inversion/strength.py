@@ -26,7 +26,7 @@ def best_strength(solve: Callable[[float], Solution], guess: float) -> Solution:
     trial: float | None = math.log(guess)
     while trial is not None and len(evidence) < _MOST_TRIALS:
         try:
-            solution = solve(math.exp(trial) if evidence else guess)
+            solution = _solved_near(solve, math.exp(trial) if evidence else guess)
         except EvaluationError:
             evidence[trial] = -math.inf
             if best is None and len(evidence) == _MOST_FIRST_TRIALS:
@@ -44,6 +44,14 @@ def best_strength(solve: Callable[[float], Solution], guess: float) -> Solution:
     assert best is not None
     best.strength_settled = trial is None
     return best
+
+
+def _solved_near(solve: Callable[[float], Solution], strength: float) -> Solution:
+    """A strength that fails bounds the search, so one failure by rounding must not count."""
+    try:
+        return solve(strength)
+    except EvaluationError:
+        return solve(1.001 * strength)
 
 
 def _next_trial(evidence: dict[float, float], step: float) -> float | None:
