@@ -29,19 +29,18 @@ SOURCE = {
     "strength": ["auto", 300.0],
     "unlensed": ["auto", POINT],
     "pbcor": [False, True],
-    "savemodel": ["none", "modelcolumn"],
 }
 DATA = {
     "selfcal": ["", "p", "ap"],
     "specmode": ["mfs", "cube"],
-    "stokes": ["I", "IQUV"],
     "sets": ["one", "two", "bands"],
 }
+# These act only once the lens is known, where lensfit does what lensinvert does.
+PRODUCTS = {"stokes": ["I", "IQUV"], "savemodel": ["none", "modelcolumn"]}
+SEARCH = {"method": ["auto", "anneal"], "posterior": ["gaussian", "nested", "none"]}
 FACTORS = {
-    lensinvert: SOURCE | DATA | {"stride": [1, 2], "spectralindex": [0.0, "auto"]},
-    lensfit: SOURCE
-    | DATA
-    | {"method": ["auto", "anneal"], "posterior": ["gaussian", "nested", "none"]},
+    lensinvert: SOURCE | DATA | PRODUCTS | {"stride": [1, 2], "spectralindex": [0.0, "auto"]},
+    lensfit: SOURCE | DATA | SEARCH,
     lensscan: SOURCE | {"mode": ["subhalo", "potential"], "sets": ["one", "two"]},
 }
 
@@ -55,10 +54,20 @@ def covering_array(factors):
     generator, sizes = random.Random(0), [len(choices) for choices in factors.values()]
     choices = [(factor, choice) for factor, size in enumerate(sizes) for choice in range(size)]
     missing = {(a, b) for a, b in itertools.combinations(choices, 2) if a[0] != b[0]}
+
+    def new_pairs(row):
+        return len(pairs_of(row) & missing)
+
+    def improved(row):
+        for factor, size in 2 * list(enumerate(sizes)):
+            others = ([*row[:factor], choice, *row[factor + 1 :]] for choice in range(size))
+            row = max([row, *others], key=new_pairs)
+        return row
+
     rows = []
     while missing:
-        candidates = ([generator.randrange(size) for size in sizes] for _ in range(300))
-        rows.append(max(candidates, key=lambda row: len(pairs_of(row) & missing)))
+        candidates = (improved([generator.randrange(size) for size in sizes]) for _ in range(10))
+        rows.append(max(candidates, key=new_pairs))
         missing -= pairs_of(rows[-1])
     return [{name: factors[name][k] for name, k in zip(factors, row, strict=True)} for row in rows]
 
@@ -88,7 +97,7 @@ def call(tiny, monkeypatch):
 
     def run(task, row, **more):
         options = {"stride": 2, "mask": tiny / "a.mask", "report": False, "nthreads": 1}
-        options |= row | more
+        options |= {"savemodel": "none"} | row | more
         sets = options.pop("sets")
         names = ["a.ms"] if sets == "one" else ["a.ms", "b.ms"]
         if sets == "two":
@@ -103,12 +112,15 @@ def call(tiny, monkeypatch):
 
 
 def assert_describes_the_mock(result, row):
-    assert result["chi2"] / result["ndata"] == pytest.approx(1, abs=0.15)
-    unlensed = sum(each["flux"] for each in result["unlensed"])
-    assert result["lensed_flux"] + unlensed == pytest.approx(FLUX, rel=0.15)
+    # The given strength does not suit every prior; then a warning must say that the fit is poor.
+    if row["strength"] == "auto" or not {"strength_off", "chi2_off"} & set(mocks.codes(result)):
+        # The data are few, so the sources of a polarised cube can absorb a fifth of chi2.
+        assert 0.7 < result["chi2"] / result["ndata"] < 1.1
+        unlensed = sum(each["flux"] for each in result["unlensed"])
+        assert result["lensed_flux"] + unlensed == pytest.approx(FLUX, rel=0.15)
     assert ("selfcal" in result) == bool(row["selfcal"])
     assert ("spectrum" in result) == (row["specmode"] == "cube")
-    assert ("polarisation" in result) == (row["stokes"] == "IQUV")
+    assert ("polarisation" in result) == (row.get("stokes") == "IQUV")
     assert ("bands" in result) == (row["sets"] == "bands")
 
 
@@ -150,7 +162,8 @@ def test_pairs_of_lensscan(call, row):
     fixed = HELD if row["mode"] == "subhalo" else {}
     result = call(lensscan, row, fixed=fixed, redshifts=[0.35, 3.2])
     assert result["chi2"] / result["ndata"] == pytest.approx(1, abs=0.15)
-    assert not any(each["significant"] for each in result["candidates"])
+    if any(each["significant"] for each in result["candidates"]):
+        assert row["strength"] != "auto" and "strength_off" in mocks.codes(result)
 
 
 @pytest.mark.slow

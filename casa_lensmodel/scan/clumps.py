@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import Notice
 from ..inversion import adaptive
 from ..search.objective import Objective
-from .findings import Findings
+from .findings import Findings, strength_notices
 from .potential import Correction, correct
 from .splines import Splines
 
@@ -41,6 +41,7 @@ def scan_potential(
             "and its evidence are not reliable. Use a larger spacing, or a larger strength."
         )
         notices.append(Notice("cg_not_converged", message))
+    notices += strength_notices(inverter, lens, objective.strength)
     assert lens.scales is not None
     unit = inverter.data.grid.cell_arcsec**2 * lens.scales.critical_density
     result: dict[str, Any] = {"free": space.keys, "priors": space.given_priors}

@@ -10,6 +10,8 @@ import numpy as np
 from ..errors import Notice
 from ..inversion.inverter import Inverter
 from ..inversion.solution import Solution
+from ..lens.model import Lens
+from ..search.verdict import poor_strength
 
 
 @dataclass(frozen=True)
@@ -21,3 +23,14 @@ class Findings:
     inverter: Inverter
     solution: Solution
     notices: list[Notice]
+
+
+def strength_notices(inverter: Inverter, lens: Lens, given: float | None) -> list[Notice]:
+    """Warn of a given strength that is far from the best.
+
+    What an over-regularised source cannot fit, a scan takes for substructure.
+    """
+    if not given:
+        return []
+    best = inverter.invert(lens, None, given, inverter.layout.quick_logdet).strength
+    return poor_strength(given, best)

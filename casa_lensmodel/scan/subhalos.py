@@ -18,7 +18,7 @@ from ..prepare.beam import Beam
 from ..search.objective import Objective
 from ..search.spread import Spread
 from .family import MASSES, Family
-from .findings import Findings
+from .findings import Findings, strength_notices
 from .freedom import Freedom
 from .linear import LinearScan
 from .refinement import Model, blurred_start, refined
@@ -124,6 +124,7 @@ class SubhaloScan:
             message = "The evidence for a subhalo has no Gaussian peak, so its values lack errors."
             notices.append(Notice("not_converged", f"{message} Use a smaller cell, or give rt."))
         inverter = base.objective.inverter
+        notices += strength_notices(inverter, base.lens, self.objective.strength)
         solution = inverter.invert(base.lens, base.strength, 0.0, "preconditioner")
         return Findings(result, maps, inverter, solution, notices)
 
