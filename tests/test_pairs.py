@@ -8,7 +8,7 @@ import mocks
 import pytest
 from mocks import LENS
 
-from casa_lensmodel import lensfit, lensinvert, lensmask, lensscan
+from casa_lensmodel import InputError, lensfit, lensinvert, lensmask, lensscan
 from casa_lensmodel.search import anneal, nested
 from casa_lensmodel.search.fit import Plan
 from casa_lensmodel.search.journal import EFFORT
@@ -112,12 +112,14 @@ def call(tiny, monkeypatch):
 
 
 def assert_describes_the_mock(result, row):
-    # The given strength does not suit every prior; then a warning must say that the fit is poor.
-    if row["strength"] == "auto" or not {"strength_off", "chi2_off"} & set(mocks.codes(result)):
+    # The given strength is far too high for an adaptive prior, which then underfits the data.
+    if row["strength"] == "auto" or not row["adaptive"]:
         # The data are few, so the sources of a polarised cube can absorb a fifth of chi2.
         assert 0.7 < result["chi2"] / result["ndata"] < 1.1
         unlensed = sum(each["flux"] for each in result["unlensed"])
         assert result["lensed_flux"] + unlensed == pytest.approx(FLUX, rel=0.15)
+    else:
+        assert 0 < result["lensed_flux"] < 1.15 * FLUX
     assert ("selfcal" in result) == bool(row["selfcal"])
     assert ("spectrum" in result) == (row["specmode"] == "cube")
     assert ("polarisation" in result) == (row.get("stokes") == "IQUV")
@@ -144,6 +146,10 @@ def test_progress_is_shown_through_stages_that_were_not_planned():
 @pytest.mark.slow
 @cases(lensinvert)
 def test_pairs_of_lensinvert(call, row):
+    if row["specmode"] == "cube" and row["spectralindex"]:
+        with pytest.raises(InputError, match="leave spectralindex at 0"):
+            call(lensinvert, row)
+        row = row | {"spectralindex": 0.0}
     assert_describes_the_mock(call(lensinvert, row), row)
 
 
