@@ -105,7 +105,7 @@ def call(tiny, monkeypatch):
         if sets == "bands":
             options["sources"] = [1, 2]
         print(row)
-        vis = [shutil.copytree(tiny / name, name) for name in names]
+        vis = [shutil.copytree(tiny / name, name, dirs_exist_ok=True) for name in names]
         return task(vis, "out", START if task is lensfit else LENS, **options)
 
     return run
