@@ -27,11 +27,11 @@ from .measurement_set import MeasurementSet
 
 log = logging.getLogger(__name__)
 
-CACHE_FORMAT = 1
+CACHE_FORMAT = 2
 _MOST_BYTES = 2e9
 _READ = (
     "FLAG", "FLAG_ROW", "WEIGHT", "SIGMA", "WEIGHT_SPECTRUM", "SIGMA_SPECTRUM", "UVW", "INTERVAL",
-    "ANTENNA1", "ANTENNA2", "DATA_DESC_ID", "FIELD_ID",
+    "ANTENNA1", "ANTENNA2", "DATA_DESC_ID", "FIELD_ID", "TIME",
 )  # fmt: skip
 _COARSE_CLOCK_NS = 2_000_000_000
 Arrays = dict[str, np.ndarray]

@@ -43,11 +43,15 @@ def baselines_of(ms: MeasurementSet, block: Block, centre: Direction) -> Baselin
 
 
 def correlations_of(ms: MeasurementSet, block: Block, centre: Direction) -> Correlations:
+    """Read a block's cells, with weights that allow for the noise that their channels share."""
     window = ms.windows[block.description]
-    return Correlations(
+    cells = Correlations(
         baselines_of(ms, block, centre), ms.read_cube(block, ms.column), ms.read_flags(block),
         ms.read_weights(block), window.channels, np.flatnonzero(window.parallel),
     )  # fmt: skip
+    if noise := ms.channel_noise.get(block.description):
+        return cells.with_inflation(noise.inflation(window.channels))
+    return cells
 
 
 def block_threads(gridder: Gridder) -> int:

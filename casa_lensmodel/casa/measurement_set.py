@@ -15,6 +15,7 @@ import numpy as np
 from casacore import tables
 
 from ..errors import InputError
+from ..fourier.channel_noise import ChannelNoise
 from ..sky import FRAMES, Direction
 from ..units import LIGHT_SPEED
 from .access import Block, UnreadableColumn, blocks, open_table, read_cell, require_unlocked
@@ -98,6 +99,7 @@ class MeasurementSet:
         sizes = np.array(self.cells("ANTENNA", "DISH_DIAMETER"), float)
         self.dish_metres = float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 25.0
         self.dishes, self.treatment = np.where(sizes > 0, sizes, self.dish_metres), Treatment()
+        self.channel_noise: dict[int, ChannelNoise] = {}  # by description, once it is measured
         self.middle_hz = float(self.selected_hz.mean())
         self.telescope = next(iter(self.cells("OBSERVATION", "TELESCOPE_NAME")), "")
 

@@ -23,6 +23,7 @@ from ..sky import Direction
 from ..units import ARCSEC, LIGHT_SPEED
 from .access import Block, open_table
 from .cache import cached
+from .channel_sample import channel_noise
 from .directions import SkyGrid, separation
 from .imaging import Imaging
 from .measurement_set import MeasurementSet
@@ -88,6 +89,8 @@ class Observation:
         dish = max(ms.dish_metres for ms in self.sets)
         self.primary_beam_arcsec = 1.13 * LIGHT_SPEED / (np.mean(self.band_hz) * dish) / ARCSEC
         self._spread = self._check_fields()
+        for ms in self.sets:
+            ms.channel_noise = channel_noise(ms)
 
     @property
     def band_hz(self) -> tuple[float, float]:

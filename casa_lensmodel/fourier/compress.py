@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, astuple, dataclass, replace
+from dataclasses import asdict, astuple, dataclass, fields, replace
 
 import numpy as np
 
@@ -37,9 +37,22 @@ class Sums:
     log_weights: float = 0.0
     depth: float = 0.0  # of w times the square of the third baseline coordinate, in wavelengths
     smearing: np.ndarray | float = 0.0  # of w times each sample's `smearing_tensor`
+    # Where channels share their noise, w is lower than the set's weight; see `channel_noise`.
+    redundant: float = 0.0  # how many of the `nvis` only repeat their neighbours
+    withheld_weight: float = 0.0  # of the set's weight, less w
 
     def __add__(self, other: Sums) -> Sums:
         return Sums(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+    @property
+    def independent_data(self) -> float:
+        """The number of independent real numbers, which is the mean of chi2 for pure noise."""
+        return 2 * (self.nvis - self.redundant)
+
+    @property
+    def redundancy(self) -> float:
+        """The number of correlations for each independent one."""
+        return self.nvis / (self.nvis - self.redundant) if self.redundant else 1.0
 
     @property
     def log_normalisation(self) -> float:
@@ -125,13 +138,18 @@ class Compressed:
 
     @classmethod
     def from_arrays(cls, grid: Grid, arrays: Mapping[str, np.ndarray]) -> Compressed:
-        numbers = (arrays[name].item() for name in ("nvis", "power", "log_weights", "depth"))
-        sums = replace(Sums(*numbers), smearing=arrays["smearing"])
+        names = [field.name for field in fields(Sums) if field.name != "smearing"]
+        sums = Sums(smearing=arrays["smearing"], **{name: arrays[name].item() for name in names})
         return cls(grid, arrays["dirty"], arrays["beam"], sums, float(arrays["aliased"]))
 
     @property
     def total_weight(self) -> float:
         return float(self.beam[self.grid.shape])
+
+    @property
+    def noise_inflation(self) -> float:
+        """The variance of the dirty image, over that which the sets' own weights imply."""
+        return 1 + self.sums.withheld_weight / self.total_weight
 
     @property
     def psf(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from ..compiling import compiled
 from ..units import ARCSEC, LIGHT_SPEED
 from .bands import Nodes
 from .cells import flat, usable_weights
+from .channel_noise import INDEPENDENT, Inflation
 from .compress import Chunk, Sums
 from .grid import Grid
 from .gridder import Gridder
@@ -44,7 +45,7 @@ class Baselines:
 class Correlations:
     """Arrays are [row, channel, correlation]; the weights may have one channel for all.
 
-    Only the `hands` of the `channels` count.
+    Only the `hands` of the `channels` count. The weights are the set's, over `inflation.factor`.
     """
 
     baselines: Baselines
@@ -53,6 +54,14 @@ class Correlations:
     weights: np.ndarray
     channels: np.ndarray
     hands: np.ndarray
+    inflation: Inflation = INDEPENDENT
+
+    def with_inflation(self, inflation: Inflation) -> Correlations:
+        """Return the same cells, with weights that allow for another noise inflation."""
+        if inflation == self.inflation:
+            return self
+        weights = self.weights * np.float32(self.inflation.factor / inflation.factor)
+        return replace(self, weights=weights, inflation=inflation)
 
     def _cells(self) -> tuple[np.ndarray, ...]:
         """The data as pairs of real numbers, the flags, the weights, and which cells count."""
@@ -65,7 +74,9 @@ class Correlations:
     def stokes_i(self) -> Spectra:
         """Add up the usable hands."""
         b, planes = self.baselines, np.empty((3, len(self.data), len(self.channels)))
-        sums = _combine(planes, b.uvw, b.delay, b.per_metre, b.known, self.hands, *self._cells())
+        sums = Sums(
+            *_combine(planes, b.uvw, b.delay, b.per_metre, b.known, self.hands, *self._cells())
+        )
         if b.shares is not None:
             planes *= b.shares
             planes[2] *= b.shares
@@ -73,7 +84,13 @@ class Correlations:
             turned = (planes[0] + 1j * planes[1]) * b.gains.conj()[:, None]
             planes[0], planes[1] = turned.real, turned.imag
             planes[2] *= np.abs(b.gains[:, None]) ** 2
-        return Spectra(b.uvw[:, :2], b.per_metre, planes, Sums(*sums))
+        if self.inflation != INDEPENDENT:
+            sums = replace(
+                sums,
+                redundant=sums.nvis * (1 - 1 / self.inflation.redundancy),
+                withheld_weight=float(planes[2].sum()) * (self.inflation.factor - 1),
+            )
+        return Spectra(b.uvw[:, :2], b.per_metre, planes, sums)
 
     def subtract(self, model: np.ndarray) -> float:
         """Turn the data into residuals, and return chi2.

@@ -73,7 +73,7 @@ def clean(data: Compressed, nthreads: int = 1) -> Cleaned:
         restored, last, rms = beam.restore(model, cell) + residual, rms, robust_rms(residual)
         log.debug("CLEAN: %d pixels, peak %.3g, noise %.3g", len(places), residual.max(), rms)
         chi2 = data.sums.power - data.total_weight * float(np.vdot(model, dirty + residual))
-        confused = rms**2 * data.total_weight > _THERMAL**2 * chi2 / (2 * data.sums.nvis)
+        confused = rms**2 * data.total_weight > _THERMAL**2 * chi2 / data.sums.independent_data
         if cycle and rms > 0.97 * last and (peak < 8 * rms or residual.max() > 0.8 * peak):
             if stalled or not confused:
                 break

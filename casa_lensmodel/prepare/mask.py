@@ -58,7 +58,7 @@ def touches_edge(mask: np.ndarray) -> bool:
 
 def noise_scale(data: Compressed) -> float:
     """The scatter of the data over the sigma that their weights claim, with the signal left in."""
-    return math.sqrt(data.sums.power / (2 * data.sums.nvis))
+    return math.sqrt(data.sums.power / data.sums.independent_data)
 
 
 def significance(data: Compressed, mask: np.ndarray) -> float:
