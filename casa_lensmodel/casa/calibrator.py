@@ -242,7 +242,7 @@ class Calibrator:
         """How the same lens and strength fare without the gains, with the paper's log det."""
         raw = scene.treated([replace(ms.treatment, gains=None) for ms in scene.observation.sets])
         before, after = (self._refitted(each, fitted).solution for each in (raw, scene))
-        chi2 = before.system.chi2(before.rough.values)
+        chi2 = before.system.chi2(before.rough.values) * raw.data.sums.redundancy
         gain = after.logevidence - before.logevidence
         return {"mode": self.request.selfcal, "chi2_before": chi2, "delta_logevidence": gain}
 

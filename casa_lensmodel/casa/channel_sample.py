@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..fourier.channel_noise import LONGEST_LAG, ChannelNoise
+from ..fourier.channel_noise import LONGEST_LAG, ChannelNoise, Inflation
 from ..prepare.channel_correlation import measure_channel_noise
 from .access import Block, open_table
 from .cache import cached
@@ -31,8 +31,8 @@ def channel_noise(ms: MeasurementSet) -> dict[int, ChannelNoise]:
         return {}
     fields: dict[int, dict[str, Any]] = defaultdict(dict)
     for key, values in cached([ms], ("channel noise",), lambda: _measure(ms)).items():
-        description, name = key.split("-")
-        fields[int(description)][name] = values if values.ndim else float(values)
+        number, name = key.split("-")
+        fields[int(number)][name] = values if values.ndim else float(values)
     noises = {description: ChannelNoise(**values) for description, values in fields.items()}
     for description, noise in noises.items():
         log.info(
@@ -46,6 +46,12 @@ def channel_noise(ms: MeasurementSet) -> dict[int, ChannelNoise]:
             noise.inflation(ms.windows[description].channels).factor,
         )
     return noises
+
+
+def continuum_inflation(ms: MeasurementSet, description: int) -> Inflation:
+    """Return the noise inflation of one image of all the selected channels of a description."""
+    noise = ms.channel_noise.get(description, ChannelNoise())
+    return noise.inflation(ms.windows[description].channels)
 
 
 def _measure(ms: MeasurementSet) -> dict[str, np.ndarray]:

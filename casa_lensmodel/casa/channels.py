@@ -194,6 +194,12 @@ class Channels:
         factors = np.interp(block.table.getcol("TIME"), *doppler)
         return self._numbers(np.outer(factors, window.frequencies[window.channels]))
 
+    def numbers_in_time(self, ms: MeasurementSet, description: int) -> np.ndarray:
+        """The cube's channel for each [time, selected channel], at times all through the set."""
+        window = ms.windows[description]
+        factors = [self.dopplers[ms.path, k, f][1] for k, f in ms.selected_rows if k == description]
+        return self._numbers(np.outer(np.concatenate(factors), window.frequencies[window.channels]))
+
     def narrowed(self, ms: MeasurementSet) -> MeasurementSet:
         """With only the channels that fall in the cube."""
         kept: dict[int, np.ndarray] = {}

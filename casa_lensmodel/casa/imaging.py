@@ -22,6 +22,7 @@ from ..parallel.threads import in_pool, in_threads
 from ..resources import blas_threads
 from ..sky import Direction
 from .access import Block, open_table
+from .channel_sample import continuum_inflation
 from .directions import rotation
 from .measurement_set import MeasurementSet
 from .planes import Cut, Cutter
@@ -49,9 +50,7 @@ def correlations_of(ms: MeasurementSet, block: Block, centre: Direction) -> Corr
         baselines_of(ms, block, centre), ms.read_cube(block, ms.column), ms.read_flags(block),
         ms.read_weights(block), window.channels, np.flatnonzero(window.parallel),
     )  # fmt: skip
-    if noise := ms.channel_noise.get(block.description):
-        return cells.with_inflation(noise.inflation(window.channels))
-    return cells
+    return cells.with_inflation(continuum_inflation(ms, block.description))
 
 
 def block_threads(gridder: Gridder) -> int:

@@ -53,8 +53,23 @@ class Layers:
         own = Inverter(light.data if light else data, lead.mask, lead.options, lead.gridder, light)
         return lead.showing(own)
 
-    def lit(self, lead: Inverter, most: int | None = None) -> list[Inverter]:
-        """The planes of Stokes I with emission, or the `most` brightest; or else the brightest."""
+    def lit(self, lead: Inverter) -> list[Inverter]:
+        """Return the planes of Stokes I that have emission, for a fit of the lens to them all.
+
+        The fit adds their evidences up as if they were independent. So where neighbouring planes
+        share their noise, each is weighted as its channels are in the continuum.
+        """
+        planes, continuum = self._with_emission(lead, None), self.scene.data.noise_inflation
+        if len(planes) > 1:
+            planes = [data.scaled(min(1.0, data.noise_inflation / continuum)) for data in planes]
+        return [self.inverter(lead, data) for data in planes]
+
+    def brightest(self, lead: Inverter, count: int) -> list[Inverter]:
+        """Return up to `count` planes of Stokes I that have emission, each with its own noise."""
+        return [self.inverter(lead, data) for data in self._with_emission(lead, count)]
+
+    def _with_emission(self, lead: Inverter, most: int | None) -> list[Compressed]:
+        """Return such planes, brightest first; or the brightest alone, if none has emission."""
         room = available_memory() / (2 * (_KEPT_BYTES * self._pixels + 8000 * len(lead.pixels)))
         kept: list[tuple[float, Plane, Compressed]] = []
         if len(self.cut.planes) <= self._batch:
@@ -70,4 +85,4 @@ class Layers:
                 )
         if not kept:
             raise InputError("no channel of the cube has usable data; check start, and the flags.")
-        return [self.inverter(lead, data) for _, _, data in sorted(kept, reverse=True)]
+        return [data for _, _, data in sorted(kept, reverse=True)]

@@ -25,6 +25,7 @@ from .access import Block, open_table
 from .cache import cached
 from .channel_sample import channel_noise
 from .directions import SkyGrid, separation
+from .frames import set_frame_notices
 from .imaging import Imaging
 from .measurement_set import MeasurementSet
 from .planes import Cut
@@ -132,11 +133,14 @@ class Observation:
 
     @property
     def notices(self) -> list[Notice]:
-        message = (
-            f"The selected fields are up to {self._spread:.2f} primary beams apart, so they may "
-            "see the lens with different fluxes. Use pbcor=True, or select one field."
-        )
-        return [] if self.pbcor or self._spread < 0.1 else [Notice("mosaic", message)]
+        notices = set_frame_notices(self.sets, self.origin)
+        if self._spread >= 0.1 and not self.pbcor:
+            message = (
+                f"The selected fields are up to {self._spread:.2f} primary beams apart, so they "
+                "may see the lens with different fluxes. Use pbcor=True, or select one field."
+            )
+            notices.append(Notice("mosaic", message))
+        return notices
 
     def images(self, centre: Direction, grids: list[Grid], gridder: Gridder) -> list[Compressed]:
         """One pass over the data, as for `Imaging`."""

@@ -30,6 +30,7 @@ class PlanePredictor(Predictor):
         window, seen = ms.windows[block.description], self.response(ms, block)
         numbers, polarised = self.cut.numbers(ms, block), len(self.cut.stokes) > 1
         shares = mixing(window.correlations) if polarised else window.parallel[:, None]
+        relative_weights = self.cut.relative_weights(ms, block)
         lowest, highest = numbers.min(axis=0), numbers.max(axis=0)
 
         def fill(model: np.ndarray) -> np.ndarray:
@@ -42,6 +43,6 @@ class PlanePredictor(Predictor):
                     put_model(values, *where, np.load(path) * seen, self.sky.grid, self.gridder)
                     values[numbers[:, picks] != plane.channel] = 0
                     model[:, window.channels[picks]] += values * shares[:, plane.stokes]
-            return numbers < 0
+            return relative_weights
 
         return fill

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
+from ..fourier.channel_noise import Inflation
 from ..fourier.polarisation import is_complete, mixing, one_stokes
 from ..fourier.stokes import Correlations
 from .access import Block
+from .channel_sample import continuum_inflation
 from .channels import Channels
 from .measurement_set import MeasurementSet
 
@@ -30,6 +33,8 @@ class Cut:
     channels: Channels | None
     stokes: str
     planes: Sequence[Plane]
+    # Of each channel of the cube, for each set and data description whose noise is correlated.
+    redundancies: Mapping[tuple[Path, int], np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def parse(
@@ -50,7 +55,29 @@ class Cut:
             raise InputError("each channel of a cube has its own flux; leave spectralindex at 0.")
         channels = Channels.parse(given, sets)
         planes = [Plane(*each) for each in np.ndindex(channels.count, len(stokes))]
-        return cls(channels, stokes, planes), list(map(channels.narrowed, sets))
+        sets = [channels.narrowed(ms) for ms in sets]
+        return cls(channels, stokes, planes, _redundancies(channels, sets)), sets
+
+    def inflation(self, ms: MeasurementSet, description: int, channel: int) -> Inflation:
+        """Return the noise inflation of one description's data in one channel of the source."""
+        if (ms.path, description) not in self.redundancies:
+            return continuum_inflation(ms, description)
+        redundancy = float(self.redundancies[ms.path, description][channel])
+        return Inflation(ms.channel_noise[description].variance, redundancy)
+
+    def relative_weights(self, ms: MeasurementSet, block: Block) -> np.ndarray:
+        """Return the weight of each [row, channel] in its plane, over that in the continuum.
+
+        It is 0 outside the cube.
+        """
+        window, numbers = ms.windows[block.description], self.numbers(ms, block)
+        continuum = continuum_inflation(ms, block.description).factor
+        ratios = np.zeros(numbers.max() + 2, np.float32)  # the last one serves the number -1
+        for channel in np.unique(numbers[numbers >= 0]):
+            ratios[channel] = continuum / self.inflation(ms, block.description, channel).factor
+        weights = np.zeros((len(numbers), window.shape[0]), np.float32)
+        weights[:, window.channels] = ratios[numbers]
+        return weights
 
     def numbers(self, ms: MeasurementSet, block: Block) -> np.ndarray:
         """The source's channel for each [row, selected channel]; -1 for none."""
@@ -75,8 +102,25 @@ class Cut:
                 data=cells.data.take(own, 1), flags=cells.flags.take(own, 1) | elsewhere[..., None],
                 weights=weights.take(own, 1) if weights.shape[1] > 1 else weights,
             )  # fmt: skip
+            cells = cells.with_inflation(self.inflation(ms, block.description, plane.channel))
             return (
                 cells if self.stokes == "I" else one_stokes(cells, mixing(codes)[:, plane.stokes])
             )
 
         return lambda cells: (share(cells, plane) for plane in self.planes)
+
+
+def _redundancies(
+    channels: Channels, sets: Sequence[MeasurementSet]
+) -> dict[tuple[Path, int], np.ndarray]:
+    """Return `Cut.redundancies`."""
+    redundancies = {}
+    for ms in sets:
+        used = {description for description, _ in ms.selected_rows}
+        for description in used & ms.channel_noise.keys():
+            redundancies[ms.path, description] = ms.channel_noise[description].redundancies(
+                ms.windows[description].channels,
+                channels.numbers_in_time(ms, description),
+                channels.count,
+            )
+    return redundancies

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class Predictor:
 
     def filler(self, ms: MeasurementSet, block: Block, baselines: Baselines) -> Filler:
         """A function that puts the model into the selected channels of a block's cells, and reads
-        no table. It may return [row, channel] flags for those that have no model.
+        no table. It may return [row, channel] factors for the weights, 0 where there is no model.
         """
         window, seen = ms.windows[block.description], self.response(ms, block)
 
@@ -57,7 +57,7 @@ class Predictor:
         self.filler(ms, block, baselines_of(ms, block, self.sky.centre))(model)
 
     def subtract(self, fill: Filler, cells: Correlations, model: np.ndarray) -> float:
-        """Fill `model`, and turn the data of `cells` into residuals. Returns chi2."""
-        if (outside := fill(model)) is not None:
-            cells.flags[:, cells.channels] |= outside[..., None]
+        """Fill `model`, and turn the data into residuals. Returns the likelihood's chi2."""
+        if (factors := fill(model)) is not None:
+            cells = replace(cells, weights=cells.weights * factors[..., None])
         return cells.subtract(model)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import signal, special
 
 from ..errors import Notice
 from ..fourier.compress import Compressed
@@ -18,6 +19,8 @@ _CHI2_TOLERANCE = 0.1
 _ALIASED_SHARE = 0.01
 _SMEARING_LOSS = 0.01
 _FALSE_ALARMS = 0.01  # the chance that pure noise sets off the warning on residuals
+_NOISE_TOLERANCE = 0.1  # of the residual's rms
+_NOISE_FALSE_ALARMS = 0.003  # the same chance, for the warning on that rms
 _BRIGHT_IMAGE = 5.0  # in sigma
 _LEAST_MULTIPLE = 0.01  # of the lensed flux
 
@@ -64,11 +67,11 @@ def fit_notices(
     For the worst of several planes, `scatter` is chi2 for each datum of them all.
     """
     notices, data, solution = [], measured.inverter.data, measured.solution
-    ndata = 2 * data.sums.nvis
+    ndata = data.sums.independent_data
     # Each of the source's degrees of freedom takes 1 from chi2. At the best strength, the prior's
     # penalty is their number.
     absorbed = min(solution.system.penalty(solution.brightness), solution.nsource, ndata / 2)
-    reduced = scatter or solution.chi2 / ndata
+    reduced = scatter or solution.chi2 / (2 * data.sums.nvis)
     reduced = max(reduced, min(reduced * ndata / (ndata - absorbed), 1.0))
     if abs(reduced - 1) > max(_CHI2_TOLERANCE, 5 * math.sqrt(2 / ndata)):
         message = (
@@ -91,6 +94,33 @@ def fit_notices(
         )
         notices.append(Notice("residual_peak", message))
     return notices
+
+
+def noise_notices(fitted: Fitted, nplanes: int = 1) -> list[Notice]:
+    """Warn if the residual outside the mask is noisier than the likelihood implies.
+
+    That catches any noise which adds up in an image more than the weights say, even where chi2 is
+    right. `fitted` may be the worst of `nplanes` planes.
+    """
+    data, outside = fitted.inverter.data, ~fitted.inverter.mask
+    if not outside.any():
+        return []
+    variance = float(np.mean(fitted.significance[outside] ** 2))
+    if variance < (1 + _NOISE_TOLERANCE) ** 2:
+        return []
+    # The dirty beam is the correlation of the pixels' noise, so it gives the scatter of `variance`.
+    pairs = signal.correlate(outside.astype(float), outside.astype(float), method="fft")
+    freedom = outside.sum() ** 2 / np.sum(pairs * (data.beam[1:, 1:] / data.total_weight) ** 2)
+    if special.chdtrc(freedom, freedom * variance) > _NOISE_FALSE_ALARMS / nplanes:
+        return []
+    message = (
+        f"Outside the mask, the residual is {math.sqrt(variance):.2f} times as noisy as the "
+        "likelihood assumes, so the errors may be too small by that factor, and differences of "
+        "evidence too large by its square. Run lensnoise, if you have not. Other causes are the "
+        "sidelobes of light that the model misses, calibration errors (try selfcal), and noise "
+        "that integrations or hands share (average those first)."
+    )
+    return [Notice("excess_noise", message)]
 
 
 def source_notices(measured: Measurements, beam: Beam) -> list[Notice]:

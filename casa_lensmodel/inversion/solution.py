@@ -128,8 +128,13 @@ class Solution:
 
     @lazy
     def chi2(self) -> float:
+        """The misfit of all the data, which is near their number if the model fits.
+
+        The likelihood counts channels that share their noise as fewer. This counts each of them.
+        """
         system, source = self.system, self.brightness
-        return system.chi2(source) - system.term.light_penalty(system.plane.to_pixels(source))
+        misfit = system.chi2(source) - system.term.light_penalty(system.plane.to_pixels(source))
+        return misfit * system.term.sums.redundancy
 
     @property
     def warnings(self) -> list[dict[str, str]]:

@@ -14,10 +14,14 @@ _FEWEST_ROWS = 8
 _LOUD = 20.0  # times the median power, which noise does not reach; interference does
 _FLAT = 0.004  # a smaller change of rho from one lag to the next changes F by under 1 per cent
 _FLOOR_LAGS = 4
+_USUAL_REACH = 4  # lags, for Hanning smoothing done twice; in a shorter window it does not end
 # The heaviest window of ALMA's correlator, Blackman-Harris, has rho(1) = 0.82. More is sky.
 _STRONGEST_CORRELATION = 0.9
-_ALIKE = 0.03  # in rho(1); regridding that follows the Doppler shift changes it this much in time
+_ALIKE = 0.03  # in the sum of rho; a smaller difference changes F by a few per cent at most
+_ROUGHLY_ALIKE = 0.3  # relative; a sky that leaks in proportion to the speed differs sevenfold
+_DISAGREEMENT = 2.5  # in sigma; a false alarm only costs half of the sample
 _MOST_HALVINGS = 2
+_RIGHT_WEIGHTS = 0.02  # weights within this of the sample's variance are better than the sample
 # What smoothing, regridding and averaging can make of `variance * F` for weights that were once
 # right. CASA keeps the weights when it regrids to channels up to twice as wide, which gives 0.5.
 # It adds them up when it averages, which gives the window's effective bandwidth: up to 3.9.
@@ -39,14 +43,21 @@ def measure_channel_noise(differences: np.ndarray, weights: np.ndarray) -> Chann
     redundancy = 1 + 2 * correlations.sum()
     if correlations[0] > _STRONGEST_CORRELATION or redundancy < _EXPLICABLE[0]:
         return ChannelNoise()
-    # Weights that are further off than smoothing can explain are on no scale at all. That is for
-    # lensnoise to mend, in all windows alike, and the warning chi2_off says so.
-    variance = float(noise[0])
-    if variance * redundancy > max(_EXPLICABLE[1], 1.1 * redundancy):
-        variance = 1.0
-    elif variance * redundancy < _EXPLICABLE[0]:
-        variance = 1 / redundancy
+    variance = _adopted_variance(float(noise[0]), redundancy)
     return ChannelNoise(variance, correlations, _overlaps(weights, len(correlations)))
+
+
+def _adopted_variance(measured: float, redundancy: float) -> float:
+    """Return the variance of one channel that the likelihood is to use, in units of the weights'.
+
+    Weights that are further off than smoothing can explain are on no scale at all. That is for
+    lensnoise to mend, in all windows alike, and the warning chi2_off says so.
+    """
+    if measured * redundancy < _EXPLICABLE[0]:
+        return 1 / redundancy
+    if measured * redundancy > max(_EXPLICABLE[1], 1.1 * redundancy):
+        return 1.0
+    return 1.0 if abs(measured - 1) < _RIGHT_WEIGHTS else measured
 
 
 def _overlaps(weights: np.ndarray, reach: int) -> np.ndarray:
@@ -135,11 +146,22 @@ class _Excess:
         values[unmeasured], errors[unmeasured] = 0.0, 0.0
         return cls(values, errors) if values[0] > 0 else None
 
-    def agrees_with(self, other: _Excess) -> bool:
-        """Whether two samples have the same correlation between adjacent channels."""
-        first, second = self.values[1] / self.values[0], other.values[1] / other.values[0]
-        error = np.hypot(self.errors[1] / self.values[0], other.errors[1] / other.values[0])
-        return bool(abs(first - second) < max(_DETECTION * error, _ALIKE))
+    def agrees_with(self, other: _Excess, reach: int) -> bool:
+        """Whether two samples have the same covariance, summed over the lags from 1 to `reach`.
+
+        It must agree closely in units of the variance. In those of the weights, which may be
+        further off on some baselines than on others, it need only agree roughly.
+        """
+        lags = slice(1, reach + 1)
+        sums = np.array([self.values[lags].sum(), other.values[lags].sum()])
+        errors = np.array([self.errors[lags].sum(), other.errors[lags].sum()])
+        variances = np.array([self.values[0], other.values[0]])
+
+        def agree(units: np.ndarray | float, tolerance: float) -> bool:
+            error = np.hypot(*(errors / units))
+            return bool(np.ptp(sums / units) <= max(_DISAGREEMENT * error, tolerance))
+
+        return agree(variances, _ALIKE) and agree(1.0, _ROUGHLY_ALIKE * abs(sums.mean()))
 
     def significant(self) -> np.ndarray:
         """Return the values up to the last lag before the first that is lost in its error."""
@@ -168,11 +190,10 @@ def _floor(covariances: _Covariances) -> np.ndarray | None:
         if k + 1 < len(lags):
             fall, error = covariances.estimate(units[lag] - units[lags[k + 1]])
             if abs(fall) < max(_SIGNIFICANT * error, _FLAT * covariances.means[0]):
-                floor = units[lags[k : k + _FLOOR_LAGS]].mean(axis=0)
+                floor = units[lags[k + 1 :][:_FLOOR_LAGS]].mean(axis=0)
                 value, error = covariances.estimate(floor)
                 return floor if value > _SIGNIFICANT * error else no_floor
-    # A window of two or three channels is too short for the noise's covariance to end in it.
-    return no_floor if len(lags) < 3 else None
+    return no_floor if lags[-1] <= _USUAL_REACH else None
 
 
 def _noise_covariances(covariances: _Covariances) -> np.ndarray:
@@ -184,7 +205,9 @@ def _noise_covariances(covariances: _Covariances) -> np.ndarray:
     for _ in range(_MOST_HALVINGS + 1):
         first, last = covariances.halves()
         whole, quiet, loud = _Excess.of(covariances), _Excess.of(first), _Excess.of(last)
-        if whole and quiet and loud and quiet.agrees_with(loud):
-            return whole.significant()
+        if whole and quiet and loud:
+            noise = whole.significant()
+            if quiet.agrees_with(loud, len(noise) - 1):
+                return noise
         covariances = first
     return np.zeros(0)

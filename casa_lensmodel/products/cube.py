@@ -46,7 +46,7 @@ class Cube:
         self._layers, self._mean, self.folder, cut = layers, mean, folder, layers.cut
         lead, scene = mean.inverter, layers.scene
         if not strength and cut.channels:
-            parts = layers.lit(lead, _FOR_STRENGTH)
+            parts = layers.brightest(lead, _FOR_STRENGTH)
             joint = Joint(parts, [1.0] * len(parts))
             strength = joint.tuned(mean.plane, 0.0, lead.layout.quick_logdet).strength
             del parts, joint
@@ -96,6 +96,8 @@ class Cube:
         self._rows[plane] = self._fluxes.of(solution.brightness, draws) | {
             "chi2": solution.chi2, "nvis": data.sums.nvis, "peak": peak,
             "logevidence": solution.logevidence, "logevidence_error": solution.logevidence_error,
+            "likelihood_chi2": solution.chi2 / data.sums.redundancy,
+            "weight": data.total_weight, "noise_inflation": data.noise_inflation,
         }  # fmt: skip
         source = (self._raster @ solution.brightness).reshape(sigma.shape)
         if self._moments and not plane.stokes:
@@ -141,6 +143,17 @@ class Cube:
         values = [self._rows.get(plane, {}).get(key, np.nan) for plane in cut.planes]
         return np.reshape(values, (-1, len(cut.stokes)))
 
+    @property
+    def likelihood_chi2(self) -> float:
+        """The misfit of the planes of Stokes I, with the weights that their likelihoods have."""
+        return float(np.nansum(self._column("likelihood_chi2")[:, 0]))
+
+    @property
+    def _noise_inflation(self) -> float:
+        """That of one plane, as a weighted mean over the planes of Stokes I."""
+        weights, inflations = self._column("weight")[:, 0], self._column("noise_inflation")[:, 0]
+        return float(np.nansum(weights * inflations) / np.nansum(weights))
+
     def result(self) -> dict[str, Any]:
         """The keys that it adds to the result of the mean, or replaces."""
         cut, column = self._layers.cut, self._column
@@ -151,6 +164,9 @@ class Cube:
         result = {key: np.nansum(column(key)) for key in ("logevidence", "logevidence_error")}
         result |= {"chi2": np.nansum(column("chi2")[:, parallel]), "nvis": nvis, "ndata": 2 * nvis}
         result |= {"strength": self.strength, "residual_peak": np.nanmax(column("peak"))}
+        result["noise_inflation"] = self._noise_inflation
+        # Neighbouring planes may share their noise, which adds to the variance of their sum.
+        sum_inflation = self._layers.scene.data.noise_inflation / self._noise_inflation
         keys = [
             key
             for key in next(iter(self._rows.values()))
@@ -162,6 +178,7 @@ class Cube:
                 "velocity": channels.velocities,
             }
             axis |= {"restfreq": channels.rest_hz, "frame": channels.frame}
+            axis["sum_inflation"] = sum_inflation
             result["spectrum"] = axis | {key: column(key)[:, 0] for key in keys}
         if len(cut.stokes) > 1:
             result["polarisation"] = {}
@@ -170,7 +187,7 @@ class Cube:
                 count = np.isfinite(fluxes).sum(axis=0)
                 fluxes, errors = (
                     np.nansum(fluxes, 0) / count,
-                    np.sqrt(np.nansum(errors**2, 0)) / count,
+                    np.sqrt(sum_inflation * np.nansum(errors**2, 0)) / count,
                 )
                 own = {"flux": fluxes, "flux_error": errors} | polarisation(fluxes, errors)
                 result["polarisation"][name] = own

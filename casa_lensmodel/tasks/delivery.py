@@ -15,7 +15,7 @@ from ..casa.prediction import Predictor
 from ..casa.profile import uv_profile
 from ..errors import InputError, Notice
 from ..inversion import adaptive
-from ..inversion.diagnostics import fit_notices, source_notices
+from ..inversion.diagnostics import fit_notices, noise_notices, source_notices
 from ..inversion.inverter import Inverter
 from ..inversion.measurements import Measurements, rms
 from ..inversion.solution import Solution
@@ -49,6 +49,7 @@ class Delivery:
     def __init__(self, job: Job) -> None:
         self.job, shelf, given, self._cube = job, job.shelf, job.given, None
         self.drawing: dict[str, Any] = {}  # what only the report needs; kept in the lens file
+        self.further_bands: list[dict[str, Any]] = []  # their results, if this is the first
         kinds = [*PICTURES, "mesh.fits", "lens.json"]
         kinds += [*_MEANS, *(MOMENTS if job.cut.channels else [])] if job.cut else []
         self._shares_name = shelf.path("mfs.lens.json").exists()
@@ -94,8 +95,9 @@ class Delivery:
                 self.result |= cube.result()
             scatter, count = self.result["chi2"] / self.result["ndata"], len(job.cut.planes)
             found += [*cube.notices, *fit_notices(cube.worst, scene.beam, scatter, count)]
+            found += noise_notices(measured) or noise_notices(cube.worst, count)
         else:
-            found += fit_notices(measured, scene.beam)
+            found += [*fit_notices(measured, scene.beam), *noise_notices(measured)]
         self.result |= calibration_result(job.calibrator, scene)
         if job.given["selfcal"]:
             with job.step("calibrate"):
@@ -106,7 +108,7 @@ class Delivery:
 
     def write_products(self, samples: Spread | None = None) -> None:
         job, shelf, scene, measured = self.job, self.job.shelf, self.job.scene, self.measured
-        self.result["warnings"] = reported(job.all_notices) + self.result.get("warnings", [])
+        self.result["warnings"] = reported(job.all_notices)
         self.result |= {"timings": job.timings, "products": job.products}
         self.drawing["noise"] = scene.data.total_weight**-0.5
         self.drawing["peak"] = (
@@ -143,9 +145,7 @@ class Delivery:
         self.write_products(samples)
         with job.step("visibilities"):
             mean = Predictor(scene.mask.sky, self.measured.model, scene.gridder)
-            # The Stokes parameters weigh their two hands equally, so they have another chi2.
-            chi2 = None if job.given["stokes"] != "I" else result.get("bands", [result])[0]["chi2"]
-            predictor = self._cube.predictor if self._cube else mean
+            predictor, chi2 = self._cube.predictor if self._cube else mean, self._likelihood_chi2()
             found = self._outputs.write(scene.observation, predictor, chi2, scene.data.sums)
         result["warnings"] += reported([*found, *scene.gridder.notices])
         result["backends"]["nufft"] = scene.gridder.name
@@ -158,26 +158,38 @@ class Delivery:
             result["products"] |= self._report
         self._save()
         record_call(job.observation.sets, job.task, job.call)
-        return result
+        return self._whole_result()
+
+    def _likelihood_chi2(self) -> float | None:
+        """Return the chi2 that a pass over the visibilities must find, if that is known."""
+        if self.job.given["stokes"] != "I":
+            return None  # the Stokes parameters weigh their two hands equally, unlike that pass
+        if self._cube:
+            return self._cube.likelihood_chi2
+        return self.measured.solution.chi2 / self.job.scene.data.sums.redundancy
+
+    def _whole_result(self) -> dict[str, Any]:
+        """Return the result; with further bands, it has their sums and their warnings too."""
+        if not self.further_bands:
+            return self.result
+        bands = [self.result, *self.further_bands]
+        warnings = [
+            warning | {"message": f"Band {number}: {warning['message']}"}
+            for number, band in enumerate(self.further_bands, 2)
+            for warning in band["warnings"]
+        ]
+        sums = {key: sum(band[key] for band in bands) for key in _ADDED}
+        return self.result | sums | {"bands": bands, "warnings": self.result["warnings"] + warnings}
 
     def _save(self) -> None:
-        content = self.result | {"drawing": self.drawing}
+        content = self._whole_result() | {"drawing": self.drawing}
         with self.job.shelf.staged("lens.json") as path:
             write_lens_file(path, self.job.task, content, self.job.call)
 
 
 def finish_all(bands: Sequence[Delivery], samples: Spread | None = None) -> dict[str, Any]:
     """The first band's result, with the sums over all, and each band's own under "bands"."""
-    first = bands[0].result
-    if len(bands) > 1:
-        rest = [each.finish() for each in bands[1:]]
-        first["bands"] = [first | {"products": bands[0].job.products}, *rest]
-        first |= {key: sum(each[key] for each in first["bands"]) for key in _ADDED}
-        first["warnings"] = [
-            each | {"message": f"Band {number}: {each['message']}"}
-            for number, band in enumerate(rest, 2)
-            for each in band["warnings"]
-        ]
+    bands[0].further_bands = [band.finish() for band in bands[1:]]
     return bands[0].finish(samples)
 
 
@@ -199,6 +211,7 @@ def _summary(measured: Measurements) -> dict[str, Any]:
         "chi2": solution.chi2,
         "ndata": 2 * nvis,
         "nvis": nvis,
+        "noise_inflation": inverter.data.noise_inflation,
         "nsource": solution.nsource,
         "lensed_flux": measured.lensed_flux,
         "source_flux": measured.source_flux,

@@ -12,6 +12,7 @@ from typing import Any
 from ..calibration.request import Request
 from ..casa.calibrator import Calibrator, prepared
 from ..casa.directions import moved
+from ..casa.frames import lens_frame_notices
 from ..casa.images import Picture
 from ..casa.layers import Layers
 from ..casa.observation import SELECTION_KEYS, Observation
@@ -71,6 +72,8 @@ class Job:
         self.finds_light = components is None
         self._components = list(map(self._placed, components or []))
         self.notices += [] if lead else lost_calibration(self.earlier, given, self.observation)
+        if self.given_lens and not lead:
+            self.notices += lens_frame_notices(self.given_lens.origin, self.observation.origin)
         self._claim_mask()
         self.closers: ExitStack = lead.closers if lead else ExitStack()
         self.crew: Crew = lead.crew if lead else hire(given["cluster"], self.options.nthreads)

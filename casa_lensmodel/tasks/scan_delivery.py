@@ -9,7 +9,7 @@ import numpy as np
 
 from ..casa.images import Picture
 from ..casa.prediction import Predictor
-from ..inversion.diagnostics import fit_notices
+from ..inversion.diagnostics import fit_notices, noise_notices
 from ..inversion.measurements import Fitted
 from ..products.lens_file import write_lens_file
 from ..products.report_files import REPORT, write_scan_report
@@ -34,13 +34,14 @@ class ScanDelivery:
     def finish(self, found: Findings, more: dict[str, Any]) -> dict[str, Any]:
         job, mode, scene, solution = self._job, self._mode, self._job.scene, found.solution
         fitted, sky = Fitted(found.inverter, solution), scene.mask.sky
-        job.notices += [*solution.notices, *fit_notices(fitted, scene.beam)]
+        job.notices += [*solution.notices, *fit_notices(fitted, scene.beam), *noise_notices(fitted)]
         result: dict[str, Any] = (
             found.result | more | {"mode": mode, "lens": solution.system.plane.lens.to_dict()}
         )
         result |= {
             "strength": solution.strength,
             "chi2": solution.chi2,
+            "noise_inflation": scene.data.noise_inflation,
             "unlensed": fitted.unlensed(),
         }
         result |= {"ndata": 2 * scene.data.sums.nvis, "warnings": reported(job.all_notices)}
@@ -63,9 +64,9 @@ class ScanDelivery:
             if job.given["report"]:
                 write_scan_report(job.shelf, mode, reproducing_call(job.task, job.call))
             predictor = Predictor(sky, fitted.model, scene.gridder)
-            notices = self._outputs.write(
-                scene.observation, predictor, solution.chi2, scene.data.sums
-            )
+            sums = scene.data.sums
+            chi2 = solution.chi2 / sums.redundancy
+            notices = self._outputs.write(scene.observation, predictor, chi2, sums)
         result["warnings"] += reported([*notices, *scene.gridder.notices])
         record_call(job.observation.sets, job.task, job.call)
         return result
