@@ -61,8 +61,10 @@ def test_any_change_misses_it(rapid, invert, passes, casa):
 
 def test_a_spoilt_or_unusable_cache_is_passed_over(vis, invert, passes, monkeypatch):
     expected = invert(vis, stride=3)["chi2"]
-    (entry,) = Path("cache").glob("*.npz")
-    entry.write_bytes(entry.read_bytes()[:5000])
+    entries = list(Path("cache").glob("*.npz"))
+    assert len(entries) == 2  # the images, and the noise of the channels
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[: entry.stat().st_size // 2])
     for folder in ("cache", entry / "impossible", ""):
         monkeypatch.setenv("LENSMODEL_CACHE", str(folder))
         assert invert(vis, stride=3)["chi2"] == pytest.approx(expected)

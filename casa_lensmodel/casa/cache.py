@@ -71,6 +71,8 @@ def _name(sets: Sequence[MeasurementSet], request: object) -> str:
         digest.update(b"all" if ms.rows is None else ms.rows.tobytes())
         for window in ms.windows.values():
             digest.update(b"|".join(values.tobytes() for values in vars(window).values()))
+        for description, noise in ms.channel_noise.items():
+            digest.update(repr((description, noise.variance, noise.correlations.tolist())).encode())
         for file in files:
             status = file.stat()
             # Where times are whole seconds, another write this soon would leave them unchanged.
