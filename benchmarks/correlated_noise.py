@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from casa_lensmodel import lensfit, lensmask, lensnoise, lenssim
 from casa_lensmodel.casa.startup import tasks
@@ -65,20 +66,29 @@ def fitted(folder: Path, seed: int, kind: str, weights: str) -> dict[str, Any]:
         if not original.with_suffix(".mask").exists():
             shutil.rmtree(original, ignore_errors=True)
             simulate(original, seed)
-            lensmask(original, original.with_suffix(""))
+            lensmask(original, original.with_suffix(""), cell=0.1, padding=1)
         shutil.rmtree(vis, ignore_errors=True)
         transform(original, vis, kind)
         if weights == "lensnoise":
             lensnoise(vis, plotfile="")
         options = {"fixed": {"slope": 2}, "report": False, "savemodel": "none", "overwrite": True}
-        fit = lensfit(vis, stem, mask=original.with_suffix(".mask"), **options)
+        fit = lensfit(vis, stem, mask=original.with_suffix(".mask"), nthreads=1, **options)
         record.write_text(json.dumps(fit))
         shutil.rmtree(vis)
     return json.loads(record.read_text())
 
 
-def span(values: list[float]) -> str:
-    return f"{min(values):.2f} to {max(values):.2f}"
+def errors(fit: dict[str, Any]) -> np.ndarray:
+    return np.array([fit["errors"][key] for key in KEYS])
+
+
+def widths(fit: dict[str, Any]) -> np.ndarray:
+    """Return the errors without their systematic part, the shift under another source prior."""
+    return np.sqrt(errors(fit) ** 2 - np.square([fit["prior_shift"][key] for key in KEYS]))
+
+
+def span(values: ArrayLike) -> str:
+    return f"{np.min(values):.2f} to {np.max(values):.2f}"
 
 
 def main() -> None:
@@ -89,22 +99,19 @@ def main() -> None:
     arguments.folder.mkdir(exist_ok=True)
     folder, seeds = arguments.folder.absolute(), arguments.seeds
     references = [fitted(folder, seed, "unsmoothed", "CASA") for seed in seeds]
-    print("| set | weights | inflation | rms outside | errors over unsmoothed | warnings |")
+    print("| set | weights | inflation | rms outside | widths | errors | warnings |")
     for kind in KINDS:
         for weights in ("CASA", "lensnoise"):
             fits = [fitted(folder, seed, kind, weights) for seed in seeds]
-            ratios = [
-                fit["errors"].get(key, np.nan) / reference["errors"][key]
-                for fit, reference in zip(fits, references, strict=True)
-                for key in KEYS
-            ]
+            pairs = list(zip(fits, references, strict=True))
             codes = sorted({warning["code"] for fit in fits for warning in fit["warnings"]})
             cells = [
                 kind,
                 weights,
                 span([fit.get("noise_inflation", 1.0) for fit in fits]),
                 span([fit["residual_rms_out"] for fit in fits]),
-                span(ratios),
+                span([widths(fit) / widths(reference) for fit, reference in pairs]),
+                span([errors(fit) / errors(reference) for fit, reference in pairs]),
                 ", ".join(codes),
             ]
             print(f"| {' | '.join(cells)} |", flush=True)
