@@ -133,7 +133,8 @@ class Observation:
 
     @property
     def notices(self) -> list[Notice]:
-        notices = set_frame_notices(self.sets, self.origin)
+        notices = [notice for ms in self.sets for notice in ms.selection.notices(ms.path)]
+        notices += set_frame_notices(self.sets, self.origin)
         if self._spread >= 0.1 and not self.pbcor:
             message = (
                 f"The selected fields are up to {self._spread:.2f} primary beams apart, so they "
