@@ -35,3 +35,13 @@ def test_a_direct_sum_at_the_pole_is_fitted_and_drawn_upright(latitude, monkeypa
     points, flux = mocks.lensed_sky()
     drawn = [model.pixels.sum(axis=1 - k) @ along for k, along in enumerate(model.axes)]
     assert drawn / model.pixels.sum() == pytest.approx(flux @ points / flux.sum(), abs=0.03)
+
+
+def test_a_mock_at_the_pole_of_another_frame_has_the_lens_as_it_was_given():
+    from casa_lensmodel import lenssim
+
+    source = {"dra": 0.05, "ddec": 0.1, "fwhm": 0.25, "flux": "3mJy"}
+    brief = {"array": "alma_small", "duration": "20min", "snr": 150}
+    lens = {"thetaE": 1.0, "q": 0.7, "pa": 30}
+    lenssim("pole.ms", lens, source, direction="ICRS 0deg -90deg", **brief)
+    assert lensinvert("pole.ms", "pole", lens, report=False)["residual_peak"] < 4.5

@@ -129,3 +129,22 @@ def _source_description():
     description = tables.complete_ms_desc("SOURCE")
     description.pop("SOURCE_MODEL", None)
     return description
+
+
+def test_each_task_warns_of_a_range_that_is_cut(rapid, invert, vis):
+    from casa_lensmodel import lensflag, lensnoise
+
+    quiet = {"spw": "0:0~999", "action": "calculate", "plotfile": ""}
+    for result in (
+        invert(vis, spw="0:0~999", savemodel="none"),
+        lensnoise(rapid, **quiet),
+        lensflag(rapid, outlier=5, **quiet),
+    ):
+        assert "channels_beyond_window" in mocks.codes(result)
+
+
+def test_a_flag_command_leaves_the_windows_that_its_range_misses(vis):
+    from casa_lensmodel import lensflag
+
+    result = lensflag(vis, commands=["spw='*:2~2'", "spw='*:99.9~100.1GHz'"], plotfile="")
+    assert result["flagged_after"] == pytest.approx(2 / 5)

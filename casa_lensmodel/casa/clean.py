@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import InputError
@@ -73,7 +73,10 @@ def tcleaned(
     sky: SkyGrid, observation: Observation, weighting: Weighting, scratch: Path
 ) -> Cleaned:
     """The CLEAN image with any other weighting."""
-    name, selections = scratch / "tclean", [ms.selection for ms in observation.sets]
+    name = scratch / "tclean"
+    selections = [
+        replace(ms.selection, spw=ms.selection.spw_for_casa(ms.path)) for ms in observation.sets
+    ]
     chosen = {key for selection in selections for key in selection.expressions}
     tasks().tclean(
         vis=[str(ms.path) for ms in observation.sets], imagename=str(name),

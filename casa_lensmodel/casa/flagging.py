@@ -121,7 +121,10 @@ def run_commands(
             chosen = Selection(**{key: settings[key].strip("'\"") for key in keys})
             chosen.resolve(ms.path, f"the antennas {', '.join(ms.antenna_names)}")
             _require_present(ms, settings)
-            lines.append(line)
+            if chosen.spw:
+                notices += chosen.notices(ms.path)
+                settings = settings | {"spw": repr(chosen.spw_for_casa(ms.path))}
+            lines.append(" ".join(f"{key}={value}" for key, value in settings.items()))
         except InputError as error:
             notices.append(Notice("empty_command", f"The command {line!r} flags nothing: {error}"))
     if lines:

@@ -50,7 +50,7 @@ def measure_fit(
                 moves = np.array([each.endswith(key) and each in space.keys for each in keys])
                 covariance = covariance + error**2 * np.outer(moves, moves)
         errors = dict(zip(keys, np.sqrt(np.diag(covariance)).tolist(), strict=True))
-        if job.scales:
+        if job.scales and job.scales.has_masses:
             mass = job.scales.einstein_mass(fit.lens)
             errors["einstein_mass"] = 2 * mass * errors["thetaE"] / fit.lens.thetaE
         log.info("Errors: %s", ", ".join(f"{key} {value:.2g}" for key, value in errors.items()))

@@ -84,6 +84,7 @@ def _flag(
     counts, trials, versions, notices = [], [], [], []
     with ExitStack() as stack:
         for k, ms in enumerate(job.sets):
+            notices += ms.selection.notices(ms.path)
             scratch = stack.enter_context(job.scratch(ms))
             trial = trial_copy(ms, scratch) if commands or (applying and cutting) else None
             if trial and commands:

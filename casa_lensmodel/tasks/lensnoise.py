@@ -32,6 +32,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
     job, applying = NoiseJob("lensnoise", given), given["action"] == "apply"
     notices: list[Notice] = []
     for ms in job.sets:
+        notices += ms.selection.notices(ms.path)
         if applying:
             _require_room(ms)
             notices += undo_unfinished(ms)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..casa.arrays import Array
 from ..casa.derived_set import stamp_set
-from ..casa.directions import SkyGrid, moved
+from ..casa.directions import SkyGrid, converted, moved
 from ..casa.disk import user_path
 from ..casa.observation import SELECTION_KEYS, Observation
 from ..casa.prediction import Predictor
@@ -18,9 +18,8 @@ from ..casa.source_image import read_source
 from ..casa.template import copy_template
 from ..errors import InputError, Notice
 from ..fourier.backends import choose_gridder
-from ..lens.file import read_lens
+from ..lens.file import read_lens_at
 from ..lens.model import Lens
-from ..lens.physical import Scales
 from ..products.shelf import Shelf
 from ..resources import scratch_folder
 from ..sky import Direction
@@ -35,14 +34,17 @@ _CELL = 0.25  # of the longest baseline's fringe spacing, at most
 
 def run(given: dict[str, Any]) -> dict[str, Any]:
     _check(given)
-    lens, notices = read_lens(given["lens"], Scales.parse(given["redshifts"], given["cosmology"]))
+    lens, notices = read_lens_at(given["lens"], given["redshifts"], given["cosmology"])
     if given["template"]:
         template = Observation(given["template"], {key: given[key] for key in SELECTION_KEYS})
         origin, inputs = template.origin, [template.sets[0].path, template.sets[0].given]
+        notices += template.sets[0].selection.notices(template.sets[0].path)
     else:
         array = Array.read(given["array"])
         plan, inputs, where = Plan.parse(given, array), [], given["direction"] or lens.origin
         origin = Direction.parse(where, "direction") if where else overhead(array)
+        # The simulator writes every field in J2000, and a lens's angles count from its set's north.
+        origin = converted(origin, "J2000")
         if array.sefds is None and not given["snr"]:
             raise InputError(
                 f"the array {given['array']!r} has no SEFDs to set its noise; give snr."
