@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy import linalg, signal
 
-from casa_lensmodel.fourier.channel_noise import LONGEST_LAG
 from casa_lensmodel.prepare.channel_correlation import measure_channel_noise
 
 HANNING = np.array([0.25, 0.5, 0.25])
@@ -116,5 +115,5 @@ def test_interference_is_left_out():
 
 def test_noise_can_be_given_a_measured_correlation():
     noise = measured(1.2 * filtered(HANNING, 9))
-    drawn = noise.imposed_on(white(10, 20_000, 6 + LONGEST_LAG, 1))[..., 0]
+    drawn = noise.draw((20_000, 6, 1), np.random.default_rng(10))[..., 0]
     assert np.cov(drawn.real.T) == pytest.approx(1.44 * covariance(HANNING, 6), abs=0.05)

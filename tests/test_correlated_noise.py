@@ -74,7 +74,9 @@ def test_a_smoothed_set_and_the_model_that_is_written_to_it(smooth, invert, raw,
     assert_like(result, raw)
     with mocks.opened(smooth) as table:
         residuals, weights = table.getcol("RESIDUAL_DATA"), table.getcol("WEIGHT")[:, None]
-    assert result["chi2"] == pytest.approx(np.sum(weights * np.abs(residuals.astype(complex)) ** 2), rel=1e-5)
+    assert result["chi2"] == pytest.approx(
+        np.sum(weights * np.abs(residuals.astype(complex)) ** 2), rel=1e-5
+    )
     solution = LensProblem.from_ms(smooth, folder / "raw.mask").invert(LENS)
     assert (solution.logevidence, solution.chi2) == pytest.approx(
         (result["logevidence"], result["chi2"]), abs=0.1
@@ -104,6 +106,8 @@ def test_weights_that_allow_for_the_smoothing_are_not_corrected_twice(smooth, in
 
 def test_weights_on_no_scale_are_still_warned_of(smooth, invert):
     scale_weights(smooth, 30)
+    measured = lensnoise(smooth, action="calculate", plotfile="")
+    assert measured["noise_inflation"] == pytest.approx(hanning_inflation(48), rel=0.03)
     result = invert(smooth, strength=10.0)
     assert {"chi2_off", "excess_noise"} <= set(mocks.codes(result))
     assert result["noise_inflation"] == pytest.approx(hanning_inflation(48), rel=0.02)

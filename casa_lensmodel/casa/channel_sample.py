@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,13 +25,15 @@ _FEWEST_PAIRS = 64
 # Rows are sampled in runs, each of which holds a few integrations of a large array.
 _RUN_ROWS, _FEWEST_RUNS = 6000, 4
 
+WeightReader = Callable[[Block], np.ndarray]  # gives [row, channel or 1, correlation]
+
 
 def channel_noise(ms: MeasurementSet) -> dict[int, ChannelNoise]:
     """Return the noise of the selected data descriptions whose channels are correlated."""
     if all(window.shape[0] == 1 for window in ms.used_windows):
         return {}
     fields: dict[int, dict[str, Any]] = defaultdict(dict)
-    for key, values in cached([ms], ("channel noise",), lambda: _measure(ms)).items():
+    for key, values in cached([ms], ("channel noise",), lambda: _as_arrays(ms)).items():
         number, name = key.split("-")
         fields[int(number)][name] = values if values.ndim else float(values)
     noises = {description: ChannelNoise(**values) for description, values in fields.items()}
@@ -54,26 +57,37 @@ def continuum_inflation(ms: MeasurementSet, description: int) -> Inflation:
     return noise.inflation(ms.windows[description].channels)
 
 
-def _measure(ms: MeasurementSet) -> dict[str, np.ndarray]:
+def _as_arrays(ms: MeasurementSet) -> dict[str, np.ndarray]:
     """Return the fields of each correlated window's `ChannelNoise`, as the cache keeps them."""
+    return {
+        f"{description}-{name}": np.asarray(values)
+        for description, noise in sample_channel_noise(ms, ms.read_weights).items()
+        for name, values in vars(noise).items()
+    }
+
+
+def sample_channel_noise(ms: MeasurementSet, read_weights: WeightReader) -> dict[int, ChannelNoise]:
+    """Measure the correlated descriptions afresh, against the weights that `read_weights` gives."""
     samples = max(_FEWEST_SAMPLES, _SAMPLES_OF_A_SET // len(ms.used_windows))
     npairs = {
         description: max(_FEWEST_PAIRS, samples // window.shape[0])
         for description, window in ms.windows.items()
         if window.shape[0] > 1 and window.parallel.any()
     }
-    arrays = {}
+    noises = {}
     with open_table(ms.path) as table:
         for description, rows in _runs_of_rows(ms, table, npairs).items():
             groups = _pairs(table, rows)
             if not len(groups):
                 continue
             groups = groups[:: math.ceil(len(groups) / npairs[description])]
-            noise = measure_channel_noise(*_differences(ms, table, description, groups))
+            with table.selectrows(sample := np.unique(groups)) as selected:
+                block = Block(selected, sample, description, -1)
+                differences, weights = _differences(ms, block, groups, read_weights(block))
+            noise = measure_channel_noise(differences, weights)
             if noise.is_correlated:
-                for name, values in vars(noise).items():
-                    arrays[f"{description}-{name}"] = np.asarray(values)
-    return arrays
+                noises[description] = noise
+    return noises
 
 
 def _runs_of_rows(ms: MeasurementSet, table: Any, npairs: dict[int, int]) -> dict[int, np.ndarray]:
@@ -116,18 +130,16 @@ def _pairs(table: Any, rows: np.ndarray) -> np.ndarray:
 
 
 def _differences(
-    ms: MeasurementSet, table: Any, description: int, groups: np.ndarray
+    ms: MeasurementSet, block: Block, groups: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the arguments of `measure_channel_noise`, for the rows that `_pairs` gave.
 
     The difference is taken between the two times, and between the two parallel hands if both have
     data. The first removes a steady sky, and the second an unpolarised one.
     """
-    window, rows = ms.windows[description], np.unique(groups)
-    with table.selectrows(rows) as selected:
-        block = Block(selected, rows, description, -1)
-        data, flags = ms.read_cube(block, ms.column), ms.read_flags(block)
-        weights = ms.read_weights(block)
+    window = ms.windows[block.description]
+    data = ms.read_cube(block, ms.column)
+    flags = ms.read_flags(block)
     # A narrow selection borrows the channels beside it.
     near = np.zeros(window.shape[0], bool)
     near[window.channels] = True
@@ -142,7 +154,7 @@ def _differences(
         hands = hands[[counts.argmax()]]
     difference = np.zeros((len(groups), window.shape[0]), complex)
     variance = np.zeros(difference.shape)
-    for time, places in enumerate(np.searchsorted(rows, groups).T):
+    for time, places in enumerate(np.searchsorted(block.rows, groups).T):
         for number, hand in enumerate(hands):
             good = usable[places, :, hand]
             difference += (-1) ** (time + number) * np.where(good, data[places, :, hand], 0)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError, Notice
+from ..fourier.channel_noise import ChannelNoise
 from ..prepare.noise import Tally
 from ..prepare.noise_summary import Median
 from .access import Block, open_table
+from .channel_sample import sample_channel_noise
 from .measurement_set import MeasurementSet
 from .noise_survey import NoiseSurvey
 from .time_bins import BinRows
@@ -33,12 +35,17 @@ class Estimates:
     def __init__(self, survey: NoiseSurvey) -> None:
         self.ms, self.comparison, self._folder = survey.ms, Comparison(), survey.scratch
         self._slots, self._exposure = np.full(self.ms.nrows, -1), np.ones(self.ms.nrows)
+        self._total_weights: defaultdict[int, float] = defaultdict(float)  # by description
         counts: Counter[int] = Counter()
         with open_table(self.ms.path) as table:
             for k, track in enumerate(survey.tracks):
                 pooled = zip(survey.tallies(k), survey.pooled(k, ENOUGH_DIFFERENCES), strict=True)
                 for number, (tally, (variances, kinds)) in enumerate(pooled):
-                    self.comparison.add(variances, kinds, tally, survey.old_weights(k, number))
+                    old = survey.old_weights(k, number)
+                    self.comparison.add(variances, kinds, tally, old)
+                    weights = old[0] * tally.exposure[:, None, None] / variances
+                    hands = self.ms.windows[track.description].parallel
+                    self._total_weights[track.description] += np.nansum(weights[..., hands])
                     rows = BinRows.read(table, track, number)
                     self._slots[rows.rows] = counts[track.description] + rows.baselines
                     self._exposure[rows.rows] = rows.exposure
@@ -59,6 +66,29 @@ class Estimates:
         stored = np.memmap(self._path(block.description), np.float64, "r")
         inverses = np.asarray(stored).reshape(-1, len(window.channels) * window.shape[1])
         return self._slots[block.rows], self._exposure[block.rows], inverses
+
+    def measured_weights(self, block: Block) -> np.ndarray:
+        """Return 1/sigma^2 as [row, channel, correlation], with 0 where it was not measured."""
+        window = self.ms.windows[block.description]
+        weights = np.zeros((len(block.rows), *window.shape))
+        if self.touches(block):
+            slots, exposure, inverses = self.of(block)
+            measured = np.where(slots[:, None] >= 0, inverses[slots] * exposure[:, None], 0.0)
+            weights[:, window.channels] = measured.reshape(len(slots), -1, window.shape[1])
+        return np.where(self.ms.read_weights(block) > 0, np.nan_to_num(weights), 0.0)
+
+    def image_weights(self) -> np.ndarray:
+        """Return the sum of the measured weights, and what an image is worth of that sum.
+
+        The two differ where channels share their noise.
+        """
+        noises = sample_channel_noise(self.ms, self.measured_weights)
+        totals = np.zeros(2)
+        for description, weight in self._total_weights.items():
+            noise = noises.get(description, ChannelNoise())
+            redundancy = noise.inflation(self.ms.windows[description].channels).redundancy
+            totals += (weight, weight / redundancy)
+        return totals
 
 
 @dataclass

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..fourier.channel_noise import ChannelNoise
 from ..sky import Direction
 from ..units import positive
 from .access import open_table
 from .arrays import Array
+from .channel_sample import continuum_inflation
 from .disk import require_room
 from .measurement_set import MeasurementSet
 from .noise_survey import usable_cells
@@ -102,6 +104,8 @@ def observe(path: Path, array: Array, centre: Direction, plan: Plan) -> None:
 def fill(ms: MeasurementSet, predictor: Predictor, snr: float, seed: int) -> tuple[float, int]:
     """Replace the DATA of a mock with a sky, and with the noise of its weights. Those are first
     scaled to give `snr`, unless that is 0. Returns the signal-to-noise ratio, and nvis.
+
+    Channels share their noise as they do in the data that are replaced.
     """
     power, nvis, random = 0.0, 0, np.random.default_rng(seed)
     with open_table(ms.path, write=True) as table:
@@ -110,7 +114,8 @@ def fill(ms: MeasurementSet, predictor: Predictor, snr: float, seed: int) -> tup
             block.table.putcol("DATA", model)
             weights = ms.read_weights(block)
             usable = usable_cells(ms, block, weights) & ms.windows[block.description].parallel
-            power += float((np.where(usable, weights, 0) * np.abs(model) ** 2).sum(dtype=float))
+            block_power = (np.where(usable, weights, 0) * np.abs(model) ** 2).sum(dtype=float)
+            power += float(block_power) / continuum_inflation(ms, block.description).factor
             nvis += int(usable.sum())
         if not power > 0:
             raise InputError("the array sees no signal; check the source.")
@@ -124,7 +129,7 @@ def fill(ms: MeasurementSet, predictor: Predictor, snr: float, seed: int) -> tup
                         with present:
                             present.putcol(name, factor * present.getcol(name))
             data, weights = ms.read_cube(block, "DATA"), ms.read_weights(block)
-            draws = random.standard_normal((*data.shape, 2), np.float32).view(np.complex64)[..., 0]
+            draws = ms.channel_noise.get(block.description, ChannelNoise()).draw(data.shape, random)
             block.table.putcol(
                 "DATA", data + draws * np.where(weights > 0, weights, np.inf) ** -0.5
             )

@@ -84,14 +84,17 @@ class ChannelNoise:
         total = paired_weight(0)
         return 1 + shared / np.where(total > 0, total, 1.0)
 
-    def imposed_on(self, white: np.ndarray) -> np.ndarray:
-        """Return noise of this kind, from white noise of unit variance.
-
-        `white` is [row, channel, correlation]. The result has `LONGEST_LAG` fewer channels, as the
-        filter wraps around.
-        """
-        frequencies = 2 * np.pi * np.fft.fftfreq(white.shape[1])
+    def draw(self, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+        """Return complex noise as [row, channel, correlation], in units of the weights' sigma."""
+        nrows, nchannels, ncorrelations = shape
+        # The filter wraps around, so it gets spare channels, which keep the two ends apart.
+        length = nchannels + LONGEST_LAG if self.is_correlated else nchannels
+        parts = random.standard_normal((nrows, length, ncorrelations, 2), np.float32)
+        white = parts.view(np.complex64)[..., 0]
+        if not self.is_correlated:
+            return white
+        frequencies = 2 * np.pi * np.fft.fftfreq(length)
         lags = np.arange(1, len(self.correlations) + 1)
         power = 1 + 2 * np.cos(np.outer(frequencies, lags)) @ self.correlations
         response = np.sqrt(self.variance * power.clip(0))[:, None]
-        return np.fft.ifft(response * np.fft.fft(white, axis=1), axis=1)[:, LONGEST_LAG:]
+        return np.fft.ifft(response * np.fft.fft(white, axis=1), axis=1)[:, :nchannels]

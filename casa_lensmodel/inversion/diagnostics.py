@@ -14,6 +14,7 @@ from ..prepare.beam import Beam
 from ..units import ARCSEC
 from .counterimages import images_outside
 from .measurements import Fitted, Measurements
+from .reliability import reliability_notices
 
 _CHI2_TOLERANCE = 0.1
 _ALIASED_SHARE = 0.01
@@ -145,6 +146,7 @@ def source_notices(measured: Measurements, beam: Beam) -> list[Notice]:
         )
         notices.append(Notice("single_image", message))
     notices += inverter.light.notices(measured.sky[inverter.mask]) if inverter.light else []
+    notices += reliability_notices(measured)
     outside = images_outside(inverter, measured.solution, beam)
     noise = math.sqrt(max(measured.solution.chi2 / (2 * inverter.data.sums.nvis), 1.0))
     if outside.significance > _BRIGHT_IMAGE * noise:

@@ -6,6 +6,8 @@ import math
 from contextlib import ExitStack
 from typing import Any
 
+import numpy as np
+
 from ..casa.columns import column_bytes, reserve
 from ..casa.disk import require_room
 from ..casa.measurement_set import MeasurementSet
@@ -50,6 +52,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
             by_antenna |= {job.label(k, name): sigma for name, sigma in sigmas.items()}
             notices += survey.notices + found.notices
             overall.merge(found)
+        nominal_weight, image_weight = np.sum([each.image_weights() for each in measured], axis=0)
         for estimates in measured if applying else []:
             _require_room(estimates.ms)
             with backed_up(estimates.ms):
@@ -59,6 +62,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
     return {
         "median_sigma": overall.sigma.value,
         "ratio": overall.ratio.value,
+        "noise_inflation": nominal_weight / image_weight if image_weight else 1.0,
         "by_antenna": by_antenna,
         "pooled": dict(zip(POOLS, overall.pools / overall.pools.sum(), strict=True)),
         "columns": sorted({name for ms in job.sets for name in target_columns(ms)}),
@@ -83,5 +87,11 @@ def _restore(given: dict[str, Any]) -> dict[str, Any]:
         require_restorable(ms, "")
     notices = [notice for ms in sets for notice in restore_weights(ms)]
     record_call(sets, "lensnoise", given)
-    nothing = {"median_sigma": math.nan, "ratio": math.nan, "by_antenna": {}, "pooled": {}}
+    nothing = {
+        "median_sigma": math.nan,
+        "ratio": math.nan,
+        "noise_inflation": math.nan,
+        "by_antenna": {},
+        "pooled": {},
+    }
     return nothing | {"columns": [], "warnings": reported(notices), "products": {"plots": []}}
