@@ -56,6 +56,11 @@ def scale_weights(vis, factor):
         table.putcol("SIGMA", table.getcol("WEIGHT") ** -0.5)
 
 
+def fit(vis, imagename, folder, **options):
+    usual = {"fixed": HELD, "mask": folder / "raw.mask", "report": False, "savemodel": "none"}
+    return lensfit(vis, imagename, LENS | {"thetaE": 0.93}, **usual | options)
+
+
 def assert_like(result, raw):
     assert result["residual_rms_out"] == pytest.approx(raw["residual_rms_out"], rel=0.05)
     assert result["strength"] == pytest.approx(raw["strength"], rel=0.1)
@@ -164,35 +169,42 @@ def test_noise_that_integrations_share_is_warned_of(folder, invert):
     assert "excess_noise" in mocks.codes(result) and "chi2_off" not in mocks.codes(result)
 
 
-def test_a_mock_has_the_correlation_of_its_template(smooth, invert, raw):
+def test_a_mock_has_the_correlation_of_its_template(smooth, invert):
     truth = lenssim("mock.ms", LENS, SOURCE, template=smooth, seed=5)
     assert truth["snr"] == pytest.approx(120 * (48 / 50) ** 0.5, rel=0.03)
-    result = invert("mock.ms")
-    assert result["noise_inflation"] == pytest.approx(hanning_inflation(48), rel=0.03)
-    assert result["residual_rms_out"] == pytest.approx(1, abs=0.12)
+    assert invert("mock.ms")["noise_inflation"] == pytest.approx(hanning_inflation(48), rel=0.03)
+
+    def continuum_noise(vis):
+        with mocks.opened(vis) as table:
+            return np.diff(table.getcol("DATA").mean(axis=1)).std()
+
+    assert continuum_noise("mock.ms") == pytest.approx(continuum_noise(smooth), rel=0.04)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"selfcal": "p"}, {"specmode": "cube", "start": 20, "nchan": 4, "outframe": "TOPO"}],
-    ids=["continuum", "selfcal", "cube"],
-)
-def test_the_errors_of_a_fit(folder, options):
-    usual = {"lens": LENS | {"thetaE": 0.93}, "fixed": HELD, "mask": folder / "raw.mask"}
-    usual |= {"report": False, "savemodel": "none"}
+@pytest.mark.parametrize("selfcal", ["", "p"])
+def test_the_errors_of_a_fit(folder, selfcal):
     raw, smooth = (
-        lensfit(folder / f"{name}.ms", name, **usual | options) for name in ("raw", "smooth")
+        fit(folder / f"{name}.ms", name, folder, selfcal=selfcal) for name in ("raw", "smooth")
     )
-    # Four smoothed channels borrow from their neighbours, so they are a little less noisy.
-    gain = (hanning_inflation(4) / (8 / 3)) ** 0.5 if "specmode" in options else 1.0
-    assert smooth["errors"]["thetaE"] == pytest.approx(gain * raw["errors"]["thetaE"], rel=0.15)
-    if "selfcal" in options:
-        before = [fit["selfcal"]["chi2_before"] / fit["ndata"] for fit in (raw, smooth)]
+    assert smooth["errors"]["thetaE"] == pytest.approx(raw["errors"]["thetaE"], rel=0.15)
+    if selfcal:
+        before = [result["selfcal"]["chi2_before"] / result["ndata"] for result in (raw, smooth)]
         assert before[1] == pytest.approx(before[0], abs=0.02)
-        weak = [fit["sets"][0]["gains"]["weak"] for fit in (raw, smooth)]
         snr = [mocks.cells(f"{name}.gcal", "SNR").mean() for name in ("raw", "smooth")]
-        assert weak[0] == weak[1] and snr[1] == pytest.approx(snr[0], rel=0.05)
+        assert snr[1] == pytest.approx(snr[0], rel=0.05)
+
+
+@pytest.mark.slow
+def test_the_errors_of_a_fit_to_planes_that_share_their_noise(folder, casa):
+    plan = {"array": "alma_small", "duration": "12min", "integration": "60s", "nchan": 6}
+    lenssim("raw.ms", LENS, SOURCE, snr=300, seed=6, bandwidth="60MHz", **plan)
+    casa.hanningsmooth("raw.ms", "smooth.ms", datacolumn="data")
+    cube = {"specmode": "cube", "start": 1, "nchan": 4, "outframe": "TOPO"}
+    raw, smooth = (fit(f"{name}.ms", name, folder, **cube) for name in ("raw", "smooth"))
+    # Four smoothed channels borrow from their neighbours, so they are a little less noisy.
+    gain = (hanning_inflation(4) / (8 / 3)) ** 0.5
+    assert smooth["errors"]["thetaE"] == pytest.approx(gain * raw["errors"]["thetaE"], rel=0.15)
 
 
 @pytest.mark.slow

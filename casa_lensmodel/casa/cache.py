@@ -21,8 +21,7 @@ import numpy as np
 
 from ..resources import scratch_folder
 from ..version import __version__
-from .access import open_table
-from .columns import parts_of
+from .access import open_table, parts_of
 from .measurement_set import MeasurementSet
 
 log = logging.getLogger(__name__)

@@ -6,8 +6,6 @@ import logging
 from pathlib import Path
 
 from ..errors import InputError, Notice
-from ..resources import require_disk
-from .columns import column_bytes
 from .derived_set import write_copy
 from .measurement_set import MeasurementSet
 from .noise_estimates import Estimates
@@ -28,8 +26,6 @@ def copy_template(template: MeasurementSet, path: Path, scratch: Path) -> list[N
     """A copy whose weights are the template's noise: its own where they agree with its scatter,
     as after lensnoise, and otherwise that scatter.
     """
-    size = 3 * column_bytes(template) * sum(template.selected_rows.values()) / template.nrows
-    require_disk(size, path.parent, "the mock", "select less of the template")
     write_copy(template, path, lambda block: template.read_cube(block, template.column))
     try:
         survey = NoiseSurvey(MeasurementSet(path, Selection()), _BIN_SECONDS, scratch)

@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields, replace
-from pathlib import Path
 from typing import Any
 
 from ..calibration.request import Request
 from ..casa.calibrator import Calibrator, prepared
 from ..casa.directions import moved
+from ..casa.disk import user_path
 from ..casa.frames import lens_frame_notices
 from ..casa.images import Picture
 from ..casa.layers import Layers
@@ -90,7 +90,7 @@ class Job:
         given, inputs = self.given, [ms.path for ms in self.observation.sets]
         shelf = Shelf(self.task, given["imagename"], False, inputs)
         own_mask = shelf.path("mask")
-        mask = Path(given["mask"]).expanduser() if given["mask"] else own_mask
+        mask = user_path(given["mask"]) if given["mask"] else own_mask
         self._mask_path = str(mask) if given["mask"] or mask.exists() else ""
         self.writes_mask = not self._mask_path or mask.resolve() != own_mask.resolve()
         self.mask_is_automatic = not self._mask_path or (not given["mask"] and shelf.is_own("mask"))
