@@ -46,7 +46,9 @@ def line():
 def test_a_cube_has_the_spectrum_and_casa_reads_it(line, invert, casa, monkeypatch):
     result = invert(line, specmode="cube", restfreq="102GHz", strength="auto", report=True)
     truth, spectrum = np.array([0.010, 0.003]) @ SPECTRA, result["spectrum"]
-    assert not codes(result) and 0.94 < result["chi2"] / result["ndata"] < 1.01
+    # The five sources absorb 1,380 of the 43,680 data, and the noise moves the ratio by 0.007.
+    assert not codes(result)
+    assert result["chi2"] / result["ndata"] == pytest.approx(1 - 1380 / 43680, abs=0.02)
     pixels, hertz = whole("out.source")
     np.testing.assert_allclose(hertz, HERTZ)
     for found in (spectrum["source_flux"], pixels.sum(axis=(0, 1, 2))):
@@ -67,7 +69,7 @@ def test_a_cube_has_the_spectrum_and_casa_reads_it(line, invert, casa, monkeypat
     model = cells(line, "MODEL_DATA")
     monkeypatch.setattr(layers, "_BATCH_BYTES", 1)
     again = invert(line, specmode="cube", strength="auto")
-    assert again["logevidence"] == pytest.approx(result["logevidence"], abs=0.01)
+    assert again["logevidence"] == pytest.approx(result["logevidence"], abs=1e-4)
     np.testing.assert_allclose(cells(line, "MODEL_DATA"), model, atol=1e-7)
     invert(line)
     assert not Path("out.source.mom0").exists() and not Path("out.mfs.source").exists()

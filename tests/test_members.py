@@ -151,5 +151,6 @@ def test_the_evidence_asks_for_a_multipole_only_if_there_is_one(m4):
         fit = fit_lens(Objective(inverter, space, None), Plan())
         totals.append(fit.solution.logevidence + fit.spread.log_occam_factor)
     assert totals[1] > totals[0] + 5 if m4 else totals[1] < totals[0]
-    assert abs(fit.lens.m4 - m4) < 3.5 * fit.errors["m4"] < 0.06
-    assert not m4 or abs(fit.lens.m4_pa - 20) < 3.5 * fit.errors["m4_pa"] < 22.5
+    assert abs(fit.lens.m4 - m4) < 3.5 * fit.errors["m4"]
+    assert fit.errors["m4"] == pytest.approx(0.012, rel=0.3)  # the width of the exact evidence
+    assert not m4 or abs(fit.lens.m4_pa - 20) < 3.5 * fit.errors["m4_pa"] < 15

@@ -37,7 +37,9 @@ def test_a_neighbour_is_found_and_does_not_lead_the_fit_astray():
     (found,) = fit["unlensed"]
     assert fit["converged"] and codes(fit) == ["unlensed_found"]
     for key, truth in (("flux", 0.012), ("dra", -2.93), ("ddec", 2.51)):
-        assert abs(found[key] - truth) < 4 * found["errors"][key] < 0.2 * abs(truth)
+        assert abs(found[key] - truth) < min(4 * found["errors"][key], 0.05 * abs(truth))
+        # The mask covers the neighbour, so the lensed source can trade flux with it.
+        assert 4 * found["errors"][key] < (0.15 if key == "flux" else 0.05) * abs(truth)
     for key in ("thetaE", "dra", "ddec"):
         assert abs(fit["lens"][key] - LENS[key]) < 3.5 * fit["errors"][key]
     assert fit["lensed_flux"] == pytest.approx(mocks.lensed_sky()[1].sum(), rel=0.04)
