@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .errors import choose
+from .text import user_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,6 +24,6 @@ def draw(imagename: str | os.PathLike[str], figure: str = "summary") -> Figure:
     from .report.figures import FIGURES, SCAN_OF, make_figure
 
     figure = choose("figure", figure, FIGURES)
-    stem = Path(os.fspath(imagename).removesuffix(".lens.json")).expanduser().absolute()
+    stem = user_path(os.fspath(imagename).removesuffix(".lens.json"))
     run = read_scan(stem, SCAN_OF[figure]) if figure in SCAN_OF else read_run(stem)
     return make_figure(run, figure)

@@ -7,7 +7,6 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from .errors import InputError, choose
@@ -19,6 +18,7 @@ from .lens.file import LensLike, read_content, read_lens
 from .lens.keys import MULTIPOLES, split
 from .lens.physical import Scales
 from .plain import plain
+from .text import user_path
 from .units import to_number
 
 FORMATS = ("coolest", "lenstronomy", "crtf", "ds9")
@@ -66,7 +66,7 @@ def export_lens(
             )
     if os.fspath(path):
         try:
-            with Path(path).expanduser().open("w" if overwrite else "x") as file:
+            with user_path(path).open("w" if overwrite else "x") as file:
                 file.write(text)
         except OSError as error:
             way_out = (

@@ -1,8 +1,9 @@
-"""Text files, as editors save them."""
+"""Text files and their paths, as users save and type them."""
 
 from __future__ import annotations
 
 import json
+import os
 from pathlib import Path
 
 from .errors import InputError
@@ -25,3 +26,8 @@ def read_text(path: Path) -> str:
 def printable(name: str) -> str:
     """Return a name with a question mark for each byte that was not UTF-8, or is not visible."""
     return "".join(letter if letter.isprintable() else "?" for letter in name)
+
+
+def user_path(name: str | os.PathLike[str]) -> Path:
+    """Return the absolute path. A leading `~` is a home folder only if there is such a one."""
+    return Path(os.path.expanduser(name)).absolute()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -104,7 +105,7 @@ def _sefds(extras: Sequence[list[str]], lines: Sequence[int], path: Path) -> np.
 
 
 def _find(name: str) -> Path:
-    given, ours = Path(name).expanduser(), bundled("data", "")
+    given, ours = Path(os.path.expanduser(name)), bundled("data", "")
     places = [given] if given.suffix == ".cfg" or len(given.parts) > 1 else []
     for folder in (ours, Path(tools().ctsys.resolve("alma/simmos"))):
         stem = name.removesuffix(".cfg")

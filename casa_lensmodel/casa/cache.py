@@ -20,6 +20,7 @@ from pathlib import Path
 import numpy as np
 
 from ..resources import scratch_folder
+from ..text import user_path
 from ..version import __version__
 from .access import open_table, parts_of
 from .measurement_set import MeasurementSet
@@ -39,7 +40,7 @@ Arrays = dict[str, np.ndarray]
 def _folder() -> Path | None:
     usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "casa_lensmodel"
     chosen = os.environ.get("LENSMODEL_CACHE", str(usual))
-    return Path(chosen).expanduser() if chosen else None
+    return user_path(chosen) if chosen else None
 
 
 def _files(ms: MeasurementSet) -> list[Path] | None:

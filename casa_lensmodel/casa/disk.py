@@ -99,11 +99,6 @@ def temporary_folder(nbytes: float, what: str) -> Iterator[Path]:
         yield Path(folder)
 
 
-def user_path(name: str | os.PathLike[str]) -> Path:
-    """Return the absolute path. A leading `~` is a home folder only if there is such a one."""
-    return Path(os.path.expanduser(name)).absolute()
-
-
 def require_literal(path: Path) -> None:
     """Refuse a path that casacore would take for another one, or could not take at all."""
     text = os.path.realpath(path)

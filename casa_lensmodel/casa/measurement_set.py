@@ -17,9 +17,9 @@ from casacore import tables
 from ..errors import InputError
 from ..fourier.channel_noise import ChannelNoise
 from ..sky import FRAMES, Direction
+from ..text import user_path
 from ..units import LIGHT_SPEED
 from .access import Block, UnreadableColumn, blocks, open_table, read_cell, require_unlocked
-from .disk import user_path
 from .locks import locked
 from .restructure import finish_change, is_torn
 from .selection import Selection

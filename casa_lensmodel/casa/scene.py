@@ -6,7 +6,6 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -25,6 +24,7 @@ from ..prepare.layout import GridRequest
 from ..prepare.mask import padded, require_emission
 from ..source.unlensed import EDGE_PIXELS, Component
 from ..start.neighbours import carved
+from ..text import user_path
 from .directions import SkyGrid
 from .masking import Mask, MaskRecipe, make_mask, read_mask
 from .observation import Observation
@@ -57,7 +57,7 @@ class Scene:
         log.info("Solving by %s", choose_solver(options.solver).description)
         gridder = choose_gridder(options.nufft, options.nthreads)
         if mask_path:
-            mask = read_mask(Path(mask_path).expanduser(), observation, request)
+            mask = read_mask(user_path(mask_path), observation, request)
         else:
             mask = make_mask(observation, request, MaskRecipe(), gridder)
         layout = Layout.choose(mask.pixels, options)

@@ -13,7 +13,7 @@ from typing import Any
 
 from ..errors import InputError, Notice
 from ..plain import plain
-from ..text import read_text
+from ..text import read_text, user_path
 from .cosmology import DEFAULT_COSMOLOGY, parse_cosmology
 from .exchange.coolest import from_coolest
 from .exchange.lenstronomy import from_lenstronomy
@@ -113,7 +113,7 @@ def _line_of(error: InputError, path: str | os.PathLike[str]) -> str:
         prefix, name = split(named[1])
         lines = [
             number
-            for number, line in enumerate(_text(Path(path).expanduser()).splitlines(), 1)
+            for number, line in enumerate(_text(user_path(path)).splitlines(), 1)
             if re.search(rf'"\s*{re.escape(name)}\s*"\s*:', line, re.IGNORECASE)
         ]
         if len(lines) == 1 or (lines and not prefix):
@@ -139,7 +139,7 @@ def read_content(given: Any) -> Any:
     """What a file holds; anything but a path is its own content."""
     if not isinstance(given, str | os.PathLike):
         return plain(given)
-    path = Path(given).expanduser()
+    path = user_path(given)
 
     def tidied(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         keys = [_SPELLINGS.get(key.strip().lower(), key) for key, _ in pairs]

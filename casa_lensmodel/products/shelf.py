@@ -10,12 +10,13 @@ from pathlib import Path
 
 from ..casa.access import held_by_casa, is_writable_folder
 from ..casa.derived_set import set_author
-from ..casa.disk import require_literal, require_room, user_path
+from ..casa.disk import require_literal, require_room
 from ..casa.gain_table import gains_author
 from ..casa.images import Picture, image_author, stamp_image
 from ..casa.observation import Observation
 from ..errors import InputError
 from ..resources import scratch_folder
+from ..text import user_path
 from .lens_file import lens_file_author
 from .signed import page_author, plot_author
 from .tables import tables_author

@@ -11,6 +11,7 @@ from ..casa.observation import Observation
 from ..casa.prediction import Predictor
 from ..errors import InputError, Notice
 from ..fourier.compress import Sums
+from ..text import user_path
 from .shelf import Shelf
 
 
@@ -24,7 +25,7 @@ class VisibilityOutputs:
         sets, self._shelf, self._task = observation.sets, shelf, shelf.task
         self._in_place = savemodel == "modelcolumn"
         names = [residualvis] if isinstance(residualvis, str) else residualvis
-        self._paths = [disk.user_path(name) for name in names if name]
+        self._paths = [user_path(name) for name in names if name]
         if self._paths and not len(set(self._paths)) == len(self._paths) == len(sets):
             raise InputError(
                 f"residualvis is {residualvis!r}; give a different name for each of the "

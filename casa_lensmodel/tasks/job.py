@@ -11,7 +11,6 @@ from typing import Any
 from ..calibration.request import Request
 from ..casa.calibrator import Calibrator, prepared
 from ..casa.directions import moved
-from ..casa.disk import user_path
 from ..casa.frames import lens_frame_notices
 from ..casa.images import Picture
 from ..casa.layers import Layers
@@ -27,6 +26,7 @@ from ..prepare.layout import GridRequest
 from ..products.shelf import Shelf
 from ..resources import blas_threads
 from ..source.unlensed import Component, parse_components
+from ..text import user_path
 from .calibrating import instrument_notices
 from .inheritance import given_lens, lost_calibration
 from .unlensing import announcement, far_from

@@ -6,7 +6,6 @@ from dataclasses import asdict
 from typing import Any
 
 from ..casa.clean import Weighting
-from ..casa.disk import user_path
 from ..casa.images import Picture
 from ..casa.masking import MaskRecipe, make_mask
 from ..casa.observation import SELECTION_KEYS, Observation
@@ -15,6 +14,7 @@ from ..casa.scene import GRID_KEYS
 from ..fourier.backends import choose_gridder
 from ..prepare.layout import GridRequest
 from ..products.shelf import Shelf
+from ..text import user_path
 from .records import record_call, reported
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from ..casa.arrays import Array
 from ..casa.derived_set import stamp_set
 from ..casa.directions import SkyGrid, converted, moved
-from ..casa.disk import user_path
 from ..casa.observation import SELECTION_KEYS, Observation
 from ..casa.prediction import Predictor
 from ..casa.simulation import PLAN_KEYS, Plan, fill, observe, overhead
@@ -25,6 +24,7 @@ from ..resources import scratch_folder
 from ..sky import Direction
 from ..source.components import Gaussians, Source
 from ..source.rendering import lensed_box, render, rendering_shape
+from ..text import user_path
 from .records import record_call, reported
 
 log = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..casa.access import is_writable_folder
-from ..casa.disk import require_room, user_path
+from ..casa.disk import require_room
 from ..casa.measurement_set import MeasurementSet
 from ..casa.noise_survey import NoiseSurvey
 from ..casa.observation import SELECTION_KEYS, one_each, open_sets
@@ -23,6 +23,7 @@ from ..prepare.noise_summary import NoiseProfiles
 from ..products.noise_plot import write_noise_plot
 from ..products.shelf import Shelf
 from ..resources import scratch_folder
+from ..text import user_path
 from ..units import positive
 
 log = logging.getLogger(__name__)
