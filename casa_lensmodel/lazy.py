@@ -9,14 +9,18 @@ Value = TypeVar("Value")
 
 
 class lazy(Generic[Value]):
-    """`functools.cached_property` without its lock, which before Python 3.12 makes threads wait
-    for each other even on different objects.
+    """A decorator like `functools.cached_property`, but without its lock.
+
+    Before Python 3.12 that lock makes threads wait for each other, even on different objects. Here
+    two threads may both compute the value, and both then get the one that was stored first.
     """
 
     def __init__(self, compute: Callable[[Any], Value]) -> None:
-        self._compute, self.__doc__ = compute, compute.__doc__
+        self._compute = compute
+        self.__doc__ = compute.__doc__
 
     def __get__(self, instance: Any, owner: type | None = None) -> Value:
         if instance is None:
             return self  # type: ignore[return-value]
-        return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
+        value = self._compute(instance)
+        return vars(instance).setdefault(self._compute.__name__, value)

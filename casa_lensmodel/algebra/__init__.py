@@ -1,1 +1,1 @@
-"""Vector kernels and sparse Cholesky factors."""
+"""SIMD kernels, and the sparse Cholesky factors that are built with them."""

@@ -1,6 +1,6 @@
-"""Arithmetic on contiguous arrays of one shape and type, whose columns are separate vectors.
+"""Arithmetic on contiguous [n, column] arrays of one type, whose columns are separate vectors.
 
-It is quickest where a whole number of rows fills a wide vector.
+It is quickest where a whole number of rows fills a wide SIMD vector.
 """
 
 from __future__ import annotations
@@ -10,45 +10,57 @@ import numpy as np
 from ..compiling import compiled, inlined
 from .lanes import aligned, load, store, wide, width
 
-_RUN = 64  # terms that are added in the arrays' own precision
+# This many terms are added in the arrays' precision, before their sum goes into double precision.
+_RUN_LENGTH = 64
 
 
 @inlined
-def _in_vectors(a: np.ndarray) -> int:
-    """How many of the elements can be taken as wide vectors."""
-    lanes = width(wide(a))
-    return 0 if lanes % a.shape[1] else a.size - a.size % lanes
+def _vectorised_size(a: np.ndarray) -> int:
+    """Return how many of the first elements can be taken as wide vectors of whole rows."""
+    nlanes = width(wide(a))
+    if nlanes % a.shape[1] != 0:
+        return 0
+    return a.size - a.size % nlanes
 
 
 @compiled
 def column_dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    (n, count), zero, whole = a.shape, wide(a), _in_vectors(a)
-    sums, part = np.zeros(count), np.empty(width(zero), a.dtype)
-    for first in range(0, whole, _RUN * width(zero)):
-        run = zero
-        for at in range(first, min(first + _RUN * width(zero), whole), width(zero)):
-            run += load(zero, a, at) * load(zero, b, at)
-        store(part, 0, run)
-        for start in range(0, width(zero), count):
-            for k in range(count):
-                sums[k] += part[start + k]
-    for i in range(whole // count, n):
-        for k in range(count):
+    """Return the dot product of each column of `a` with the same column of `b`."""
+    nrows, ncolumns = a.shape
+    zero = wide(a)
+    nlanes = width(zero)
+    nvectorised = _vectorised_size(a)
+    sums = np.zeros(ncolumns)
+    lane_sums = np.empty(nlanes, a.dtype)
+    for first in range(0, nvectorised, _RUN_LENGTH * nlanes):
+        run_sum = zero
+        for at in range(first, min(first + _RUN_LENGTH * nlanes, nvectorised), nlanes):
+            run_sum += load(zero, a, at) * load(zero, b, at)
+        store(lane_sums, 0, run_sum)
+        for start in range(0, nlanes, ncolumns):
+            for k in range(ncolumns):
+                sums[k] += lane_sums[start + k]
+    for i in range(nvectorised // ncolumns, nrows):
+        for k in range(ncolumns):
             sums[k] += a[i, k] * b[i, k]
     return sums
 
 
 @compiled
 def subtract_columns(a: np.ndarray, weights: np.ndarray, b: np.ndarray, scales: np.ndarray) -> None:
-    """a = (a - weights b) scales, with a weight and a scale for each column."""
-    (n, count), zero, whole = a.shape, wide(a), _in_vectors(a)
-    lanes = width(zero)
-    spread = aligned(2 * lanes, a)
-    for k in range(lanes):
-        spread[k], spread[lanes + k] = weights[k % count], scales[k % count]
-    weight, scale = load(zero, spread, 0), load(zero, spread, lanes)
-    for at in range(0, whole, lanes):
+    """Set a = (a - weights b) scales in place, with a weight and a scale for each column."""
+    nrows, ncolumns = a.shape
+    zero = wide(a)
+    nlanes = width(zero)
+    nvectorised = _vectorised_size(a)
+    by_lane = aligned(2 * nlanes, a)
+    for k in range(nlanes):
+        by_lane[k] = weights[k % ncolumns]
+        by_lane[nlanes + k] = scales[k % ncolumns]
+    weight = load(zero, by_lane, 0)
+    scale = load(zero, by_lane, nlanes)
+    for at in range(0, nvectorised, nlanes):
         store(a, at, (load(zero, a, at) - weight * load(zero, b, at)) * scale)
-    for i in range(whole // count, n):
-        for k in range(count):
+    for i in range(nvectorised // ncolumns, nrows):
+        for k in range(ncolumns):
             a[i, k] = (a[i, k] - weights[k] * b[i, k]) * scales[k]
