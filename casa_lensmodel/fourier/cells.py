@@ -1,4 +1,7 @@
-"""Rows of [channel, correlation] cells as flat arrays, over which loops run fastest."""
+"""Rows of a Measurement Set as flat arrays, over which loops run fastest.
+
+A cell is one correlation of one channel, so a flat row runs over [channel, correlation].
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,11 @@ from ..compiling import compiled
 
 
 def flat(cube: np.ndarray, channels: np.ndarray, nchannels: int) -> np.ndarray:
-    """[row, cell] for the sorted `channels`; a view if it can be. One channel for all stays one."""
+    """Return the sorted `channels` of a cube [row, channel, correlation] as [row, cell].
+
+    The result is a view if it can be. The spectral window has `nchannels`. A cube with one channel
+    for all, as weights may have, keeps that one.
+    """
     if cube.shape[1] == nchannels > len(channels):
         cube = cube.take(channels, axis=1)
     return cube.reshape(len(cube), -1)
@@ -18,20 +25,22 @@ def flat(cube: np.ndarray, channels: np.ndarray, nchannels: int) -> np.ndarray:
 
 @compiled
 def spread(values: np.ndarray, cells: np.ndarray) -> None:
-    """Fill `cells` with `values`, which are as many, or those of one channel."""
+    """Fill `cells` with `values`, which are repeated if they are those of only one channel."""
     for k in range(len(values)):
         cells[k] = values[k]
-    done = len(values)
-    while done < len(cells):
-        old, new = cells[:done], cells[done : 2 * done]
-        for k in range(len(new)):
-            new[k] = old[k]
-        done *= 2
+    nfilled = len(values)
+    while nfilled < len(cells):
+        source = cells[:nfilled]
+        target = cells[nfilled : 2 * nfilled]
+        for k in range(len(target)):
+            target[k] = source[k]
+        nfilled *= 2
 
 
 @compiled
 def usable_weights(weights: np.ndarray, flags: np.ndarray, cells: np.ndarray) -> None:
-    """Fill `cells` with a row's weights, and 0 where they are flagged or make no sense."""
+    """Fill `cells` with a row's weights, and with 0 where flagged, not positive or not finite."""
     spread(weights, cells)
     for k in range(len(cells)):
-        cells[k] = cells[k] if (cells[k] > 0) & (cells[k] < math.inf) & (flags[k] == 0) else 0
+        usable = (cells[k] > 0) & (cells[k] < math.inf) & (flags[k] == 0)
+        cells[k] = cells[k] if usable else 0

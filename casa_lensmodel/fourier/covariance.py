@@ -1,4 +1,10 @@
-"""The noise covariance of a sky in Jy/pixel: the dirty beam, within each pointing's response."""
+"""The inverse noise covariance of the image, C_x^-1: eqs. 13 and 14 of Powell et al. (2021).
+
+It acts on a sky in Jy/pixel. Without a primary beam it is the convolution with the dirty beam B,
+which `convolution` computes. With pointings p, whose primary beams are the diagonal matrices P_p,
+
+    C_x^-1 = sum over p of P_p B_p P_p.
+"""
 
 from __future__ import annotations
 
@@ -10,44 +16,66 @@ import numpy as np
 from .compress import Compressed
 from .convolution import BeamConvolution
 
-Maker = Callable[[Compressed, np.ndarray], BeamConvolution]
+ConvolutionFactory = Callable[[Compressed, np.ndarray], BeamConvolution]
 
 
 class Covariance:
-    """Over the pixels of `mask`; by default the whole grid."""
+    """The operator C_x^-1 (eq. 14) on the pixels of `mask`, which by default is the whole grid.
+
+    Its unit is 1/Jy^2. `make` builds the convolution with one dirty beam, on the CPU or on a GPU.
+    """
 
     def __init__(
-        self, data: Compressed, mask: np.ndarray | None = None, make: Maker = BeamConvolution
+        self,
+        data: Compressed,
+        mask: np.ndarray | None = None,
+        make: ConvolutionFactory = BeamConvolution,
     ) -> None:
-        mask = np.ones(data.grid.shape, bool) if mask is None else mask
-        self._parts = [make(replace(data, beam=each.beam), mask) for each in data.pointings]
-        self._parts = self._parts or [make(data, mask)]
-        self._responses = [each.response[mask] for each in data.pointings]
+        if mask is None:
+            mask = np.ones(data.grid.shape, bool)
+        if data.pointings:
+            self._convolutions = [
+                make(replace(data, beam=pointing.beam), mask) for pointing in data.pointings
+            ]
+        else:
+            self._convolutions = [make(data, mask)]
+        self._responses = [pointing.response[mask] for pointing in data.pointings]
 
     def __call__(
         self, values: np.ndarray, single: bool = False, scale: float = 1.0, less: float = 0.0
     ) -> np.ndarray:
-        """As for `BeamConvolution`."""
+        """Return (scale C_x^-1 - less) values, where `values` is [pixel] or [pixel, column].
+
+        `single` asks for single precision, as in `BeamConvolution`.
+        """
         if not self._responses:
-            return self._parts[0](values, single, scale, less)
+            return self._convolutions[0](values, single, scale, less)
         total = -less * values
-        for part, response in zip(self._parts, self._responses, strict=True):
-            response = response.astype(values.dtype).reshape(-1, *[1] * (values.ndim - 1))
-            total += response * part(response * values, single, scale)
+        for convolution, response in zip(self._convolutions, self._responses, strict=True):
+            response = response.astype(values.dtype)
+            if values.ndim == 2:
+                response = response[:, None]
+            total += response * convolution(response * values, single, scale)
         return total
 
     def of_image(self, image: np.ndarray) -> np.ndarray:
-        """For one that covers the whole grid."""
+        """Return C_x^-1 times an image [nx, ny]. The mask must be the whole grid."""
         return self(image.ravel()).reshape(image.shape)
 
     @property
     def matrix(self) -> np.ndarray:
-        """Dense; not to be changed."""
-        pairs = zip(self._parts, self._responses, strict=False)
-        terms = (response[:, None] * part.matrix * response for part, response in pairs)
-        return sum(terms, np.zeros(1)) if self._responses else self._parts[0].matrix
+        """C_x^-1 as a dense matrix [pixel, pixel] (eq. 13). It may be shared: do not change it."""
+        if not self._responses:
+            return self._convolutions[0].matrix
+        total = np.zeros(1)
+        for convolution, response in zip(self._convolutions, self._responses, strict=True):
+            total = total + response[:, None] * convolution.matrix * response
+        return total
 
 
 def convolve(data: Compressed, image: np.ndarray) -> np.ndarray:
-    """The dirty image that the sky `image` would give, over the whole grid."""
+    """Return the dirty image that the sky `image` (Jy/pixel) would give, over the whole grid.
+
+    Like `data.dirty`, it is not divided by the sum of weights.
+    """
     return Covariance(data).of_image(image) / data.response

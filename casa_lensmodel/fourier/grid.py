@@ -24,39 +24,52 @@ class Grid:
     rotation_rad: float = 0.0
 
     @property
-    def _axes(self) -> np.ndarray:
-        sin, cos = math.sin(self.rotation_rad), math.cos(self.rotation_rad)
+    def unit_axes(self) -> np.ndarray:
+        """The unit vectors along the indices i and j, as [(i, j), (dra, ddec)]."""
+        sin = math.sin(self.rotation_rad)
+        cos = math.cos(self.rotation_rad)
         return np.array([[cos, -sin], [sin, cos]])
 
+    @property
+    def pixel_axes(self) -> np.ndarray:
+        """The steps of one pixel along i and along j, in arcsec, as [(i, j), (dra, ddec)].
+
+        So a lag of [..., (i, j)] pixels spans `lag @ pixel_axes` on the sky.
+        """
+        return self.cell_arcsec * self.unit_axes
+
     def positions(self, indices: np.ndarray) -> np.ndarray:
-        """(dra, ddec) from the origin, in arcsec, of pixels [..., (i, j)]."""
-        return (indices - self.reference) @ (self.cell_arcsec * self._axes) + self.offset_arcsec
+        """Return (dra, ddec) from the origin, in arcsec, of the pixels [..., (i, j)]."""
+        return (indices - self.reference) @ self.pixel_axes + self.offset_arcsec
 
     def all_positions(self) -> np.ndarray:
-        """(dra, ddec) of every pixel, as [nx * ny, 2]."""
+        """Return (dra, ddec) of every pixel, in arcsec, as [nx * ny, 2]."""
         return self.positions(np.indices(self.shape).reshape(2, -1).T)
 
     def indices(self, positions: np.ndarray) -> np.ndarray:
-        """The inverse of `positions`."""
-        return (positions - self.offset_arcsec) @ (self._axes.T / self.cell_arcsec) + self.reference
+        """Return the fractional pixels (i, j) of positions [..., (dra, ddec)] in arcsec."""
+        to_pixels = self.unit_axes.T / self.cell_arcsec
+        return (positions - self.offset_arcsec) @ to_pixels + self.reference
 
     def misses(self, positions: np.ndarray) -> np.ndarray:
-        """Which positions lie more than a pixel off the grid."""
+        """Return which of the positions [n, 2] lie more than a pixel off the grid."""
         index = self.indices(positions)
         return ((index < -1.5) | (index > np.array(self.shape) + 0.5)).any(axis=1)
 
     def thinned(self, factor: int) -> Grid:
-        """The pixels [::factor, ::factor]."""
-        (nx, ny), (i, j) = self.shape, self.reference
+        """Return the grid of the pixels [::factor, ::factor]."""
+        nx, ny = self.shape
+        i, j = self.reference
         return replace(
             self,
-            shape=(-(-nx // factor), -(-ny // factor)),
+            shape=(math.ceil(nx / factor), math.ceil(ny / factor)),
             cell_arcsec=self.cell_arcsec * factor,
             reference=(i / factor, j / factor),
         )
 
 
 def bounding_box(mask: np.ndarray) -> tuple[slice, slice]:
-    """The smallest slices that hold every true pixel of a mask that has one."""
-    rows, columns = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
+    """Return the smallest slices that hold every true pixel of a mask that is not empty."""
+    rows = np.flatnonzero(mask.any(axis=1))
+    columns = np.flatnonzero(mask.any(axis=0))
     return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)

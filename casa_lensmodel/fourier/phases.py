@@ -1,4 +1,4 @@
-"""exp(2 pi i turns), several times faster than the C library."""
+"""Phase factors exp(2 pi i turns), computed several times faster than by the C library."""
 
 from __future__ import annotations
 
@@ -8,24 +8,31 @@ import numpy as np
 
 from ..compiling import compiled, inlined
 
+# The Taylor coefficients of sin(x) / x and of cos(x) in powers of x^2, the highest first.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(7, -1, -1))
 
 
 @inlined
 def phasor(turns: float) -> tuple[float, float]:
-    """The cosine and the sine, to 1e-14, by series for a quarter of the angle."""
+    """Return the cosine and the sine of an angle in turns, to 1e-14.
+
+    Series give them for a quarter of the angle, which is then doubled twice.
+    """
     x = 0.5 * math.pi * (turns - np.rint(turns))
-    cos = sin = 0.0
+    cos_x = 0.0
+    sinc_x = 0.0
     for k in range(8):
-        cos, sin = cos * (x * x) + _COSINE[k], sin * (x * x) + _SINE[k]
-    cos, sin = cos * cos - (x * sin) ** 2, 2 * cos * x * sin
-    return cos * cos - sin * sin, 2 * cos * sin
+        cos_x = cos_x * (x * x) + _COSINE[k]
+        sinc_x = sinc_x * (x * x) + _SINE[k]
+    cos_2x = cos_x * cos_x - (x * sinc_x) ** 2
+    sin_2x = 2 * cos_x * x * sinc_x
+    return cos_2x * cos_2x - sin_2x * sin_2x, 2 * cos_2x * sin_2x
 
 
 @compiled
 def phasors(turns: np.ndarray) -> np.ndarray:
-    """For a 1-D array."""
+    """Return exp(2 pi i turns) for a 1-D array."""
     values = np.empty(len(turns), np.complex128)
     for k in range(len(turns)):
         cos, sin = phasor(turns[k])
@@ -35,9 +42,14 @@ def phasors(turns: np.ndarray) -> np.ndarray:
 
 @compiled
 def turn(real: np.ndarray, imaginary: np.ndarray, metres: float, per_metre: np.ndarray) -> None:
-    """Give the channels of one row, in place, the phase of a path of `metres`."""
+    """Rotate the channels of one row, in place, by the phase of a path of `metres`.
+
+    `per_metre` holds the wavelengths in a metre for each channel.
+    """
     if metres != 0:
         for k in range(len(per_metre)):
             cos, sin = phasor(metres * per_metre[k])
-            a, b = real[k], imaginary[k]
-            real[k], imaginary[k] = a * cos - b * sin, a * sin + b * cos
+            old_real = real[k]
+            old_imaginary = imaginary[k]
+            real[k] = old_real * cos - old_imaginary * sin
+            imaginary[k] = old_real * sin + old_imaginary * cos

@@ -12,23 +12,33 @@ import numpy as np
 
 from ..units import LIGHT_SPEED
 
-_EARTH_TURN = 7.2921e-5  # rad/s
+_EARTH_ROTATION_RATE = 7.2921e-5  # rad/s
 _RADIANS_PER_METRE_HZ = 2 * math.pi / LIGHT_SPEED
 
 
 def smearing_tensor(
-    uvw: np.ndarray, seconds: np.ndarray, weights: np.ndarray, frequencies: np.ndarray,
-    widths: np.ndarray, declination: float, offset: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    """T such that the mean square sweep is (l, m, 1) T (l, m, 1), for l and m counted from
-    `offset`.
+    uvw: np.ndarray,
+    seconds: np.ndarray,
+    weights: np.ndarray,
+    frequencies: np.ndarray,
+    widths: np.ndarray,
+    declination: float,
+    offset: np.ndarray,
+) -> np.ndarray:
+    """Return the 3 x 3 tensor T for which the mean square sweep is (l, m, 1) T (l, m, 1).
 
-    `weights` is [row, channel]; `offset` is in radians from the phase centre.
+    The direction (l, m) counts from `offset`, which counts from the phase centre. These and
+    `declination` are in radians. `uvw` is [row, 3] in metres, and `seconds` is each row's
+    integration time. `frequencies` and `widths` are those of the channels, in Hz. `weights` is
+    [row, channel].
     """
     u, v, w = np.nan_to_num(uvw).T
-    sin, cos = math.sin(declination), math.cos(declination)
-    drift = _EARTH_TURN * seconds * np.array([w * cos - v * sin, u * sin])
+    sin = math.sin(declination)
+    cos = math.cos(declination)
+    # This is how far (u, v) moves during one integration, in metres.
+    drift = _EARTH_ROTATION_RATE * seconds * np.array([w * cos - v * sin, u * sin])
     tensor = np.zeros((3, 3))
+    # The first term is bandwidth smearing, and the second time smearing.
     for metres, hertz in ((np.array([u, v]), widths), (drift, frequencies)):
         rows = _RADIANS_PER_METRE_HZ * np.vstack([metres, offset @ metres])
         tensor += rows * (weights @ hertz**2) @ rows.T
@@ -36,9 +46,12 @@ def smearing_tensor(
 
 
 def smearing_loss(tensor: np.ndarray | float, offsets: np.ndarray) -> float:
-    """The largest share of its peak that a point at one of `offsets` loses."""
+    """Return the largest fraction of its peak that a point at one of `offsets` loses.
+
+    `offsets` holds (l, m) in radians, as [n, 2], and `tensor` comes from `smearing_tensor`.
+    """
     if not np.any(tensor) or not len(offsets):
         return 0.0
     points = np.column_stack([offsets, np.ones(len(offsets))])
-    small = float(np.einsum("ni,ij,nj->n", points, tensor, points).max()) / 24
-    return small / (1 + small)
+    first_order_loss = float(np.einsum("ni,ij,nj->n", points, tensor, points).max()) / 24
+    return first_order_loss / (1 + first_order_loss)

@@ -20,84 +20,118 @@ from ..fourier.compress import Compressed
 from ..fourier.convolution import BeamConvolution
 from .beam import Beam, fit_beam
 from .mask import faint_emission, padded, robust_rms
+from .settings import CLEAN
 
 log = logging.getLogger(__name__)
 
-_DETECTION = 4.5  # in sigma
-_DEPTH = 1.5
-_MOST_CYCLES = 40
-_THERMAL = 2.0  # a noise below this many times that of the visibilities holds few sidelobes
-_CYCLE_WORK = 300_000_000  # iterations times pixels
+# The loop gain was chosen by judgement. It is not a setting, because compiled code reads it.
+_LOOP_GAIN = 0.4
 
 
 @dataclass(frozen=True)
 class Cleaned:
-    """The model is in Jy/pixel, and the rest in Jy/beam."""
+    """The result of CLEAN. The images are [nx, ny]."""
 
-    model: np.ndarray
-    residual: np.ndarray
-    restored: np.ndarray
+    model: np.ndarray  # Jy/pixel
+    residual: np.ndarray  # Jy/beam
+    restored: np.ndarray  # Jy/beam
     beam: Beam
 
     @property
     def rms(self) -> float:
+        """The noise of the residual image, in Jy/beam."""
         return robust_rms(self.residual)
 
 
 def clean(data: Compressed, nthreads: int = 1) -> Cleaned:
-    """The naturally weighted CLEAN image, with a model that is nowhere negative."""
-    beam, cell, shape = fit_beam(data), data.grid.cell_arcsec, data.grid.shape
+    """Return the naturally weighted CLEAN image, with a model that is nowhere negative."""
+    beam = fit_beam(data)
+    cell = data.grid.cell_arcsec
+    shape = data.grid.shape
+    beam_pixels = beam.width / cell
     convolve = BeamConvolution(data, np.ones(shape, bool), nthreads)
-    lags = (data.beam / data.total_weight).astype(np.float32).ravel()
-    strides, width = np.array([data.beam.shape[1], 1]), beam.width / cell
-    residual = restored = dirty = data.dirty / data.total_weight
-    model, rms = np.zeros(shape), robust_rms(dirty)
-    stalled: Cleaned | None = None
-    confused = False
-    for cycle in range(_MOST_CYCLES):
+    flat_beam = (data.beam / data.total_weight).astype(np.float32).ravel()
+    beam_strides = np.array([data.beam.shape[1], 1])
+    zero_lag = int(beam_strides @ shape)
+
+    dirty = data.dirty / data.total_weight
+    model = np.zeros(shape)
+    residual = dirty
+    restored = dirty
+    rms = robust_rms(dirty)
+    at_stall: Cleaned | None = None  # the result when the cycles first stalled
+    sidelobe_limited = False
+    for cycle in range(CLEAN.max_cycles):
         peak = residual.max()
-        level = max(_DETECTION * rms, 0.4 * peak) if cycle else 0.7 * peak
-        level = min(level, 0.7 * peak) if stalled and confused else level
-        found = restored > level
-        if peak < 15 * rms:
-            found |= faint_emission(restored, residual, width, _DETECTION - 0.5)
-        support = padded(found, width / 2) | (model > 0)
+        if cycle == 0:
+            level = CLEAN.brightest_fraction * peak
+        else:
+            level = max(CLEAN.detection_sigma * rms, CLEAN.detection_fraction * peak)
+        if at_stall is not None and sidelobe_limited:
+            level = min(level, CLEAN.brightest_fraction * peak)
+        detected = restored > level
+        if peak < CLEAN.faint_search_sigma * rms:
+            detected |= faint_emission(restored, residual, beam_pixels, CLEAN.faint_detection_sigma)
+        support = padded(detected, beam_pixels / 2) | (model > 0)
         if not peak > 0 or not support.any():
             break
-        places = np.argwhere(support) @ strides
+
+        offsets = np.argwhere(support) @ beam_strides
+        threshold = max(CLEAN.depth_sigma * rms, CLEAN.depth_fraction * peak)
+        iterations = CLEAN.work_per_cycle // len(offsets)
         model[support] = _hogbom(
-            residual[support], model[support], places, lags, int(strides @ shape),
-            max(_DEPTH * rms, 0.1 * peak), _CYCLE_WORK // len(places),
-        )  # fmt: skip
+            residual[support], model[support], offsets, flat_beam, zero_lag, threshold, iterations
+        )
         residual = dirty - convolve(model.ravel()).reshape(shape) / data.total_weight
-        restored, last, rms = beam.restore(model, cell) + residual, rms, robust_rms(residual)
-        log.debug("CLEAN: %d pixels, peak %.3g, noise %.3g", len(places), residual.max(), rms)
+        restored = beam.restore(model, cell) + residual
+        previous_rms = rms
+        rms = robust_rms(residual)
+        log.debug("CLEAN: %d pixels, peak %.3g, noise %.3g", len(offsets), residual.max(), rms)
+
+        # chi2 per datum gives the thermal noise, even if the weights have the wrong scale.
         chi2 = data.sums.power - data.total_weight * float(np.vdot(model, dirty + residual))
-        confused = rms**2 * data.total_weight > _THERMAL**2 * chi2 / data.sums.independent_data
-        if cycle and rms > 0.97 * last and (peak < 8 * rms or residual.max() > 0.8 * peak):
-            if stalled or not confused:
+        thermal_limit = CLEAN.thermal_ratio**2 * chi2 / data.sums.independent_data
+        sidelobe_limited = rms**2 * data.total_weight > thermal_limit
+        noise_stalled = rms > CLEAN.stall_noise_fraction * previous_rms
+        peak_is_faint = peak < CLEAN.stall_peak_sigma * rms
+        peak_stalled = residual.max() > CLEAN.stall_peak_fraction * peak
+        if cycle > 0 and noise_stalled and (peak_is_faint or peak_stalled):
+            if at_stall is not None or not sidelobe_limited:
                 break
-            stalled = Cleaned(model.copy(), residual, restored, beam)
-    return (
-        stalled if stalled and rms > stalled.rms / 2 else Cleaned(model, residual, restored, beam)
-    )
+            at_stall = Cleaned(model.copy(), residual, restored, beam)
+
+    if at_stall is not None and rms > at_stall.rms / CLEAN.recovery_factor:
+        return at_stall
+    return Cleaned(model, residual, restored, beam)
 
 
 @compiled
 def _hogbom(
-    residual: np.ndarray, model: np.ndarray, places: np.ndarray, lags: np.ndarray, zero: int,
-    threshold: float, iterations: int,
-) -> np.ndarray:  # fmt: skip
-    """Hogbom's loop on the pixels at `places`. A negative component only takes flux back."""
-    top, flux = 0, 0.0
+    residual: np.ndarray,
+    model: np.ndarray,
+    offsets: np.ndarray,
+    flat_beam: np.ndarray,
+    zero_lag: int,
+    threshold: float,
+    iterations: int,
+) -> np.ndarray:
+    """Run Hogbom's loop down to `threshold` on a list of pixels, in place, and return `model`.
+
+    The dirty beam between the pixels j and k is `flat_beam[zero_lag + offsets[k] - offsets[j]]`. A
+    negative component only takes back flux that is in the model.
+    """
+    peak_pixel = 0
+    flux = 0.0  # The first iteration only finds the peak.
     for _ in range(iterations):
-        start, highest = zero - places[top], 0.0
-        model[top] += flux
+        beam_start = zero_lag - offsets[peak_pixel]
+        peak = 0.0
+        model[peak_pixel] += flux
         for k in range(len(residual)):
-            residual[k] -= flux * lags[start + places[k]]
-            if abs(residual[k]) > highest and (residual[k] > 0 or model[k] > 0):
-                top, highest = k, abs(residual[k])
-        if highest <= threshold:
+            residual[k] -= flux * flat_beam[beam_start + offsets[k]]
+            if abs(residual[k]) > peak and (residual[k] > 0 or model[k] > 0):
+                peak_pixel = k
+                peak = abs(residual[k])
+        if peak <= threshold:
             break
-        flux = max(0.4 * residual[top], -model[top])
+        flux = max(_LOOP_GAIN * residual[peak_pixel], -model[peak_pixel])
     return model

@@ -1,7 +1,9 @@
-"""The noise, from differences of visibilities that are adjacent in time (Powell et al. 2021).
+"""The noise, from differences of visibilities adjacent in time (Powell et al. 2021, section 4.2).
 
 A variance here is that of one real part, times the exposure, so that integrations of different
-lengths can share it. Arrays run over [baseline, channel, correlation].
+lengths can share it; its unit is Jy^2 s. Arrays run over [baseline, channel, correlation], and one
+element of that is a cell. Where a cell has too few differences in a time bin, it is pooled with the
+channels around it, and then with the bins around it.
 """
 
 from __future__ import annotations
@@ -15,164 +17,220 @@ from scipy import special
 
 from ..compiling import compiled
 from ..fourier.cells import usable_weights
+from .settings import NOISE
 
-_FEWEST = 4  # differences; with fewer, 1/sigma^2 has no useful mean
-_LOUD = 16.0  # a channel with this many times the usual variance is kept out of every pool
-_PROFILE_COUNT = 3  # times the differences that one estimate needs
+# What a cell's estimate of the variance pools; see `Pool.variances`.
+_POOLS_NOTHING = 0
+_POOLS_CHANNELS = 1
+_POOLS_CHANNELS_AND_TIME = 2
+_POOLS_TOO_FEW = 3
 
 
 @dataclass(frozen=True)
 class Tally:
-    """The differences of one window in one time bin."""
+    """The sums over the differences of one spectral window in one time bin."""
 
-    sums: np.ndarray  # of estimates of the variance, one from each difference
-    counts: np.ndarray
-    shared: np.ndarray  # by baseline: the share of differences that have a sample of the last one
+    sums: np.ndarray  # by cell: the sum of the estimates of the variance, one from each difference
+    counts: np.ndarray  # by cell: the number of differences
+    shared: np.ndarray  # by baseline: the fraction of differences that share a sample with the last
     exposure: np.ndarray  # by baseline: the mean, in seconds
 
     def freedom(self, counts: np.ndarray) -> np.ndarray:
-        """The degrees of freedom of a mean of `counts` differences; neighbours are correlated."""
+        """Return the degrees of freedom of a mean of `counts` differences, by cell.
+
+        Each has two, less what it loses by sharing a sample with its neighbours.
+        """
         return 4 * counts / (2 + self.shared[:, None, None])
 
 
 @compiled
 def screen(
-    data: np.ndarray, flags: np.ndarray, weights: np.ndarray, exposure: np.ndarray,
-    baselines: np.ndarray, counts: np.ndarray, sums: np.ndarray,
-) -> None:  # fmt: skip
+    data: np.ndarray,
+    flags: np.ndarray,
+    weights: np.ndarray,
+    exposure: np.ndarray,
+    baselines: np.ndarray,
+    counts: np.ndarray,
+    sums: np.ndarray,
+) -> None:
     """Make the data NaN where they are flagged or have no weight; arrays are [row, cell].
 
-    The other cells are counted by baseline, unless that is -1, and their weights over their
-    exposures are summed.
+    The usable cells of each row add to `counts`, and their weights over the row's exposure to
+    `sums`. Both are [baseline, cell]. `baselines` has each row's baseline, or -1 to skip this.
     """
     w = np.empty(flags.shape[1], np.float32)
     for row in range(len(data)):
         usable_weights(weights[row], flags[row], w)
         cells = data[row]
         for k in range(len(w)):
-            if not w[k]:
+            if w[k] == 0:
                 cells[k] = math.nan
         if baselines[row] >= 0:
-            many, total, scale = counts[baselines[row]], sums[baselines[row]], 1 / exposure[row]
+            baseline_counts = counts[baselines[row]]
+            baseline_sums = sums[baselines[row]]
+            per_second = 1 / exposure[row]
             for k in range(len(w)):
-                many[k] += w[k] > 0
-                total[k] += scale * w[k]
+                baseline_counts[k] += 1 if w[k] > 0 else 0
+                baseline_sums[k] += per_second * w[k]
 
 
 @compiled
 def _subtract(now: np.ndarray, before: np.ndarray, changes: np.ndarray) -> None:
+    """Set changes = now - before, in double precision."""
     for k in range(len(changes)):
         changes[k] = np.float64(now[k]) - np.float64(before[k])
 
 
 @compiled
 def add_differences(
-    data: np.ndarray, exposure: np.ndarray, pairs: np.ndarray, hands: np.ndarray, step: int,
-    sums: np.ndarray, counts: np.ndarray, leaks: np.ndarray,
-) -> None:  # fmt: skip
-    """`data` is from `screen`, as pairs of real numbers, with `step` cells to a channel. Each row
-    of `pairs` is a baseline, a row of `data`, the row before it, and the one before that or -1.
+    data: np.ndarray,
+    exposure: np.ndarray,
+    pairs: np.ndarray,
+    hands: np.ndarray,
+    step: int,
+    sums: np.ndarray,
+    counts: np.ndarray,
+    leaks: np.ndarray,
+) -> None:
+    """Add the differences between successive rows to `sums` and `counts`, both [baseline, cell].
 
-    `leaks` adds up, by baseline, a measure of the share of the variance that is signal, and its
-    weight. Signal is common to the two parallel `hands`. With one hand, only signal that turns
-    slowly can be told: it differs more over two steps than over one.
+    `data` is from `screen`, as pairs of real numbers, with `step` cells to a channel. Each row of
+    `pairs` is a baseline, a row of `data`, the row before it, and the one before that or -1.
+
+    `leaks` ([baseline, 2]) adds up a measure of the fraction of the variance that is signal, and
+    its weight. Signal is common to the two parallel `hands`. With one hand, only signal that turns
+    slowly can be told from noise: it differs more over two steps than over one.
     """
-    changes, older = np.empty(data.shape[1]), np.empty(data.shape[1])
-    for baseline, row, last, earlier in pairs:
-        scale = 0.5 / (1 / exposure[row] + 1 / exposure[last])
-        own, many = sums[baseline], counts[baseline]
-        _subtract(data[row], data[last], changes)
-        for k in range(len(own)):
+    changes = np.empty(data.shape[1])
+    earlier_changes = np.empty(data.shape[1])
+    for baseline, row, previous_row, earlier_row in pairs:
+        scale = 0.5 / (1 / exposure[row] + 1 / exposure[previous_row])
+        baseline_sums = sums[baseline]
+        baseline_counts = counts[baseline]
+        _subtract(data[row], data[previous_row], changes)
+        for k in range(len(baseline_sums)):
             square = changes[2 * k] ** 2 + changes[2 * k + 1] ** 2
-            good = (square > 0) & (square < math.inf)
-            own[k] += scale * square if good else 0.0
-            many[k] += good
+            usable = (square > 0) & (square < math.inf)
+            baseline_sums[k] += scale * square if usable else 0.0
+            baseline_counts[k] += 1 if usable else 0
+
+        # Signal correlates two differences, `first` and `second`. For pure noise, `noise_ratio` is
+        # the power of their sum over that of their difference. `slope` is how much their contrast
+        # grows with the fraction of the variance that is signal.
         if len(hands) > 1:
-            second, slope, ratio = changes[2 * hands[-1] :], 2 / 3, 1.0
-        elif len(hands) and earlier >= 0:
-            _subtract(data[last], data[earlier], older)
-            second, slope, ratio = older[2 * hands[0] :], 4 / 3, 1 / 3
+            second = changes[2 * hands[-1] :]
+            slope = 2 / 3
+            noise_ratio = 1.0
+        elif len(hands) == 1 and earlier_row >= 0:
+            _subtract(data[previous_row], data[earlier_row], earlier_changes)
+            second = earlier_changes[2 * hands[0] :]
+            slope = 4 / 3
+            noise_ratio = 1 / 3
         else:
             continue
-        first, total, count = changes[2 * hands[0] :], 0.0, 0
-        for channel in range(len(own) // step):
-            i, j = np.uint64(2 * step * channel), np.uint64(2 * step * channel + 1)
+        first = changes[2 * hands[0] :]
+        total_contrast = 0.0
+        count = 0
+        for channel in range(len(baseline_sums) // step):
+            i = np.uint64(2 * step * channel)  # the real part
+            j = np.uint64(2 * step * channel + 1)  # the imaginary part
             # Pure noise gives these two the same distribution.
             together = (first[i] + second[i]) ** 2 + (first[j] + second[j]) ** 2
-            apart = ((first[i] - second[i]) ** 2 + (first[j] - second[j]) ** 2) * ratio
-            share = (together - apart) / (together + apart)
-            if share == share:
-                total, count = total + share, count + 1
-        leaks[baseline, 0] += total / slope
+            apart = ((first[i] - second[i]) ** 2 + (first[j] - second[j]) ** 2) * noise_ratio
+            contrast = (together - apart) / (together + apart)
+            if not math.isnan(contrast):
+                total_contrast += contrast
+                count += 1
+        leaks[baseline, 0] += total_contrast / slope
         leaks[baseline, 1] += count
 
 
 def median_of(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
-    """Ignoring NaN, and NaN where there is nothing else; much quicker than `np.nanmedian`."""
+    """Return the median along `axis`, ignoring NaN, and NaN where there is nothing else.
+
+    It is much quicker than `np.nanmedian`.
+    """
     axes = np.atleast_1d(axis).tolist()
     values = np.moveaxis(values, axes, range(-len(axes), 0))
-    ordered = np.sort(values.reshape(*values.shape[: -len(axes)], -1))
-    count = np.count_nonzero(ordered == ordered, axis=-1, keepdims=True)
+    ordered = np.sort(values.reshape(*values.shape[: -len(axes)], -1))  # NaN sorts last
+    count = np.count_nonzero(~np.isnan(ordered), axis=-1, keepdims=True)
     middle = np.concatenate([(count - 1) // 2, count // 2], axis=-1)
     return np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1)
 
 
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(
-        top, bottom, out=np.full(np.broadcast(top, bottom).shape, np.nan), where=bottom > 0
-    )
+def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """Return the ratio, and NaN where the denominator is not positive."""
+    ratio = np.full(np.broadcast(numerator, denominator).shape, np.nan)
+    return np.divide(numerator, denominator, out=ratio, where=denominator > 0)
 
 
-def _running_sums(values: np.ndarray, places: np.ndarray, axis: int) -> Iterator[np.ndarray]:
-    """Sums over ever wider windows about each of the sorted `places`, ending with all of them."""
+def _running_sums(values: np.ndarray, positions: np.ndarray, axis: int) -> Iterator[np.ndarray]:
+    """Yield sums over ever wider windows about each of the sorted `positions` along `axis`.
+
+    The last windows hold all the positions.
+    """
     totals = np.cumsum(np.insert(values, 0, 0, axis=axis), axis=axis, dtype=float)
-    reach = 1
+    half_width = 1
     while True:
-        low, high = np.searchsorted(places, [places - reach, places + reach + 1])
+        low, high = np.searchsorted(positions, [positions - half_width, positions + half_width + 1])
         yield totals.take(high, axis) - totals.take(low, axis)
-        if reach >= places[-1] - places[0]:
+        if half_width >= positions[-1] - positions[0]:
             return
-        reach *= 2
+        half_width *= 2
 
 
 def _widened(
-    sums: np.ndarray, counts: np.ndarray, places: np.ndarray, axis: int, enough: int
+    sums: np.ndarray, counts: np.ndarray, positions: np.ndarray, axis: int, enough: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each sum and count over the narrowest window that holds `enough` differences."""
-    wider = (_running_sums(each, places, axis) for each in (sums, counts))
-    for more_sums, more_counts in zip(*wider, strict=True):
-        if not (short := counts < enough).any():
+    """Return each sum and count over the narrowest window that holds `enough` differences."""
+    windows = zip(
+        _running_sums(sums, positions, axis), _running_sums(counts, positions, axis), strict=True
+    )
+    for wider_sums, wider_counts in windows:
+        too_few = counts < enough
+        if not too_few.any():
             break
-        sums, counts = np.where(short, more_sums, sums), np.where(short, more_counts, counts)
+        sums = np.where(too_few, wider_sums, sums)
+        counts = np.where(too_few, wider_counts, counts)
     return sums, counts
 
 
-def _quiet(tally: Tally) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which cells are loud, and the sums and the counts without those."""
-    own = own_variances(tally)
-    loud = (own > _LOUD * median_of(own, 1)[:, None]) & (tally.counts >= _FEWEST)
-    return loud, np.where(loud, 0, tally.sums), np.where(loud, 0, tally.counts)
+def _without_outliers(differences: Tally) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return which cells are far noisier than their band, and the sums and counts of the rest."""
+    variances = own_variances(differences)
+    is_outlier = variances > NOISE.outlier_ratio * median_of(variances, 1)[:, None]
+    is_outlier &= differences.counts >= NOISE.min_differences
+    sums = np.where(is_outlier, 0, differences.sums)
+    counts = np.where(is_outlier, 0, differences.counts)
+    return is_outlier, sums, counts
 
 
-def bandpass(tallies: Iterable[Tally], enough: int) -> np.ndarray:
-    """The shape of the variance over [channel, correlation], from all baselines and bins together.
+def bandpass(time_bins: Iterable[Tally], enough: int) -> np.ndarray:
+    """Return the relative variance by [channel, correlation], from all baselines and bins together.
 
-    It is flat where those are too few to tell.
+    It is 1 where those hold too few differences to tell. One estimate needs `enough` of them.
     """
-    total = count = np.zeros(())
-    for tally in tallies:
-        _, sums, counts = _quiet(tally)
-        level = _ratio(sums.sum(axis=1), counts.sum(axis=1))[:, None]
-        total, count = total + np.nansum(sums / level, axis=0), count + counts.sum(axis=0)
-    return np.where(count >= _PROFILE_COUNT * enough, _ratio(total, count), 1.0)
+    total = np.zeros(())
+    count = np.zeros(())
+    for differences in time_bins:
+        _, sums, counts = _without_outliers(differences)
+        band_mean = _ratio(sums.sum(axis=1), counts.sum(axis=1))[:, None]
+        total = total + np.nansum(sums / band_mean, axis=0)
+        count = count + counts.sum(axis=0)
+    return np.where(count >= NOISE.bandpass_count_factor * enough, _ratio(total, count), 1.0)
 
 
 class Pool:
-    """A tally with the `bandpass` divided out, so that its channels can be added together."""
+    """The differences of one time bin, in a form in which channels can be added together.
 
-    def __init__(self, tally: Tally, profile: np.ndarray, enough: int) -> None:
-        self._tally, self._profile, self._enough = tally, profile, enough
-        self._loud, sums, self._counts = _quiet(tally)
+    The `profile` from `bandpass` is divided out. One estimate needs `enough` differences.
+    """
+
+    def __init__(self, differences: Tally, profile: np.ndarray, enough: int) -> None:
+        self._differences = differences
+        self._profile = profile
+        self._enough = enough
+        self._is_outlier, sums, self._counts = _without_outliers(differences)
         self._sums = sums / profile
 
     @property
@@ -181,48 +239,66 @@ class Pool:
         return np.array([self._sums.sum(axis=1), self._counts.sum(axis=1)])
 
     def variances(self, over_time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The variances whose inverses are unbiased, NaN where none is known; and what each pools:
-        0 for nothing, 1 for channels, 2 for channels and time, 3 for all that and still too little.
+        """Return each cell's variance, and a code for what was pooled to estimate it.
 
-        `over_time` is the `totals` after `pool_over_time`.
+        The inverses of the variances are unbiased; they are NaN where none is known. The code is 0
+        for nothing, 1 for channels, 2 for channels and time, and 3 if all that was still too few.
+        `over_time` holds this bin's `totals` after `pool_over_time`.
         """
-        tally, enough = self._tally, self._enough
+        differences = self._differences
+        enough = self._enough
         channels = np.arange(self._sums.shape[1])
         sums, counts = _widened(self._sums, self._counts, channels, 1, enough)
-        kinds = np.where(counts < enough, 2, tally.counts < enough)
-        sums = np.where(kinds == 2, over_time[0][:, None], sums) * self._profile
-        counts = np.where(kinds == 2, over_time[1][:, None], counts)
-        kinds = np.where(self._loud, 0, np.where(counts < enough, 3, kinds))
-        sums = np.where(self._loud, tally.sums, sums)
-        counts = np.where(self._loud, tally.counts, counts)
-        freedom = tally.freedom(counts)
-        return _ratio(sums * freedom, counts * (freedom - 2) * (counts >= _FEWEST)), kinds
+        pooled = np.where(differences.counts < enough, _POOLS_CHANNELS, _POOLS_NOTHING)
+
+        needs_time = counts < enough
+        sums = np.where(needs_time, over_time[0][:, None], sums) * self._profile
+        counts = np.where(needs_time, over_time[1][:, None], counts)
+        pooled[needs_time] = _POOLS_CHANNELS_AND_TIME
+        pooled[counts < enough] = _POOLS_TOO_FEW
+
+        sums = np.where(self._is_outlier, differences.sums, sums)
+        counts = np.where(self._is_outlier, differences.counts, counts)
+        pooled[self._is_outlier] = _POOLS_NOTHING
+
+        # The inverse of a variance with n degrees of freedom is too high by n / (n - 2) on average.
+        freedom = differences.freedom(counts)
+        denominator = np.where(counts >= NOISE.min_differences, counts * (freedom - 2), 0.0)
+        return _ratio(sums * freedom, denominator), pooled
 
 
 def pool_over_time(totals: np.ndarray, bins: np.ndarray, enough: int) -> np.ndarray:
-    """`Pool.totals` as [bin, 2, baseline, correlation], each widened to the bins around it."""
+    """Return `totals`, with each time bin widened to its neighbours until it holds `enough`.
+
+    `totals` stacks `Pool.totals` as [bin, 2, baseline, correlation]; `bins` has their numbers.
+    """
     return np.stack(_widened(totals[:, 0], totals[:, 1], bins, 0, enough), axis=1)
 
 
-def own_variances(tally: Tally) -> np.ndarray:
-    """The paper's estimate, with nothing pooled; NaN where there is no difference."""
-    return _ratio(tally.sums, tally.counts)
+def own_variances(differences: Tally) -> np.ndarray:
+    """Return the paper's estimate, with nothing pooled; it is NaN where there is no difference."""
+    return _ratio(differences.sums, differences.counts)
 
 
-def typical_sigmas(tally: Tally) -> np.ndarray:
-    """Each cell's own sigma for a usual integration, scaled so that its log is unbiased."""
-    half = tally.freedom(np.maximum(tally.counts, 1)) / 2
-    variances = own_variances(tally) * half * np.exp(-special.digamma(half))
-    return np.sqrt(variances / tally.exposure[:, None, None])
+def typical_sigmas(differences: Tally) -> np.ndarray:
+    """Return each cell's unpooled sigma in Jy, for the mean exposure; its logarithm is unbiased."""
+    half_freedom = differences.freedom(np.maximum(differences.counts, 1)) / 2
+    variances = own_variances(differences) * half_freedom * np.exp(-special.digamma(half_freedom))
+    return np.sqrt(variances / differences.exposure[:, None, None])
 
 
 def leaking_share(leaks: np.ndarray, weights: np.ndarray) -> float:
-    """The share of the variance that is signal, as a mean over baselines with these `weights`;
-    0 unless it is significant.
+    """Return the fraction of the variance that is signal, or 0 if that is not significant.
+
+    It is a mean over baselines with these `weights`. `leaks` comes from `add_differences`.
     """
-    known = (leaks[:, 1] > 0) & (weights > 0)
-    if not known.any():
+    measured = (leaks[:, 1] > 0) & (weights > 0)
+    if not measured.any():
         return 0.0
-    (total, count), shares = leaks[known].T, weights[known] / weights[known].sum()
-    mean, error = float(shares @ (total / count)), float(np.sqrt(shares**2 @ (1 / count)))
-    return min(mean, 1.0) if mean > 4 * error else 0.0
+    totals, counts = leaks[measured].T
+    normalised_weights = weights[measured] / weights[measured].sum()
+    mean = float(normalised_weights @ (totals / counts))
+    error = float(np.sqrt(normalised_weights**2 @ (1 / counts)))
+    if mean > NOISE.leak_significance * error:
+        return min(mean, 1.0)
+    return 0.0

@@ -13,7 +13,10 @@ _USUAL_WIDTH = 1.15
 
 
 def voltage(radians: np.ndarray, dish_wavelengths: np.ndarray, telescope: str) -> np.ndarray:
-    """At that angle from the pointing; a baseline's response is the product of two."""
+    """Return a dish's voltage response at an angle of `radians` from its pointing.
+
+    `dish_wavelengths` is its diameter in wavelengths. A baseline's response is the product of two.
+    """
     width = _WIDTHS.get(telescope.strip().upper(), _USUAL_WIDTH)
     x = np.maximum(2 * _HALF_POWER / width * radians * dish_wavelengths, 1e-9)
     return 2 * special.j1(x) / x

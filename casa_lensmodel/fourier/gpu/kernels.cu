@@ -4,7 +4,7 @@
 
 #define WIDTH (2 * RADIUS)
 
-// I0(BETA sqrt(1 - (offset / RADIUS)^2)) / WIDTH, by its power series.
+// Return the kernel I0(BETA sqrt(1 - (offset / RADIUS)^2)) / WIDTH, by its power series.
 __device__ double kaiser_bessel(double offset) {
     const double x = 0.25 * BETA * BETA * (1.0 - offset * offset / (RADIUS * RADIUS));
     double sum = 1.0;
@@ -13,7 +13,7 @@ __device__ double kaiser_bessel(double offset) {
     return sum / WIDTH;
 }
 
-// The cells along one periodic axis that a visibility touches, and their weights.
+// Find the cells along one periodic axis that a visibility touches, and their weights.
 __device__ void footprint(double turns, int size, int* cells, double* weights) {
     const double place = (turns - floor(turns)) * size;
     const int first = (int)ceil(place - RADIUS);
@@ -24,6 +24,7 @@ __device__ void footprint(double turns, int size, int* cells, double* weights) {
     }
 }
 
+// Add `count` visibilities to the nu x nv plane (eq. 12 of the paper).
 extern "C" __global__ void grid(
     const double* uv, const double* values, double* plane, int count, int nu, int nv
 ) {
@@ -43,6 +44,7 @@ extern "C" __global__ void grid(
     }
 }
 
+// Interpolate `count` visibilities from the nu x nv plane. This is the transpose of `grid`.
 extern "C" __global__ void degrid(
     const double* uv, double* values, const double* plane, int count, int nu, int nv
 ) {
