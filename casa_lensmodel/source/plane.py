@@ -1,4 +1,8 @@
-"""The source plane of one lens: its mesh, the lensing operator L, and the prior."""
+"""The source plane of one lens: its mesh, the lensing operator L, and the prior.
+
+L (eq. 1 of Powell et al. 2021) takes the surface brightness at the mesh's vertices to that at the
+masked pixels of the image. The prior is that of eq. 5.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,7 @@ from .priors import PRIORS, Prior
 
 
 def casting_pixels(mask: np.ndarray, stride: int) -> np.ndarray:
-    """Which masked pixels, in order, cast a vertex: every `stride`th along both axes."""
+    """Return the numbers of the masked pixels that cast a vertex: every `stride`th on each axis."""
     return np.flatnonzero((np.argwhere(mask) % stride == 0).all(axis=1))
 
 
@@ -27,48 +31,57 @@ class SourcePlane:
     """All that the inversion needs to know of a lens."""
 
     lens: Lens
-    rays: np.ndarray  # the source-plane position of each masked pixel
+    rays: np.ndarray  # the source-plane position of each masked pixel, in arcsec: [pixel, 2]
     mesh: Mesh
-    lensing: sparse.csr_matrix  # L: surface brightness at the vertices to that at the pixels
+    lensing: sparse.csr_matrix  # L, [pixel, vertex]
     lensing_upper: sparse.csr_matrix  # the upper triangle of L^T L
     prior: Prior
 
     @classmethod
     def build(
-        cls, lens: Lens, pixels: np.ndarray, emphasis: np.ndarray, casting: np.ndarray,
-        regularization: str, stiffness: np.ndarray, deflection: np.ndarray | float = 0.0,
-    ) -> SourcePlane:  # fmt: skip
-        """Cast rays from the sky positions `pixels`; those numbered in `casting` are vertices.
+        cls,
+        lens: Lens,
+        pixels: np.ndarray,
+        emphasis: np.ndarray,
+        casting: np.ndarray,
+        regularization: str,
+        stiffness: np.ndarray,
+        deflection: np.ndarray | float = 0.0,
+    ) -> SourcePlane:
+        """Return the source plane from rays through the sky positions `pixels` ([n, 2], arcsec).
 
-        The source's size is that of the rays, weighted by `emphasis`. `deflection` adds to that of
-        the lens.
+        The rays numbered in `casting` become the vertices. The source's size is that of the rays,
+        weighted by `emphasis`. `regularization` names the prior, and `stiffness` weighs it at each
+        vertex. `deflection` (arcsec) adds to that of the lens.
         """
         rays = cast(lens, pixels) - deflection
         if not np.isfinite(rays).all():
             raise EvaluationError("the deflections are not finite")
-        size = centre_and_size(rays, emphasis)[1]
+        _, size = centre_and_size(rays, emphasis)
         if len(casting) == len(pixels):
             mesh = Mesh.build(rays, rays, size)
-            lensing = upper = sparse.identity(len(rays), format="csr")
+            lensing = sparse.identity(len(rays), format="csr")
+            lensing_upper = lensing
         else:
             mesh = Mesh.build(rays[casting], rays, size)
             lensing = mesh.interpolation(rays)
-            upper = upper_gram(lensing)
-        return cls(lens, rays, mesh, lensing, upper, PRIORS[regularization](mesh, stiffness))
+            lensing_upper = upper_gram(lensing)
+        prior = PRIORS[regularization](mesh, stiffness)
+        return cls(lens, rays, mesh, lensing, lensing_upper, prior)
 
     @lazy
     def pattern(self) -> Pattern:
-        """Of the sums of L^T L and H."""
+        """The pattern of weighted sums of L^T L and R^T R, such as the preconditioner (eq. 17)."""
         return Pattern([self.lensing_upper, self.prior.upper], self.mesh.sites)
 
     def to_pixels(self, values: np.ndarray) -> np.ndarray:
-        """L values, in their precision."""
+        """Return L times `values` ([vertex] or [vertex, column]), in their precision."""
         if len(self.rays) == self.mesh.nvertices:
             return values
         return self.lensing.astype(values.dtype, copy=False) @ values
 
     def to_vertices(self, values: np.ndarray) -> np.ndarray:
-        """L^T values, in their precision."""
+        """Return L^T times `values` ([pixel] or [pixel, column]), in their precision."""
         if len(self.rays) == self.mesh.nvertices:
             return values
         return self.lensing.astype(values.dtype, copy=False).T @ values

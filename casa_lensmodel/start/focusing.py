@@ -9,93 +9,138 @@ from __future__ import annotations
 import cmath
 import itertools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..lens import powerlaw
 from ..lens.model import Lens
+from .settings import FOCUSING
 from .sketch import Sketch, View
 
-_SHAPES = [(1.0, 0.0)] + [
-    (q, 180 * k / count) for q, count in ((0.7, 6), (0.42, 8)) for k in range(count)
-]
-_REACH, _STEP = 1.2, 0.15  # of the centres, in the sketch's radius
-_SHEAR_COST = 0.25  # weighs the shear against the blur of the focus, in Einstein radii
-_MOST_POINTS = 120
-_APART = 0.22
+
+@dataclass(frozen=True)
+class _Candidate:
+    """A lens from the grid of shapes and centres."""
+
+    cost: float  # mostly the variance of the rays on the source plane, in arcsec^2
+    lens: Lens  # with the angle of the shear, but not yet its strength
+    shear: float
 
 
-def focusing_emission(sketch: Sketch, view: View, count: int) -> list[Lens]:
-    """The lenses that make all the emission smallest."""
-    brightest = np.argsort(-view.values)[: np.count_nonzero(view.values > view.floor)]
-    chosen = brightest[:: math.ceil(len(brightest) / _MOST_POINTS)]
-    return _best(sketch, view.points[chosen], view.values[chosen], count)
+def _shapes() -> list[tuple[float, float]]:
+    """Return the axis ratio and the position angle (degrees) of each shape to try, round first."""
+    shapes = [(1.0, 0.0)]
+    for q, nangles in FOCUSING.angles_by_axis_ratio:
+        shapes += [(q, 180 * k / nangles) for k in range(nangles)]
+    return shapes
 
 
-def focusing_images(sketch: Sketch, view: View, count: int) -> list[Lens]:
-    """The lenses that give one source to the brightest peaks, taken as a quad or a double."""
-    peaks, lenses = view.points[view.peaks], []
+def _centres(clean_model: Sketch) -> np.ndarray:
+    """Return a grid of centres about the middle of the emission, in arcsec: [n, 2]."""
+    reach = FOCUSING.centre_reach
+    steps = np.arange(-reach, reach + 1e-9, FOCUSING.centre_step)
+    offsets = [offset for offset in itertools.product(steps, steps) if math.hypot(*offset) <= reach]
+    return clean_model.middle + clean_model.radius * np.array(offsets)
+
+
+def focusing_emission(clean_model: Sketch, view: View, count: int) -> list[Lens]:
+    """Return up to `count` lenses that trace all the emission to the smallest source."""
+    nsignificant = np.count_nonzero(view.values > view.floor)
+    brightest = np.argsort(-view.values)[:nsignificant]
+    chosen = brightest[:: math.ceil(len(brightest) / FOCUSING.max_points)]
+    return _best_lenses(clean_model, view.points[chosen], view.values[chosen], count)
+
+
+def focusing_images(clean_model: Sketch, view: View, count: int) -> list[Lens]:
+    """Return lenses that trace the brightest peaks to one source, as a double or as a quad.
+
+    Each group of peaks gives up to `count` lenses.
+    """
+    peaks = view.points[view.peaks]
     if len(peaks) < 2:
         return []
-    opposite = np.linalg.norm(peaks - peaks[0], axis=1) * view.values[view.peaks] ** 0.1
-    far = int(opposite.argmax())
-    for group in sorted({(0, far), *(tuple({*range(min(n, len(peaks))), far}) for n in (3, 4))}):
-        lenses += _best(sketch, peaks[list(group)], np.ones(len(group)), count)
+    # The counter-image is the peak farthest from the brightest, with a slight bias to bright ones.
+    distances = np.linalg.norm(peaks - peaks[0], axis=1)
+    scores = distances * view.values[view.peaks] ** FOCUSING.counter_image_exponent
+    counter_image = int(scores.argmax())
+    groups: set[tuple[int, ...]] = {(0, counter_image)}
+    for nbrightest in (3, 4):
+        brightest = range(min(nbrightest, len(peaks)))
+        groups.add(tuple({*brightest, counter_image}))
+    lenses = []
+    for group in sorted(groups):
+        lenses += _best_lenses(clean_model, peaks[list(group)], np.ones(len(group)), count)
     return lenses
 
 
-def _best(sketch: Sketch, points: np.ndarray, weights: np.ndarray, count: int) -> list[Lens]:
-    offsets = np.arange(-_REACH, _REACH + 1e-9, _STEP)
-    centres = np.array([each for each in itertools.product(offsets, offsets)
-                        if math.hypot(*each) <= _REACH])  # fmt: skip
-    centres = sketch.middle + sketch.radius * centres
+def _candidates(clean_model: Sketch, points: np.ndarray, weights: np.ndarray) -> list[_Candidate]:
+    """Return, for each shape and centre, the lens that focuses `points` ([n, 2], arcsec) best.
+
+    Positions and deflections are complex numbers, east + i north. The rays are linear in the
+    Einstein radius and the two components of the shear, so least squares minimises their variance.
+    """
+    radius = clean_model.radius
+    centres = _centres(clean_model)
     weights = weights / weights.sum()
 
     def centred(values: np.ndarray) -> np.ndarray:
+        """Return the values less their mean, scaled so that the squares add up to the variance."""
         return (values - (values @ weights)[..., None]) * np.sqrt(weights)
 
     positions = centred(points @ [1, 1j])
     east, north = (points - centres[:, None]).reshape(-1, 2).T
-    found = []
-    for q, pa in _SHAPES:
+    shear_penalty = (FOCUSING.shear_cost * radius) ** 2
+    penalties = np.diag([1e-9, shear_penalty, shear_penalty])  # The first only avoids singularity.
+    candidates = []
+    for q, pa in _shapes():
         to_east, to_north = powerlaw.deflection(Lens(1.0, q=q, pa=pa, rcore=0.0), east, north)
-        columns = np.broadcast_arrays(
-            centred((to_east + 1j * to_north).reshape(len(centres), -1)),
-            -positions.conj(), 1j * positions.conj(),
-        )  # fmt: skip
-        design = np.stack(columns, axis=1)
+        unit_deflections = centred((to_east + 1j * to_north).reshape(len(centres), -1))
+        columns = np.broadcast_arrays(unit_deflections, -positions.conj(), 1j * positions.conj())
+        design = np.stack(columns, axis=1)  # [centre, unknown, point]
         normal = (design.conj() @ design.transpose(0, 2, 1)).real
-        normal += np.diag([1e-9, *[(_SHEAR_COST * sketch.radius) ** 2] * 2])
+        normal += penalties
         rhs = (design.conj() @ positions).real
-        terms = np.linalg.solve(normal, rhs[..., None])[..., 0]
-        blurs = np.vdot(positions, positions).real - (terms * rhs).sum(axis=1)
-        for blur, (size, plus, cross), (dra, ddec) in zip(blurs, terms, centres, strict=True):
-            if 0.3 * sketch.radius < size < 3 * sketch.radius:
-                angle = math.degrees(math.atan2(cross, plus)) / 2
-                lens = Lens(size, q=q, pa=pa, dra=dra, ddec=ddec, shear_pa=angle)
-                # Of two equal foci, as any double has, prefer the rounder lens.
-                cost = blur + (0.03 * sketch.radius * (1 - q)) ** 2
-                found.append((cost, lens, min(math.hypot(plus, cross), 0.3)))
-    kept: list[Lens] = []
-    for _, lens, shear in sorted(found, key=lambda each: each[0]):
-        if all(_distance(lens, other) > _APART for other in kept):
-            kept.append(replace(lens, shear=shear))
-        if len(kept) == count:
+        solutions = np.linalg.solve(normal, rhs[..., None])[..., 0]
+        variances = np.vdot(positions, positions).real - (solutions * rhs).sum(axis=1)
+        for variance, solution, (dra, ddec) in zip(variances, solutions, centres, strict=True):
+            thetaE, shear_plus, shear_cross = solution
+            if not FOCUSING.min_thetaE * radius < thetaE < FOCUSING.max_thetaE * radius:
+                continue
+            shear_pa = math.degrees(math.atan2(shear_cross, shear_plus)) / 2
+            shear = min(math.hypot(shear_plus, shear_cross), FOCUSING.max_shear)
+            lens = Lens(thetaE, q=q, pa=pa, dra=dra, ddec=ddec, shear_pa=shear_pa)
+            # Of two equal foci, as any double has, prefer the rounder lens.
+            cost = variance + (FOCUSING.flattening_cost * radius * (1 - q)) ** 2
+            candidates.append(_Candidate(cost, lens, shear))
+    return candidates
+
+
+def _best_lenses(
+    clean_model: Sketch, points: np.ndarray, weights: np.ndarray, count: int
+) -> list[Lens]:
+    """Return up to `count` distinct lenses that focus the weighted `points`, best first."""
+    candidates = _candidates(clean_model, points, weights)
+    lenses: list[Lens] = []
+    for candidate in sorted(candidates, key=lambda candidate: candidate.cost):
+        if all(_distance(candidate.lens, lens) > FOCUSING.min_distance for lens in lenses):
+            lenses.append(replace(candidate.lens, shear=candidate.shear))
+        if len(lenses) == count:
             break
-    return kept
+    return lenses
 
 
 def _distance(a: Lens, b: Lens) -> float:
+    """Return how far two lenses differ in centre (in Einstein radii) and ellipticity together."""
     shift = math.hypot(a.dra - b.dra, a.ddec - b.ddec) / a.thetaE
     return math.hypot(shift, abs(a.ellipticity - b.ellipticity))
 
 
 def reshaped(lens: Lens) -> list[Lens]:
-    """Lenses of other shapes, with the shear that keeps the tangential deflections on the ring."""
+    """Return `lens` in each shape, with a shear that keeps the ring's tangential deflection."""
     lenses = []
-    for q, pa in _SHAPES:
+    for q, pa in _shapes():
         shear = lens.complex_shear + 2 / 3 * (Lens(1.0, q=q, pa=pa).ellipticity - lens.ellipticity)
-        angle = math.degrees(cmath.phase(shear)) / 2
-        lenses.append(replace(lens, q=q, pa=pa, shear=abs(shear), shear_pa=angle))
+        shear_pa = math.degrees(cmath.phase(shear)) / 2
+        lenses.append(replace(lens, q=q, pa=pa, shear=abs(shear), shear_pa=shear_pa))
     return lenses

@@ -1,4 +1,4 @@
-"""Fit a lens and a few Gaussians to a sketch.
+"""Fit a lens and a few Gaussians to the smoothed CLEAN model.
 
 Such a source cannot give each image a patch of its own, as a pixellated one does, so a wrong lens
 fits badly. Where the lens is locally linear, with the Jacobian A, smoothing the sky by sigma only
@@ -17,125 +17,185 @@ from ..compiling import compiled
 from ..lens.model import Lens
 from ..lens.rays import cast
 from ..search.space import ParameterSpace
+from .settings import PARAMETRIC
 from .sketch import View
 
-_DIFFERENCE = 1e-5
-_WALL = 3.0
-# With few beams across it, a wild lens can squeeze any sky into one blob. So the fit is pulled
-# towards a round, isothermal lens, as by a prior of these widths, with the noise
-# of a usual misfit shared among the resolution elements.
-_SLOPE_WIDTH, _ELLIPTICITY_WIDTH, _SHEAR_WIDTH = 0.2, 0.25, 0.08
-_USUAL_MISFIT, _SAMPLES_PER_ELEMENT = 0.01, 7.5
+_NPARAMETERS = 6  # of one Gaussian; see `Trial`
+# The Jacobian of the lens comes from rays that start this many to a smoothing sigma apart.
+_STEPS_PER_SIGMA = 10
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A row of `blobs` holds log flux, position, and the Cholesky factor of the covariance with the
-    logs of its diagonal. Lengths are in Einstein radii, from the mean ray of the emission.
+    """A lens and a source of Gaussians, with how badly they fit.
+
+    A row of `gaussians` holds the log of the flux, the position east and north, and log a, c and
+    log b, where [[a, 0], [c, b]] is the Cholesky factor of the covariance. Lengths are in Einstein
+    radii, and positions count from the mean ray of the emission.
     """
 
     lens: Lens
-    blobs: np.ndarray = field(default_factory=lambda: np.zeros((0, 6)))
-    misfit: float = math.inf  # as a share of that of an empty sky
+    gaussians: np.ndarray = field(default_factory=lambda: np.zeros((0, _NPARAMETERS)))
+    misfit: float = math.inf  # the sum of squared residuals, over that of an empty sky
 
 
 @compiled
-def _render(rays: np.ndarray, blur: np.ndarray, blobs: np.ndarray) -> np.ndarray:
-    """[blob, point]; `blur` holds the xx, xy and yy of the smoothing at each ray."""
-    images = np.empty((len(blobs), len(rays)))
-    for k in range(len(blobs)):
-        flux, east, north, log_a, c, log_b = blobs[k]
-        a, b = math.exp(min(log_a, 2.0)), math.exp(min(log_b, 2.0))
+def _render(rays: np.ndarray, blur: np.ndarray, gaussians: np.ndarray) -> np.ndarray:
+    """Return the brightness of each Gaussian at each ray, as [Gaussian, ray].
+
+    `blur` holds the xx, xy and yy of the smoothing's covariance at each ray. The sizes and the
+    fluxes are capped, so that no step of the optimiser can overflow.
+    """
+    images = np.empty((len(gaussians), len(rays)))
+    for k in range(len(gaussians)):
+        log_flux, east, north, log_a, c, log_b = gaussians[k]
+        a = math.exp(min(log_a, 2.0))
+        b = math.exp(min(log_b, 2.0))
         for i in range(len(rays)):
-            xx, xy, yy = a * a + blur[i, 0], a * c + blur[i, 1], c * c + b * b + blur[i, 2]
-            x, y, det = rays[i, 0] - east, rays[i, 1] - north, xx * yy - xy * xy
-            power = min(flux, 20.0) - (yy * x * x - 2 * xy * x * y + xx * y * y) / (2 * det)
-            images[k, i] = math.exp(power) / math.sqrt(det) if power > -30 else 0.0
+            xx = a * a + blur[i, 0]
+            xy = a * c + blur[i, 1]
+            yy = c * c + b * b + blur[i, 2]
+            det = xx * yy - xy * xy
+            x = rays[i, 0] - east
+            y = rays[i, 1] - north
+            exponent = min(log_flux, 20.0) - (yy * x * x - 2 * xy * x * y + xx * y * y) / (2 * det)
+            images[k, i] = math.exp(exponent) / math.sqrt(det) if exponent > -30 else 0.0
     return images
 
 
 class _Misfit:
-    """Residuals of the square roots, which gives a faint counter-image its say."""
+    """The least-squares problem of fitting the samples `used` of a view.
+
+    It compares the square roots of the images, so that a faint counter-image carries weight. A
+    vector x holds the lens's parameters in `space`, and then the rows of the Gaussians.
+    """
 
     def __init__(self, space: ParameterSpace, view: View, used: np.ndarray | slice) -> None:
-        self._space, self._view, self.values = space, view, view.values[used]
-        step = 0.1 * view.sigma
+        self._space = space
+        self._view = view
+        values = view.values[used]
+        step = (1 / _STEPS_PER_SIGMA) * view.sigma
+        # Each sample has three rays: through itself, a step to the east and a step to the north.
         self._points = view.points[used] + np.array([[0, 0], [step, 0], [0, step]])[:, None]
-        self._weights = self.values / self.values.sum()
-        self.target = np.sqrt(self.values + view.floor)
-        self._scale = float(np.linalg.norm(self.target - math.sqrt(view.floor)))
-        self._size, lit = len(space.keys), np.count_nonzero(view.values > view.floor)
-        self._noise = math.sqrt(_USUAL_MISFIT * _SAMPLES_PER_ELEMENT / lit)
+        self._weights = values / values.sum()
+        self.target = self.root(values)
+        self._empty_sky_norm = float(np.linalg.norm(self.target - math.sqrt(view.floor)))
+        # The noise is that of a usual misfit, shared among the resolution elements.
+        nsignificant = np.count_nonzero(view.values > view.floor)
+        self._noise = math.sqrt(
+            PARAMETRIC.usual_misfit * PARAMETRIC.samples_per_element / nsignificant
+        )
 
-    def _pulls(self, lens: Lens) -> np.ndarray:
-        shape = lens.ellipticity / _ELLIPTICITY_WIDTH
-        shear, slope = lens.complex_shear / _SHEAR_WIDTH, (lens.slope - 2) / _SLOPE_WIDTH
+    def _prior_residuals(self, lens: Lens) -> np.ndarray:
+        """Return residuals that pull the lens towards a round, isothermal one with no shear."""
+        slope = (lens.slope - 2) / PARAMETRIC.slope_width
+        shape = lens.ellipticity / PARAMETRIC.ellipticity_width
+        shear = lens.complex_shear / PARAMETRIC.shear_width
         return self._noise * np.array([slope, shape.real, shape.imag, shear.real, shear.imag])
 
-    def traced(self, lens: Lens) -> tuple[np.ndarray, np.ndarray]:
+    def trace(self, lens: Lens) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `rays` and the `blur` of the samples for `_render`, in Einstein radii."""
         rays = cast(lens, self._points.reshape(-1, 2)).reshape(self._points.shape) / lens.thetaE
-        (a, c), (b, d) = (10 * (rays[k] - rays[0]).T for k in (1, 2))
+        # [[a, b], [c, d]] is sigma times the Jacobian A.
+        a, c = _STEPS_PER_SIGMA * (rays[1] - rays[0]).T
+        b, d = _STEPS_PER_SIGMA * (rays[2] - rays[0]).T
         # On a critical curve the blur is of second order.
         least = 0.5 * (self._view.sigma / lens.thetaE) ** 4
         blur = np.column_stack([a * a + b * b + least, a * c + b * d, c * c + d * d + least])
         return rays[0] - self._weights @ rays[0], blur
 
     def root(self, image: np.ndarray) -> np.ndarray:
+        """Return the square root of an image, softened by the view's floor."""
         return np.sqrt(image + self._view.floor)
 
-    def _split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return x[: self._size], x[self._size :].reshape(-1, 6)
+    def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lens's parameters and the rows of the Gaussians."""
+        nlens = len(self._space.keys)
+        return x[:nlens], x[nlens:].reshape(-1, _NPARAMETERS)
 
     def residuals(self, x: np.ndarray) -> np.ndarray:
-        (vector, blobs), space = self._split(x), self._space
-        image = _render(*self.traced(lens := space.lens(vector)), blobs).sum(axis=0)
-        return np.concatenate([
-            (self.root(image) - self.target) / self._scale, self._pulls(lens),
-            _WALL * np.minimum(space.slack(vector), 0.0), 0.01 * space.residuals(vector),
-        ])  # fmt: skip
+        """Return the residuals of the samples, and then the penalties on the lens."""
+        space = self._space
+        lens_vector, gaussians = self.split(x)
+        lens = space.lens(lens_vector)
+        image = _render(*self.trace(lens), gaussians).sum(axis=0)
+        return np.concatenate(
+            [
+                (self.root(image) - self.target) / self._empty_sky_norm,
+                self._prior_residuals(lens),
+                PARAMETRIC.bound_weight * np.minimum(space.slack(lens_vector), 0.0),
+                PARAMETRIC.user_prior_weight * space.residuals(lens_vector),
+            ]
+        )
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        (vector, blobs), here = self._split(x), self.residuals(x)
-        columns, steps = np.zeros((len(x), len(here))), _DIFFERENCE * np.eye(len(x))
-        for k in range(len(vector)):
-            columns[k] = self.residuals(x + steps[k]) - here
-        traced = self.traced(self._space.lens(vector))
-        images = _render(*traced, blobs)
-        nudged = (blobs[:, None] + _DIFFERENCE * np.eye(6)).reshape(-1, 6)
-        changes = _render(*traced, nudged) - np.repeat(images, 6, axis=0)
-        slope = 1 / (2 * self._scale * self.root(images.sum(axis=0)))
-        columns[len(vector) :, : len(slope)] = changes * slope
-        return columns.T / _DIFFERENCE
+        """Return the derivatives of the residuals by forward differences: [residual, parameter]."""
+        step = PARAMETRIC.difference_step
+        lens_vector, gaussians = self.split(x)
+        residuals = self.residuals(x)
+        differences = np.zeros((len(x), len(residuals)))
+        steps = step * np.eye(len(x))
+        for k in range(len(lens_vector)):
+            differences[k] = self.residuals(x + steps[k]) - residuals
+        # A step in a Gaussian moves no ray, and changes the image of no other Gaussian.
+        rays, blur = self.trace(self._space.lens(lens_vector))
+        images = _render(rays, blur, gaussians)
+        stepped = (gaussians[:, None] + step * np.eye(_NPARAMETERS)).reshape(-1, _NPARAMETERS)
+        changes = _render(rays, blur, stepped) - np.repeat(images, _NPARAMETERS, axis=0)
+        residual_per_change = 1 / (2 * self._empty_sky_norm * self.root(images.sum(axis=0)))
+        differences[len(lens_vector) :, : len(rays)] = changes * residual_per_change
+        return differences.T / step
 
 
-def with_blob(space: ParameterSpace, view: View, trial: Trial) -> Trial:
-    """The trial with one more Gaussian, where it removes most of what is not yet fitted."""
+def add_gaussian(space: ParameterSpace, view: View, trial: Trial) -> Trial:
+    """Return the trial with one more Gaussian, where it removes most of what is not yet fitted."""
     misfit = _Misfit(space, view, slice(None))
-    rays, blur = misfit.traced(trial.lens)
-    image = _render(rays, blur, trial.blobs).sum(axis=0)
-    short = misfit.target - misfit.root(image)
-    log_size = math.log(view.sigma / trial.lens.thetaE)
-    places = rays[np.argsort(-short)[:40:2]]
-    blobs = np.array([[0, *at, log_size + k, 0, log_size + k] for at in places for k in (-1.5, 0)])
-    shapes = _render(rays, blur, blobs)
-    seen = shapes / (misfit.target + misfit.root(image))
-    gains, norms = seen @ short, (seen**2).sum(axis=1) + 1e-300
-    best = int((gains / np.sqrt(norms)).argmax())
-    blobs[best, 0] = math.log(max(gains[best] / norms[best], 1e-3 / (shapes[best].max() + 1)))
-    return Trial(trial.lens, np.vstack([trial.blobs, blobs[best]]))
+    rays, blur = misfit.trace(trial.lens)
+    image = _render(rays, blur, trial.gaussians).sum(axis=0)
+    shortfall = misfit.target - misfit.root(image)
+
+    # The candidates are round, of unit flux, and lie on the rays where the model falls shortest.
+    worst = np.argsort(-shortfall)[: PARAMETRIC.worst_samples : PARAMETRIC.worst_sample_stride]
+    log_sigma = math.log(view.sigma / trial.lens.thetaE)
+    log_sizes = [log_sigma + offset for offset in PARAMETRIC.log_size_offsets]
+    candidates = np.array(
+        [[0, *ray, log_size, 0, log_size] for ray in rays[worst] for log_size in log_sizes]
+    )
+    candidate_images = _render(rays, blur, candidates)
+
+    # Linear least squares gives each candidate's flux, and how much it would gain.
+    responses = candidate_images / (misfit.target + misfit.root(image))
+    overlaps = responses @ shortfall
+    squared_norms = (responses**2).sum(axis=1) + 1e-300
+    best = int((overlaps / np.sqrt(squared_norms)).argmax())
+    least_flux = PARAMETRIC.min_new_peak / (candidate_images[best].max() + 1)
+    candidates[best, 0] = math.log(max(overlaps[best] / squared_norms[best], least_flux))
+    return Trial(trial.lens, np.vstack([trial.gaussians, candidates[best]]))
 
 
-def refined(space: ParameterSpace, view: View, trial: Trial, most_steps: int) -> Trial:
-    """Least squares on the samples that are bright in the sketch or in the model."""
-    whole, n = _Misfit(space, view, slice(None)), len(space.keys)
-    image = _render(*whole.traced(trial.lens), trial.blobs).sum(axis=0)
-    used = np.maximum(image, view.values) > 0.03 * view.floor
-    misfit = _Misfit(space, view, used)
-    x = np.concatenate([space.vector(trial.lens), trial.blobs.ravel()])
-    scales = np.concatenate([np.ones(n), np.tile([10, 1, 1, 10, 1, 10], len(trial.blobs))]) / 20
-    x += optimize.least_squares(
-        lambda step: misfit.residuals(x + step), np.zeros(len(x)),
-        lambda step: misfit.jacobian(x + step), x_scale=scales, max_nfev=most_steps, ftol=3e-3,
-    ).x  # fmt: skip
-    left = whole.residuals(x)
-    return Trial(space.lens(x[:n]), x[n:].reshape(-1, 6), float(left @ left))
+def refine(space: ParameterSpace, view: View, trial: Trial, max_evaluations: int) -> Trial:
+    """Return the trial after a least-squares fit of its lens and its Gaussians.
+
+    The fit uses the samples that are bright in the view or in the model, but the misfit of the
+    result is that of all the samples.
+    """
+    all_samples = _Misfit(space, view, slice(None))
+    image = _render(*all_samples.trace(trial.lens), trial.gaussians).sum(axis=0)
+    is_bright = np.maximum(image, view.values) > PARAMETRIC.bright_fraction * view.floor
+    bright_samples = _Misfit(space, view, is_bright)
+
+    start = np.concatenate([space.vector(trial.lens), trial.gaussians.ravel()])
+    gaussian_scales = np.tile(PARAMETRIC.gaussian_scales, len(trial.gaussians))
+    scales = np.concatenate([np.ones(len(space.keys)), gaussian_scales]) / PARAMETRIC.scale_divisor
+    solution = optimize.least_squares(
+        lambda step: bright_samples.residuals(start + step),
+        np.zeros(len(start)),
+        lambda step: bright_samples.jacobian(start + step),
+        x_scale=scales,
+        max_nfev=max_evaluations,
+        ftol=PARAMETRIC.tolerance,
+    )
+    x = start + solution.x
+    lens_vector, gaussians = all_samples.split(x)
+    residuals = all_samples.residuals(x)
+    return Trial(space.lens(lens_vector), gaussians, float(residuals @ residuals))

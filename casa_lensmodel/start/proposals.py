@@ -1,4 +1,7 @@
-"""A race between starting lenses of several families, on ever sharper sketches."""
+"""Choose starting lenses, by fitting several families of guesses to ever sharper images.
+
+Each round smooths the CLEAN model less, gives the source more Gaussians, and keeps fewer trials.
+"""
 
 from __future__ import annotations
 
@@ -12,88 +15,120 @@ from ..lens.model import Lens
 from ..parallel.crew import Crew
 from ..search.space import ParameterSpace
 from .focusing import focusing_emission, focusing_images, reshaped
-from .parametric import Trial, refined, with_blob
+from .parametric import Trial, add_gaussian, refine
+from .settings import PROPOSALS
 from .sketch import Sketch, View
 
 log = logging.getLogger(__name__)
 
-# The blur, the Gaussians in the source, and the trials that go on.
-_HEATS = ((0.12, 1, 12), (0.07, 3, 10), (0.045, 5, 6), (0.025, 7, 4))
-_RANDOM_STARTS = 10
-_RESHAPED = 2  # of the leaders of the first heat
-_SAME = 0.04  # the distance between the vectors of two trials that are one
-_BEHIND = 4.0  # a misfit this many times the best is out of the race
-_FINALIST = 2.5
-
 
 def propose(
-    sketch: Sketch, space: ParameterSpace, given: Sequence[Lens], seed: int,
-    advance: Callable[[float], None], crew: Crew,
-) -> tuple[list[Lens], list[Lens]]:  # fmt: skip
-    """The finalists, best first; and the winners of the early heats, where they differ from those.
+    clean_model: Sketch,
+    space: ParameterSpace,
+    user_lenses: Sequence[Lens],
+    seed: int,
+    advance: Callable[[float], None],
+    crew: Crew,
+) -> tuple[list[Lens], list[Lens]]:
+    """Return the best lenses of the last round, best first, and any others that led early rounds.
 
-    With only a few beams across the lens, a richer source can make a wrong lens win.
+    The early leaders matter because, with only a few beams across the lens, a richer source can
+    make a wrong lens fit best. `user_lenses` join the guesses. `advance` is told the fraction of
+    the work that is done.
     """
-    winners: list[Trial] = []
-    dra, ddec = sketch.middle
-    sizes = [Lens(sketch.radius * size, dra=dra, ddec=ddec) for size in (0.8, 0.4, 1.5)]
-    space = space.around(sizes[0], [*sizes, *given])
-    trials = [Trial(space.admitted(lens)) for lens in [*given, *_entrants(sketch, seed)]]
-    for number, (blur, nblobs, kept) in enumerate(_HEATS):
-        view, held = sketch.view(blur), [] if number == len(_HEATS) - 1 else ["slope"]
-        if number == 1:
+    dra, ddec = clean_model.middle
+    round_lenses = [
+        Lens(clean_model.radius * thetaE, dra=dra, ddec=ddec) for thetaE in PROPOSALS.space_thetaE
+    ]
+    space = space.around(round_lenses[0], [*round_lenses, *user_lenses])
+    trials = [Trial(space.admitted(lens)) for lens in [*user_lenses, *_guesses(clean_model, seed)]]
+    early_leaders: list[Trial] = []
+    nrounds = len(PROPOSALS.rounds)
+    for number, this_round in enumerate(PROPOSALS.rounds):
+        view = clean_model.view(this_round.blur)
+        if this_round.tries_other_shapes:
             # A source that is too simple drags every start to the same wrong shape.
-            shapes = [
-                Trial(lens)
-                for trial in trials[:_RESHAPED]
-                for lens in dict.fromkeys(space.admitted(each) for each in reshaped(trial.lens))
-            ]
-            trials += crew.map(partial(_grown, space, ["slope", "q", "pa"], view, nblobs), shapes)
-        for k, trial in enumerate(crew.map(partial(_grown, space, held, view, nblobs), trials[:])):
-            trials[k] = trial
-            advance((number + (k + 1) / len(trials)) / len(_HEATS))
-        trials = _leaders(space, trials)[:kept]
-        log.debug("Blur %.3g: misfits %s", view.sigma, [round(t.misfit, 4) for t in trials])
-        winners += trials[:2] if number < 2 else []
-    close = [trial.lens for trial in trials if trial.misfit < _FINALIST * trials[0].misfit]
-    rough: list[Lens] = []
-    for lens in (trial.lens for trial in winners):
-        if _distinct(space, lens, close + rough, 3 * _SAME):
-            rough.append(lens)
-    return close, rough
+            fit_shape = partial(_fit, space, ["slope", "q", "pa"], view, this_round.ngaussians)
+            trials += crew.map(fit_shape, _other_shapes(space, trials[: PROPOSALS.nreshaped]))
+        held = [] if this_round.frees_slope else ["slope"]
+        fitted: list[Trial] = []
+        for trial in crew.map(partial(_fit, space, held, view, this_round.ngaussians), trials):
+            fitted.append(trial)
+            advance((number + len(fitted) / len(trials)) / nrounds)
+        trials = _leaders(space, fitted)[: this_round.nkept]
+        misfits = [round(trial.misfit, 4) for trial in trials]
+        log.debug("Blur %.3g: misfits %s", view.sigma, misfits)
+        early_leaders += trials[: this_round.nremembered]
+
+    misfit_limit = PROPOSALS.final_misfit_ratio * trials[0].misfit
+    best = [trial.lens for trial in trials if trial.misfit < misfit_limit]
+    alternatives: list[Lens] = []
+    for trial in early_leaders:
+        if _is_distinct(space, trial.lens, best + alternatives, PROPOSALS.alternative_distance):
+            alternatives.append(trial.lens)
+    return best, alternatives
 
 
-def _entrants(sketch: Sketch, seed: int) -> list[Lens]:
-    view, random = sketch.view(0.05), np.random.default_rng(seed)
-    lenses = focusing_emission(sketch, view, 10) + focusing_images(sketch, view, 3)
-    for _ in range(_RANDOM_STARTS):
-        dra, ddec = sketch.middle + 0.25 * sketch.radius * random.standard_normal(2)
-        size, q = sketch.radius * random.uniform(0.7, 1.0), random.uniform(0.4, 1.0)
-        lenses.append(Lens(size, q=q, pa=random.uniform(0, 180), dra=dra, ddec=ddec))
+def _guesses(clean_model: Sketch, seed: int) -> list[Lens]:
+    """Return lenses that focus the emission, lenses that focus its peaks, and random ones."""
+    view = clean_model.view(PROPOSALS.focusing_blur)
+    lenses = focusing_emission(clean_model, view, PROPOSALS.nfocusing_emission)
+    lenses += focusing_images(clean_model, view, PROPOSALS.nfocusing_images)
+    random = np.random.default_rng(seed)
+    for _ in range(PROPOSALS.nrandom):
+        offset = PROPOSALS.random_centre_sigma * clean_model.radius * random.standard_normal(2)
+        dra, ddec = clean_model.middle + offset
+        thetaE = clean_model.radius * random.uniform(*PROPOSALS.random_thetaE)
+        q = random.uniform(*PROPOSALS.random_q)
+        pa = random.uniform(0, 180)
+        lenses.append(Lens(thetaE, q=q, pa=pa, dra=dra, ddec=ddec))
     return lenses
 
 
-def _grown(space: ParameterSpace, held: list[str], view: View, nblobs: int, trial: Trial) -> Trial:
-    """Fit, and add Gaussians one at a time."""
-    free = space.holding(trial.lens, held)
-    if len(trial.blobs):
-        trial = refined(free, view, trial, 20 if len(trial.blobs) == nblobs else 6)
-    while len(trial.blobs) < nblobs:
-        trial = with_blob(free, view, trial)
-        trial = refined(free, view, trial, 20 if len(trial.blobs) == nblobs else 6)
+def _other_shapes(space: ParameterSpace, trials: list[Trial]) -> list[Trial]:
+    """Return new trials, with no source yet, for each lens in every shape that `space` allows."""
+    new_trials = []
+    for trial in trials:
+        # Fixed parameters can make several shapes the same, and those are tried once.
+        lenses = dict.fromkeys(space.admitted(lens) for lens in reshaped(trial.lens))
+        new_trials += [Trial(lens) for lens in lenses]
+    return new_trials
+
+
+def _fit(
+    space: ParameterSpace, held: list[str], view: View, ngaussians: int, trial: Trial
+) -> Trial:
+    """Return the trial fitted to `view`, with Gaussians added one at a time up to `ngaussians`.
+
+    The lens's parameters named in `held` stay as they are.
+    """
+    free_space = space.holding(trial.lens, held)
+
+    def refined(trial: Trial) -> Trial:
+        if len(trial.gaussians) == ngaussians:
+            return refine(free_space, view, trial, PROPOSALS.final_evaluations)
+        return refine(free_space, view, trial, PROPOSALS.interim_evaluations)
+
+    if len(trial.gaussians) > 0:
+        trial = refined(trial)
+    while len(trial.gaussians) < ngaussians:
+        trial = refined(add_gaussian(free_space, view, trial))
     return trial
 
 
-def _distinct(space: ParameterSpace, lens: Lens, others: list[Lens], distance: float) -> bool:
+def _is_distinct(space: ParameterSpace, lens: Lens, others: list[Lens], distance: float) -> bool:
+    """Return whether `lens` is more than `distance` from all the others, as vectors of `space`."""
     vector = space.vector(lens)
     return all(np.linalg.norm(vector - space.vector(other)) > distance for other in others)
 
 
 def _leaders(space: ParameterSpace, trials: list[Trial]) -> list[Trial]:
-    kept: list[Trial] = []
-    for trial in sorted(trials, key=lambda each: each.misfit):
-        if kept and trial.misfit > _BEHIND * kept[0].misfit:
+    """Return the trials best first, without duplicates and without any that fit far worse."""
+    leaders: list[Trial] = []
+    for trial in sorted(trials, key=lambda trial: trial.misfit):
+        if leaders and trial.misfit > PROPOSALS.max_misfit_ratio * leaders[0].misfit:
             break
-        if _distinct(space, trial.lens, [each.lens for each in kept], _SAME):
-            kept.append(trial)
-    return kept
+        lenses = [leader.lens for leader in leaders]
+        if _is_distinct(space, trial.lens, lenses, PROPOSALS.duplicate_distance):
+            leaders.append(trial)
+    return leaders
