@@ -19,8 +19,8 @@ from evidence import LENS, ring_problem
 from petsc4py import PETSc
 from scipy import sparse
 
-from casa_lensmodel.algebra.cholesky import Pattern, SparseCholesky
-from casa_lensmodel.resources import blas_threads
+from casa_lensmodel.base.resources import blas_threads
+from casa_lensmodel.numerics.sparse.cholesky import Pattern, SparseCholesky
 
 
 def main() -> None:

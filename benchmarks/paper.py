@@ -21,7 +21,7 @@ from powell import checks
 from powell.mocks import CASES, SNR, Mocks
 from powell.plots import plot
 
-from casa_lensmodel.plain import plain
+from casa_lensmodel.base.builtin_values import plain
 
 _TESTS = {
     "T1": checks.t1_t2,

@@ -23,14 +23,14 @@ import numpy as np
 from casacore import tables
 
 import casa_lensmodel
-from casa_lensmodel.casa.columns import add_column
-from casa_lensmodel.casa.masking import read_mask
+from casa_lensmodel.base.resources import thread_count
+from casa_lensmodel.base.units import ARCSEC, LIGHT_SPEED
+from casa_lensmodel.casa.edits.columns import add_column
 from casa_lensmodel.casa.observation import Observation
 from casa_lensmodel.casa.startup import tasks
-from casa_lensmodel.fourier.gridder import DuccGridder
-from casa_lensmodel.prepare.layout import GridRequest
-from casa_lensmodel.resources import thread_count
-from casa_lensmodel.units import ARCSEC, LIGHT_SPEED
+from casa_lensmodel.imaging.grid_choice import GridRequest
+from casa_lensmodel.imaging.gridder import DuccGridder
+from casa_lensmodel.pipeline.masking import read_mask
 
 _CELLS = 16_000_000  # large calls are the kindest to the floor
 _BY_ROW = [

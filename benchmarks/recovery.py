@@ -21,11 +21,11 @@ from typing import Any
 import numpy as np
 
 from casa_lensmodel import LensProblem, lensfit
-from casa_lensmodel.lens.model import Lens
-from casa_lensmodel.resources import blas_threads
-from casa_lensmodel.search.fit import Mode, Plan, complete
-from casa_lensmodel.search.objective import Objective
-from casa_lensmodel.search.space import ParameterSpace
+from casa_lensmodel.base.resources import blas_threads
+from casa_lensmodel.inference.fit import Mode, SearchPlan, complete
+from casa_lensmodel.inference.optimise.objective import Objective
+from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.models.mass.lens import Lens
 
 KEYS = ("thetaE", "slope", "q", "pa", "dra", "ddec", "shear", "shear_pa")
 
@@ -45,7 +45,7 @@ def reference(vis: str, fit: dict[str, Any], truth: Lens) -> float:
     with blas_threads():
         found = complete(
             Objective(inverter, space, fit["strength"]),
-            [Mode(space.vector(truth), fit["strength"])], Plan(posterior="none"),
+            [Mode(space.vector(truth), fit["strength"])], SearchPlan(posterior="none"),
         )  # fmt: skip
     return found.solution.logevidence
 

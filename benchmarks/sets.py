@@ -21,9 +21,9 @@ import numpy as np
 from casacore import tables
 
 from casa_lensmodel import lensfit, lensinvert, lensmask
+from casa_lensmodel.base.directions import Direction
+from casa_lensmodel.base.units import ARCSEC, LIGHT_SPEED
 from casa_lensmodel.casa.startup import tasks
-from casa_lensmodel.sky import Direction
-from casa_lensmodel.units import ARCSEC, LIGHT_SPEED
 
 KEYS = ("thetaE", "slope", "q", "pa", "dra", "ddec", "shear", "shear_pa")
 

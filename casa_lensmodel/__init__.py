@@ -5,14 +5,14 @@ The names in `__all__` are the public surface. CASA is imported only when it is 
 
 import sys
 
-from .drawing import draw
-from .errors import EvaluationError, InputError
-from .exporting import export_lens
-from .lens.rays import raytrace
-from .problem import LensProblem
-from .restoring import restore_model
-from .tasks.task import make_task
-from .version import __version__
+from casa_lensmodel.api.drawing import draw
+from casa_lensmodel.api.exporting import export_lens
+from casa_lensmodel.api.problem import LensProblem
+from casa_lensmodel.api.restoring import restore_model
+from casa_lensmodel.base.errors import EvaluationError, InputError
+from casa_lensmodel.models.mass.rays import raytrace
+from casa_lensmodel.tasks.framework.task import make_task
+from casa_lensmodel.version import __version__
 
 __all__ = [
     "EvaluationError",

@@ -2,6 +2,6 @@
 
 import sys
 
-from .command.main import main
+from casa_lensmodel.command.main import main
 
 sys.exit(main())

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from casa_lensmodel.command.main import TASKS
-from casa_lensmodel.tasks.description import Description, Parameter
+from casa_lensmodel.tasks.framework.description import Description, Parameter
 
 
 def _row(parameter: Parameter) -> str:

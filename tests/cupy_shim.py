@@ -48,7 +48,7 @@ class Array:
     def __init__(self, device, values):
         self._device, self.values = device, values
         if values.base is None:
-            device.claim(values)
+            device.reserve(values)
 
     def __array__(self, *_, **__):
         raise TypeError("a device array cannot be used on the host")
@@ -105,7 +105,7 @@ class Device:
         names = ("fft2", "ifft2", "rfft2", "irfft2")
         self.fft = SimpleNamespace(**{name: self._transform(name) for name in names})
 
-    def claim(self, values):
+    def reserve(self, values):
         if self._used + values.nbytes > self.memory:
             raise OutOfMemoryError
         self._used += values.nbytes

@@ -5,8 +5,8 @@ import pytest
 from scipy import sparse, spatial
 
 from casa_lensmodel import EvaluationError
-from casa_lensmodel.algebra.cholesky import Pattern, SparseCholesky, logdet
-from casa_lensmodel.algebra.columns import column_dots, subtract_columns
+from casa_lensmodel.numerics.sparse.cholesky import Pattern, SparseCholesky, logdet
+from casa_lensmodel.numerics.sparse.columns import column_dots, subtract_columns
 
 LAYOUTS = {
     "scattered": lambda random, n: random.normal(size=(n, 2)),
@@ -15,7 +15,7 @@ LAYOUTS = {
 }
 
 
-def stiffness(points, random):
+def regularisation_weights(points, random):
     """Positive definite, and reaching two edges of a mesh as the curvature prior does."""
     corners, n = spatial.Delaunay(points, qhull_options="QJ").simplices, len(points)
     entries = random.normal(size=corners.size), (corners.ravel(), np.roll(corners, 1, 1).ravel())
@@ -28,7 +28,7 @@ def stiffness(points, random):
 def test_a_factor_is_the_dense_one(layout, n):
     random = np.random.default_rng(n)
     points = LAYOUTS[layout](random, n)
-    rough = stiffness(points, random)
+    rough = regularisation_weights(points, random)
     pattern = Pattern([sparse.identity(n, format="csr"), sparse.triu(rough, format="csr")], points)
     dense = 0.7 * np.eye(n) + 2.0 * rough.toarray()
     for dtype, tolerance in ((np.float64, 1e-11), (np.float32, 2e-5)):
@@ -46,7 +46,7 @@ def test_the_points_only_guide_the_order(kind):
     points = random.normal(size=(200, 2))
     matrix = sparse.diags(random.uniform(1, 2, 200)).tocsr()
     if kind != "diagonal":
-        matrix += stiffness(points, random)
+        matrix += regularisation_weights(points, random)
         points = 0 * points if kind == "one place" else random.permutation(points)
     found = logdet(sparse.triu(matrix, format="csr"), points)
     assert found == pytest.approx(np.linalg.slogdet(matrix.toarray())[1], abs=1e-9)

@@ -5,12 +5,12 @@ import pytest
 from mocks import ARCSEC, LIGHT
 from scipy import signal
 
-from casa_lensmodel.fourier.compress import Compressed, Sums, compress
-from casa_lensmodel.fourier.convolution import BeamConvolution
-from casa_lensmodel.fourier.grid import Grid
-from casa_lensmodel.fourier.gridder import DuccGridder
-from casa_lensmodel.fourier.phases import phasors
-from casa_lensmodel.fourier.stokes import Baselines, Correlations, put_model
+from casa_lensmodel.imaging.compress import Compressed, Sums, compress
+from casa_lensmodel.imaging.convolution import BeamConvolution
+from casa_lensmodel.imaging.grid import Grid
+from casa_lensmodel.imaging.gridder import DuccGridder
+from casa_lensmodel.imaging.stokes import Baselines, Correlations, put_model
+from casa_lensmodel.numerics.phases import phasors
 
 BANDS = {
     "narrow": np.linspace(100e9, 100.1e9, 40),

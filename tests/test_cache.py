@@ -7,7 +7,7 @@ import mocks
 import pytest
 
 from casa_lensmodel import lensflag, lensinvert, lensnoise
-from casa_lensmodel.casa.imaging import Imaging
+from casa_lensmodel.casa.passes.imaging import Imaging
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 from mocks import LENS, cells, codes, image, opened
 
 from casa_lensmodel import InputError, lensfit
-from casa_lensmodel.calibration.gains import BaselineSums, Gains, Intervals
+from casa_lensmodel.models.instrument.gains import BaselineSums, Gains, Intervals
 
 SHAPE = {key: LENS[key] for key in ("q", "pa", "shear", "shear_pa")} | {"slope": 2}
 FLUX = mocks.lensed_sky()[1].sum()

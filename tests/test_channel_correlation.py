@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, signal
 
-from casa_lensmodel.prepare.channel_correlation import measure_channel_noise
+from casa_lensmodel.imaging.noise.channel_correlation import measure_channel_noise
 
 HANNING = np.array([0.25, 0.5, 0.25])
 KERNELS = {

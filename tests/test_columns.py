@@ -113,7 +113,7 @@ def test_a_multi_ms_gets_the_columns_in_each_part(vis, invert, casa):
 
 
 def test_a_failed_write_leaves_no_column(vis, invert, monkeypatch):
-    from casa_lensmodel.casa.prediction import Predictor
+    from casa_lensmodel.casa.passes.prediction import Predictor
 
     columns = column_names(vis)
     monkeypatch.setattr(Predictor, "subtract", lambda *_: 1 / 0)

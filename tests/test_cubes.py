@@ -9,10 +9,10 @@ from astropy.table import Table
 from mocks import LENS, SOURCE, cells, codes, opened
 
 from casa_lensmodel import InputError, draw, lensfit
-from casa_lensmodel.casa import layers
-from casa_lensmodel.casa.channels import Channels
+from casa_lensmodel.casa.ms.channels import Channels
 from casa_lensmodel.casa.observation import open_sets
 from casa_lensmodel.casa.startup import tools
+from casa_lensmodel.pipeline import cube_planes
 
 SHAPE = {key: LENS[key] for key in ("q", "pa", "shear", "shear_pa")} | {"slope": 2}
 HERTZ = tuple(100e9 + 1e9 * np.arange(5))
@@ -67,7 +67,7 @@ def test_a_cube_has_the_spectrum_and_casa_reads_it(line, invert, casa, monkeypat
     one = invert(line, imagename="one", spw="0:2", strength=result["strength"], savemodel="none")
     assert one["lensed_flux"] == pytest.approx(spectrum["lensed_flux"][2], rel=0.01)
     model = cells(line, "MODEL_DATA")
-    monkeypatch.setattr(layers, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(cube_planes, "_BATCH_BYTES", 1)
     again = invert(line, specmode="cube", strength="auto")
     assert again["logevidence"] == pytest.approx(result["logevidence"], abs=1e-4)
     np.testing.assert_allclose(cells(line, "MODEL_DATA"), model, atol=1e-7)

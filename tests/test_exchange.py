@@ -9,8 +9,8 @@ import regions
 from astropy.coordinates import SkyCoord
 
 from casa_lensmodel import InputError, export_lens, raytrace
-from casa_lensmodel.lens.critical import curves_and_caustics
-from casa_lensmodel.lens.file import read_lens
+from casa_lensmodel.models.mass.critical import curves_and_caustics
+from casa_lensmodel.models.mass.io.file import read_lens
 
 LENS = {
     "thetaE": 1.1, "slope": 2.15, "q": 0.6, "pa": 115.0, "dra": 0.3, "ddec": -0.2, "rcore": 0.0,

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from mocks import ARCSEC, array_data, fourier_sum
 
-from casa_lensmodel.fourier.compress import Chunk, Sums, compress
-from casa_lensmodel.fourier.convolution import BeamConvolution
-from casa_lensmodel.fourier.grid import Grid
-from casa_lensmodel.fourier.gridder import DuccGridder
-from casa_lensmodel.fourier.smearing import smearing_loss, smearing_tensor
+from casa_lensmodel.imaging.compress import Chunk, Sums, compress
+from casa_lensmodel.imaging.convolution import BeamConvolution
+from casa_lensmodel.imaging.grid import Grid
+from casa_lensmodel.imaging.gridder import DuccGridder
+from casa_lensmodel.imaging.smearing import smearing_loss, smearing_tensor
 
 GRIDS = [Grid((32, 32), 0.1, (16, 16)), Grid((31, 40), 0.13, (12.4, 23))]
 

@@ -13,12 +13,12 @@ from cupy_shim import Device
 from mocks import ARCSEC, LENS, array_data, fourier_sum
 
 from casa_lensmodel import InputError, LensProblem
-from casa_lensmodel.fourier.compress import Chunk, Sums, compress
-from casa_lensmodel.fourier.convolution import BeamConvolution
-from casa_lensmodel.fourier.gpu import guard, transforms
-from casa_lensmodel.fourier.gpu.transforms import DeviceConvolution, DeviceGridder
-from casa_lensmodel.fourier.grid import Grid
-from casa_lensmodel.fourier.gridder import DuccGridder
+from casa_lensmodel.imaging.compress import Chunk, Sums, compress
+from casa_lensmodel.imaging.convolution import BeamConvolution
+from casa_lensmodel.imaging.gpu import guard, transforms
+from casa_lensmodel.imaging.gpu.transforms import DeviceConvolution, DeviceGridder
+from casa_lensmodel.imaging.grid import Grid
+from casa_lensmodel.imaging.gridder import DuccGridder
 
 # In CI, a missing tool must fail these tests and not skip them.
 REQUIRED = bool(os.environ.get("LENSMODEL_NEEDS_CUPY"))

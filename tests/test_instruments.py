@@ -8,10 +8,10 @@ import pytest
 from mocks import ARCSEC, LIGHT, all_weights, opened
 
 from casa_lensmodel import InputError, lensflag, lensinvert, lensnoise
-from casa_lensmodel.casa.directions import SkyGrid
-from casa_lensmodel.casa.images import Picture
+from casa_lensmodel.casa.images.sky_images import Picture
+from casa_lensmodel.casa.ms.directions import SkyGrid
 from casa_lensmodel.casa.observation import Observation
-from casa_lensmodel.fourier.gridder import DuccGridder
+from casa_lensmodel.imaging.gridder import DuccGridder
 
 # The field to image, and the refusals that are expected of the noise and of the inversion.
 SETS = {

@@ -17,9 +17,9 @@ from casa_lensmodel import InputError, lensflag, lensmask, lensnoise, lenssim, r
 DOOMED = """
 import os, resource, signal
 from casacore.tables import table
-import casa_lensmodel.casa.access
+import casa_lensmodel.casa.ms.access
 from casa_lensmodel import *
-casa_lensmodel.casa.access.BLOCK_CELLS = 20000
+casa_lensmodel.casa.ms.access.BLOCK_CELLS = 20000
 putcol, writes = table.putcol, []
 def counted(self, name, *more):
     writes.append(name.endswith({column!r}) and "trial.ms" not in self.partnames()[0])
@@ -77,7 +77,7 @@ def test_restoring_the_weights(rapid, doomed):
 
 
 def test_lensflag(rapid, doomed, casa, monkeypatch):
-    monkeypatch.setattr("casa_lensmodel.casa.access.BLOCK_CELLS", 20000)  # as in the killed run
+    monkeypatch.setattr("casa_lensmodel.casa.ms.access.BLOCK_CELLS", 20000)  # as in the killed run
     mocks.add_interference(rapid)
     before, weights = sacred(rapid), all_weights(rapid)
     whole = lensflag(shutil.copytree(rapid, "whole.ms"), outlier=5)

@@ -7,11 +7,11 @@ from astropy import units
 from mocks import ARCSEC, HAS_PETSC, LENS, array_data
 
 from casa_lensmodel import InputError, LensProblem, raytrace
-from casa_lensmodel.inversion import lanczos, logdet
-from casa_lensmodel.inversion.logdet import logdet_correction, truncated_correction
-from casa_lensmodel.inversion.measurements import Measurements
-from casa_lensmodel.inversion.system import System
-from casa_lensmodel.lens.model import Lens
+from casa_lensmodel.likelihood import lanczos, logdet
+from casa_lensmodel.likelihood.logdet import logdet_correction, truncated_correction
+from casa_lensmodel.likelihood.measurements import Measurements
+from casa_lensmodel.likelihood.normal_equations import System
+from casa_lensmodel.models.mass.lens import Lens
 
 needs_petsc = pytest.mark.skipif(not HAS_PETSC, reason="petsc4py is absent; see environment.yml")
 SOLVERS = ["scipy", "dense", pytest.param("petsc", marks=needs_petsc)]

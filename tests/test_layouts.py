@@ -124,8 +124,8 @@ def test_no_result_changes(rapid, invert, casa, monkeypatch, seed, change):
     expected = outcome(shutil.copytree(rapid, "plain.ms"), invert)
     assert expected[0][0] > 0.006
     if change is small_blocks:
-        monkeypatch.setattr("casa_lensmodel.casa.access.BLOCK_CELLS", 3000)
-        monkeypatch.setattr("casa_lensmodel.casa.access._INDEX_ROWS", 2500)
+        monkeypatch.setattr("casa_lensmodel.casa.ms.access.BLOCK_CELLS", 3000)
+        monkeypatch.setattr("casa_lensmodel.casa.ms.access._INDEX_ROWS", 2500)
     found = outcome(change(rapid, random, casa), invert)
     np.testing.assert_allclose(found[0], expected[0], rtol=1e-6)
     # The flagged bins have no estimate of their own, and what they borrow may differ.

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate
 
 from casa_lensmodel import InputError, LensProblem, lensfit, raytrace
-from casa_lensmodel.lens.file import coreless_unless_given, read_lens
+from casa_lensmodel.models.mass.io.file import coreless_unless_given, read_lens
 
 
 def deflection(lens, dra, ddec):

@@ -11,12 +11,12 @@ from astropy.table import Table
 from mocks import LENS, codes, image
 
 from casa_lensmodel import InputError, LensProblem, lensfit, lensinvert, lensmask, raytrace
-from casa_lensmodel.inversion.counterimages import spilt
-from casa_lensmodel.lens.model import Lens
-from casa_lensmodel.lens.physical import Scales
-from casa_lensmodel.prepare.beam import fit_beam
+from casa_lensmodel.imaging.beam import fit_beam
+from casa_lensmodel.inference.optimise.journal import Journal
+from casa_lensmodel.likelihood.counterimages import spilt
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.products.checkpoint import Checkpoint
-from casa_lensmodel.search.journal import Journal
 
 SHAPE = {key: LENS[key] for key in ("q", "pa", "shear", "shear_pa")} | {"slope": 2}
 

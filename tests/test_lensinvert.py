@@ -9,8 +9,8 @@ from astropy.io import fits
 from mocks import ARCSEC, LENS, LIGHT, cells, codes, image, offsets, opened
 
 from casa_lensmodel import LensProblem, lensfit, lensinvert, raytrace
-from casa_lensmodel.casa.directions import converted
-from casa_lensmodel.sky import Direction
+from casa_lensmodel.base.directions import Direction
+from casa_lensmodel.casa.ms.directions import converted
 
 
 def samples(vis):

@@ -9,18 +9,18 @@ import pytest
 from mocks import LENS, codes, image, offsets
 
 from casa_lensmodel import InputError, LensProblem, draw, lensscan, raytrace
-from casa_lensmodel.fourier.grid import Grid
-from casa_lensmodel.inversion.response import Unabsorbed, sky_gradient
-from casa_lensmodel.lens.model import Lens
-from casa_lensmodel.lens.physical import Scales
-from casa_lensmodel.lens.rays import halo_deflection
-from casa_lensmodel.scan import linear
-from casa_lensmodel.scan.family import MASSES, Family
-from casa_lensmodel.scan.freedom import Freedom
-from casa_lensmodel.scan.splines import Splines
-from casa_lensmodel.search.gauss_newton import Linear
-from casa_lensmodel.search.objective import Objective
-from casa_lensmodel.search.space import ParameterSpace
+from casa_lensmodel.imaging.grid import Grid
+from casa_lensmodel.inference.optimise.gauss_newton import Linear
+from casa_lensmodel.inference.optimise.objective import Objective
+from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.inference.substructure import linear
+from casa_lensmodel.inference.substructure.family import MASSES, SubhaloFamily
+from casa_lensmodel.inference.substructure.freedom import ScanFreedom
+from casa_lensmodel.inference.substructure.splines import Splines
+from casa_lensmodel.likelihood.response import Unabsorbed, sky_gradient
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.mass.physical import Scales
+from casa_lensmodel.models.mass.rays import halo_deflection
 
 Z = [0.35, 3.2]
 SHAPE = {key: LENS[key] for key in ("q", "pa", "shear", "shear_pa")} | {"slope": 2}
@@ -97,7 +97,7 @@ def test_what_a_scan_takes_from_a_fit():
 
     def keys(**asked):
         asked = {"free": [], "fixed": {}, "priors": {}} | asked
-        return Freedom.choose(lens, lens, asked, fit).space(lens, []).keys
+        return ScanFreedom.choose(lens, lens, asked, fit).space(lens, []).keys
 
     assert keys() == fit["free"]
     assert keys(fixed={"m4": 0, "q": 1}, free=["shear"]) == ["thetaE", "shear", "shear_pa"]
@@ -110,7 +110,7 @@ def test_the_simulated_variance_is_that_of_direct_solves(monkeypatch):
     monkeypatch.setattr(linear, "_BATCH", 600)
     inverter, lens = LensProblem.from_arrays(*mocks.array_data())._inverter, Lens(**LENS)
     solution, space = inverter.invert(lens, None), ParameterSpace(lens, {}, {})
-    family = Family("pjaffe", 0.0, 0.0, 1.0, Scales.parse(Z, "Planck18"))
+    family = SubhaloFamily("pjaffe", 0.0, 0.0, 1.0, Scales.parse(Z, "Planck18"))
     found = linear.LinearScan.run(
         Objective(inverter, space, None), space.vector(lens), solution, family, lambda _: None
     )

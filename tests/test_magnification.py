@@ -6,10 +6,10 @@ import pytest
 from mocks import LENS, array_data
 
 from casa_lensmodel import LensProblem
-from casa_lensmodel.inversion import lanczos
-from casa_lensmodel.inversion.measurements import Measurements
-from casa_lensmodel.inversion.reliability import reliability_notices
-from casa_lensmodel.lens.model import Lens
+from casa_lensmodel.likelihood import lanczos
+from casa_lensmodel.likelihood.measurements import Measurements
+from casa_lensmodel.likelihood.reliability import reliability_notices
+from casa_lensmodel.models.mass.lens import Lens
 
 TRUTH = mocks.lensed_sky()[1].sum() / sum(each[3] for each in mocks.SOURCE)
 

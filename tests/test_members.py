@@ -11,15 +11,15 @@ from lenstronomy.Cosmo.lens_cosmo import LensCosmo
 from lenstronomy.LensModel.lens_model import LensModel
 
 from casa_lensmodel import InputError, LensProblem, export_lens, raytrace
-from casa_lensmodel.casa.directions import moved
-from casa_lensmodel.lens.critical import critical_curves
-from casa_lensmodel.lens.file import read_lens
-from casa_lensmodel.lens.model import Lens
-from casa_lensmodel.search.fit import Plan, fit_lens
-from casa_lensmodel.search.objective import Objective
-from casa_lensmodel.search.space import ParameterSpace
-from casa_lensmodel.search.volume import log_prior_volume
-from casa_lensmodel.sky import Direction
+from casa_lensmodel.base.directions import Direction
+from casa_lensmodel.casa.ms.directions import moved
+from casa_lensmodel.inference.fit import SearchPlan, fit_lens
+from casa_lensmodel.inference.optimise.objective import Objective
+from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.inference.parameters.volume import log_prior_volume
+from casa_lensmodel.models.mass.critical import critical_curves
+from casa_lensmodel.models.mass.io.file import read_lens
+from casa_lensmodel.models.mass.lens import Lens
 
 Z = [0.35, 3.2]
 MAIN = mocks.LENS | {"rcore": 0}
@@ -148,7 +148,7 @@ def test_the_evidence_asks_for_a_multipole_only_if_there_is_one(m4):
     fixed = {key: MAIN[key] for key in ("q", "pa", "shear", "shear_pa", "dra", "ddec")}
     for free in ([], ["m4"]):
         space = ParameterSpace(Lens(1.1, rcore=0), fixed | {"slope": 2}, {}, None, free)
-        fit = fit_lens(Objective(inverter, space, None), Plan())
+        fit = fit_lens(Objective(inverter, space, None), SearchPlan())
         totals.append(fit.solution.logevidence + fit.spread.log_occam_factor)
     assert totals[1] > totals[0] + 5 if m4 else totals[1] < totals[0]
     assert abs(fit.lens.m4 - m4) < 3.5 * fit.errors["m4"]

@@ -9,11 +9,12 @@ import pytest
 from mocks import LENS
 
 from casa_lensmodel import InputError, lensfit, lensinvert, lensmask, lensscan
-from casa_lensmodel.search import anneal, nested
-from casa_lensmodel.search.fit import Plan
-from casa_lensmodel.search.journal import EFFORT
-from casa_lensmodel.start import proposals
-from casa_lensmodel.tasks.progress import Progress
+from casa_lensmodel.inference.fit import Plan
+from casa_lensmodel.inference.optimise import anneal
+from casa_lensmodel.inference.optimise.journal import EFFORT
+from casa_lensmodel.inference.posterior import nested
+from casa_lensmodel.inference.start import proposals
+from casa_lensmodel.tasks.framework.progress import Progress
 
 FLUX = mocks.lensed_sky()[1].sum()
 HELD = {key: LENS[key] for key in LENS if key != "thetaE"} | {"slope": 2}

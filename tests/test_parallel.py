@@ -17,8 +17,8 @@ import psutil
 import pytest
 
 from casa_lensmodel import InputError, LensProblem, lensfit
-from casa_lensmodel.parallel.crew import Kit, hire
-from casa_lensmodel.parallel.threads import in_threads
+from casa_lensmodel.numerics.parallel.executor import WorkerState, make_executor
+from casa_lensmodel.numerics.parallel.threads import in_threads
 
 distributed = pytest.importorskip("distributed")
 
@@ -44,38 +44,41 @@ def fatal(parent, piece):
 
 @pytest.mark.parametrize("cluster", ["", "local"])
 def test_answers_come_in_order_and_each_worker_gets_a_kit_once(cluster, tmp_path):
-    kit = Kit(f"kit-{cluster}", None, partial(made, tmp_path), 0.0)
-    with closing(hire(cluster, 2)) as crew:
-        answers = [each for _ in range(2) for each in crew.map(times, range(20), kit)]
+    worker_state = WorkerState(f"kit-{cluster}", None, partial(made, tmp_path), 0.0)
+    with closing(make_executor(cluster, 2)) as executor:
+        answers = [each for _ in range(2) for each in executor.map(times, range(20), worker_state)]
         assert [value for value, _ in answers] == 2 * list(range(0, 200, 10))
         workers = {process for _, process in answers}
         assert len(workers - {os.getpid()}) == len(list(tmp_path.glob("made-*"))) == 2
         with pytest.raises(ArithmeticError, match="from the piece"):
-            list(crew.map(times, [1, "wrong", 2, 3], kit))
-        assert [value for value, _ in crew.map(times, [4, 5], kit)] == [40, 50]
+            list(executor.map(times, [1, "wrong", 2, 3], worker_state))
+        assert [value for value, _ in executor.map(times, [4, 5], worker_state)] == [40, 50]
 
 
 def test_this_process_takes_over_from_one_that_dies(caplog):
-    logging.getLogger("casa_lensmodel.parallel.processes").addHandler(caplog.handler)
-    with closing(hire("", 2)) as crew:
-        assert list(crew.map(partial(fatal, os.getpid()), range(9))) == list(range(9))
+    logging.getLogger("casa_lensmodel.numerics.parallel.processes").addHandler(caplog.handler)
+    with closing(make_executor("", 2)) as executor:
+        assert list(executor.map(partial(fatal, os.getpid()), range(9))) == list(range(9))
     assert "lower nthreads" in caplog.text
 
 
 def test_a_worker_that_dies_at_rest_is_replaced():
     found = []
     for _ in range(2):
-        with closing(hire("", 2)) as crew:
-            found.append({process for _, process in crew.map(partial(times, 1), range(8))})
+        with closing(make_executor("", 2)) as executor:
+            found.append({process for _, process in executor.map(partial(times, 1), range(8))})
         worker = psutil.Process(min(found[-1]))
         assert len(found[-1] - {os.getpid()}) == 2
         worker.kill()
 
 
 def test_a_local_cluster_with_no_worker_left_stops(monkeypatch):
-    monkeypatch.setattr("casa_lensmodel.parallel.cluster._PATIENCE_SECONDS", 0.5)
-    with closing(hire("local", 1)) as crew, pytest.raises(InputError, match="has died"):
-        list(crew.map(partial(fatal, os.getpid()), range(5)))
+    monkeypatch.setattr("casa_lensmodel.numerics.parallel.cluster._PATIENCE_SECONDS", 0.5)
+    with (
+        closing(make_executor("local", 1)) as executor,
+        pytest.raises(InputError, match="has died"),
+    ):
+        list(executor.map(partial(fatal, os.getpid()), range(5)))
 
 
 def test_threads_keep_the_order_and_little_in_hand():
@@ -86,7 +89,7 @@ def test_threads_keep_the_order_and_little_in_hand():
 
 def test_workers_do_not_outlive_a_killed_script_or_run_it_again(python, tmp_path):
     (tmp_path / "script.py").write_text(
-        "import os, signal\nfrom casa_lensmodel.parallel.crew import hire\n"
+        "import os, signal\nfrom casa_lensmodel.numerics.parallel.executor import hire\n"
         "print('ran', flush=True)\n"
         "for cluster in ('', 'local'):\n"
         "    print(*hire(cluster, 2).map(lambda _: os.getpid(), range(4)), flush=True)\n"
@@ -128,7 +131,7 @@ def scheduler():
 
 
 def kill_after(answers, worker, monkeypatch):
-    from casa_lensmodel.parallel.cluster import Cluster
+    from casa_lensmodel.numerics.parallel.cluster import Cluster
 
     seen, answer = [], Cluster._answer
 
@@ -178,7 +181,7 @@ def test_a_fit_is_the_same_alone_in_processes_and_on_a_cluster_that_loses_a_work
 
 
 def test_a_cluster_that_is_not_there_is_refused(vis, invert, monkeypatch):
-    monkeypatch.setattr("casa_lensmodel.parallel.cluster._CONNECT_SECONDS", 1)
+    monkeypatch.setattr("casa_lensmodel.numerics.parallel.cluster._CONNECT_SECONDS", 1)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match=r"cannot be reached.*'local'"):

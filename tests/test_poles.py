@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from casa_lensmodel import lensinvert
-from casa_lensmodel.casa.directions import converted, rotation
+from casa_lensmodel.base.directions import Direction
+from casa_lensmodel.casa.ms.directions import converted, rotation
 from casa_lensmodel.products.saved import read_run
-from casa_lensmodel.sky import Direction
 
 
 @pytest.mark.parametrize("latitude", [90, -90, 90 - 1e-7, -89.99])

@@ -11,7 +11,7 @@ import pytest
 from mocks import LENS, fingerprint, opened
 
 from casa_lensmodel import InputError, lensfit, lensinvert, lensmask
-from casa_lensmodel.casa.images import open_image
+from casa_lensmodel.casa.images.sky_images import open_image
 from casa_lensmodel.casa.startup import tools
 
 
@@ -21,7 +21,7 @@ def refused(vis, invert, monkeypatch):
 
     def check(message, **options):
         with monkeypatch.context() as patch:
-            patch.setattr("casa_lensmodel.inversion.inverter.Inverter.invert", None)
+            patch.setattr("casa_lensmodel.likelihood.inverter.Inverter.invert", None)
             before = fingerprint(vis.parent)
             with pytest.raises(InputError, match=message):
                 invert(**({"vis": vis} | options))

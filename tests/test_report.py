@@ -13,12 +13,12 @@ import numpy as np
 import pytest
 
 from casa_lensmodel import InputError, draw, lensinvert
-from casa_lensmodel.lens.critical import curves_and_caustics
-from casa_lensmodel.lens.model import Lens
+from casa_lensmodel.models.mass.critical import curves_and_caustics
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.products.report.figures import make_figure
+from casa_lensmodel.products.report.html import with_error
+from casa_lensmodel.products.report.page import make_page
 from casa_lensmodel.products.saved import read_run
-from casa_lensmodel.report.figures import make_figure
-from casa_lensmodel.report.html import with_error
-from casa_lensmodel.report.page import make_page
 
 ODD = "a <img src=x onerror=alert(1)> & $\\b$ 'é\""
 
@@ -107,7 +107,7 @@ def test_the_scale_bar_has_its_length(reported):
 
 @pytest.mark.parametrize("most", [1e7, 12_000])
 def test_the_visibilities_follow_the_model_and_the_true_sky(vis, invert, monkeypatch, most):
-    monkeypatch.setattr("casa_lensmodel.casa.profile._MOST_CELLS", most)
+    monkeypatch.setattr("casa_lensmodel.casa.uv_profile._MOST_CELLS", most)
     monkeypatch.setattr("casa_lensmodel.tasks.delivery.write_report", lambda *_: None)
     profile = json.loads(Path(invert(vis, report=True)["products"]["lens.json"]).read_text())
     profile = {key: np.array(values) for key, values in profile["drawing"]["uv"].items()}

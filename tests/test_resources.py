@@ -10,7 +10,8 @@ import pytest
 from mocks import HAS_PETSC
 from packaging.requirements import Requirement
 
-from casa_lensmodel import InputError, cgroups, resources
+from casa_lensmodel import InputError
+from casa_lensmodel.base import cgroups, resources
 
 GB = 10**9
 UNLIMITED = 9223372036854771712
@@ -110,7 +111,7 @@ def test_the_transforms_get_nthreads_whatever_the_environment_says(python):
     done = python(
         "-c",
         "import ducc0\n"
-        "from casa_lensmodel.fourier.backends import choose_gridder\n"
+        "from casa_lensmodel.imaging.backends import choose_gridder\n"
         "choose_gridder('ducc0', 3).alone()\n"
         "print(ducc0.misc.thread_pool_size())",
         OMP_NUM_THREADS="1",
@@ -119,7 +120,7 @@ def test_the_transforms_get_nthreads_whatever_the_environment_says(python):
 
 
 def test_a_worker_is_not_restarted_for_holding_much_memory():
-    from casa_lensmodel.parallel.processes import Worker
+    from casa_lensmodel.numerics.parallel.processes import Worker
 
     def leak_limit():
         from loky import process_executor
@@ -150,7 +151,7 @@ def test_petsc_leaves_the_signals_of_the_process_alone(python):
     done = python(
         "-c",
         "import signal\n"
-        "from casa_lensmodel.inversion.solvers import choose_solver\n"
+        "from casa_lensmodel.likelihood.solvers import choose_solver\n"
         "signal.signal(signal.SIGTERM, lambda *_: print('handled'))\n"
         "signal.signal(signal.SIGHUP, signal.SIG_IGN)\n"
         "print(choose_solver('auto').name)\n"

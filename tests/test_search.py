@@ -6,12 +6,12 @@ from mocks import LENS, array_data
 from scipy import special, stats
 
 from casa_lensmodel import InputError, LensProblem
-from casa_lensmodel.lens.model import Lens
-from casa_lensmodel.resources import blas_threads
-from casa_lensmodel.search.fit import Plan, fit_lens
-from casa_lensmodel.search.objective import Objective
-from casa_lensmodel.search.space import ParameterSpace
-from casa_lensmodel.search.volume import log_prior_volume
+from casa_lensmodel.base.resources import blas_threads
+from casa_lensmodel.inference.fit import SearchPlan, fit_lens
+from casa_lensmodel.inference.optimise.objective import Objective
+from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.inference.parameters.volume import log_prior_volume
+from casa_lensmodel.models.mass.lens import Lens
 
 START = Lens(thetaE=0.93, q=0.82, pa=20, dra=0.36, ddec=-0.14)
 
@@ -20,7 +20,8 @@ def fitted(fixed, priors, seed=0, **plan):
     inverter = LensProblem.from_arrays(*array_data(seed=seed))._inverter
     with blas_threads():
         fit = fit_lens(
-            Objective(inverter, ParameterSpace(START, fixed, priors), None), Plan(START, **plan)
+            Objective(inverter, ParameterSpace(START, fixed, priors), None),
+            SearchPlan(START, **plan),
         )
     return fit, fit.solution.system.plane.lens.to_dict()
 

@@ -9,13 +9,13 @@ from astropy import units as u
 from casacore import tables
 
 from casa_lensmodel import InputError, LensProblem
-from casa_lensmodel.casa.channels import Channels
-from casa_lensmodel.casa.measurement_set import MeasurementSet
-from casa_lensmodel.casa.selection import Selection, spell_selections
+from casa_lensmodel.base.builtin_values import plain
+from casa_lensmodel.casa.ms.channels import Channels
+from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
+from casa_lensmodel.casa.ms.selection import Selection, spell_selections
 from casa_lensmodel.casa.startup import tools
 from casa_lensmodel.command.arguments import parse_arguments
-from casa_lensmodel.plain import plain
-from casa_lensmodel.tasks.description import Description
+from casa_lensmodel.tasks.framework.description import Description
 
 
 @pytest.fixture(scope="module")

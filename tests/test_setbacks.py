@@ -11,20 +11,20 @@ from mocks import LENS, array_data, codes
 from test_calibration import corrupt
 
 from casa_lensmodel import EvaluationError, LensProblem, lensfit, lensscan, raytrace
-from casa_lensmodel.calibration.anderson import Anderson
-from casa_lensmodel.casa import calibrator
-from casa_lensmodel.inversion import strength
-from casa_lensmodel.inversion.inverter import Inverter
-from casa_lensmodel.lens.model import Lens
+from casa_lensmodel.base.resources import blas_threads
+from casa_lensmodel.inference import fit
+from casa_lensmodel.inference.optimise.journal import Journal
+from casa_lensmodel.inference.optimise.objective import Objective
+from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.inference.substructure import linear, potential
+from casa_lensmodel.inference.substructure.subhalos import SubhaloScan
+from casa_lensmodel.likelihood import strength
+from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.numerics.anderson import Anderson
+from casa_lensmodel.pipeline import selfcal
 from casa_lensmodel.products import checkpoint
 from casa_lensmodel.products.lens_file import write_lens_file
-from casa_lensmodel.resources import blas_threads
-from casa_lensmodel.scan import linear, potential
-from casa_lensmodel.scan.subhalos import SubhaloScan
-from casa_lensmodel.search import fit
-from casa_lensmodel.search.journal import Journal
-from casa_lensmodel.search.objective import Objective
-from casa_lensmodel.search.space import ParameterSpace
 
 SHAPE = {key: LENS[key] for key in ("q", "pa", "shear", "shear_pa")} | {"slope": 2}
 HELD = SHAPE | {"ddec": LENS["ddec"]}
@@ -150,8 +150,8 @@ def test_selfcal_keeps_its_best_turn(vis, invert, monkeypatch):
         return point + np.random.default_rng(mixer.count).normal(0, 0.3, len(point))
 
     monkeypatch.setattr(Anderson, "step", overshooting)
-    monkeypatch.setattr(calibrator.Calibrator.at, "__defaults__", (3,))
-    monkeypatch.setattr(calibrator, "_STIFF_TURNS", 3)
+    monkeypatch.setattr(selfcal.Calibrator.at, "__defaults__", (3,))
+    monkeypatch.setattr(selfcal, "_STIFF_TURNS", 3)
     result = invert(vis, **options)
     assert result["chi2"] == pytest.approx(usual["chi2"], abs=100)
     assert "calibration_unsettled" in codes(result)
@@ -171,7 +171,7 @@ def climbed(monkeypatch=None):
 
         monkeypatch.setattr(Inverter, "plane", failing)
     with blas_threads():
-        return fit.complete(objective, [fit.Mode(start, 40.0)], fit.Plan())
+        return fit.complete(objective, [fit.Mode(start, 40.0)], fit.SearchPlan())
 
 
 def test_the_last_climb_can_start_from_a_lens_that_always_fails(monkeypatch):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse, spatial
 
-from casa_lensmodel.source.mesh import Mesh
-from casa_lensmodel.source.priors import CURVATURE_LENGTH, PRIORS
+from casa_lensmodel.models.source.pixellated.mesh import Mesh
+from casa_lensmodel.models.source.pixellated.priors import CURVATURE_LENGTH, PRIORS
 
 
 def prior_of(name, mesh):

@@ -7,16 +7,16 @@ import pytest
 from mocks import fourier_sum
 
 from casa_lensmodel import LensProblem, raytrace
-from casa_lensmodel.fourier.covariance import convolve
-from casa_lensmodel.lens.model import Lens
-from casa_lensmodel.lens.rays import cast
-from casa_lensmodel.prepare.clean import clean
-from casa_lensmodel.resources import blas_threads
-from casa_lensmodel.search.fit import Plan, fit_lens
-from casa_lensmodel.search.objective import Objective
-from casa_lensmodel.search.space import ParameterSpace
-from casa_lensmodel.start.focusing import focusing_emission, focusing_images, reshaped
-from casa_lensmodel.start.sketch import Sketch
+from casa_lensmodel.base.resources import blas_threads
+from casa_lensmodel.imaging.clean import clean
+from casa_lensmodel.imaging.image_precision import convolve
+from casa_lensmodel.inference.fit import SearchPlan, fit_lens
+from casa_lensmodel.inference.optimise.objective import Objective
+from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.inference.start.focusing import focusing_emission, focusing_images, reshaped
+from casa_lensmodel.inference.start.smoothed_clean_model import SmoothedCleanModel
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.mass.rays import cast
 
 FLAT = {"thetaE": 1.0, "q": 0.6, "pa": 0.0, "shear": 0.03, "shear_pa": 60.0}
 ROUND = {"thetaE": 1.0, "q": 0.93, "pa": 120.0, "shear": 0.02, "shear_pa": 20.0}
@@ -51,7 +51,7 @@ def observed(case, centre=(0.0, 0.0), width=0.07):
 def assert_found(inverter, truth, start=None):
     space = ParameterSpace(start or Lens(1.0), {"slope": 2}, {})
     with blas_threads():
-        fit = fit_lens(Objective(inverter, space, None), Plan(start, posterior="none"))
+        fit = fit_lens(Objective(inverter, space, None), SearchPlan(start, posterior="none"))
         assert fit.solution.logevidence > inverter.invert(truth, None).logevidence - 1
     assert fit.lens.thetaE == pytest.approx(1, abs=0.05)
     assert np.hypot(fit.lens.dra - truth.dra, fit.lens.ddec - truth.ddec) < 0.08
@@ -68,9 +68,9 @@ def test_a_compact_double_needs_the_adaptive_prior_and_says_so():
     inverter, truth = observed("double")
     space = ParameterSpace(Lens(1.0), {"slope": 2}, {})
     with blas_threads():
-        uniform = fit_lens(Objective(inverter, space, None), Plan(posterior="none"))
+        uniform = fit_lens(Objective(inverter, space, None), SearchPlan(posterior="none"))
         inverter.options = replace(inverter.options, adaptive=True)
-        fit = fit_lens(Objective(inverter, space, None), Plan())
+        fit = fit_lens(Objective(inverter, space, None), SearchPlan())
     assert "prior_decides" in [notice.code for notice in uniform.notices]
     assert fit.alternatives
     for key in ("thetaE", "q", "dra", "ddec"):
@@ -87,10 +87,10 @@ def test_a_wrong_start_far_from_a_distant_lens_is_only_one_more_candidate():
 @pytest.mark.parametrize("family", [focusing_emission, focusing_images])
 def test_each_kind_of_focus_lands_near_a_quad(family):
     inverter, truth = observed("cross", width=0.04)
-    sketch = Sketch(inverter.data, inverter.mask, inverter.cleaned)
+    clean_model = SmoothedCleanModel(inverter.data, inverter.mask, inverter.cleaned)
     misses = [
         max(abs(lens.thetaE - truth.thetaE), np.hypot(lens.dra, lens.ddec))
-        for lens in family(sketch, sketch.view(0.05), 3)
+        for lens in family(clean_model, clean_model.view(0.05), 3)
     ]
     assert min(misses) < 0.15
 

@@ -12,8 +12,8 @@ from mocks import cells, codes, column_names, opened
 from storages import CUBES, LAYOUTS, contents, in_layout, store
 
 from casa_lensmodel import InputError, lensflag, lensnoise, restore_model
+from casa_lensmodel.casa.ms.restructure import Change, change_columns, is_torn
 from casa_lensmodel.casa.observation import open_sets
-from casa_lensmodel.casa.restructure import Change, change_columns, is_torn
 
 WEIGHTS = {"WEIGHT", "SIGMA", "WEIGHT_SPECTRUM", "SIGMA_SPECTRUM"}
 MODELS = {"MODEL_DATA", "RESIDUAL_DATA"}
@@ -36,12 +36,12 @@ def small(_small):
 @pytest.fixture
 def write_model():
     """Writes a point source as the model, by the code that the tasks use, with no fit before it."""
-    from casa_lensmodel.casa.directions import SkyGrid
-    from casa_lensmodel.casa.logbook import task_log
-    from casa_lensmodel.casa.model_columns import write_model
+    from casa_lensmodel.casa.edits.model_columns import write_model
+    from casa_lensmodel.casa.ms.directions import SkyGrid
+    from casa_lensmodel.casa.ms.logbook import task_log
     from casa_lensmodel.casa.observation import Observation
-    from casa_lensmodel.casa.prediction import Predictor
-    from casa_lensmodel.fourier.backends import choose_gridder
+    from casa_lensmodel.casa.passes.prediction import Predictor
+    from casa_lensmodel.imaging.backends import choose_gridder
 
     def write(vis):
         with task_log("lensinvert", ""):

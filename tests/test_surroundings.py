@@ -65,7 +65,7 @@ def test_a_name_may_begin_with_a_tilde(vis, invert):
 
 
 def test_latin_1_names(vis, invert):
-    from casa_lensmodel.casa.gain_table import was_applied
+    from casa_lensmodel.casa.edits.gain_table import was_applied
     from casa_lensmodel.casa.observation import open_sets
 
     lensflag(vis, commands=["antenna='1&2'"], plotfile="")

@@ -11,9 +11,9 @@ from mocks import LENS
 
 import casa_lensmodel
 from casa_lensmodel import InputError, lensinvert
-from casa_lensmodel.options import CHOICES, Options
-from casa_lensmodel.tasks.description import Description
-from casa_lensmodel.tasks.shell import read_inputs
+from casa_lensmodel.likelihood.options import CHOICES, Options
+from casa_lensmodel.tasks.framework.description import Description
+from casa_lensmodel.tasks.framework.shell import read_inputs
 
 NAMES = sorted(path.stem for path in (ROOT / "xml").glob("*.xml"))
 

@@ -12,12 +12,12 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Column
 
 from casa_lensmodel import InputError, export_lens, lensscan, raytrace
-from casa_lensmodel.lens.file import read_lens
-from casa_lensmodel.lens.physical import Scales
-from casa_lensmodel.plain import plain
-from casa_lensmodel.search.priors import parse_prior
-from casa_lensmodel.sky import Direction
-from casa_lensmodel.units import to_number
+from casa_lensmodel.base.builtin_values import plain
+from casa_lensmodel.base.directions import Direction
+from casa_lensmodel.base.units import to_number
+from casa_lensmodel.inference.parameters.priors import parse_prior
+from casa_lensmodel.models.mass.io.file import read_lens
+from casa_lensmodel.models.mass.physical import Scales
 
 HALO = {"profile": "point", "mass": 1e9, "dra": 0.5, "ddec": 0}
 

@@ -6,8 +6,8 @@ import pytest
 from mocks import LENS, cells, codes
 
 from casa_lensmodel import InputError, LensProblem, lensfit, lensinvert
-from casa_lensmodel.fourier.grid import Grid
-from casa_lensmodel.source.unlensed import Component
+from casa_lensmodel.imaging.grid import Grid
+from casa_lensmodel.models.source.parametric.unlensed import Component
 
 SHAPE = {key: LENS[key] for key in ("q", "pa", "shear", "shear_pa")} | {"slope": 2}
 

@@ -8,10 +8,10 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from casa_lensmodel import InputError, lensinvert, lensnoise, raytrace
-from casa_lensmodel.casa.arrays import Array
+from casa_lensmodel.casa.ms.arrays import Array
 from casa_lensmodel.command.main import main
 from casa_lensmodel.products import noise_plot
-from casa_lensmodel.tasks.shell import read_inputs
+from casa_lensmodel.tasks.framework.shell import read_inputs
 
 
 def array_with(*endings):

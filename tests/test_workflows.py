@@ -12,10 +12,10 @@ from astropy.wcs import WCS
 from casacore import tables
 
 from casa_lensmodel import InputError, export_lens, lensflag, lensmask
-from casa_lensmodel.casa.directions import converted
-from casa_lensmodel.casa.flagging import parse_commands
-from casa_lensmodel.lens.file import read_lens
-from casa_lensmodel.sky import Direction
+from casa_lensmodel.base.directions import Direction
+from casa_lensmodel.casa.edits.flagging import parse_commands
+from casa_lensmodel.casa.ms.directions import converted
+from casa_lensmodel.models.mass.io.file import read_lens
 
 CENTRE = SkyCoord(mocks.RA, mocks.DEC, unit="rad", frame="fk5")
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")

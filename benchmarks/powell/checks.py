@@ -10,16 +10,15 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table
+from casa_lensmodel.mocks import CASES, LENS, SNR, START, Mocks
 from scipy import linalg
 
 from casa_lensmodel import InputError, lensfit, lensinvert
-from casa_lensmodel.inversion.inverter import Inverter
-from casa_lensmodel.inversion.solution import Solution
-from casa_lensmodel.inversion.system import System
-from casa_lensmodel.lens.model import Lens
-from casa_lensmodel.units import ARCSEC
-
-from .mocks import CASES, LENS, SNR, START, Mocks
+from casa_lensmodel.base.units import ARCSEC
+from casa_lensmodel.likelihood.evidence import Solution
+from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.likelihood.normal_equations import System
+from casa_lensmodel.models.mass.lens import Lens
 
 Rows = Iterator[dict[str, Any]]
 KEYS = ("kappa0", "slope", "q", "pa", "dra", "ddec", "shear", "shear_pa")

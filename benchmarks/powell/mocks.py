@@ -11,16 +11,16 @@ import numpy as np
 from casacore import tables
 
 from casa_lensmodel import LensProblem, lensmask, lenssim
-from casa_lensmodel.casa.masking import read_mask
+from casa_lensmodel.base.units import LIGHT_SPEED
+from casa_lensmodel.casa.edits.simulation import fill
 from casa_lensmodel.casa.observation import Observation
-from casa_lensmodel.casa.prediction import Predictor
-from casa_lensmodel.casa.simulation import fill
-from casa_lensmodel.fourier.backends import choose_gridder
-from casa_lensmodel.inversion.inverter import Inverter
-from casa_lensmodel.lens.model import Lens
-from casa_lensmodel.options import Options
-from casa_lensmodel.prepare.layout import GridRequest
-from casa_lensmodel.units import LIGHT_SPEED
+from casa_lensmodel.casa.passes.prediction import Predictor
+from casa_lensmodel.imaging.backends import choose_gridder
+from casa_lensmodel.imaging.grid_choice import GridRequest
+from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.likelihood.options import Options
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.pipeline.masking import read_mask
 
 DIRECTION = "J2000 07:51:41.5 +27.16.31.4"
 LENS = {

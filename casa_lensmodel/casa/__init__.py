@@ -1,1 +1,1 @@
-"""The only code that imports casatools, casatasks or casacore."""
+"""Read and write Measurement Sets and images. No other package imports CASA or casacore."""

@@ -13,25 +13,25 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..errors import InputError, Notice
-from ..fourier.compress import Compressed, nothing_usable, require_usable
-from ..fourier.grid import Grid
-from ..fourier.gridder import Gridder
-from ..parallel.crew import Crew
-from ..resources import require_memory
-from ..sky import Direction
-from ..units import ARCSEC, LIGHT_SPEED
-from .access import Block, open_table
-from .cache import cached
-from .channel_sample import channel_noise
-from .directions import SkyGrid, separation
-from .frames import set_frame_notices
-from .imaging import Imaging
-from .measurement_set import MeasurementSet
-from .planes import Cut
-from .selection import Selection
-from .treatment import Treatment, response
-from .weight_backups import require_whole_weights
+from casa_lensmodel.base.directions import Direction
+from casa_lensmodel.base.errors import InputError, Notice
+from casa_lensmodel.base.resources import require_memory
+from casa_lensmodel.base.units import ARCSEC, LIGHT_SPEED
+from casa_lensmodel.casa.edits.weight_backups import require_whole_weights
+from casa_lensmodel.casa.ms.access import Block, open_table
+from casa_lensmodel.casa.ms.cube_axes import CubeAxes
+from casa_lensmodel.casa.ms.directions import SkyGrid, separation
+from casa_lensmodel.casa.ms.frames import set_frame_notices
+from casa_lensmodel.casa.ms.instrument import InstrumentModel, response
+from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
+from casa_lensmodel.casa.ms.selection import Selection
+from casa_lensmodel.casa.passes.cache import cached
+from casa_lensmodel.casa.passes.channel_sample import channel_noise
+from casa_lensmodel.casa.passes.imaging import Imaging
+from casa_lensmodel.imaging.compress import Compressed, nothing_usable, require_usable
+from casa_lensmodel.imaging.grid import Grid
+from casa_lensmodel.imaging.gridder import Gridder
+from casa_lensmodel.numerics.parallel.executor import Executor
 
 log = logging.getLogger(__name__)
 
@@ -76,7 +76,7 @@ class Observation:
     """Offsets count from `origin`: the phase centre of the first selected field."""
 
     def __init__(self, vis: Vis, selection: Mapping[str, Any]) -> None:
-        self.sets, self.crew = open_sets(vis, selection), Crew()
+        self.sets, self.executor = open_sets(vis, selection), Executor()
         for ms in self.sets:
             require_whole_weights(ms)
             if ms.selection.datacolumn.startswith("residual"):
@@ -106,15 +106,15 @@ class Observation:
         other.sets = sets
         return other
 
-    def treated(self, treatments: Sequence[Treatment]) -> Observation:
+    def with_instruments(self, instruments: Sequence[InstrumentModel]) -> Observation:
         other = self.of_sets(list(map(copy.copy, self.sets)))
-        for ms, treatment in zip(other.sets, treatments, strict=True):
-            ms.treatment = treatment
+        for ms, instrument in zip(other.sets, instruments, strict=True):
+            ms.instrument = instrument
         return other
 
     @property
     def pbcor(self) -> bool:
-        return self.sets[0].treatment.pbcor
+        return self.sets[0].instrument.pbcor
 
     def _check_fields(self) -> float:
         """Returns how far apart they are, in primary beams."""
@@ -145,7 +145,9 @@ class Observation:
 
     def images(self, centre: Direction, grids: list[Grid], gridder: Gridder) -> list[Compressed]:
         """One pass over the data, as for `Imaging`."""
-        return list(map(require_usable, Imaging(self.sets, centre, grids).run(gridder, self.crew)))
+        return list(
+            map(require_usable, Imaging(self.sets, centre, grids).run(gridder, self.executor))
+        )
 
     def pointings(self) -> list[MeasurementSet]:
         """Each field of each set."""
@@ -160,15 +162,19 @@ class Observation:
 
         return require_usable(self.planes(sky, gridder, None)[0])
 
-    def planes(self, sky: SkyGrid, gridder: Gridder, cut: Cut | None) -> list[Compressed]:
-        """The same for each plane of `cut`, of which some may be empty."""
+    def planes(self, sky: SkyGrid, gridder: Gridder, axes: CubeAxes | None) -> list[Compressed]:
+        """The same for each plane of `axes`, of which some may be empty."""
 
         def read(sets: list[MeasurementSet]) -> list[Compressed]:
-            imaging = Imaging(sets, sky.centre, [sky.grid] * (len(cut.planes) if cut else 1), cut)
-            if cut:
-                return imaging.run(gridder, self.crew)
+            imaging = Imaging(
+                sets, sky.centre, [sky.grid] * (len(axes.planes) if axes else 1), axes
+            )
+            if axes:
+                return imaging.run(gridder, self.executor)
             request = ("images", sky, gridder.name)
-            found = cached(sets, request, lambda: imaging.run(gridder, self.crew)[0].to_arrays())
+            found = cached(
+                sets, request, lambda: imaging.run(gridder, self.executor)[0].to_arrays()
+            )
             return [Compressed.from_arrays(sky.grid, found)]
 
         if not self.pbcor:

@@ -7,8 +7,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from ..errors import InputError, unknown
-from ..tasks.description import Description, Parameter
+from casa_lensmodel.base.errors import InputError, unknown
+from casa_lensmodel.tasks.framework.description import Description, Parameter
 
 _CONSTANTS = {"true": True, "false": False, "null": None}
 _WHOLE_NUMBERS = re.compile(r"\[\s*(?:(?:0|[1-9]\d*)\s*,\s*)*(?:0|[1-9]\d*)\s*\]")

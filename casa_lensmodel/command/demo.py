@@ -7,8 +7,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from .. import lensfit, lenssim
-from ..bundled import bundled
+from casa_lensmodel import lensfit, lenssim
+from casa_lensmodel.base.bundled import bundled
 
 
 def run_demo(folder: Path | None = None) -> dict[str, Any]:

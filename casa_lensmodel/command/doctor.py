@@ -9,13 +9,13 @@ from importlib.metadata import version
 
 import numpy as np
 
-from .. import LensProblem
-from ..resources import available_memory, thread_count
-from ..version import __version__
+from casa_lensmodel import LensProblem
+from casa_lensmodel.base.resources import available_memory, thread_count
+from casa_lensmodel.version import __version__
 
 
 def _casa() -> str:
-    from ..casa.startup import tools
+    from casa_lensmodel.casa.startup import tools
 
     measures = tools().measures()
     if not measures.measure(measures.direction("J2000", "1rad", "0rad"), "ICRS"):

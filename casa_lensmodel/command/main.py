@@ -12,14 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import casa_lensmodel
-
-from ..errors import EvaluationError, InputError
-from ..exporting import FORMATS
-from ..plain import plain
-from ..tasks.description import Description
-from .arguments import parse_arguments
-from .demo import run_demo
-from .doctor import run_doctor
+from casa_lensmodel.api.exporting import FORMATS
+from casa_lensmodel.base.builtin_values import to_builtin
+from casa_lensmodel.base.errors import EvaluationError, InputError
+from casa_lensmodel.command.arguments import parse_arguments
+from casa_lensmodel.command.demo import run_demo
+from casa_lensmodel.command.doctor import run_doctor
+from casa_lensmodel.tasks.framework.description import Description
 
 TASKS = ("lensflag", "lensnoise", "lensmask", "lensinvert", "lensfit", "lensscan", "lenssim")
 FAILED, BAD_INPUT, IN_DOUBT, INTERRUPTED = 1, 2, 3, 130
@@ -54,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _summarise(fit: dict[str, Any]) -> None:
-    from ..report.html import with_error
+    from casa_lensmodel.products.report.html import with_error
 
     values = fit.get("lens", {}) | {"magnification": fit.get("magnification")}
     errors = {key: error for key, error in fit.get("errors", {}).items() if error and key in values}
@@ -73,7 +72,7 @@ def _task(name: str, words: Sequence[str]) -> int:
         raise InputError(f"{name} needs name=value words; see casa-lensmodel {name} --help.")
     with contextlib.redirect_stdout(sys.stderr):
         result = getattr(casa_lensmodel, name)(**arguments)
-    print(json.dumps(plain(result, finite=True), indent=2))
+    print(json.dumps(to_builtin(result, finite=True), indent=2))
     if "converged" in result:
         _summarise(result)
     return 0 if result.get("converged", True) else IN_DOUBT

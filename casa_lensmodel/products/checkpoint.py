@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ..inversion.inverter import Inverter
-from ..plain import plain
-from ..search.journal import Journal
-from ..version import __version__
-from .lens_file import lens_file_author, write_lens_file
-from .shelf import Shelf
+from casa_lensmodel.base.builtin_values import to_builtin
+from casa_lensmodel.inference.optimise.journal import Journal
+from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.products.lens_file import lens_file_author, write_lens_file
+from casa_lensmodel.products.store import ProductStore
+from casa_lensmodel.version import __version__
 
 log = logging.getLogger(__name__)
 
@@ -41,11 +41,11 @@ class Checkpoint:
     """`settings` are the inputs, other than the data and the mask, that the answers depend on."""
 
     def __init__(
-        self, shelf: Shelf, settings: Mapping[str, Any], kind: str = "checkpoint.json", *,
+        self, store: ProductStore, settings: Mapping[str, Any], kind: str = "checkpoint.json", *,
         resume: bool,
     ) -> None:  # fmt: skip
-        self._shelf, self._settings, self._kind = shelf, plain(settings, finite=True), kind
-        self.path = shelf.claim(kind)
+        self._store, self._settings, self._kind = store, to_builtin(settings, finite=True), kind
+        self.path = store.reserve(kind)
         self._problems: list[dict[str, Any]] = []
         self._found = resume and self.path.exists()
         if self._found:
@@ -99,8 +99,8 @@ class Checkpoint:
         if journal.best:
             state = {"checkpoint": CHECKPOINT_FORMAT, "lens": journal.best.lens.to_dict()}
             state |= {"stage": journal.stage, "code": CODE_DIGEST, "problems": self._problems}
-            with self._shelf.staged(self._kind) as path:
-                write_lens_file(path, self._shelf.task, state, self._settings)
+            with self._store.staged(self._kind) as path:
+                write_lens_file(path, self._store.task, state, self._settings)
 
 
 def _numbers(inverter: Inverter) -> list[float]:

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..lens.file import LENS_FILE_FORMAT
-from ..plain import plain
-from ..version import __version__
+from casa_lensmodel.base.builtin_values import to_builtin
+from casa_lensmodel.models.mass.io.file import LENS_FILE_FORMAT
+from casa_lensmodel.version import __version__
 
 
 def _digest(content: Mapping[str, Any]) -> str:
@@ -23,7 +23,7 @@ def write_lens_file(
 ) -> None:
     """Strict JSON: a number that is not finite becomes null."""
     header = {"format": LENS_FILE_FORMAT, "version": __version__, "task": task}
-    content = plain({**header, **result, "inputs": inputs}, finite=True)
+    content = to_builtin({**header, **result, "inputs": inputs}, finite=True)
     path.write_text(json.dumps(content | {"digest": _digest(content)}, indent=2) + "\n")
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 
-from ..inversion.measurements import Measurements
-from .tables import write_tables
+from casa_lensmodel.likelihood.measurements import Measurements
+from casa_lensmodel.products.tables import write_tables
 
 MESH_FILE_FORMAT = 1
 

@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib import colormaps, style
 from matplotlib.figure import Figure
 
-from ..prepare.noise_summary import NoiseProfiles
-from ..text import printable
-from .signed import signed_png
+from casa_lensmodel.base.text import printable
+from casa_lensmodel.imaging.noise.summary import NoiseProfiles
+from casa_lensmodel.products.provenance import signed_png
 
 _MOST_LABELS = 66
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..casa.directions import SkyGrid
-from ..casa.images import Picture
-from ..fourier.compress import Compressed
-from ..inversion.measurements import Measurements
-from ..prepare.beam import Beam
-from ..sky import Direction
-from ..source.raster import source_window
+from casa_lensmodel.base.directions import Direction
+from casa_lensmodel.casa.images.sky_images import Picture
+from casa_lensmodel.casa.ms.directions import SkyGrid
+from casa_lensmodel.imaging.beam import Beam
+from casa_lensmodel.imaging.compress import Compressed
+from casa_lensmodel.likelihood.measurements import Measurements
+from casa_lensmodel.models.source.pixellated.raster import source_window
 
 _FLAT_SKY_ARCSEC = 3600.0  # beyond this, the source's image keeps the origin as its tangent point
 PICTURES = ("source", "source.sigma", "model", "dirty", "psf", "residual")

@@ -6,19 +6,19 @@ from pathlib import Path
 
 from astropy.table import Table
 
-from ..lens.keys import range_of
-from ..search.spread import Spread
-from .tables import write_tables
+from casa_lensmodel.inference.posterior.samples import Posterior
+from casa_lensmodel.models.mass.keys import range_of
+from casa_lensmodel.products.tables import write_tables
 
 SAMPLES_FILE_FORMAT = 1
 
 
-def write_samples_file(path: Path, spread: Spread) -> None:
-    keys, rows = spread.space.reported, [lens.flat() for lens in spread.lenses]
+def write_samples_file(path: Path, posterior: Posterior) -> None:
+    keys, rows = posterior.space.reported, [lens.flat() for lens in posterior.lenses]
     columns = {key: [row.get(key, 0.0) for row in rows] for key in keys}
-    table = Table(columns | {"weight": spread.weights})
+    table = Table(columns | {"weight": posterior.weights})
     for key in keys:
         table[key].unit = range_of(key).unit or None
     write_tables(
-        path, "lensfit", SAMPLES_FILE_FORMAT, spread.space.start.origin, {"SAMPLES": table}
+        path, "lensfit", SAMPLES_FILE_FORMAT, posterior.space.start.origin, {"SAMPLES": table}
     )

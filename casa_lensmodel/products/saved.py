@@ -9,12 +9,12 @@ import numpy as np
 from astropy.table import Table
 from scipy import ndimage
 
-from ..casa.images import SkyImage, stokes_means
-from ..errors import InputError
-from ..lens.file import read_content, read_lens
-from ..prepare.beam import Beam
-from ..report.run import MOMENTS, SCAN_IMAGES, Map, Run
-from ..sky import Direction
+from casa_lensmodel.base.directions import Direction
+from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.casa.images.sky_images import SkyImage, stokes_means
+from casa_lensmodel.imaging.beam import Beam
+from casa_lensmodel.models.mass.io.file import read_content, read_lens
+from casa_lensmodel.products.report.run import MOMENTS, SCAN_IMAGES, Map, Run
 
 _IMAGES = ("dirty", "residual", "model", "source", "source.sigma")
 _LEAST_TURN = 0.01  # radians; a smaller one does not show in a figure

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from ..version import __version__
+from casa_lensmodel.version import __version__
 
 
 def _digest(hdus: fits.HDUList) -> str:

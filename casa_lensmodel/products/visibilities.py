@@ -4,25 +4,25 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..casa import disk
-from ..casa.derived_set import copy_bytes, write_residual_set
-from ..casa.model_columns import require_room, write_model
-from ..casa.observation import Observation
-from ..casa.prediction import Predictor
-from ..errors import InputError, Notice
-from ..fourier.compress import Sums
-from ..text import user_path
-from .shelf import Shelf
+from casa_lensmodel.base.errors import InputError, Notice
+from casa_lensmodel.base.text import user_path
+from casa_lensmodel.casa.edits.derived_set import copy_bytes, write_residual_set
+from casa_lensmodel.casa.edits.model_columns import require_room, write_model
+from casa_lensmodel.casa.ms import disk
+from casa_lensmodel.casa.observation import Observation
+from casa_lensmodel.casa.passes.prediction import Predictor
+from casa_lensmodel.imaging.compress import Sums
+from casa_lensmodel.products.store import ProductStore
 
 
 class VisibilityOutputs:
     """`savemodel` and `residualvis`. Making one refuses what could not be written."""
 
     def __init__(
-        self, observation: Observation, shelf: Shelf, savemodel: str,
+        self, observation: Observation, store: ProductStore, savemodel: str,
         residualvis: str | list[str],
     ) -> None:  # fmt: skip
-        sets, self._shelf, self._task = observation.sets, shelf, shelf.task
+        sets, self._store, self._task = observation.sets, store, store.task
         self._in_place = savemodel == "modelcolumn"
         names = [residualvis] if isinstance(residualvis, str) else residualvis
         self._paths = [user_path(name) for name in names if name]
@@ -34,7 +34,7 @@ class VisibilityOutputs:
         for ms in sets if self._in_place else []:
             require_room(ms)
         for ms, path in zip(sets, self._paths, strict=False):
-            shelf.claim("residualvis", path)
+            store.reserve("residualvis", path)
             way_out = "free some, or leave residualvis empty"
             disk.require_room(copy_bytes(ms), path.parent, path.name, way_out)
         one = isinstance(residualvis, str)
@@ -51,7 +51,7 @@ class VisibilityOutputs:
         if self._paths:
             totals.append(0.0)
             for ms, path in zip(observation.sets, self._paths, strict=True):
-                with self._shelf.staged("residualvis", path) as stage:
+                with self._store.staged("residualvis", path) as stage:
                     totals[-1] += write_residual_set(ms, predictor, stage, self._task)
         if self._in_place:
             totals.append(0.0)

@@ -1,1 +1,1 @@
-"""The CASA tasks: their machinery, and one short file each."""
+"""The CASA tasks: one short file each, which reads the parameters and runs the pipeline."""

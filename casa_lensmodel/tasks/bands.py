@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.request import Request
-from ..casa.observation import SELECTION_KEYS, one_each, open_sets
-from ..errors import InputError
-from .delivery import Delivery
-from .job import Job
+from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.casa.observation import SELECTION_KEYS, one_each, open_sets
+from casa_lensmodel.models.instrument.calibration_request import CalibrationRequest
+from casa_lensmodel.tasks.delivery import Delivery
+from casa_lensmodel.tasks.job import Job
 
 _ANOTHER_BAND = 1.2  # the ratio of two sets' middle frequencies
 
@@ -36,7 +36,7 @@ def _split(given: dict[str, Any]) -> list[dict[str, Any]]:
     count = len(given["vis"]) if isinstance(given["vis"], list) else 1
     if given["sources"] == "shared" or len(groups := _groups(given, count)) == 1:
         return [given]
-    Request.parse(given, count)
+    CalibrationRequest.parse(given, count)
     lists = {key: one_each(given[key], count, key) for key in ("vis", *SELECTION_KEYS)}
     lists |= {key: given[key] for key in ("fluxscale", "offsets") if isinstance(given[key], list)}
     if given["residualvis"]:

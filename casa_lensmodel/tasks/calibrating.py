@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..casa.calibrator import Calibrator
-from ..casa.measurement_set import MeasurementSet
-from ..casa.scene import Scene
-from ..casa.treatment import response
-from ..errors import Notice
-from ..inversion.measurements import rms
+from casa_lensmodel.base.errors import Notice
+from casa_lensmodel.casa.ms.instrument import response
+from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
+from casa_lensmodel.likelihood.measurements import rms
+from casa_lensmodel.pipeline.dataset import Scene
+from casa_lensmodel.pipeline.selfcal import Calibrator
 
 _WEAK = 3.0  # signal-to-noise
 _BEAM_LOSS = 0.02
@@ -21,7 +21,7 @@ _WIDE_BAND = 1.3
 
 
 def _gains_of(ms: MeasurementSet) -> dict[str, Any]:
-    gains = ms.treatment.gains
+    gains = ms.instrument.gains
     assert gains is not None
     live, phases, sizes = (
         gains.weights > 0,
@@ -44,11 +44,11 @@ def calibration_result(calibrator: Calibrator, scene: Scene) -> dict[str, Any]:
     request, sets, inverter = calibrator.request, scene.observation.sets, scene.inverter
     result: dict[str, Any] = {"frequency": np.mean(scene.observation.band_hz)}
     if request.pbcor:
-        result["primary_beam"] = inverter.emphasis @ scene.data.response[inverter.mask]
+        result["primary_beam"] = inverter.brightness_weights @ scene.data.response[inverter.mask]
     if len(sets) > 1 or request.selfcal or request.solves_offsets:
         result["sets"] = []
         for ms, (scale, _, east, north) in zip(sets, calibrator.errors, strict=True):
-            own = ms.treatment
+            own = ms.instrument
             row = {
                 "vis": ms.given,
                 "fluxscale": own.scale,
@@ -59,8 +59,8 @@ def calibration_result(calibrator: Calibrator, scene: Scene) -> dict[str, Any]:
             result["sets"].append(row | ({"gains": _gains_of(ms)} if own.gains else {}))
     if request.index or request.solves_index:
         result |= {
-            "spectralindex": sets[0].treatment.index,
-            "reffreq": sets[0].treatment.reference_hz,
+            "spectralindex": sets[0].instrument.index,
+            "reffreq": sets[0].instrument.reference_hz,
         }
         result["spectralindex_error"] = calibrator.errors[0, 1]
     return result
@@ -69,7 +69,7 @@ def calibration_result(calibrator: Calibrator, scene: Scene) -> dict[str, Any]:
 def gain_curves(scene: Scene) -> list[dict[str, Any]]:
     """For the report: the phases and amplitudes of each set, thinned to a few thousand."""
     curves = []
-    for gains in (ms.treatment.gains for ms in scene.observation.sets):
+    for gains in (ms.instrument.gains for ms in scene.observation.sets):
         if gains:
             step, intervals = math.ceil(gains.values.size / 4000), gains.intervals
             values = np.where(gains.weights > 0, gains.values, np.nan)[::step]
@@ -107,7 +107,7 @@ def instrument_notices(calibrator: Calibrator, scene: Scene, *, cube: bool) -> l
             response(ms, next(iter(ms.fields)), scene.mask.sky)[inverter.mask] for ms in pointings
         ]
         seen = np.average(each, 0, [ms.selected_cells for ms in pointings])
-    share = float(inverter.emphasis @ seen)
+    share = float(inverter.brightness_weights @ seen)
     if not observation.pbcor and share < 1 - _BEAM_LOSS:
         message = f"The primary beam lowers the lens's flux by {1 - share:.0%}. Use pbcor=True."
         notices.append(Notice("primary_beam", message))

@@ -9,30 +9,30 @@ from typing import Any
 
 import numpy as np
 
-from ..casa.gain_table import was_applied, write_gain_table
-from ..casa.images import stamp_image
-from ..casa.prediction import Predictor
-from ..casa.profile import uv_profile
-from ..errors import InputError, Notice
-from ..inversion import adaptive
-from ..inversion.diagnostics import fit_notices, noise_notices, source_notices
-from ..inversion.inverter import Inverter
-from ..inversion.measurements import Measurements, rms
-from ..inversion.solution import Solution
-from ..lens.model import Lens
-from ..products.cube import Cube
-from ..products.lens_file import write_lens_file
-from ..products.mesh_file import write_mesh_file
-from ..products.pictures import PICTURES, pictures_of
-from ..products.report_files import REPORT, write_report
-from ..products.samples_file import write_samples_file
-from ..products.visibilities import VisibilityOutputs
-from ..report.run import MOMENTS
-from ..resources import scratch_folder
-from ..search.spread import Spread
-from .calibrating import calibration_result, gain_curves
-from .job import Job
-from .records import record_call, reported, reproducing_call
+from casa_lensmodel.base.errors import InputError, Notice
+from casa_lensmodel.base.resources import scratch_folder
+from casa_lensmodel.casa.edits.gain_table import was_applied, write_gain_table
+from casa_lensmodel.casa.images.sky_images import stamp_image
+from casa_lensmodel.casa.passes.prediction import Predictor
+from casa_lensmodel.casa.uv_profile import uv_profile
+from casa_lensmodel.inference.posterior.samples import Posterior
+from casa_lensmodel.likelihood import adaptive
+from casa_lensmodel.likelihood.diagnostics import fit_notices, noise_notices, source_notices
+from casa_lensmodel.likelihood.evidence import Solution
+from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.likelihood.measurements import Measurements, rms
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.pipeline.cube import Cube
+from casa_lensmodel.products.lens_file import write_lens_file
+from casa_lensmodel.products.mesh_file import write_mesh_file
+from casa_lensmodel.products.pictures import PICTURES, pictures_of
+from casa_lensmodel.products.report.run import MOMENTS
+from casa_lensmodel.products.report_files import REPORT, write_report
+from casa_lensmodel.products.samples_file import write_samples_file
+from casa_lensmodel.products.visibilities import VisibilityOutputs
+from casa_lensmodel.tasks.calibrating import calibration_result, gain_curves
+from casa_lensmodel.tasks.job import Job
+from casa_lensmodel.tasks.records import record_call, reported, reproducing_call
 
 log = logging.getLogger(__name__)
 
@@ -47,32 +47,32 @@ class Delivery:
     _cube: Cube | None
 
     def __init__(self, job: Job) -> None:
-        self.job, shelf, given, self._cube = job, job.shelf, job.given, None
+        self.job, store, given, self._cube = job, job.store, job.given, None
         self.drawing: dict[str, Any] = {}  # what only the report needs; kept in the lens file
         self.further_bands: list[dict[str, Any]] = []  # their results, if this is the first
         kinds = [*PICTURES, "mesh.fits", "lens.json"]
         kinds += [*_MEANS, *(MOMENTS if job.cut.channels else [])] if job.cut else []
-        self._shares_name = shelf.path("mfs.lens.json").exists()
+        self._shares_name = store.path("mfs.lens.json").exists()
         if job.cut and self._shares_name:
             raise InputError(
-                f"the products {shelf.path('mfs')}.* are another run's; choose another imagename."
+                f"the products {store.path('mfs')}.* are another run's; choose another imagename."
             )
         count = len(job.observation.sets) * bool(given["selfcal"])
         self._tables = [f"{k + 1}.gcal" if k else "gcal" for k in range(count)]
-        job.products |= {kind: shelf.claim(kind) for kind in kinds + self._tables}
+        job.products |= {kind: store.reserve(kind) for kind in kinds + self._tables}
         for kind, ms in zip(self._tables, job.observation.sets, strict=False):
             if (
-                shelf.path(kind).exists()
+                store.path(kind).exists()
                 and not given["overwrite"]
-                and was_applied(shelf.path(kind), ms)
+                and was_applied(store.path(kind), ms)
             ):
                 raise InputError(
-                    f"{shelf.path(kind)} has been applied to {ms.path.name}, and would be needed "
+                    f"{store.path(kind)} has been applied to {ms.path.name}, and would be needed "
                     "to apply any further gains; choose another imagename, or use overwrite=True."
                 )
-        self._report = {kind: shelf.claim(kind) for kind in REPORT if given["report"]}
+        self._report = {kind: store.reserve(kind) for kind in REPORT if given["report"]}
         self._outputs = VisibilityOutputs(
-            job.observation, shelf, given["savemodel"], given["residualvis"]
+            job.observation, store, given["savemodel"], given["residualvis"]
         )
 
     def measure(
@@ -89,8 +89,8 @@ class Delivery:
             found = [*measured.solution.notices, *source_notices(measured, scene.beam)]
         if job.cut:
             with job.step("planes"):
-                job.shelf.stem.parent.mkdir(parents=True, exist_ok=True)
-                folder = job.closers.enter_context(scratch_folder(job.shelf.stem.parent))
+                job.store.stem.parent.mkdir(parents=True, exist_ok=True)
+                folder = job.closers.enter_context(scratch_folder(job.store.stem.parent))
                 cube = self._cube = Cube(job.layers, measured, job.strength, folder)
                 self.result |= cube.result()
             scatter, count = self.result["chi2"] / self.result["ndata"], len(job.cut.planes)
@@ -106,8 +106,8 @@ class Delivery:
         job.notices += found
         return found
 
-    def write_products(self, samples: Spread | None = None) -> None:
-        job, shelf, scene, measured = self.job, self.job.shelf, self.job.scene, self.measured
+    def write_products(self, samples: Posterior | None = None) -> None:
+        job, store, scene, measured = self.job, self.job.store, self.job.scene, self.measured
         self.result["warnings"] = reported(job.all_notices)
         self.result |= {"timings": job.timings, "products": job.products}
         self.drawing["noise"] = scene.data.total_weight**-0.5
@@ -117,29 +117,29 @@ class Delivery:
         pictures = pictures_of(
             measured, scene.data, scene.mask.sky, scene.observation.origin, scene.beam
         )
-        with job.step("products"), shelf.together():
+        with job.step("products"), store.together():
             if cube := self._cube:
                 pictures = {f"mfs.{kind}": each for kind, each in pictures.items()} | cube.maps
                 for kind in PICTURES:
-                    with shelf.staged(kind) as path:
+                    with store.staged(kind) as path:
                         stamp_image(Path.rename(cube.folder / kind, path), job.task)
             job.put_pictures(pictures)
-            with shelf.staged("mesh.fits") as path:
+            with store.staged("mesh.fits") as path:
                 write_mesh_file(path, job.task, measured, cube.brightness if cube else None)
             for kind, ms in zip(self._tables, scene.observation.sets, strict=False):
-                with shelf.staged(kind) as path:
+                with store.staged(kind) as path:
                     write_gain_table(path, ms, job.task)
             if samples:
-                job.products["samples.fits"] = shelf.path("samples.fits")
-                with shelf.staged("samples.fits") as path:
+                job.products["samples.fits"] = store.path("samples.fits")
+                with store.staged("samples.fits") as path:
                     write_samples_file(path, samples)
             self._save()
         # A gain table stays: it may have been applied, and be needed again.
         stale = {*REPORT, "samples.fits", *MOMENTS, *([] if self._shares_name else _MEANS)}
         for kind in stale - job.products.keys():
-            shelf.discard(kind)
+            store.discard(kind)
 
-    def finish(self, samples: Spread | None = None) -> dict[str, Any]:
+    def finish(self, samples: Posterior | None = None) -> dict[str, Any]:
         """The lens is on disk before the sets are touched, in case writing them fails."""
         job, scene, result = self.job, self.job.scene, self.result
         self.write_products(samples)
@@ -154,7 +154,7 @@ class Delivery:
             with job.step("report"):
                 self.drawing["uv"] = uv_profile(scene.observation, mean)
                 self._save()
-                write_report(job.shelf, reproducing_call(job.task, job.call))
+                write_report(job.store, reproducing_call(job.task, job.call))
             result["products"] |= self._report
         self._save()
         record_call(job.observation.sets, job.task, job.call)
@@ -183,11 +183,11 @@ class Delivery:
 
     def _save(self) -> None:
         content = self._whole_result() | {"drawing": self.drawing}
-        with self.job.shelf.staged("lens.json") as path:
+        with self.job.store.staged("lens.json") as path:
             write_lens_file(path, self.job.task, content, self.job.call)
 
 
-def finish_all(bands: Sequence[Delivery], samples: Spread | None = None) -> dict[str, Any]:
+def finish_all(bands: Sequence[Delivery], samples: Posterior | None = None) -> dict[str, Any]:
     """The first band's result, with the sums over all, and each band's own under "bands"."""
     bands[0].further_bands = [band.finish() for band in bands[1:]]
     return bands[0].finish(samples)

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..search.fit import Fit
-from ..search.journal import Journal
-from ..search.space import ParameterSpace
-from .delivery import Delivery
+from casa_lensmodel.inference.fit import Fit
+from casa_lensmodel.inference.optimise.journal import Journal
+from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.tasks.delivery import Delivery
 
 log = logging.getLogger(__name__)
 
@@ -35,17 +35,17 @@ def measure_fit(
     doubted = fit.notices or any(notice.code in _DOUBTS for notice in found)
     more = {
         "converged": not doubted and all(band.job.calibrator.settled for band in bands),
-        "evaluations": journal.evaluations + fit.inverter.tally.count,
+        "evaluations": journal.evaluations + fit.inverter.evaluations.count,
         "alternatives": [
             {"lens": each.system.plane.lens.to_dict(), "logevidence": each.logevidence + shift}
             for each in fit.alternatives
         ],
         "free": space.keys, "priors": space.given_priors, "errors": {},
     }  # fmt: skip
-    if fit.spread:
+    if fit.posterior:
         covariance, keys = fit.covariance, fit.keys
         # Gains can move the sky; they hold it where the uncalibrated data have it, on average.
-        if gains := job.scene.observation.sets[0].treatment.gains:
+        if gains := job.scene.observation.sets[0].instrument.gains:
             for key, error in zip(("dra", "ddec"), gains.position_error, strict=True):
                 moves = np.array([each.endswith(key) and each in space.keys for each in keys])
                 covariance = covariance + error**2 * np.outer(moves, moves)
@@ -57,12 +57,14 @@ def measure_fit(
         free = np.ix_(*[[keys.index(key) for key in space.keys]] * 2)
         more |= {"errors": errors, "covariance": {"keys": space.keys, "matrix": covariance[free]}}
         more["prior_shift"] = dict(zip(keys, fit.prior_shift, strict=True))
-        more["total_logevidence"] = fit.solution.logevidence + fit.spread.log_occam_factor + shift
+        more["total_logevidence"] = (
+            fit.solution.logevidence + fit.posterior.log_occam_factor + shift
+        )
     if fit.sampling:
         more["total_logevidence"] = fit.sampling.logevidence + shift
         more["effective_samples"] = fit.sampling.effective
     for band in bands:
         own = band is bands[0]
         band.result |= {key: x for key, x in more.items() if own or key in ("converged", "errors")}
-        if fit.spread:
+        if fit.posterior:
             band.result["errors"] = band.result["errors"] | band.measured.flux_errors()

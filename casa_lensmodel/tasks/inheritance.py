@@ -7,13 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..casa.gain_table import was_applied
-from ..casa.observation import Observation
-from ..errors import InputError, Notice
-from ..lens.cosmology import DEFAULT_COSMOLOGY
-from ..lens.file import read_content, read_lens_at
-from ..lens.model import Lens
-from ..lens.physical import Scales
+from casa_lensmodel.base.errors import InputError, Notice
+from casa_lensmodel.casa.edits.gain_table import was_applied
+from casa_lensmodel.casa.observation import Observation
+from casa_lensmodel.models.mass.cosmology import DEFAULT_COSMOLOGY
+from casa_lensmodel.models.mass.io.file import read_content, read_lens_at
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.mass.physical import Scales
 
 
 def given_lens(

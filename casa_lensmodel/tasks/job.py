@@ -8,28 +8,28 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import fields, replace
 from typing import Any
 
-from ..calibration.request import Request
-from ..casa.calibrator import Calibrator, prepared
-from ..casa.directions import moved
-from ..casa.frames import lens_frame_notices
-from ..casa.images import Picture
-from ..casa.layers import Layers
-from ..casa.observation import SELECTION_KEYS, Observation
-from ..casa.planes import Cut
-from ..casa.scene import GRID_KEYS, Scene
-from ..errors import Notice
-from ..inversion.diagnostics import data_notices
-from ..lens.model import Lens
-from ..options import Options, parse_strength
-from ..parallel.crew import Crew, hire
-from ..prepare.layout import GridRequest
-from ..products.shelf import Shelf
-from ..resources import blas_threads
-from ..source.unlensed import Component, parse_components
-from ..text import user_path
-from .calibrating import instrument_notices
-from .inheritance import given_lens, lost_calibration
-from .unlensing import announcement, far_from
+from casa_lensmodel.base.errors import Notice
+from casa_lensmodel.base.resources import blas_threads
+from casa_lensmodel.base.text import user_path
+from casa_lensmodel.casa.images.sky_images import Picture
+from casa_lensmodel.casa.ms.cube_axes import CubeAxes
+from casa_lensmodel.casa.ms.directions import moved
+from casa_lensmodel.casa.ms.frames import lens_frame_notices
+from casa_lensmodel.casa.observation import SELECTION_KEYS, Observation
+from casa_lensmodel.imaging.grid_choice import GridRequest
+from casa_lensmodel.likelihood.diagnostics import data_notices
+from casa_lensmodel.likelihood.options import Options, parse_strength
+from casa_lensmodel.models.instrument.calibration_request import CalibrationRequest
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.source.parametric.unlensed import Component, parse_components
+from casa_lensmodel.numerics.parallel.executor import Executor, make_executor
+from casa_lensmodel.pipeline.cube_planes import CubePlanes
+from casa_lensmodel.pipeline.dataset import GRID_KEYS, Scene
+from casa_lensmodel.pipeline.selfcal import Calibrator, prepared
+from casa_lensmodel.products.store import ProductStore
+from casa_lensmodel.tasks.calibrating import instrument_notices
+from casa_lensmodel.tasks.inheritance import given_lens, lost_calibration
+from casa_lensmodel.tasks.unlensing import announcement, far_from
 
 CALIBRATED = 10.0  # a calibration that gains less log evidence than this is the last
 MOST_CALIBRATIONS = 6
@@ -62,11 +62,11 @@ class Job:
         self._request = GridRequest.parse(*(given[key] for key in GRID_KEYS))
         observation = Observation(given["vis"], {key: given[key] for key in SELECTION_KEYS})
         observation.origin = lead.observation.origin if lead else observation.origin
-        self.cut, sets = Cut.parse(given, observation.sets)
-        request = Request.parse(given, len(sets))
+        self.cut, sets = CubeAxes.parse(given, observation.sets)
+        request = CalibrationRequest.parse(given, len(sets))
         self.observation = prepared(observation.of_sets(sets), request)
         self.calibrator = Calibrator(self.observation, request, anchored=not lead)
-        self._layers: Layers | None = None
+        self._layers: CubePlanes | None = None
         self.lens = self.given_lens and moved(self.given_lens, self.observation.origin)
         components = parse_components(self.given["unlensed"])
         self.finds_light = components is None
@@ -76,8 +76,10 @@ class Job:
             self.notices += lens_frame_notices(self.given_lens.origin, self.observation.origin)
         self._claim_mask()
         self.closers: ExitStack = lead.closers if lead else ExitStack()
-        self.crew: Crew = lead.crew if lead else hire(given["cluster"], self.options.nthreads)
-        self.observation.crew = self.crew
+        self.executor: Executor = (
+            lead.executor if lead else make_executor(given["cluster"], self.options.nthreads)
+        )
+        self.observation.executor = self.executor
 
     def _placed(self, component: Component) -> Component:
         """Its offsets count from the origin of the given lens."""
@@ -88,23 +90,23 @@ class Job:
 
     def _claim_mask(self) -> None:
         given, inputs = self.given, [ms.path for ms in self.observation.sets]
-        shelf = Shelf(self.task, given["imagename"], False, inputs)
-        own_mask = shelf.path("mask")
+        store = ProductStore(self.task, given["imagename"], False, inputs)
+        own_mask = store.path("mask")
         mask = user_path(given["mask"]) if given["mask"] else own_mask
         self._mask_path = str(mask) if given["mask"] or mask.exists() else ""
         self.writes_mask = not self._mask_path or mask.resolve() != own_mask.resolve()
-        self.mask_is_automatic = not self._mask_path or (not given["mask"] and shelf.is_own("mask"))
+        self.mask_is_automatic = not self._mask_path or (not given["mask"] and store.is_own("mask"))
         inputs += [] if self.mask_is_automatic else [mask]
-        self.shelf = Shelf(self.task, given["imagename"], given["overwrite"], inputs)
+        self.store = ProductStore(self.task, given["imagename"], given["overwrite"], inputs)
         if self.task == "lensscan" and self._mask_path:  # it may share its name with a fit
             self.writes_mask, own_mask = False, mask.absolute()
         self.products: dict[str, Any] = {
-            "mask": self.shelf.claim("mask") if self.writes_mask else own_mask
+            "mask": self.store.reserve("mask") if self.writes_mask else own_mask
         }
 
     def close(self) -> None:
         with self.closers:
-            self.crew.close()
+            self.executor.close()
 
     @contextmanager
     def step(self, name: str) -> Iterator[None]:
@@ -174,10 +176,10 @@ class Job:
         return None if self.cut and self.cut.channels else self.strength
 
     @property
-    def layers(self) -> Layers:
+    def layers(self) -> CubePlanes:
         assert self.cut is not None
         if not self._layers or self._layers.scene is not self.scene:
-            self._layers = Layers(self.scene, self.cut)
+            self._layers = CubePlanes(self.scene, self.cut)
         return self._layers
 
     @property
@@ -192,4 +194,4 @@ class Job:
         mask = self.scene.mask
         own = {"mask": Picture(mask.sky, mask.pixels, "")} if self.writes_mask else {}
         for suffix, picture in {**pictures, **own}.items():
-            self.shelf.put_picture(suffix, picture, self.observation)
+            self.store.put_picture(suffix, picture, self.observation)

@@ -6,19 +6,19 @@ import logging
 from dataclasses import asdict
 from typing import Any
 
-from ..errors import InputError, Notice
-from ..lens.file import coreless_unless_given
-from ..lens.model import Lens
-from ..products.checkpoint import Checkpoint
-from ..products.lens_file import is_finished
-from ..search.fit import Plan
-from ..search.journal import Journal
-from ..search.space import ParameterSpace
-from .bands import deliveries
-from .delivery import Delivery, finish_all
-from .fit_result import measure_fit
-from .progress import watched
-from .searching import Search
+from casa_lensmodel.base.errors import InputError, Notice
+from casa_lensmodel.inference.fit import SearchPlan
+from casa_lensmodel.inference.optimise.journal import Journal
+from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.models.mass.io.file import coreless_unless_given
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.products.checkpoint import Checkpoint
+from casa_lensmodel.products.lens_file import is_finished
+from casa_lensmodel.tasks.bands import deliveries
+from casa_lensmodel.tasks.delivery import Delivery, finish_all
+from casa_lensmodel.tasks.fit_result import measure_fit
+from casa_lensmodel.tasks.framework.progress import watched
+from casa_lensmodel.tasks.searching import Search
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
         given = given | {"lens": coreless_unless_given(given["lens"])}
     with deliveries("lensfit", given) as bands:
         job = bands[0].job
-        plan = Plan(job.lens, given["method"], given["posterior"], given["seed"])
+        plan = SearchPlan(job.lens, given["method"], given["posterior"], given["seed"])
         start = job.lens or Lens(1.0, rcore=0.0, origin=str(job.observation.origin))
         space = ParameterSpace(
             start, given["fixed"], given["priors"], job.given_lens, given["free"]
@@ -50,11 +50,11 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
             )
         settings = {key: given[key] for key in _SETTINGS} | {"strength": job.strength}
         settings |= {"lens": job.lens and asdict(job.lens), "dense": given["solver"] == "dense"}
-        checkpoint = Checkpoint(job.shelf, settings, resume=given["restart"])
+        checkpoint = Checkpoint(job.store, settings, resume=given["restart"])
         job.products["checkpoint"] = checkpoint.path
         if plan.posterior == "nested":
-            job.shelf.claim("samples.fits")
-        job.crew.prepare()
+            job.store.reserve("samples.fits")
+        job.executor.prepare()
         for band in bands:
             band.job.load()
         with watched(
@@ -64,7 +64,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
                 fit = Search([band.job for band in bands], space, plan, journal, checkpoint).run()
             journal.begin("products")
             measure_fit(bands, fit, space, journal)
-        return finish_all(bands, fit.spread if fit.sampling else None)
+        return finish_all(bands, fit.posterior if fit.sampling else None)
 
 
 def _keep_best(delivery: Delivery, journal: Journal) -> None:
@@ -78,11 +78,11 @@ def _keep_best(delivery: Delivery, journal: Journal) -> None:
         f"{job.products['checkpoint']}; repeat the call to go on from there."
     )
     log.warning("%s", message)
-    if is_finished(job.shelf.path("lens.json")):
+    if is_finished(job.store.path("lens.json")):
         return
     log.warning("Writing the products of that lens. Press Ctrl-C again to skip them.")
     delivery.measure(best.lens)
     job.notices.append(Notice("interrupted", message))
-    count = journal.evaluations + job.scene.inverter.tally.count
+    count = journal.evaluations + job.scene.inverter.evaluations.count
     delivery.result |= {"converged": False, "evaluations": count, "alternatives": [], "errors": {}}
     delivery.write_products()

@@ -10,20 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from ..casa import flagging
-from ..casa.access import UnreadableColumn
-from ..casa.columns import reserve
-from ..casa.disk import NoRoom
-from ..casa.flag_trials import adopt_flags, trial_copy
-from ..casa.flag_versions import require_version_room, saved_version
-from ..casa.flagging import FlagCounts
-from ..casa.measurement_set import MeasurementSet
-from ..casa.noise_survey import NoiseSurvey
-from ..casa.weight_backups import require_whole_weights
-from ..errors import InputError, Notice
-from ..units import positive
-from .noise_job import NoiseJob, log_by_antenna
-from .records import record_call, reported
+from casa_lensmodel.base.errors import InputError, Notice
+from casa_lensmodel.base.units import positive
+from casa_lensmodel.casa.edits import flagging
+from casa_lensmodel.casa.edits.columns import reserve
+from casa_lensmodel.casa.edits.flag_trials import adopt_flags, trial_copy
+from casa_lensmodel.casa.edits.flag_versions import require_version_room, saved_version
+from casa_lensmodel.casa.edits.flagging import FlagCounts
+from casa_lensmodel.casa.edits.weight_backups import require_whole_weights
+from casa_lensmodel.casa.ms.access import UnreadableColumn
+from casa_lensmodel.casa.ms.disk import NoRoom
+from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
+from casa_lensmodel.casa.passes.noise_survey import NoiseSurvey
+from casa_lensmodel.tasks.noise_job import NoiseJob, log_by_antenna
+from casa_lensmodel.tasks.records import record_call, reported
 
 log = logging.getLogger(__name__)
 

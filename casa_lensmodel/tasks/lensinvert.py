@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..errors import InputError
-from .bands import deliveries
-from .delivery import finish_all
+from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.tasks.bands import deliveries
+from casa_lensmodel.tasks.delivery import finish_all
 
 
 def run(given: dict[str, Any]) -> dict[str, Any]:

@@ -5,17 +5,17 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
-from ..casa.clean import Weighting
-from ..casa.images import Picture
-from ..casa.masking import MaskRecipe, make_mask
-from ..casa.observation import SELECTION_KEYS, Observation
-from ..casa.regions import region_text
-from ..casa.scene import GRID_KEYS
-from ..fourier.backends import choose_gridder
-from ..prepare.layout import GridRequest
-from ..products.shelf import Shelf
-from ..text import user_path
-from .records import record_call, reported
+from casa_lensmodel.base.text import user_path
+from casa_lensmodel.casa.images.clean import Weighting
+from casa_lensmodel.casa.images.regions import region_text
+from casa_lensmodel.casa.images.sky_images import Picture
+from casa_lensmodel.casa.observation import SELECTION_KEYS, Observation
+from casa_lensmodel.imaging.backends import choose_gridder
+from casa_lensmodel.imaging.grid_choice import GridRequest
+from casa_lensmodel.pipeline.dataset import GRID_KEYS
+from casa_lensmodel.pipeline.masking import MaskRecipe, make_mask
+from casa_lensmodel.products.store import ProductStore
+from casa_lensmodel.tasks.records import record_call, reported
 
 
 def run(given: dict[str, Any]) -> dict[str, Any]:
@@ -26,16 +26,16 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
     recipe = MaskRecipe(image, given["nsigma"], given["padding"], region, weighting)
     observation = Observation(given["vis"], {key: given[key] for key in SELECTION_KEYS})
     inputs = [ms.path for ms in observation.sets] + ([image] if image else [])
-    shelf = Shelf("lensmask", given["imagename"], given["overwrite"], inputs)
-    products = {kind: shelf.claim(kind) for kind in (["mask"] if image else ["mask", "clean"])}
+    store = ProductStore("lensmask", given["imagename"], given["overwrite"], inputs)
+    products = {kind: store.reserve(kind) for kind in (["mask"] if image else ["mask", "clean"])}
 
     mask = make_mask(observation, request, recipe, choose_gridder("auto", given["nthreads"]))
 
-    with shelf.together():
-        shelf.put_picture("mask", Picture(mask.sky, mask.pixels, ""), observation)
+    with store.together():
+        store.put_picture("mask", Picture(mask.sky, mask.pixels, ""), observation)
         if mask.clean is not None:
             clean = Picture(mask.sky, mask.clean, "Jy/beam", mask.beam)
-            shelf.put_picture("clean", clean, observation)
+            store.put_picture("clean", clean, observation)
     record_call(observation.sets, "lensmask", given)
     return {
         "mask": products["mask"],

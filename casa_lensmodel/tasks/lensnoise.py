@@ -8,13 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..casa.columns import column_bytes, reserve
-from ..casa.disk import require_room
-from ..casa.measurement_set import MeasurementSet
-from ..casa.noise_estimates import POOLS, Comparison, Estimates
-from ..casa.observation import open_sets
-from ..casa.reweighting import target_columns, write_weights
-from ..casa.weight_backups import (
+from casa_lensmodel.base.errors import Notice
+from casa_lensmodel.casa.edits.columns import column_bytes, reserve
+from casa_lensmodel.casa.edits.reweighting import target_columns, write_weights
+from casa_lensmodel.casa.edits.weight_backups import (
     backed_up,
     backup_bytes,
     require_backup,
@@ -23,9 +20,12 @@ from ..casa.weight_backups import (
     restore_weights,
     undo_unfinished,
 )
-from ..errors import Notice
-from .noise_job import NoiseJob, log_by_antenna
-from .records import record_call, reported
+from casa_lensmodel.casa.ms.disk import require_room
+from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
+from casa_lensmodel.casa.observation import open_sets
+from casa_lensmodel.casa.passes.noise_estimates import POOLS, Comparison, Estimates
+from casa_lensmodel.tasks.noise_job import NoiseJob, log_by_antenna
+from casa_lensmodel.tasks.records import record_call, reported
 
 
 def run(given: dict[str, Any]) -> dict[str, Any]:

@@ -7,25 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from ..casa.arrays import Array
-from ..casa.derived_set import stamp_set
-from ..casa.directions import SkyGrid, converted, moved
-from ..casa.observation import SELECTION_KEYS, Observation
-from ..casa.prediction import Predictor
-from ..casa.simulation import PLAN_KEYS, Plan, fill, observe, overhead
-from ..casa.source_image import read_source
-from ..casa.template import copy_template
-from ..errors import InputError, Notice
-from ..fourier.backends import choose_gridder
-from ..lens.file import read_lens_at
-from ..lens.model import Lens
-from ..products.shelf import Shelf
-from ..resources import scratch_folder
-from ..sky import Direction
-from ..source.components import Gaussians, Source
-from ..source.rendering import lensed_box, render, rendering_shape
-from ..text import user_path
-from .records import record_call, reported
+from casa_lensmodel.base.directions import Direction
+from casa_lensmodel.base.errors import InputError, Notice
+from casa_lensmodel.base.resources import scratch_folder
+from casa_lensmodel.base.text import user_path
+from casa_lensmodel.casa.edits.derived_set import stamp_set
+from casa_lensmodel.casa.edits.simulation import PLAN_KEYS, ObservingPlan, fill, observe, overhead
+from casa_lensmodel.casa.images.source_image import read_source
+from casa_lensmodel.casa.ms.arrays import Array
+from casa_lensmodel.casa.ms.directions import SkyGrid, converted, moved
+from casa_lensmodel.casa.observation import SELECTION_KEYS, Observation
+from casa_lensmodel.casa.passes.prediction import Predictor
+from casa_lensmodel.imaging.backends import choose_gridder
+from casa_lensmodel.models.mass.io.file import read_lens_at
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.source.parametric.components import Gaussians, Source
+from casa_lensmodel.models.source.parametric.rendering import lensed_box, render, rendering_shape
+from casa_lensmodel.pipeline.template import copy_template
+from casa_lensmodel.products.store import ProductStore
+from casa_lensmodel.tasks.records import record_call, reported
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,11 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
         notices += template.sets[0].selection.notices(template.sets[0].path)
     else:
         array = Array.read(given["array"])
-        plan, inputs, where = Plan.parse(given, array), [], given["direction"] or lens.origin
+        plan, inputs, where = (
+            ObservingPlan.parse(given, array),
+            [],
+            given["direction"] or lens.origin,
+        )
         origin = Direction.parse(where, "direction") if where else overhead(array)
         # The simulator writes every field in J2000, and a lens's angles count from its set's north.
         origin = converted(origin, "J2000")
@@ -52,10 +56,10 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
     unmoved, lens = lens, moved(lens, origin)
     source = _source(given["source"], origin, unmoved, lens, notices)
     output = user_path(given["outputvis"])
-    shelf = Shelf("lenssim", str(output), given["overwrite"], inputs)
+    store = ProductStore("lenssim", str(output), given["overwrite"], inputs)
     rendering_shape(lensed_box(lens, source)[1], source.detail)
 
-    with shelf.staged("outputvis", output) as path, scratch_folder(path.parent) as scratch:
+    with store.staged("outputvis", output) as path, scratch_folder(path.parent) as scratch:
         if given["template"]:
             notices += copy_template(template.sets[0], path, scratch)
         else:

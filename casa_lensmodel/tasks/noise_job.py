@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from ..casa.access import is_writable_folder
-from ..casa.disk import require_room
-from ..casa.measurement_set import MeasurementSet
-from ..casa.noise_survey import NoiseSurvey
-from ..casa.observation import SELECTION_KEYS, one_each, open_sets
-from ..errors import InputError
-from ..parallel.threads import in_pool
-from ..prepare import noise
-from ..prepare.noise_summary import NoiseProfiles
-from ..products.noise_plot import write_noise_plot
-from ..products.shelf import Shelf
-from ..resources import scratch_folder
-from ..text import user_path
-from ..units import positive
+from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.base.resources import scratch_folder
+from casa_lensmodel.base.text import user_path
+from casa_lensmodel.base.units import positive
+from casa_lensmodel.casa.ms.access import is_writable_folder
+from casa_lensmodel.casa.ms.disk import require_room
+from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
+from casa_lensmodel.casa.observation import SELECTION_KEYS, one_each, open_sets
+from casa_lensmodel.casa.passes.noise_survey import NoiseSurvey
+from casa_lensmodel.imaging.noise import differences
+from casa_lensmodel.imaging.noise.summary import NoiseProfiles
+from casa_lensmodel.numerics.parallel.threads import in_pool
+from casa_lensmodel.products.noise_plot import write_noise_plot
+from casa_lensmodel.products.store import ProductStore
 
 log = logging.getLogger(__name__)
 
@@ -40,9 +40,9 @@ class NoiseJob:
         wanted = [path for path in self._plots if path]
         if len(set(wanted)) < len(wanted):
             raise InputError("give a different plotfile for each Measurement Set, or 'auto'.")
-        self._shelf = Shelf(task, task, given["overwrite"], [ms.path for ms in self.sets])
+        self._store = ProductStore(task, task, given["overwrite"], [ms.path for ms in self.sets])
         for path in wanted:
-            self._shelf.claim("plotfile", path)
+            self._store.reserve("plotfile", path)
         self.products: dict[str, list[Path]] = {"plots": []}
 
     def _plot_path(self, ms: MeasurementSet, name: str) -> Path | None:
@@ -76,7 +76,7 @@ class NoiseJob:
         survey, names = NoiseSurvey(ms, self._seconds, scratch), ms.antenna_names
         profiles = _profiles(survey)
         if path := self._plots[k]:
-            with self._shelf.staged("plotfile", path) as stage:
+            with self._store.staged("plotfile", path) as stage:
                 write_noise_plot(stage, self._task, self.sets[k].given.name, profiles, names)
             self.products["plots"].append(path)
         return survey, {names[antenna]: sigma for antenna, sigma in profiles.by_antenna().items()}
@@ -87,7 +87,7 @@ def _profiles(survey: NoiseSurvey) -> NoiseProfiles:
     profiles = NoiseProfiles(len(survey.ms.antenna_names))
     for k, track in enumerate(survey.tracks):
         window = survey.ms.windows[track.description]
-        ahead = in_pool(noise.typical_sigmas, survey.tallies(k), 1)
+        ahead = in_pool(differences.typical_sigmas, survey.tallies(k), 1)
         for number, sigmas in zip(track.bins, ahead, strict=True):
             if np.isfinite(sigmas).any():
                 time = survey.start + (number + 0.5) * survey.seconds

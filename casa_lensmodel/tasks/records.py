@@ -7,13 +7,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from ..casa.columns import require_writable
-from ..casa.locks import locked
-from ..casa.logbook import write_history
-from ..casa.measurement_set import MeasurementSet
-from ..errors import Notice
-from ..version import __version__
-from .description import Description
+from casa_lensmodel.base.errors import Notice
+from casa_lensmodel.casa.edits.columns import require_writable
+from casa_lensmodel.casa.ms.locks import locked
+from casa_lensmodel.casa.ms.logbook import write_history
+from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
+from casa_lensmodel.tasks.framework.description import Description
+from casa_lensmodel.version import __version__
 
 log = logging.getLogger(__name__)
 

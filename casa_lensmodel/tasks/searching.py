@@ -7,21 +7,21 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..casa.scene import Scene
-from ..errors import EvaluationError
-from ..inversion.counterimages import images_outside, spilt
-from ..inversion.inverter import Inverter, Tally
-from ..inversion.joint import joined
-from ..lens.model import Lens
-from ..products.checkpoint import Checkpoint
-from ..search.candidates import descended
-from ..search.fit import Fit, Mode, Plan, complete, locate
-from ..search.journal import Journal
-from ..search.objective import Objective
-from ..search.space import ParameterSpace
-from ..start.neighbours import suspects
-from .job import CALIBRATED, MOST_CALIBRATIONS, Job
-from .unlensing import announcement, unexplained
+from casa_lensmodel.base.errors import EvaluationError
+from casa_lensmodel.inference.fit import Fit, Mode, SearchPlan, complete, locate
+from casa_lensmodel.inference.optimise.candidates import descended
+from casa_lensmodel.inference.optimise.journal import Journal
+from casa_lensmodel.inference.optimise.objective import Objective
+from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.inference.start.neighbours import unlensed_candidates
+from casa_lensmodel.likelihood.counterimages import images_outside, spilt
+from casa_lensmodel.likelihood.inverter import EvaluationCounter, Inverter
+from casa_lensmodel.likelihood.joint import joined
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.pipeline.dataset import Scene
+from casa_lensmodel.products.checkpoint import Checkpoint
+from casa_lensmodel.tasks.job import CALIBRATED, MOST_CALIBRATIONS, Job
+from casa_lensmodel.tasks.unlensing import announcement, unexplained
 
 log = logging.getLogger(__name__)
 
@@ -48,10 +48,10 @@ class _Located:
 class Search:
     jobs: list[Job]  # one for each band; the lens is found in the first
     space: ParameterSpace
-    plan: Plan
+    plan: SearchPlan
     journal: Journal
     checkpoint: Checkpoint
-    _tried: list[Tally] = field(default_factory=list)
+    _tried: list[EvaluationCounter] = field(default_factory=list)
 
     @property
     def job(self) -> Job:
@@ -83,7 +83,7 @@ class Search:
         for earlier in self._tried[-1:]:
             self.journal.evaluations += earlier.count
             earlier.count = 0
-        self._tried.append(inverter.tally)
+        self._tried.append(inverter.evaluations)
         self.journal.open(self.checkpoint.memory(inverter))
 
     def _calibrated(self, found: _Located) -> _Located:
@@ -111,7 +111,7 @@ class Search:
             inverter, strength = joined(parts, found.lens, self.job.strength)
             modes = [Mode(mode.vector, strength) for mode in modes]
             log.info("The lens is now fitted to %d sources together", len(parts))
-        if inverter.tally is not self._tried[-1]:
+        if inverter.evaluations is not self._tried[-1]:
             self._turn_to(inverter)
         objective = replace(found.objective, inverter=inverter, strength=self.job.strength)
         return complete(objective, modes, self.plan)
@@ -120,13 +120,17 @@ class Search:
         job = self.job
         job.scene = scene
         self._turn_to(scene.inverter)
-        objective = Objective(scene.inverter, self.space, job.mean_strength, self.journal, job.crew)
+        objective = Objective(
+            scene.inverter, self.space, job.mean_strength, self.journal, job.executor
+        )
         return _Located(scene, *locate(objective, replace(self.plan, blurred=blurred)))
 
     def _with_neighbours(self, found: _Located) -> _Located:
         """Search again without the islands that the lens does not explain; keep the better."""
         scene, lens = found.scene, found.lens
-        if not (others := unexplained(scene, suspects(scene.cleaned, scene.data.grid), lens)):
+        if not (
+            others := unexplained(scene, unlensed_candidates(scene.cleaned, scene.data.grid), lens)
+        ):
             return found
         try:
             again = self._locate(scene.with_components(others))

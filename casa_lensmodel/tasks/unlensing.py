@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..casa.scene import Scene
-from ..errors import Notice
-from ..inversion.counterimages import REACH, images_outside
-from ..lens.model import Lens
-from ..source.unlensed import Component
-from ..start.neighbours import suspects
+from casa_lensmodel.base.errors import Notice
+from casa_lensmodel.inference.start.neighbours import unlensed_candidates
+from casa_lensmodel.likelihood.counterimages import REACH, images_outside
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.source.parametric.unlensed import Component
+from casa_lensmodel.pipeline.dataset import Scene
 
 _SHARE = 0.5
 
@@ -43,7 +43,7 @@ def far_from(scene: Scene, lens: Lens) -> list[Component]:
     far = np.linalg.norm(grid.positions(np.argwhere(mask)) - centre, axis=1) > REACH * lens.thetaE
     if far.all() or not far.any():
         return []
-    found = suspects(scene.cleaned, grid)
+    found = unlensed_candidates(scene.cleaned, grid)
     outer = [each for each in found if np.linalg.norm(each.place - centre) > REACH * lens.thetaE]
     return unexplained(scene, outer, lens)
 

@@ -1,1 +1,0 @@
-"""SIMD kernels, and the sparse Cholesky factors that are built with them."""

@@ -1,0 +1,1 @@
+"""The public functions and classes that are not CASA tasks."""

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, units, directions, text and the machine's resources."""

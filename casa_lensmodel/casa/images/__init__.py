@@ -1,0 +1,1 @@
+"""Read and write CASA images and regions, and CLEAN with CASA."""

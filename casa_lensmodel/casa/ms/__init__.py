@@ -1,0 +1,1 @@
+"""Open a Measurement Set, resolve a selection, and read its rows in blocks."""

@@ -1,0 +1,1 @@
+"""Passes that stream through the visibilities, to image, predict or measure them."""

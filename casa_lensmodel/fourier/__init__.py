@@ -1,1 +1,0 @@
-"""Gridding, compression of the visibilities, and convolution with the dirty beam."""

@@ -1,1 +1,0 @@
-"""The transforms on an NVIDIA device, by CuPy."""

@@ -1,0 +1,30 @@
+"""The choice between the GPU and ducc0."""
+
+from __future__ import annotations
+
+import logging
+
+from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.base.resources import thread_count
+from casa_lensmodel.imaging.gridder import DuccGridder, Gridder
+
+log = logging.getLogger(__name__)
+
+
+def choose_gridder(nufft: str, nthreads: int) -> Gridder:
+    """The named back end; "auto" is the GPU where one works, and ducc0 elsewhere."""
+    cpu = DuccGridder(thread_count(nthreads))
+    if nufft == "ducc0":
+        return cpu
+    from casa_lensmodel.imaging.gpu.guard import GuardedGridder, find_device
+
+    cupy, reason = find_device()
+    if cupy:
+        return GuardedGridder(cupy, cpu, always=nufft == "gpu")
+    if nufft == "gpu":
+        raise InputError(
+            f"nufft='gpu' cannot be used: {reason}. It needs an NVIDIA device with its driver, and "
+            "the extra 'gpu' of this package; or use nufft='ducc0'."
+        )
+    log.debug("No GPU is used: %s", reason)
+    return cpu

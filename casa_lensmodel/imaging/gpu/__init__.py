@@ -1,0 +1,1 @@
+"""The gridder and the beam convolution on an NVIDIA GPU."""

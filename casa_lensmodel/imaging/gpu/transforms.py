@@ -1,0 +1,140 @@
+"""The NUFFT (eqs. 11 and 12 of Powell et al. 2021) and the beam convolution (eq. 14) on a GPU.
+
+The NUFFT uses the Kaiser-Bessel kernel of the paper's appendix A, in `kernels.cu`. All arguments
+and results are arrays on the host.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from importlib import resources
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from casa_lensmodel.imaging.convolution import BeamConvolution
+from casa_lensmodel.imaging.grid import Grid
+from casa_lensmodel.imaging.gridder import in_pixels
+from casa_lensmodel.imaging.settings import GPU
+from casa_lensmodel.numerics.phases import phasors
+
+# The kernel's support radius in uv cells, the zero-padding factor alpha, and the kernel's shape
+# parameter beta are those of the paper (section 3.1 and appendix A).
+RADIUS = 4
+OVERSAMPLING = 2
+BETA = math.pi * math.sqrt((2 * RADIUS / OVERSAMPLING * (OVERSAMPLING - 0.5)) ** 2 - 0.8)
+_THREADS = 128  # in one block
+_MOST_BLOCKS = 4096  # in one launch
+_BYTES_PER_VISIBILITY = 32
+_MOST_VISIBILITIES = 2**26  # in one launch, whose indices have 32 bits
+
+
+def kernel_source() -> str:
+    """Return the CUDA source of the gridding kernels, with their constants defined."""
+    text = resources.files(__package__).joinpath("kernels.cu").read_text()
+    return f"#define RADIUS {RADIUS}\n#define BETA {BETA!r}\n{text}"
+
+
+def _pieces(cupy: Any, count: int, nbytes: int, max_items: int) -> Iterator[slice]:
+    """Return slices of `count` items of `nbytes` each, as long as the device has room for."""
+    free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+    step = max(1, min(int(GPU.memory_fraction * free / nbytes), max_items))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+class DeviceGridder:
+    """The NUFFT on the device. It is good to about 1e-7, which a support radius of 4 gives."""
+
+    def __init__(self, cupy: Any) -> None:
+        self._cupy = cupy
+        self._module = cupy.RawModule(code=kernel_source())
+
+    def _launch(self, name: str, turns: np.ndarray, values: Any, plane: Any) -> None:
+        """Run the kernel "grid" or "degrid" between `values` and the uv `plane`.
+
+        `turns` holds the uv points in turns a pixel, as [n, 2].
+        """
+        blocks = min(math.ceil(len(turns) / _THREADS), _MOST_BLOCKS)
+        uv = self._cupy.asarray(np.ascontiguousarray(turns, np.float64))
+        sizes = (np.int32(n) for n in (len(turns), *plane.shape))
+        self._module.get_function(name)((blocks,), (_THREADS,), (uv, values, plane, *sizes))
+
+    def _padding(self, grid: Grid) -> tuple[Any, tuple[Any, Any], Any]:
+        """Return an empty uv plane, the image's indices in its transform, and the kernel's taper.
+
+        These give the zero-padding and the apodisation correction of eq. 11.
+        """
+        cupy = self._cupy
+        places = []
+        tapers = []
+        shape = tuple(ducc0.fft.good_size(OVERSAMPLING * n) for n in grid.shape)
+        for n, size in zip(grid.shape, shape, strict=True):
+            offsets = np.arange(n) - n // 2
+            root = np.sqrt(BETA**2 - (2 * np.pi * RADIUS * offsets / size) ** 2)
+            places.append(cupy.asarray(offsets % size))
+            tapers.append(cupy.asarray(np.sinh(root) / root))
+        plane = cupy.zeros(shape, dtype=np.complex128)
+        return plane, (places[0][:, None], places[1][None, :]), tapers[0][:, None] * tapers[1]
+
+    def to_image(self, uv: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
+        """Return the image of `values` at `uv` (wavelengths), by the transpose of eq. 11."""
+        cupy = self._cupy
+        turns, shift = in_pixels(uv, grid)
+        values = np.ascontiguousarray(values, np.complex128)
+        if shift.any():
+            values = values * phasors(turns @ shift)
+        plane, pixels, taper = self._padding(grid)
+        for part in _pieces(cupy, len(uv), _BYTES_PER_VISIBILITY, _MOST_VISIBILITIES):
+            self._launch("grid", turns[part], cupy.asarray(values[part]), plane)
+        return cupy.asnumpy(cupy.fft.fft2(plane)[pixels].real / taper)
+
+    def to_visibilities(self, uv: np.ndarray, image: np.ndarray, grid: Grid) -> np.ndarray:
+        """Return the visibilities at `uv` (wavelengths) of `image` (Jy/pixel), by eq. 11."""
+        cupy = self._cupy
+        turns, shift = in_pixels(uv, grid)
+        plane, pixels, taper = self._padding(grid)
+        plane[pixels] = (cupy.asarray(image, dtype=np.float64) / taper).astype(np.complex128)
+        plane = cupy.ascontiguousarray(cupy.fft.ifft2(plane, norm="forward"))
+        values = np.empty(len(uv), np.complex128)
+        for part in _pieces(cupy, len(uv), _BYTES_PER_VISIBILITY, _MOST_VISIBILITIES):
+            device_values = cupy.empty(part.stop - part.start, dtype=np.complex128)
+            self._launch("degrid", turns[part], device_values, plane)
+            values[part] = cupy.asnumpy(device_values)
+        if shift.any():
+            values = values * phasors(turns @ -shift)
+        return values
+
+
+class DeviceConvolution:
+    """The same operator as the convolution `host` (eq. 14), computed on the device."""
+
+    def __init__(self, cupy: Any, host: BeamConvolution) -> None:
+        self._cupy = cupy
+        mx, my = host.shape
+        self._shape = tuple(ducc0.fft.good_size(2 * n - 1) for n in host.shape)
+        kernel = np.zeros(self._shape)
+        kernel[: 2 * mx - 1, : 2 * my - 1] = host.lags
+        kernel = cupy.asarray(np.roll(kernel, (1 - mx, 1 - my), axis=(0, 1)))
+        self._spectrum = cupy.ascontiguousarray(cupy.fft.rfft2(kernel).real)
+        self._places = cupy.asarray(host.pixels @ [self._shape[1], 1])
+
+    def __call__(self, values: np.ndarray, single: bool, scale: float, less: float) -> np.ndarray:
+        """Return what `BeamConvolution.__call__` does."""
+        cupy = self._cupy
+        dtype = np.float32 if single else np.float64
+        size = math.prod(self._shape)
+        rows = np.ascontiguousarray(values.reshape(len(values), -1).T, dtype)
+        gain = (self._spectrum * float(scale) - float(less)).astype(dtype)
+        result = np.empty(rows.shape, values.dtype)
+        # Each image needs about six times its size: for itself, its spectrum, the product with the
+        # gain, the result, and the work space of the FFTs.
+        for part in _pieces(cupy, len(rows), 6 * size * rows.itemsize, 2**30 // size):
+            count = part.stop - part.start
+            images = cupy.zeros((count, size), dtype=dtype)
+            images[:, self._places] = cupy.asarray(rows[part])
+            spectra = cupy.fft.rfft2(images.reshape(count, *self._shape)) * gain
+            images = cupy.fft.irfft2(spectra, s=self._shape).reshape(count, size)
+            result[part] = cupy.asnumpy(images[:, self._places])
+        return np.ascontiguousarray(result.T).reshape(values.shape)

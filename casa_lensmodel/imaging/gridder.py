@@ -1,0 +1,97 @@
+"""The non-uniform Fourier transform between a grid and the uv plane.
+
+V(u, v) = sum I exp(+2 pi i (u l + v m)), with l east and m north of the tangent point.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Protocol
+
+import ducc0
+import numpy as np
+
+from casa_lensmodel.base.errors import Notice
+from casa_lensmodel.base.units import ARCSEC
+from casa_lensmodel.imaging.convolution import BeamConvolution
+from casa_lensmodel.imaging.grid import Grid
+from casa_lensmodel.numerics.phases import phasors
+
+if TYPE_CHECKING:
+    from casa_lensmodel.imaging.compress import Compressed
+
+_resizing = threading.Lock()
+
+
+class Gridder(Protocol):
+    """A back end for the transform; `uv` is [n, 2] in wavelengths."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def nthreads(self) -> int: ...
+
+    @property
+    def notices(self) -> Sequence[Notice]: ...
+
+    def alone(self) -> Gridder:
+        """The same, for one of several threads."""
+
+    def convolution(self, data: Compressed, mask: np.ndarray) -> BeamConvolution: ...
+
+    def to_image(self, uv: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
+        """The real part of sum values exp(-2 pi i (u l + v m)) at each pixel."""
+
+    def to_visibilities(self, uv: np.ndarray, image: np.ndarray, grid: Grid) -> np.ndarray:
+        """The visibilities of an image in Jy/pixel."""
+
+
+@dataclass(frozen=True)
+class DuccGridder:
+    """The NUFFT of ducc0, on the CPU."""
+
+    nthreads: int = 1
+    epsilon: float = 1e-10
+    name: str = "ducc0"
+    notices: tuple[Notice, ...] = ()
+
+    def __post_init__(self) -> None:
+        # ducc0 sizes its pool by OMP_NUM_THREADS, and silently holds every call to that size.
+        # The pool only grows, so that a gridder of one thread can be made while others are at work.
+        with _resizing:
+            if ducc0.misc.thread_pool_size() < self.nthreads:
+                ducc0.misc.resize_thread_pool(self.nthreads)
+
+    def alone(self) -> DuccGridder:
+        return replace(self, nthreads=1)
+
+    def convolution(self, data: Compressed, mask: np.ndarray) -> BeamConvolution:
+        return BeamConvolution(data, mask, self.nthreads)
+
+    def to_image(self, uv: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
+        turns, shift = in_pixels(uv, grid)
+        points = np.asarray(values, np.complex128)
+        if shift.any():
+            points = points * phasors(turns @ shift)
+        image = ducc0.nufft.nu2u(
+            points=points, coord=turns, out=np.empty(grid.shape, np.complex128), forward=True,
+            periodicity=1.0, epsilon=self.epsilon, nthreads=self.nthreads,
+        )  # fmt: skip
+        return image.real
+
+    def to_visibilities(self, uv: np.ndarray, image: np.ndarray, grid: Grid) -> np.ndarray:
+        turns, shift = in_pixels(uv, grid)
+        values = ducc0.nufft.u2nu(
+            grid=image.astype(np.complex128), coord=turns, forward=False,
+            periodicity=1.0, epsilon=self.epsilon, nthreads=self.nthreads,
+        )  # fmt: skip
+        return values * phasors(turns @ -shift) if shift.any() else values
+
+
+def in_pixels(uv: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """uv in turns a pixel, and the tangent point's offset from the pixel at the grid's middle."""
+    shift = np.subtract(grid.reference, np.floor_divide(grid.shape, 2), dtype=float)
+    return uv * (grid.cell_arcsec * ARCSEC), shift

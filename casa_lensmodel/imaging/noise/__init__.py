@@ -1,0 +1,1 @@
+"""The noise of the visibilities: its level, and its correlation between channels."""

@@ -1,0 +1,1 @@
+"""Find the lens that maximises the evidence, its errors, and any substructure."""

@@ -1,0 +1,1 @@
+"""Climb from a starting lens to the peak of the evidence."""

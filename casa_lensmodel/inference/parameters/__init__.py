@@ -1,0 +1,1 @@
+"""The free parameters of a fit, as a vector, and their priors."""

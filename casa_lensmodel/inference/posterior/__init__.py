@@ -1,0 +1,1 @@
+"""The posterior of the lens about the peak, as weighted samples."""

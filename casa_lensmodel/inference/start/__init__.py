@@ -1,0 +1,1 @@
+"""Find starting lenses from the data alone."""

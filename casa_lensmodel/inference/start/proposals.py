@@ -1,0 +1,134 @@
+"""Choose starting lenses, by fitting several families of guesses to ever sharper images.
+
+Each round smooths the CLEAN model less, gives the source more Gaussians, and keeps fewer trials.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.inference.start.focusing import focusing_emission, focusing_images, reshaped
+from casa_lensmodel.inference.start.parametric import Trial, add_gaussian, refine
+from casa_lensmodel.inference.start.settings import PROPOSALS
+from casa_lensmodel.inference.start.smoothed_clean_model import SmoothedCleanModel, View
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.numerics.parallel.executor import Executor
+
+log = logging.getLogger(__name__)
+
+
+def propose(
+    clean_model: SmoothedCleanModel,
+    space: ParameterSpace,
+    user_lenses: Sequence[Lens],
+    seed: int,
+    advance: Callable[[float], None],
+    executor: Executor,
+) -> tuple[list[Lens], list[Lens]]:
+    """Return the best lenses of the last round, best first, and any others that led early rounds.
+
+    The early leaders matter because, with only a few beams across the lens, a richer source can
+    make a wrong lens fit best. `user_lenses` join the guesses. `advance` is told the fraction of
+    the work that is done.
+    """
+    dra, ddec = clean_model.middle
+    round_lenses = [
+        Lens(clean_model.radius * thetaE, dra=dra, ddec=ddec) for thetaE in PROPOSALS.space_thetaE
+    ]
+    space = space.around(round_lenses[0], [*round_lenses, *user_lenses])
+    trials = [Trial(space.admitted(lens)) for lens in [*user_lenses, *_guesses(clean_model, seed)]]
+    early_leaders: list[Trial] = []
+    nrounds = len(PROPOSALS.rounds)
+    for number, this_round in enumerate(PROPOSALS.rounds):
+        view = clean_model.view(this_round.blur)
+        if this_round.tries_other_shapes:
+            # A source that is too simple drags every start to the same wrong shape.
+            fit_shape = partial(_fit, space, ["slope", "q", "pa"], view, this_round.ngaussians)
+            trials += executor.map(fit_shape, _other_shapes(space, trials[: PROPOSALS.nreshaped]))
+        held = [] if this_round.frees_slope else ["slope"]
+        fitted: list[Trial] = []
+        for trial in executor.map(partial(_fit, space, held, view, this_round.ngaussians), trials):
+            fitted.append(trial)
+            advance((number + len(fitted) / len(trials)) / nrounds)
+        trials = _leaders(space, fitted)[: this_round.nkept]
+        misfits = [round(trial.misfit, 4) for trial in trials]
+        log.debug("Blur %.3g: misfits %s", view.sigma, misfits)
+        early_leaders += trials[: this_round.nremembered]
+
+    misfit_limit = PROPOSALS.final_misfit_ratio * trials[0].misfit
+    best = [trial.lens for trial in trials if trial.misfit < misfit_limit]
+    alternatives: list[Lens] = []
+    for trial in early_leaders:
+        if _is_distinct(space, trial.lens, best + alternatives, PROPOSALS.alternative_distance):
+            alternatives.append(trial.lens)
+    return best, alternatives
+
+
+def _guesses(clean_model: SmoothedCleanModel, seed: int) -> list[Lens]:
+    """Return lenses that focus the emission, lenses that focus its peaks, and random ones."""
+    view = clean_model.view(PROPOSALS.focusing_blur)
+    lenses = focusing_emission(clean_model, view, PROPOSALS.nfocusing_emission)
+    lenses += focusing_images(clean_model, view, PROPOSALS.nfocusing_images)
+    random = np.random.default_rng(seed)
+    for _ in range(PROPOSALS.nrandom):
+        offset = PROPOSALS.random_centre_sigma * clean_model.radius * random.standard_normal(2)
+        dra, ddec = clean_model.middle + offset
+        thetaE = clean_model.radius * random.uniform(*PROPOSALS.random_thetaE)
+        q = random.uniform(*PROPOSALS.random_q)
+        pa = random.uniform(0, 180)
+        lenses.append(Lens(thetaE, q=q, pa=pa, dra=dra, ddec=ddec))
+    return lenses
+
+
+def _other_shapes(space: ParameterSpace, trials: list[Trial]) -> list[Trial]:
+    """Return new trials, with no source yet, for each lens in every shape that `space` allows."""
+    new_trials = []
+    for trial in trials:
+        # Fixed parameters can make several shapes the same, and those are tried once.
+        lenses = dict.fromkeys(space.admitted(lens) for lens in reshaped(trial.lens))
+        new_trials += [Trial(lens) for lens in lenses]
+    return new_trials
+
+
+def _fit(
+    space: ParameterSpace, held: list[str], view: View, ngaussians: int, trial: Trial
+) -> Trial:
+    """Return the trial fitted to `view`, with Gaussians added one at a time up to `ngaussians`.
+
+    The lens's parameters named in `held` stay as they are.
+    """
+    free_space = space.holding(trial.lens, held)
+
+    def refined(trial: Trial) -> Trial:
+        if len(trial.gaussians) == ngaussians:
+            return refine(free_space, view, trial, PROPOSALS.final_evaluations)
+        return refine(free_space, view, trial, PROPOSALS.interim_evaluations)
+
+    if len(trial.gaussians) > 0:
+        trial = refined(trial)
+    while len(trial.gaussians) < ngaussians:
+        trial = refined(add_gaussian(free_space, view, trial))
+    return trial
+
+
+def _is_distinct(space: ParameterSpace, lens: Lens, others: list[Lens], distance: float) -> bool:
+    """Return whether `lens` is more than `distance` from all the others, as vectors of `space`."""
+    vector = space.vector(lens)
+    return all(np.linalg.norm(vector - space.vector(other)) > distance for other in others)
+
+
+def _leaders(space: ParameterSpace, trials: list[Trial]) -> list[Trial]:
+    """Return the trials best first, without duplicates and without any that fit far worse."""
+    leaders: list[Trial] = []
+    for trial in sorted(trials, key=lambda trial: trial.misfit):
+        if leaders and trial.misfit > PROPOSALS.max_misfit_ratio * leaders[0].misfit:
+            break
+        lenses = [leader.lens for leader in leaders]
+        if _is_distinct(space, trial.lens, lenses, PROPOSALS.duplicate_distance):
+            leaders.append(trial)
+    return leaders

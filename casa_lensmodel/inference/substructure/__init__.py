@@ -1,0 +1,1 @@
+"""Search for subhaloes, and for corrections to the lensing potential."""

@@ -1,1 +1,0 @@
-"""The linear solve for the source, and the evidence."""

@@ -1,1 +1,0 @@
-"""Mass profiles and ray tracing."""

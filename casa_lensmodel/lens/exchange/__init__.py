@@ -1,1 +1,0 @@
-"""Lenses in the formats of other programs."""

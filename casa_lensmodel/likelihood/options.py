@@ -1,0 +1,58 @@
+"""How a source is inverted."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+
+from casa_lensmodel.base.errors import InputError, choose, customary_spelling
+from casa_lensmodel.base.units import to_number
+from casa_lensmodel.models.source.pixellated.priors import PRIORS
+
+CHOICES = {
+    "regularization": tuple(PRIORS),
+    "logdet": ("auto", "exact", "corrected", "preconditioner"),
+    "solver": ("auto", "petsc", "scipy", "dense"),
+    "nufft": ("auto", "gpu", "ducc0"),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The parameters of `lensinvert` that define the linear problem."""
+
+    regularization: str = "curvature"
+    stride: int | str = "auto"
+    logdet: str = "auto"
+    solver: str = "auto"
+    tolerance: float = 1e-8
+    maxiter: int = 2000
+    nufft: str = "auto"
+    nthreads: int = 0
+    adaptive: bool = False
+
+    def __post_init__(self) -> None:
+        for name, allowed in CHOICES.items():
+            object.__setattr__(self, name, choose(name, getattr(self, name), allowed))
+        object.__setattr__(self, "stride", customary_spelling(self.stride, ["auto"]))
+        for name, least in (("stride", 1), ("maxiter", 1), ("nthreads", 0)):
+            value = getattr(self, name)
+            whole = isinstance(value, numbers.Integral) and int(value) >= least
+            if not whole and (name, value) != ("stride", "auto"):
+                raise InputError(f"{name} is {value!r}; give a whole number of at least {least}.")
+        if self.adaptive not in (True, False):
+            raise InputError(f"adaptive is {self.adaptive!r}; give True or False.")
+        if not isinstance(self.tolerance, numbers.Real) or not 0 < self.tolerance < 1:
+            raise InputError(f"tolerance is {self.tolerance!r}; give a number between 0 and 1.")
+
+
+def parse_strength(strength: float | str) -> float | None:
+    """A positive strength, or None for "auto"."""
+    if isinstance(strength, str) and strength.strip().lower() == "auto":
+        return None
+    try:
+        if (value := to_number(strength, "strength", "arcsec4 / Jy2")) > 0:
+            return value
+    except InputError:
+        pass
+    raise InputError(f"strength is {strength!r}; give 'auto' or a positive number.")

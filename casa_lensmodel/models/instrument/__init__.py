@@ -1,0 +1,1 @@
+"""The instrument: antenna gains and the primary beam."""

@@ -1,0 +1,1 @@
+"""The mass of the lens, and the rays that it deflects."""

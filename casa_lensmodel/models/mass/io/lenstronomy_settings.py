@@ -1,0 +1,135 @@
+"""What a lenstronomy model says besides its profiles: planes, redshifts and the cosmology.
+
+Nothing is dropped in silence. A setting is carried over, or cannot change the deflections, or is
+refused; one that we do not know gives a warning.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from casa_lensmodel.base.errors import InputError, Notice
+from casa_lensmodel.base.units import to_number
+
+_READ = (
+    "lens_model_list",
+    "kwargs_lens",
+    "x_axis",
+    "origin",
+    "redshifts",
+    "cosmology",
+    "cosmo",
+    "multi_plane",
+    "lens_redshift_list",
+    "z_lens",
+    "z_source",
+    "z_lens_convention",
+    "z_source_convention",
+)
+# These describe light, or numerics, or only matter between planes.
+_HARMLESS = re.compile(
+    r"light|point_source|kwargs_(source|ps|extinction|numerics|psf|data)$|tracer|optical_depth"
+    r"|interp|use_jax|cosmology_model|observed_convention_index|fixed_magnification_list"
+    r"|additional_images_list|source_redshift_list"
+)
+_REFUSED = (
+    "decouple_multi_plane",
+    "kwargs_multiplane_model",
+    "distance_ratio_sampling",
+    "cosmology_sampling",
+)
+
+
+def with_model_settings(model: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings that are not None, with any `kwargs_model` merged into them."""
+    settings = {key: value for key, value in model.items() if value is not None}
+    if isinstance(settings.get("kwargs_model"), Mapping):
+        for key, value in settings.pop("kwargs_model").items():
+            if value is not None and settings.setdefault(key, value) != value:
+                raise InputError(f"kwargs_model has another {key} than the model; remove one.")
+    return settings
+
+
+def physical_keys(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return our `redshifts` and `cosmology`, for a model that has one lens plane."""
+    for key in _REFUSED:
+        if settings.get(key):
+            raise InputError(f"the model has {key}, which we cannot convert; give one without it.")
+    if any(factor != 1 for factor in _numbers(settings, "source_deflection_scaling_list")):
+        raise InputError(
+            "the model scales its deflections by source_deflection_scaling_list; give the lens as "
+            "the source of these data sees it."
+        )
+    redshifts = [_lens_redshift(settings), _source_redshift(settings)]
+    keys: dict[str, Any] = {}
+    if "redshifts" in settings:
+        ours = keys["redshifts"] = settings["redshifts"]
+        if isinstance(ours, list) and any(
+            theirs and z and theirs != z for theirs, z in zip(redshifts, ours, strict=False)
+        ):
+            raise InputError(
+                f"redshifts is {ours}, but lenstronomy's own keys give {redshifts}; remove one."
+            )
+    elif any(redshifts):
+        keys["redshifts"] = redshifts
+    for name in ("cosmology", "cosmo"):
+        if name in settings and keys.setdefault("cosmology", settings[name]) != settings[name]:
+            raise InputError("the model has both cosmology and cosmo, which differ; remove one.")
+    return keys
+
+
+def ignored_settings(settings: Mapping[str, Any]) -> list[Notice]:
+    """Warn of the settings that might change the deflections, for all that we know."""
+    ignored = [
+        str(key)
+        for key, value in settings.items()
+        if (any(value) if isinstance(value, list) else value)
+        and key not in (*_READ, "source_deflection_scaling_list")
+        and not _HARMLESS.search(str(key))
+    ]
+    if not ignored:
+        return []
+    message = (
+        f"The import ignores {', '.join(ignored)} of the lenstronomy model. Compare raytrace with "
+        "lenstronomy's ray_shooting, or remove what has no effect on the lens."
+    )
+    return [Notice("import_ignored", message)]
+
+
+def _numbers(settings: Mapping[str, Any], key: str) -> list[float]:
+    values = settings.get(key, [])
+    values = values if isinstance(values, list) else [values]
+    return [to_number(value, key) for value in values if value is not None]
+
+
+def _lens_redshift(settings: Mapping[str, Any]) -> float | None:
+    planes = set(_numbers(settings, "lens_redshift_list"))
+    if len(planes) > 1 and settings.get("multi_plane", True):
+        raise InputError(
+            f"the lenstronomy model has planes at the redshifts {sorted(planes)}, and all of our "
+            "mass is in one plane; give a model of a single plane."
+        )
+    if settings.get("multi_plane"):
+        if not planes:
+            raise InputError("the model is multi_plane; give its lens_redshift_list too.")
+        return planes.pop()
+    z_lens = _agreed(settings, "z_lens", "z_lens_convention")
+    return planes.pop() if z_lens is None and len(planes) == 1 else z_lens
+
+
+def _source_redshift(settings: Mapping[str, Any]) -> float | None:
+    return _agreed(settings, "z_source", "z_source_convention", "source_redshift_list")
+
+
+def _agreed(settings: Mapping[str, Any], *keys: str) -> float | None:
+    """Return the one redshift that the keys give. Where they differ, lenstronomy rescales."""
+    redshifts = {z for key in keys for z in _numbers(settings, key)}
+    if len(redshifts) > 1:
+        named = " and ".join(key for key in keys if key in settings)
+        raise InputError(
+            f"{named} of the model hold the redshifts {sorted(redshifts)}, between which "
+            "lenstronomy rescales the deflections; give a model for one lens and one source."
+        )
+    return redshifts.pop() if redshifts else None

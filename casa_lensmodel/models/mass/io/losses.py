@@ -1,0 +1,45 @@
+"""What an import cannot carry over."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from casa_lensmodel.base.errors import InputError, Notice
+
+# A parameter that a profile lacks changes nothing if it has the value that the profile implies.
+_IMPLIED = {"gamma": 2.0, "e1": 0.0, "e2": 0.0, "s_scale": 0.0}
+
+
+def refuse_other_parameters(profile: str, given: Mapping[str, Any], known: Collection[str]) -> None:
+    """Refuse a profile with a parameter that the import would drop."""
+    for key, value in given.items():
+        if key not in known and (key not in _IMPLIED or value != _IMPLIED[key]):
+            raise InputError(
+                f"{profile} has no parameter {key!r}; remove it, or name the profile that has it. "
+                f"Those of {profile} are {', '.join(known)}."
+            )
+
+
+def shear_centre(shift: float) -> Notice:
+    message = (
+        "The other program centres the shear elsewhere than on the lens. The images are the same, "
+        f"but its source plane is shifted from ours by {shift:.2g} arcsec."
+    )
+    return Notice("shear_centre", message)
+
+
+def multipole_radius(radius: float, shift: float) -> Notice:
+    message = (
+        f"The multipole of order 1 has r_E={radius:g}, and ours is 1 arcsec. The images are the "
+        f"same, but lenstronomy's source plane is shifted from ours by {shift:.2g} arcsec."
+    )
+    return Notice("multipole_radius", message)
+
+
+def core_dropped(radius: float) -> Notice:
+    message = (
+        f"The import ignores the core of a PJAFFE, Ra={radius:g} arcsec. The total mass is kept, "
+        "but within some ten times Ra of its centre the deflections are too large."
+    )
+    return Notice("import_ignored", message)

@@ -1,0 +1,1 @@
+"""The paper's source: brightnesses at the vertices of a Delaunay mesh."""

@@ -1,0 +1,1 @@
+"""Share independent work among threads, processes or a cluster."""

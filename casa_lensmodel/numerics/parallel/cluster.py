@@ -1,0 +1,185 @@
+"""A crew of dask.distributed workers."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import itertools
+import logging
+import re
+import threading
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from typing import Any
+
+from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.base.resources import blas_threads
+from casa_lensmodel.numerics.parallel.executor import Executor, WorkerState
+from casa_lensmodel.numerics.parallel.processes import Worker
+from casa_lensmodel.version import __version__
+
+try:
+    import distributed
+except ImportError as error:
+    raise InputError(
+        f"cluster needs dask.distributed, which does not import ({error}); install it with "
+        "`pip install distributed`, or leave cluster empty."
+    ) from None
+
+log = logging.getLogger(__name__)
+
+_CONNECT_SECONDS = 15
+_START_SECONDS = 120
+_PATIENCE_SECONDS = 15
+_LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+_WAY_OUT = "give 'local', or the address of a running dask scheduler, such as 'tcp://host:8786'."
+_AHEAD = 4  # pieces in hand for each worker
+# Neither casacore nor PETSc is safe in threads, so a worker process does one piece at a time.
+_turn = threading.Lock()
+
+
+class _Holder(distributed.WorkerPlugin):
+    """The scheduler gives a plugin to each worker once, and to any that joins later."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self._make = make
+
+    @cached_property
+    def value(self) -> Any:
+        return self._make()
+
+
+def _work(function: Callable[..., Any], piece: Any, name: str, version: str) -> Any:
+    if version != __version__:
+        raise InputError(
+            f"a worker of the cluster has casa_lensmodel {__version__}, and this process has "
+            f"{version}; start the workers from the same environment."
+        )
+    with _turn, blas_threads():
+        if not name:
+            return function(piece)
+        holder: Any = distributed.get_worker().plugins[name]
+        return function(holder.value, piece)
+
+
+class Cluster(Executor):
+    """`address` is a scheduler's, or "local" for `cores` new workers on this machine."""
+
+    remote = True
+
+    def __init__(self, address: str, cores: int) -> None:
+        self._kits: set[str] = set()
+        self._local = address == "local"
+        if address != "local" and not re.fullmatch(r".+:\d+/?", address):
+            raise InputError(f"cluster is {address!r}; {_WAY_OUT}")
+        with contextlib.ExitStack() as stack:
+            scheduler = stack.enter_context(_local(cores)) if address == "local" else address
+            try:
+                client = distributed.Client(
+                    scheduler, timeout=_CONNECT_SECONDS, set_as_default=False
+                )
+            except (OSError, ValueError) as error:
+                message = f"cluster={address!r} cannot be reached ({error}); {_WAY_OUT}"
+                raise InputError(message) from None
+            self._client = stack.enter_context(client)
+            log.info("The cluster at %s has %d worker(s)", client.scheduler.address, self._count())
+            self._stack = stack.pop_all()
+
+    def _count(self) -> int:
+        return len(self._client.nthreads())
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        """Workers may come and go."""
+        return max(self._count(), 1)
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        pieces: Iterable[Any],
+        worker_state: WorkerState | None = None,
+    ) -> Iterator[Any]:
+        if worker_state and worker_state.name not in self._kits:
+            self._kits.add(worker_state.name)
+            self._client.register_plugin(_Holder(worker_state.make), name=worker_state.name)
+        name, waiting, running = (
+            worker_state.name if worker_state else "",
+            iter(pieces),
+            deque[Any](),
+        )
+        while True:
+            for piece in itertools.islice(waiting, max(_AHEAD * self.size - len(running), 0)):
+                # Wrapped, because dask would look inside the arguments for tasks of its own.
+                task = _Call(function, piece, name, __version__)
+                running.append(self._client.submit(task, key=f"lensmodel-{uuid.uuid4().hex}"))
+            if not running:
+                return
+            yield self._answer(running.popleft())
+
+    def _answer(self, future: Any) -> Any:
+        """The scheduler gives a dead worker's piece to another."""
+        while True:
+            try:
+                return future.result(_PATIENCE_SECONDS)
+            except distributed.TimeoutError:
+                if not self._count():
+                    if self._local:
+                        raise InputError(
+                            "every local worker has died, perhaps for want of memory; lower "
+                            "nthreads and repeat the call, which resumes a fit."
+                        ) from None
+                    log.warning("The cluster has no worker; waiting for one. Ctrl-C stops.")
+            except distributed.KilledWorker:
+                raise InputError(
+                    "several workers of the cluster died on the same piece of work; give each more "
+                    "memory, and see their logs."
+                ) from None
+            except ModuleNotFoundError as error:
+                raise InputError(
+                    f"a worker of the cluster lacks {error.name}; start the workers from the same "
+                    "environment as this process."
+                ) from None
+
+    def close(self) -> None:
+        with self._stack:
+            for name in self._kits if self._client.status == "running" else ():
+                with contextlib.suppress(Exception):  # a lost worker must not hide the result
+                    self._client.unregister_worker_plugin(name)
+
+
+class _Call:
+    def __init__(self, *arguments: Any) -> None:
+        self._arguments = arguments
+
+    def __call__(self) -> Any:
+        return _work(*self._arguments)
+
+
+def _serve(address: str) -> None:
+    async def run() -> None:
+        settings: dict[str, Any] = {"nthreads": 1, "memory_limit": 0, "dashboard": False}
+        async with distributed.Worker(address, **settings, **_LOOPBACK) as worker:
+            await worker.finished()
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    asyncio.run(run())
+
+
+@contextlib.contextmanager
+def _local(cores: int) -> Iterator[Any]:
+    """The processes are our own, because dask's would each run the user's script again."""
+    workers = [Worker() for _ in range(cores)]
+    try:
+        with distributed.LocalCluster(
+            n_workers=0, silence_logs=logging.ERROR, scheduler_kwargs={"dashboard": False},
+            **_LOOPBACK,
+        ) as scheduler:  # fmt: skip
+            for worker in workers:
+                worker.pool.submit(_serve, scheduler.scheduler_address)
+            scheduler.wait_for_workers(cores, _START_SECONDS)
+            yield scheduler
+    finally:
+        for worker in workers:
+            worker.kill()

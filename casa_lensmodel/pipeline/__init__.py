@@ -1,0 +1,1 @@
+"""What each task does, as functions of a typed configuration and a frozen data set."""

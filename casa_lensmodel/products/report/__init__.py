@@ -1,0 +1,1 @@
+"""The figures and the web page of a run."""

@@ -1,1 +1,0 @@
-"""The search for what a smooth lens leaves out: subhaloes, and corrections to the potential."""

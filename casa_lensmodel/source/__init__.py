@@ -1,1 +1,0 @@
-"""The source plane: mesh, lensing operator, priors and fluxes."""

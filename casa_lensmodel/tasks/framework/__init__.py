@@ -1,0 +1,1 @@
+"""What makes a function a CASA task: its XML, the shell, and the progress bar."""
