@@ -21,7 +21,7 @@ from powell import checks
 from powell.mocks import CASES, SNR, Mocks
 from powell.plots import plot
 
-from casa_lensmodel.base.builtin_values import plain
+from casa_lensmodel.base.builtin_values import to_builtin
 
 _TESTS = {
     "T1": checks.t1_t2,
@@ -77,7 +77,7 @@ def main() -> int:
     warnings.filterwarnings("ignore", "Averaging")  # the mocks are not smeared
     mocks, store, missed = Mocks(folder, given.quick), folder / "figures.json", False
     for test in given.tests or _TESTS:
-        for row in map(plain, _rows(mocks, test)):
+        for row in map(to_builtin, _rows(mocks, test)):
             print(_line(row), flush=True)
             earlier = json.loads(store.read_text()) if store.exists() else []
             others = [old for old in earlier if any(old.get(k) != row.get(k) for k in _NAMING)]

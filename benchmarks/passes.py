@@ -26,6 +26,7 @@ import casa_lensmodel
 from casa_lensmodel.base.resources import thread_count
 from casa_lensmodel.base.units import ARCSEC, LIGHT_SPEED
 from casa_lensmodel.casa.edits.columns import add_column
+from casa_lensmodel.casa.ms.selection import select_sets
 from casa_lensmodel.casa.observation import Observation
 from casa_lensmodel.casa.startup import tasks
 from casa_lensmodel.imaging.grid_choice import GridRequest
@@ -68,7 +69,7 @@ def _read(table: tables.table, names: list[str]) -> float:
 
 
 def _sky(name: str) -> tuple[Observation, object]:
-    observation = Observation(f"{name}.ms", {})
+    observation = Observation(select_sets(f"{name}.ms"))
     return observation, read_mask(Path(f"{name}.mask"), observation, GridRequest()).sky
 
 
@@ -107,7 +108,7 @@ def columns(name: str) -> float:
 
 def compress(name: str, nthreads: int = 0) -> float:
     (observation, sky), gridder = _sky(name), DuccGridder(thread_count(nthreads))
-    Observation(f"{name}.ms", _SMALL).compressed(sky, gridder)
+    Observation(select_sets(f"{name}.ms", **_SMALL)).compressed(sky, gridder)
     return timed(observation.compressed, sky, gridder)
 
 

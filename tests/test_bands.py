@@ -5,7 +5,8 @@ import pytest
 from mocks import ARCSEC, LIGHT
 from scipy import signal
 
-from casa_lensmodel.imaging.compress import Compressed, Sums, compress
+from casa_lensmodel.imaging.compress import Compressed, Sums
+from casa_lensmodel.imaging.compressor import compress
 from casa_lensmodel.imaging.convolution import BeamConvolution
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.gridder import DuccGridder

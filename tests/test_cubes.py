@@ -10,6 +10,7 @@ from mocks import LENS, SOURCE, cells, codes, opened
 
 from casa_lensmodel import InputError, draw, lensfit
 from casa_lensmodel.casa.ms.channels import Channels
+from casa_lensmodel.casa.ms.selection import select_sets
 from casa_lensmodel.casa.observation import open_sets
 from casa_lensmodel.casa.startup import tools
 from casa_lensmodel.pipeline import cube_planes
@@ -110,7 +111,7 @@ def test_the_channels_are_those_of_tclean(casa, given):
             table.putcell(name, 0, np.full(10, 1e6))
     given = {"start": "", "width": "", "nchan": -1, "restfreq": "", "outframe": "LSRK"} | given
     casa.tclean(vis=str(vis), imagename="a", imsize=8, cell="0.3arcsec", specmode="cube", **given)
-    found = Channels.parse(given, open_sets(vis, {})).frequencies
+    found = Channels.parse(given, open_sets(select_sets(vis))).frequencies
     np.testing.assert_allclose(found, whole("a.residual")[1], rtol=0, atol=2e4)
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from mocks import ARCSEC, array_data, fourier_sum
 
-from casa_lensmodel.imaging.compress import Chunk, Sums, compress
+from casa_lensmodel.imaging.compress import Chunk, Sums
+from casa_lensmodel.imaging.compressor import compress
 from casa_lensmodel.imaging.convolution import BeamConvolution
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.gridder import DuccGridder

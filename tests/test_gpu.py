@@ -13,7 +13,8 @@ from cupy_shim import Device
 from mocks import ARCSEC, LENS, array_data, fourier_sum
 
 from casa_lensmodel import InputError, LensProblem
-from casa_lensmodel.imaging.compress import Chunk, Sums, compress
+from casa_lensmodel.imaging.compress import Chunk, Sums
+from casa_lensmodel.imaging.compressor import compress
 from casa_lensmodel.imaging.convolution import BeamConvolution
 from casa_lensmodel.imaging.gpu import guard, transforms
 from casa_lensmodel.imaging.gpu.transforms import DeviceConvolution, DeviceGridder

@@ -10,6 +10,7 @@ from mocks import ARCSEC, LIGHT, all_weights, opened
 from casa_lensmodel import InputError, lensflag, lensinvert, lensnoise
 from casa_lensmodel.casa.images.sky_images import Picture
 from casa_lensmodel.casa.ms.directions import SkyGrid
+from casa_lensmodel.casa.ms.selection import select_sets
 from casa_lensmodel.casa.observation import Observation
 from casa_lensmodel.imaging.gridder import DuccGridder
 
@@ -106,7 +107,7 @@ def test_each_goes_through_or_is_refused_with_its_cause(name, shared, unpack, ca
     expect(no_noise, lambda: lensnoise(vis))
 
     def place():
-        observation = Observation(vis, {"field": field})
+        observation = Observation(select_sets(vis, field=field))
         cell = float(f"{0.4 * observation.resolution_arcsec():.2g}")
         return observation, cell, SkyGrid.at(observation.origin, (32, 32), cell, observation.origin)
 

@@ -9,7 +9,7 @@ import pytest
 from mocks import LENS
 
 from casa_lensmodel import InputError, lensfit, lensinvert, lensmask, lensscan
-from casa_lensmodel.inference.fit import Plan
+from casa_lensmodel.inference.fit import SearchPlan
 from casa_lensmodel.inference.optimise import anneal
 from casa_lensmodel.inference.optimise.journal import EFFORT
 from casa_lensmodel.inference.posterior import nested
@@ -136,7 +136,7 @@ def test_the_array_holds_every_pair():
 
 
 def test_progress_is_shown_through_stages_that_were_not_planned():
-    progress, shares = Progress(Plan(method="anneal").stages, lambda _: None), []
+    progress, shares = Progress(SearchPlan(method="anneal").stages, lambda _: None), []
     for stage in EFFORT:
         progress.journal.begin(stage)
         shares.append(progress._share_done())

@@ -13,6 +13,7 @@ from storages import CUBES, LAYOUTS, contents, in_layout, store
 
 from casa_lensmodel import InputError, lensflag, lensnoise, restore_model
 from casa_lensmodel.casa.ms.restructure import Change, change_columns, is_torn
+from casa_lensmodel.casa.ms.selection import select_sets
 from casa_lensmodel.casa.observation import open_sets
 
 WEIGHTS = {"WEIGHT", "SIGMA", "WEIGHT_SPECTRUM", "SIGMA_SPECTRUM"}
@@ -39,13 +40,14 @@ def write_model():
     from casa_lensmodel.casa.edits.model_columns import write_model
     from casa_lensmodel.casa.ms.directions import SkyGrid
     from casa_lensmodel.casa.ms.logbook import task_log
+    from casa_lensmodel.casa.ms.selection import select_sets
     from casa_lensmodel.casa.observation import Observation
     from casa_lensmodel.casa.passes.prediction import Predictor
     from casa_lensmodel.imaging.backends import choose_gridder
 
     def write(vis):
         with task_log("lensinvert", ""):
-            observation, image = Observation(vis, {}), np.zeros((32, 32))
+            observation, image = Observation(select_sets(vis)), np.zeros((32, 32))
             image[16, 16] = 0.25
             sky = SkyGrid.at(observation.origin, image.shape, 0.1, observation.origin)
             write_model(observation.sets[0], Predictor(sky, image, choose_gridder("ducc0", 1)))
@@ -174,7 +176,7 @@ def test_a_death_at_any_step_loses_nothing(small, casa, write_model, monkeypatch
         vis = folder / small.name
         if is_torn(vis):
             assert layout == "multi-MS"
-            open_sets(vis, {})  # as every task does first
+            open_sets(select_sets(vis))  # as every task does first
         left = contents(vis)
         assert all(left[name] == original[name] for name in original.keys() - own), folder
         if own == MODELS:

@@ -66,6 +66,7 @@ def test_a_name_may_begin_with_a_tilde(vis, invert):
 
 def test_latin_1_names(vis, invert):
     from casa_lensmodel.casa.edits.gain_table import was_applied
+    from casa_lensmodel.casa.ms.selection import select_sets
     from casa_lensmodel.casa.observation import open_sets
 
     lensflag(vis, commands=["antenna='1&2'"], plotfile="")
@@ -75,7 +76,7 @@ def test_latin_1_names(vis, invert):
             table.putcell(column, 0, "Onsala#~#")
         for file in (vis / subtable).glob("table.f*"):
             file.write_bytes(file.read_bytes().replace(b"#~#", "Råö".encode("latin-1")))
-    (ms,) = open_sets(vis, {})
+    (ms,) = open_sets(select_sets(vis))
     assert ms.antenna_names[0] == ms.field_names[0] == ms.telescope == "OnsalaRåö"
     flagged = lensflag(vis, commands=["antenna='0'"], field="0")
     assert flagged["by_antenna"]["OnsalaRåö"] == 1

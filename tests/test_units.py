@@ -12,7 +12,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Column
 
 from casa_lensmodel import InputError, export_lens, lensscan, raytrace
-from casa_lensmodel.base.builtin_values import plain
+from casa_lensmodel.base.builtin_values import to_builtin
 from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.base.units import to_number
 from casa_lensmodel.inference.parameters.priors import parse_prior
@@ -84,7 +84,7 @@ def test_quantities_in_a_lens_its_priors_and_its_rays():
     ):
         assert np.allclose(raytrace(lens, east, north, [0.5, 3]), expected, rtol=0, atol=1e-12)
     start = read_lens(lens, Scales.parse([0.5, 3], "Planck18"))[0]
-    prior = parse_prior("subhalos.0.mass", plain([1e8, 1e10] * u.Msun), start)
+    prior = parse_prior("subhalos.0.mass", to_builtin([1e8, 1e10] * u.Msun), start)
     assert (prior.low, prior.high) == (1e8, 1e10)
 
 

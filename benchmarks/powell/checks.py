@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table
-from casa_lensmodel.mocks import CASES, LENS, SNR, START, Mocks
 from scipy import linalg
 
 from casa_lensmodel import InputError, lensfit, lensinvert
@@ -19,6 +18,8 @@ from casa_lensmodel.likelihood.evidence import Solution
 from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.likelihood.normal_equations import System
 from casa_lensmodel.models.mass.lens import Lens
+
+from .mocks import CASES, LENS, SNR, START, Mocks
 
 Rows = Iterator[dict[str, Any]]
 KEYS = ("kappa0", "slope", "q", "pa", "dra", "ddec", "shear", "shear_pa")

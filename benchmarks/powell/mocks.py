@@ -13,6 +13,7 @@ from casacore import tables
 from casa_lensmodel import LensProblem, lensmask, lenssim
 from casa_lensmodel.base.units import LIGHT_SPEED
 from casa_lensmodel.casa.edits.simulation import fill
+from casa_lensmodel.casa.ms.selection import select_sets
 from casa_lensmodel.casa.observation import Observation
 from casa_lensmodel.casa.passes.prediction import Predictor
 from casa_lensmodel.imaging.backends import choose_gridder
@@ -114,9 +115,9 @@ class Mocks:
         return str(path)
 
     def _refill(self, path: Path, name: str) -> None:
-        observation, gridder = Observation(path, {}), choose_gridder("ducc0", 0)
+        observation, gridder = Observation(select_sets(path)), choose_gridder("ducc0", 0)
         mask = read_mask(Path(self.mask()), observation, GridRequest())
-        data = Observation(self._plain(), {}).compressed(mask.sky, gridder)
+        data = Observation(select_sets(self._plain())).compressed(mask.sky, gridder)
         plane = Inverter(data, mask.pixels, Options(stride=self.stride(name))).plane(Lens(**LENS))
         image = np.zeros(mask.pixels.shape)
         image[mask.pixels] = plane.lensing @ self.brightness(

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from casa_lensmodel.mocks import CASES, SNR
 from matplotlib.figure import Figure
 
 from casa_lensmodel.products.report.figures import house_style
+
+from .mocks import CASES, SNR
 
 # The largest error of any parameter in the paper's table of fits, in per cent.
 _PAPER = {"D1": 0.13, "D2": 0.29, "D3": 0.15, "D4": 1.1, "D5": 24.0, "D6": 0.59}

@@ -5,10 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import logging
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import fields
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -22,44 +19,27 @@ from casa_lensmodel.casa.ms.access import Block, open_table
 from casa_lensmodel.casa.ms.cube_axes import CubeAxes
 from casa_lensmodel.casa.ms.directions import SkyGrid, separation
 from casa_lensmodel.casa.ms.frames import set_frame_notices
-from casa_lensmodel.casa.ms.instrument import InstrumentModel, response
+from casa_lensmodel.casa.ms.instrument import response
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
-from casa_lensmodel.casa.ms.selection import Selection
+from casa_lensmodel.casa.ms.selection import SetSelection
 from casa_lensmodel.casa.passes.cache import cached
 from casa_lensmodel.casa.passes.channel_sample import channel_noise
 from casa_lensmodel.casa.passes.imaging import Imaging
 from casa_lensmodel.imaging.compress import Compressed, nothing_usable, require_usable
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.gridder import Gridder
+from casa_lensmodel.models.instrument.model import InstrumentModel
 from casa_lensmodel.numerics.parallel.executor import Executor
 
 log = logging.getLogger(__name__)
 
-SELECTION_KEYS = tuple(field.name for field in fields(Selection))
-Vis = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
-
-def one_each(value: Any, count: int, name: str) -> list[Any]:
-    """A parameter that is one value for all the sets, or a list with one for each."""
-    values = list(value) if isinstance(value, list | tuple) else [value]
-    if len(values) not in (1, count):
-        raise InputError(
-            f"{name} lists {len(values)} values for {count} Measurement Set(s); give one for each, "
-            "or one string for all, with commas between its items."
-        )
-    return values * count if len(values) == 1 else values
-
-
-def open_sets(vis: Vis, selection: Mapping[str, Any]) -> list[MeasurementSet]:
-    """Each set of a task's `vis`, with its selection."""
-    paths = [vis] if isinstance(vis, str | os.PathLike) else list(vis)
-    if not paths:
-        raise InputError("vis is empty; give the path of a Measurement Set.")
-    spread = {key: one_each(value, len(paths), key) for key, value in selection.items()}
+def open_sets(selections: Sequence[SetSelection]) -> list[MeasurementSet]:
+    """Open each set with its selection, and refuse rows that are named twice."""
     sets = []
-    for k, path in enumerate(paths):
-        texts = {key: str(values[k]) for key, values in spread.items()}
-        sets.append(ms := MeasurementSet(path, Selection(**texts)))
+    for selected in selections:
+        ms = MeasurementSet(selected.vis, selected.selection)
+        sets.append(ms)
         log.info(
             "%s: %d rows of %s, weighted by %s (per channel, where it has that)",
             ms.given, sum(ms.selected_rows.values()), ms.column, ms.weight_column,
@@ -75,8 +55,9 @@ def open_sets(vis: Vis, selection: Mapping[str, Any]) -> list[MeasurementSet]:
 class Observation:
     """Offsets count from `origin`: the phase centre of the first selected field."""
 
-    def __init__(self, vis: Vis, selection: Mapping[str, Any]) -> None:
-        self.sets, self.executor = open_sets(vis, selection), Executor()
+    def __init__(self, selections: Sequence[SetSelection]) -> None:
+        self.sets = open_sets(selections)
+        self.executor = Executor()
         for ms in self.sets:
             require_whole_weights(ms)
             if ms.selection.datacolumn.startswith("residual"):
@@ -104,6 +85,12 @@ class Observation:
         """With the same origin."""
         other = copy.copy(self)
         other.sets = sets
+        return other
+
+    def with_executor(self, executor: Executor) -> Observation:
+        """Return the same observation, whose passes that executor shares out."""
+        other = copy.copy(self)
+        other.executor = executor
         return other
 
     def with_instruments(self, instruments: Sequence[InstrumentModel]) -> Observation:

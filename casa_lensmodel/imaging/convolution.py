@@ -16,11 +16,12 @@ vector's worth of the frequencies along the rows.
 from __future__ import annotations
 
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import ducc0
 import numpy as np
 
+from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.imaging.grid import bounding_box
 from casa_lensmodel.imaging.settings import TRANSFORMS
 from casa_lensmodel.numerics import fft
@@ -36,9 +37,6 @@ from casa_lensmodel.numerics.simd import (
     transpose,
     width,
 )
-
-if TYPE_CHECKING:
-    from casa_lensmodel.imaging.compress import Compressed
 
 # The stages of a convolution: transform along the rows; transform across the rows, multiply by the
 # beam's spectrum and transform back; and transform back along the rows.

@@ -11,7 +11,7 @@ from ducc0.fft import good_size
 
 from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.base.units import to_number
-from casa_lensmodel.imaging.compress import require_grid_fits
+from casa_lensmodel.imaging.compressor import require_grid_fits
 
 # Cells, as shares of the longest baseline's fringe spacing. The coarsest is the paper's, just
 # inside the Nyquist limit. A lens only a few beams across needs finer ones, and can afford them.

@@ -8,19 +8,17 @@ from __future__ import annotations
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import ducc0
 import numpy as np
 
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.base.units import ARCSEC
+from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.imaging.convolution import BeamConvolution
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.numerics.phases import phasors
-
-if TYPE_CHECKING:
-    from casa_lensmodel.imaging.compress import Compressed
 
 _resizing = threading.Lock()
 

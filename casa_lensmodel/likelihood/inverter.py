@@ -38,7 +38,7 @@ _EXACT_UP_TO = 3000  # vertices; about where a dense factor costs as much as the
 _AUTO_VERTICES = 100_000
 _FEWEST_VERTICES = 10
 _THREADS_FROM = 2000  # pixels
-_BYTES_PER_VERTEX = 8000
+BYTES_PER_VERTEX = 8000
 _counting = threading.Lock()
 
 
@@ -73,7 +73,7 @@ class MeshLayout:
         if logdet == "auto":
             small = n <= _EXACT_UP_TO and npixels <= 2 * _EXACT_UP_TO
             logdet = "exact" if small or options.solver == "dense" else "corrected"
-        require_memory(_BYTES_PER_VERTEX * n, f"a source of {n} vertices", "use a larger stride")
+        require_memory(BYTES_PER_VERTEX * n, f"a source of {n} vertices", "use a larger stride")
         if logdet == "exact" or options.solver == "dense":
             way_out = "use logdet='corrected' and solver='auto', or a larger stride"
             require_memory(32.0 * n * n, f"a dense matrix for {n} vertices", way_out)
@@ -135,7 +135,7 @@ class Inverter:
         nufft = self.gridder.name if self.options.nufft == "gpu" else "ducc0"
         options = replace(self.options, nthreads=1, nufft=nufft)
         make = partial(_rebuilt, self.data, self.mask, options, self.light, self.brightness_weights)
-        nbytes = _BYTES_PER_VERTEX * len(self.regularisation_weights) + 4 * self.data.beam.nbytes
+        nbytes = BYTES_PER_VERTEX * len(self.regularisation_weights) + 4 * self.data.beam.nbytes
         dense = self.layout.logdet == "exact" or self.options.solver == "dense"
         return WorkerState(
             self._name, self, make, nbytes + dense * 32.0 * len(self.regularisation_weights) ** 2
@@ -163,6 +163,12 @@ class Inverter:
         """The same problem, with the prior weighted by `regularisation_weights` at each vertex."""
         other = copy.copy(self)
         other.regularisation_weights = regularisation_weights
+        return other
+
+    def with_own_counter(self) -> Inverter:
+        """Return the same problem, with its evaluations counted from zero."""
+        other = copy.copy(self)
+        other.evaluations = EvaluationCounter()
         return other
 
     def with_prior(self, regularization: str) -> Inverter:

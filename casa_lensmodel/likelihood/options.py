@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from casa_lensmodel.base.errors import InputError, choose, customary_spelling
 from casa_lensmodel.base.units import to_number
@@ -24,11 +24,12 @@ class Options:
     regularization: str = "curvature"
     stride: int | str = "auto"
     logdet: str = "auto"
-    solver: str = "auto"
-    tolerance: float = 1e-8
-    maxiter: int = 2000
-    nufft: str = "auto"
-    nthreads: int = 0
+    # These change the answers only by rounding, so they do not count in a checkpoint's key.
+    solver: str = field(default="auto", compare=False)
+    tolerance: float = field(default=1e-8, compare=False)
+    maxiter: int = field(default=2000, compare=False)
+    nufft: str = field(default="auto", compare=False)
+    nthreads: int = field(default=0, compare=False)
     adaptive: bool = False
 
     def __post_init__(self) -> None:

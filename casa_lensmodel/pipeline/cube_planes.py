@@ -10,79 +10,111 @@ from dataclasses import replace
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.base.resources import available_memory
 from casa_lensmodel.casa.ms.cube_axes import CubeAxes, CubePlane
+from casa_lensmodel.casa.ms.directions import SkyGrid
+from casa_lensmodel.casa.observation import Observation
+from casa_lensmodel.imaging.beam import fit_beam
 from casa_lensmodel.imaging.compress import Compressed
+from casa_lensmodel.imaging.gridder import Gridder
 from casa_lensmodel.imaging.mask import DETECTION, significance
-from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.likelihood.inverter import BYTES_PER_VERTEX, Inverter
 from casa_lensmodel.likelihood.unlensed_light import UnlensedLight
-from casa_lensmodel.pipeline.dataset import Scene
+from casa_lensmodel.pipeline.settings import CUBE
 
-_BATCH_BYTES = 4e8
-_KEPT_BYTES = 600  # of a plane in a fit, for each pixel of the grid
+_COMPRESSED_BYTES_PER_PIXEL = 40  # a dirty image, and a beam of four times as many pixels
 
 
 class CubePlanes:
-    """Each pass over the sets compresses one batch of planes."""
+    """Iterating gives each plane that has data. One pass over the sets compresses a batch of them.
 
-    def __init__(self, scene: Scene, axes: CubeAxes) -> None:
-        self.scene, self.axes = scene, axes
-        observation, self._pixels = scene.observation, math.prod(scene.data.grid.shape)
-        beams = 2 * len(observation.pointings()) if observation.pbcor else 1
-        self._batch = max(1, int(_BATCH_BYTES / (40 * self._pixels * beams)))
-        self._held: dict[CubePlane, Compressed] = {}
+    `continuum` is the data of all the planes together, on the grid `sky`.
+    """
 
-    def _read(self, planes: list[CubePlane]) -> Iterator[tuple[CubePlane, Compressed]]:
-        """Those that have data."""
-        scene = self.scene
-        for first in range(0, len(planes), self._batch):
-            if not self._held.keys() >= set(batch := planes[first : first + self._batch]):
-                self._held, axes = {}, replace(self.axes, planes=batch)
-                found = scene.observation.planes(scene.mask.sky, scene.gridder, axes)
-                self._held = dict(zip(batch, found, strict=True))
-                del found
-            yield from ((each, self._held[each]) for each in batch if self._held[each].sums.nvis)
+    def __init__(
+        self,
+        observation: Observation,
+        axes: CubeAxes,
+        sky: SkyGrid,
+        gridder: Gridder,
+        continuum: Compressed,
+    ) -> None:
+        self.axes = axes
+        self._observation = observation
+        self._sky = sky
+        self._gridder = gridder
+        self._continuum_inflation = continuum.noise_inflation
+        self._beam = fit_beam(continuum)
+        self._npixels = math.prod(sky.grid.shape)
+        plane_bytes = _COMPRESSED_BYTES_PER_PIXEL * self._npixels
+        if observation.pbcor:
+            plane_bytes *= 2 * len(observation.pointings())
+        self._batch_size = max(1, int(CUBE.batch_bytes / plane_bytes))
+        self._batch: dict[CubePlane, Compressed] = {}
 
     def __iter__(self) -> Iterator[tuple[CubePlane, Compressed]]:
         return self._read(list(self.axes.planes))
 
-    def inverter(self, lead: Inverter, data: Compressed) -> Inverter:
-        """With the mesh and the prior of `lead`. Unlensed components keep its places and shapes."""
-        light = None
-        if lead.light:
-            held = [replace(each, fixed=True) for each in lead.light.components]
-            light = UnlensedLight(data, lead.mask, held, self.scene.beam)
-        own = Inverter(light.data if light else data, lead.mask, lead.options, lead.gridder, light)
-        return lead.showing(own)
+    def _read(self, planes: list[CubePlane]) -> Iterator[tuple[CubePlane, Compressed]]:
+        for first in range(0, len(planes), self._batch_size):
+            batch = planes[first : first + self._batch_size]
+            if not self._batch.keys() >= set(batch):
+                self._compress(batch)
+            for plane in batch:
+                if self._batch[plane].sums.nvis:
+                    yield plane, self._batch[plane]
 
-    def lit(self, lead: Inverter) -> list[Inverter]:
+    def _compress(self, planes: list[CubePlane]) -> None:
+        self._batch = {}  # frees the last batch before the next is made
+        axes = replace(self.axes, planes=planes)
+        images = self._observation.planes(self._sky, self._gridder, axes)
+        self._batch = dict(zip(planes, images, strict=True))
+
+    def inverter(self, continuum: Inverter, data: Compressed) -> Inverter:
+        """Return the problem of one plane's data, with the mesh and the prior of the continuum.
+
+        Unlensed components keep the places and the shapes that they have in the continuum.
+        """
+        light = None
+        if continuum.light:
+            components = [replace(part, fixed=True) for part in continuum.light.components]
+            light = UnlensedLight(data, continuum.mask, components, self._beam)
+            data = light.data
+        plane = Inverter(data, continuum.mask, continuum.options, continuum.gridder, light)
+        return continuum.showing(plane)
+
+    def for_lens_fit(self, continuum: Inverter) -> list[Inverter]:
         """Return the planes of Stokes I that have emission, for a fit of the lens to them all.
 
         The fit adds their evidences up as if they were independent. So where neighbouring planes
         share their noise, each is weighted as its channels are in the continuum.
         """
-        planes, continuum = self._with_emission(lead, None), self.scene.data.noise_inflation
+        planes = self._with_emission(continuum, None)
         if len(planes) > 1:
-            planes = [data.scaled(min(1.0, data.noise_inflation / continuum)) for data in planes]
-        return [self.inverter(lead, data) for data in planes]
+            inflation = self._continuum_inflation
+            planes = [data.scaled(min(1.0, data.noise_inflation / inflation)) for data in planes]
+        return [self.inverter(continuum, data) for data in planes]
 
-    def brightest(self, lead: Inverter, count: int) -> list[Inverter]:
+    def brightest(self, continuum: Inverter, count: int) -> list[Inverter]:
         """Return up to `count` planes of Stokes I that have emission, each with its own noise."""
-        return [self.inverter(lead, data) for data in self._with_emission(lead, count)]
+        return [self.inverter(continuum, data) for data in self._with_emission(continuum, count)]
 
-    def _with_emission(self, lead: Inverter, most: int | None) -> list[Compressed]:
+    def _with_emission(self, continuum: Inverter, most: int | None) -> list[Compressed]:
         """Return such planes, brightest first; or the brightest alone, if none has emission."""
-        room = available_memory() / (2 * (_KEPT_BYTES * self._pixels + 8000 * len(lead.pixels)))
-        kept: list[tuple[float, CubePlane, Compressed]] = []
-        if len(self.axes.planes) <= self._batch:
-            list(self)  # then one pass serves all
-        for plane, data in self._read([each for each in self.axes.planes if not each.stokes]):
-            heapq.heappush(kept, (significance(data, lead.mask), plane, data))
-            if len(kept) > 1 and (kept[0][0] < DETECTION or len(kept) > (most or math.inf)):
-                heapq.heappop(kept)
-            if len(kept) > max(room, most or 0):
+        plane_bytes = CUBE.bytes_per_pixel * self._npixels
+        plane_bytes += BYTES_PER_VERTEX * len(continuum.pixels)
+        most_in_memory = max(available_memory() / (2 * plane_bytes), most or 0)
+        if len(self.axes.planes) <= self._batch_size:
+            list(self)  # one pass then serves the other Stokes parameters too
+        faintest_first: list[tuple[float, CubePlane, Compressed]] = []
+        for plane, data in self._read([plane for plane in self.axes.planes if plane.stokes == 0]):
+            heapq.heappush(faintest_first, (significance(data, continuum.mask), plane, data))
+            too_many = most is not None and len(faintest_first) > most
+            if len(faintest_first) > 1 and (faintest_first[0][0] < DETECTION or too_many):
+                heapq.heappop(faintest_first)
+            if len(faintest_first) > most_in_memory:
                 raise InputError(
-                    f"over {len(kept) - 1} channels have emission, and no more fit in memory at "
-                    "once; fit wider channels, then give the lens to lensinvert."
+                    f"over {len(faintest_first) - 1} channels have emission, and no more fit in "
+                    "memory at once; fit wider channels, then give the lens to lensinvert."
                 )
-        if not kept:
+        if not faintest_first:
             raise InputError("no channel of the cube has usable data; check start, and the flags.")
-        return [data for _, _, data in sorted(kept, reverse=True)]
+        return [data for _, _, data in sorted(faintest_first, reverse=True)]

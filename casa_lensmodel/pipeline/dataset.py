@@ -1,4 +1,4 @@
-"""From an observation to an inverter: the mask, then the one pass that compresses the data."""
+"""The data of one band on a grid, with their mask: all that an inversion needs but the lens."""
 
 from __future__ import annotations
 
@@ -6,125 +6,160 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.base.lazy import lazy
-from casa_lensmodel.base.text import user_path
+from casa_lensmodel.casa.ms.cube_axes import CubeAxes
 from casa_lensmodel.casa.ms.directions import SkyGrid
-from casa_lensmodel.casa.ms.instrument import InstrumentModel
 from casa_lensmodel.casa.observation import Observation
-from casa_lensmodel.imaging.backends import choose_gridder
 from casa_lensmodel.imaging.beam import Beam, fit_beam
 from casa_lensmodel.imaging.clean import Cleaned, clean
-from casa_lensmodel.imaging.compress import Compressed, require_grid_fits
-from casa_lensmodel.imaging.grid_choice import GridRequest
+from casa_lensmodel.imaging.compress import Compressed
+from casa_lensmodel.imaging.compressor import require_grid_fits
 from casa_lensmodel.imaging.gridder import Gridder
-from casa_lensmodel.imaging.mask import padded, require_emission
+from casa_lensmodel.imaging.mask import padded
 from casa_lensmodel.inference.start.neighbours import mask_without_components
-from casa_lensmodel.likelihood.inverter import Inverter, MeshLayout
-from casa_lensmodel.likelihood.options import Options
-from casa_lensmodel.likelihood.solvers import choose_solver
+from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.likelihood.unlensed_light import UnlensedLight, settled
+from casa_lensmodel.models.instrument.model import InstrumentModel
 from casa_lensmodel.models.source.parametric.unlensed import EDGE_PIXELS, Component
-from casa_lensmodel.pipeline.masking import Mask, MaskRecipe, make_mask, read_mask
+from casa_lensmodel.pipeline.bands import Band
+from casa_lensmodel.pipeline.calibration import Calibration
+from casa_lensmodel.pipeline.config import SourceConfig
+from casa_lensmodel.pipeline.cube_planes import CubePlanes
+from casa_lensmodel.pipeline.masking import MaskRecipe
 
 log = logging.getLogger(__name__)
 
-GRID_KEYS = ("cell", "imsize", "phasecenter")
+
+@dataclass(frozen=True)
+class MaskSource:
+    """Where a band's mask comes from."""
+
+    path: Path | None = None  # of an image; None to make the mask as lensmask would
+    may_grow: bool = True  # False for a mask that the user chose
+    must_hold_emission: bool = True  # False to warn of an empty mask, and not refuse it
 
 
 @dataclass(frozen=True)
-class Scene:
-    """An observation on a grid, with its mask and its unlensed components."""
+class Dataset:
+    """It never changes. Each `with_` method returns another, and may read the sets again."""
 
-    observation: Observation
-    request: GridRequest
-    options: Options
-    mask: Mask
-    data: Compressed
+    band: Band  # as it was opened
+    observation: Observation  # its sets, each with the instrument as it is now known
+    calibration: Calibration
+    source: SourceConfig
+    mask_source: MaskSource
     gridder: Gridder
-    components: Sequence[Component] = ()
-    placed: bool = False  # whether they are fitted already
-
-    @classmethod
-    def load(
-        cls, observation: Observation, mask_path: str, request: GridRequest, options: Options,
-        *, needs_emission: bool = True,
-    ) -> Scene:  # fmt: skip
-        """With no `mask_path`, the mask is made as by `lensmask` with its defaults."""
-        log.info("Solving by %s", choose_solver(options.solver).description)
-        gridder = choose_gridder(options.nufft, options.nthreads)
-        if mask_path:
-            mask = read_mask(user_path(mask_path), observation, request)
-        else:
-            mask = make_mask(observation, request, MaskRecipe(), gridder)
-        layout = MeshLayout.choose(mask.pixels, options)
-        data = mask.data or observation.compressed(mask.sky, gridder)
-        mask.notices.extend(require_emission(data, mask.pixels, insist=needs_emission))
-        log.info(
-            "%d correlations; %d masked pixels cast %d vertices (stride %d); logdet is %s",
-            data.sums.nvis, mask.pixels.sum(), len(layout.casting), layout.stride, layout.logdet,
-        )  # fmt: skip
-        return cls(observation, request, options, mask, data, gridder)
+    sky: SkyGrid
+    mask: np.ndarray  # of the pixels of `sky` that the lensed source may light
+    data: Compressed  # of all the selected channels together
+    notices: tuple[Notice, ...] = ()
+    unlensed: Sequence[Component] = ()
+    unlensed_is_fitted: bool = False  # whether those components have had their first fit
+    mask_has_grown: bool = False
 
     @lazy
     def beam(self) -> Beam:
+        """The Gaussian that best matches the dirty beam."""
         return fit_beam(self.data)
 
     @lazy
     def cleaned(self) -> Cleaned:
-        """Of all the emission."""
-        return clean(self.data, self.gridder.nthreads) if self.components else self.inverter.cleaned
+        """The CLEAN image of all the emission, lensed or not."""
+        if self.unlensed:
+            return clean(self.data, self.gridder.nthreads)
+        return self.inverter.cleaned
 
     @lazy
     def inverter(self) -> Inverter:
-        if not self.components:
-            return Inverter(self.data, self.mask.pixels, self.options, self.gridder)
-        pixels = mask_without_components(
-            self.mask.pixels, self.data.grid, list(self.components), self.beam
-        )
-        return self.trying(self.components, pixels)
+        """The linear problem of all the selected channels as one plane."""
+        if not self.unlensed:
+            return Inverter(self.data, self.mask, self.source.options, self.gridder)
+        mask = mask_without_components(self.mask, self.data.grid, list(self.unlensed), self.beam)
+        return self.inverter_with(self.unlensed, mask)
 
-    def trying(self, components: Sequence[Component], pixels: np.ndarray) -> Inverter:
-        components = components if self.placed else settled(self.data, components, self.cleaned)
-        light = UnlensedLight(self.data, pixels, components, self.beam)
-        return Inverter(light.data, pixels, self.options, self.gridder, light)
+    @lazy
+    def planes(self) -> CubePlanes:
+        """The data of each plane of the cube."""
+        assert self.cube_axes is not None
+        return CubePlanes(self.observation, self.cube_axes, self.sky, self.gridder, self.data)
 
-    def with_components(self, components: Sequence[Component]) -> Scene:
-        """On a larger grid if they need one."""
+    @property
+    def cube_axes(self) -> CubeAxes | None:
+        """The channels and Stokes parameters of the source; None for one plane of Stokes I."""
+        return self.band.cube_axes
+
+    @property
+    def has_channels(self) -> bool:
+        """Whether the source differs from channel to channel."""
+        return bool(self.cube_axes and self.cube_axes.channels)
+
+    @property
+    def mean_strength(self) -> float | None:
+        """The regularisation strength of `inverter`. In a cube, a given one is for the channels."""
+        return None if self.has_channels else self.source.strength
+
+    @property
+    def instruments(self) -> list[InstrumentModel]:
+        """How each set sees the sky."""
+        return [ms.instrument for ms in self.observation.sets]
+
+    def inverter_with(self, unlensed: Sequence[Component], mask: np.ndarray) -> Inverter:
+        """Return the linear problem for those unlensed components and that mask."""
+        if not self.unlensed_is_fitted:
+            unlensed = settled(self.data, unlensed, self.cleaned)
+        light = UnlensedLight(self.data, mask, unlensed, self.beam)
+        return Inverter(light.data, mask, self.source.options, self.gridder, light)
+
+    def with_notice(self, notice: Notice) -> Dataset:
+        """Return the same data with one more warning."""
+        return self._annotated(notices=(*self.notices, notice))
+
+    def with_calibration(self, **changes: Any) -> Dataset:
+        """Return the same data, with those fields of the record of their calibration changed."""
+        return self._annotated(calibration=replace(self.calibration, **changes))
+
+    def _annotated(self, **changes: Any) -> Dataset:
+        """Return a copy for changes that leave the data alone; it keeps what was worked out."""
+        other = replace(self, **changes)
+        vars(other).update(vars(self) | changes)
+        return other
+
+    def with_instruments(self, instruments: Sequence[InstrumentModel]) -> Dataset:
+        """Return the data as another calibration gives them, after a pass over the sets."""
+        observation = self.observation.with_instruments(instruments)
+        data = observation.compressed(self.sky, self.gridder)
+        dataset = replace(self, observation=observation, data=data)
+        if light := self.inverter.light:
+            return replace(dataset, unlensed=tuple(light.components), unlensed_is_fitted=True)
+        return dataset
+
+    def with_unlensed(self, components: Sequence[Component]) -> Dataset:
+        """Return the data with those unlensed components, on a larger grid if they need one."""
         if not components:
             return self
-        tightest = min(components, key=lambda each: each.room(self.data.grid))
-        if (room := tightest.room(self.data.grid)) < 0 and self.request.shape:
-            raise InputError(
-                f"the unlensed component at dra={tightest.dra:g}, ddec={tightest.ddec:g} arcsec is "
-                "not on the grid; raise imsize, or leave it empty."
-            )
-        short = room < EDGE_PIXELS and not self.request.shape
-        scene = self._bordered(math.ceil(2 * EDGE_PIXELS - room) if short else 0)
-        return replace(scene, components=tuple(components), placed=False)
+        tightest = min(components, key=lambda component: component.room(self.data.grid))
+        room = tightest.room(self.data.grid)
+        dataset = self
+        if self.band.grid.shape:
+            if room < 0:
+                raise InputError(
+                    f"the unlensed component at dra={tightest.dra:g}, ddec={tightest.ddec:g} "
+                    "arcsec is not on the grid; raise imsize, or leave it empty."
+                )
+        elif room < EDGE_PIXELS:
+            dataset = self._with_border(math.ceil(2 * EDGE_PIXELS - room))
+        return replace(dataset, unlensed=tuple(components), unlensed_is_fitted=False)
 
-    def with_instruments(self, instruments: Sequence[InstrumentModel]) -> Scene:
-        """After a new pass over the data."""
-        observation = self.observation.with_instruments(instruments)
-        data, light = observation.compressed(self.mask.sky, self.gridder), self.inverter.light
-        scene = replace(self, observation=observation, data=data)
-        return replace(scene, components=tuple(light.components), placed=True) if light else scene
+    def with_points_in_mask(self, points: np.ndarray) -> Dataset | None:
+        """Return the data with [n, (dra, ddec)] added to the mask, or None if that adds nothing.
 
-    def _bordered(self, border: int) -> Scene:
-        if not border:
-            return self
-        (nx, ny), cell = self.data.grid.shape, self.data.grid.cell_arcsec
-        require_grid_fits(shape := (nx + 2 * border, ny + 2 * border))
-        sky = SkyGrid.at(self.mask.sky.centre, shape, cell, self.observation.origin)
-        mask = Mask(sky, np.pad(self.mask.pixels, border), self.mask.notices)
-        return replace(self, mask=mask, data=self.observation.compressed(sky, self.gridder))
-
-    def widened(self, points: np.ndarray) -> Scene | None:
-        """The same with `points` in the mask, on a larger grid if they need one and `imsize` was
-        left open. None if that adds nothing.
+        The grid grows to hold them, unless `imsize` was given.
         """
         if not len(points):
             return None
@@ -132,15 +167,32 @@ class Scene:
         padding = MaskRecipe.padding * self.beam.width / grid.cell_arcsec
         indices = np.rint(grid.indices(points)).astype(int)
         beyond = max(-indices.min(), (indices + 1 - grid.shape).max()) + math.ceil(padding) + 1
-        border = 0 if self.request.shape else max(int(beyond), 0)
-        scene, indices = self._bordered(border), indices + border
-        added = np.zeros_like(scene.mask.pixels)
-        added[tuple(indices[((indices >= 0) & (indices < added.shape)).all(axis=1)].T)] = True
-        if not added.any():
+        border = 0 if self.band.grid.shape else max(int(beyond), 0)
+        dataset = self._with_border(border)
+        indices += border
+        on_grid = ((indices >= 0) & (indices < dataset.mask.shape)).all(axis=1)
+        if not on_grid.any():
             return None
-        pixels = scene.mask.pixels | padded(added, padding)
+        added = np.zeros_like(dataset.mask)
+        added[tuple(indices[on_grid].T)] = True
+        mask = dataset.mask | padded(added, padding)
         log.info(
             "The best lens has images outside the mask, which grows from %d to %d pixels, on a "
-            "grid of %d x %d", self.mask.pixels.sum(), pixels.sum(), *pixels.shape,
-        )  # fmt: skip
-        return replace(scene, mask=Mask(scene.mask.sky, pixels, self.mask.notices))
+            "grid of %d x %d",
+            self.mask.sum(),
+            mask.sum(),
+            *mask.shape,
+        )
+        return replace(dataset, mask=mask, mask_has_grown=True)
+
+    def _with_border(self, border: int) -> Dataset:
+        """Return the data on a grid that has that many more pixels on each side."""
+        if not border:
+            return self
+        nx, ny = self.data.grid.shape
+        shape = (nx + 2 * border, ny + 2 * border)
+        require_grid_fits(shape)
+        cell = self.data.grid.cell_arcsec
+        sky = SkyGrid.at(self.sky.centre, shape, cell, self.observation.origin)
+        data = self.observation.compressed(sky, self.gridder)
+        return replace(self, sky=sky, mask=np.pad(self.mask, border), data=data)

@@ -20,7 +20,8 @@ from casa_lensmodel.casa.observation import Observation
 from casa_lensmodel.casa.passes.cache import cached
 from casa_lensmodel.imaging import grid_choice
 from casa_lensmodel.imaging.beam import Beam, fit_beam
-from casa_lensmodel.imaging.compress import Compressed, require_grid_fits
+from casa_lensmodel.imaging.compress import Compressed
+from casa_lensmodel.imaging.compressor import require_grid_fits
 from casa_lensmodel.imaging.finder import SEARCH_RADIUS_ARCSEC, find_emission, nested_grids
 from casa_lensmodel.imaging.grid_choice import GridRequest
 from casa_lensmodel.imaging.gridder import Gridder

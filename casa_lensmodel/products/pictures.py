@@ -9,7 +9,7 @@ from casa_lensmodel.casa.images.sky_images import Picture
 from casa_lensmodel.casa.ms.directions import SkyGrid
 from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.imaging.compress import Compressed
-from casa_lensmodel.likelihood.measurements import Measurements
+from casa_lensmodel.likelihood.measurements import Fitted, Measurements
 from casa_lensmodel.models.source.pixellated.raster import source_window
 
 _FLAT_SKY_ARCSEC = 3600.0  # beyond this, the source's image keeps the origin as its tangent point
@@ -32,7 +32,14 @@ def pictures_of(
         Picture(behind, values.reshape(grid.shape) * grid.cell_arcsec**2, "Jy/pixel")
         for values in measured.source_at(grid.all_positions())
     )
-    dirty = (data.dirty / data.total_weight, data.psf, measured.residual)
-    lensed = [Picture(sky, pixels, "Jy/beam", beam) for pixels in dirty]
-    model = Picture(sky, measured.model * data.response, "Jy/pixel")
-    return dict(zip(PICTURES, [source, sigma, model, *lensed], strict=True))
+    return {"source": source, "source.sigma": sigma, **sky_pictures(measured, data, sky, beam)}
+
+
+def sky_pictures(fitted: Fitted, data: Compressed, sky: SkyGrid, beam: Beam) -> dict[str, Picture]:
+    """Return those of the `PICTURES` that are on the sky, and not in the source plane."""
+    return {
+        "model": Picture(sky, fitted.model * data.response, "Jy/pixel"),
+        "dirty": Picture(sky, data.dirty / data.total_weight, "Jy/beam", beam),
+        "psf": Picture(sky, data.psf, "Jy/beam", beam),
+        "residual": Picture(sky, fitted.residual, "Jy/beam", beam),
+    }

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from pathlib import Path
 
-from casa_lensmodel.base.errors import InputError, Notice
-from casa_lensmodel.base.text import user_path
+from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.casa.edits.derived_set import copy_bytes, write_residual_set
 from casa_lensmodel.casa.edits.model_columns import require_room, write_model
 from casa_lensmodel.casa.ms import disk
@@ -19,28 +19,25 @@ class VisibilityOutputs:
     """`savemodel` and `residualvis`. Making one refuses what could not be written."""
 
     def __init__(
-        self, observation: Observation, store: ProductStore, savemodel: str,
-        residualvis: str | list[str],
-    ) -> None:  # fmt: skip
-        sets, self._store, self._task = observation.sets, store, store.task
-        self._in_place = savemodel == "modelcolumn"
-        names = [residualvis] if isinstance(residualvis, str) else residualvis
-        self._paths = [user_path(name) for name in names if name]
-        if self._paths and not len(set(self._paths)) == len(self._paths) == len(sets):
-            raise InputError(
-                f"residualvis is {residualvis!r}; give a different name for each of the "
-                f"{len(sets)} Measurement Set(s)."
-            )
-        for ms in sets if self._in_place else []:
-            require_room(ms)
+        self,
+        observation: Observation,
+        store: ProductStore,
+        writes_model: bool,
+        residual_sets: Sequence[Path],
+    ) -> None:
+        """`residual_sets` has a new path for each set, or is empty."""
+        self._store = store
+        self._task = store.task
+        self._in_place = writes_model
+        self._paths = residual_sets
+        sets = observation.sets
+        if writes_model:
+            for ms in sets:
+                require_room(ms)
         for ms, path in zip(sets, self._paths, strict=False):
             store.reserve("residualvis", path)
             way_out = "free some, or leave residualvis empty"
             disk.require_room(copy_bytes(ms), path.parent, path.name, way_out)
-        one = isinstance(residualvis, str)
-        self.products: dict[str, Any] = (
-            {"residualvis": self._paths[0] if one else self._paths} if self._paths else {}
-        )
 
     def write(
         self, observation: Observation, predictor: Predictor, chi2: float | None, sums: Sums

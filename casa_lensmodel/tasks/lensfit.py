@@ -3,86 +3,130 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import asdict
+from collections.abc import Sequence
 from typing import Any
 
-from casa_lensmodel.base.errors import InputError, Notice
-from casa_lensmodel.inference.fit import SearchPlan
+from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.inference.optimise.journal import Journal
-from casa_lensmodel.inference.parameters.space import ParameterSpace
-from casa_lensmodel.models.mass.io.file import coreless_unless_given
-from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.pipeline.config import checkpoint_key
+from casa_lensmodel.pipeline.dataset import Dataset
+from casa_lensmodel.pipeline.fit import FitContext, FitResult, fit_bands, measure_fit
+from casa_lensmodel.pipeline.invert import invert
+from casa_lensmodel.pipeline.loading import load_dataset
+from casa_lensmodel.pipeline.opening import open_run
+from casa_lensmodel.pipeline.results import LensResult
+from casa_lensmodel.pipeline.search import LensSearch, SearchSetup
+from casa_lensmodel.pipeline.stopwatch import Stopwatch
 from casa_lensmodel.products.checkpoint import Checkpoint
 from casa_lensmodel.products.lens_file import is_finished
-from casa_lensmodel.tasks.bands import deliveries
-from casa_lensmodel.tasks.delivery import Delivery, finish_all
-from casa_lensmodel.tasks.fit_result import measure_fit
+from casa_lensmodel.tasks.config import Parameters
+from casa_lensmodel.tasks.config.modelling import read_fit_config
 from casa_lensmodel.tasks.framework.progress import watched
-from casa_lensmodel.tasks.searching import Search
+from casa_lensmodel.tasks.outputs.inversion import BandResult, InversionOutputs, write_bands
+from casa_lensmodel.tasks.resources import TaskResources, task_resources
 
 log = logging.getLogger(__name__)
 
-_SETTINGS = (
-    "free", "fixed", "priors", "method", "seed", "regularization", "adaptive", "stride", "logdet",
-)  # fmt: skip
 
-
-def run(given: dict[str, Any]) -> dict[str, Any]:
-    # No core unless one is asked for: the paper's adds 0.1 mas to thetaE, many sigma with VLBI.
-    if given["lens"]:
-        given = given | {"lens": coreless_unless_given(given["lens"])}
-    with deliveries("lensfit", given) as bands:
-        job = bands[0].job
-        plan = SearchPlan(job.lens, given["method"], given["posterior"], given["seed"])
-        start = job.lens or Lens(1.0, rcore=0.0, origin=str(job.observation.origin))
-        space = ParameterSpace(
-            start, given["fixed"], given["priors"], job.given_lens, given["free"]
-        )
-        if start.rcore and "rcore" not in (*space.keys, *space.fixed_keys):
-            log.warning(
-                "The fit keeps the start's core of %g arcsec; fixed={'rcore': 0} removes it.",
-                start.rcore,
-            )
-        if job.options.regularization == "magnitude" and job.options.stride == 1:
-            raise InputError(
-                "a magnitude prior with a vertex for every pixel does not tie the images together, "
-                "so it cannot measure a lens; use stride=2, or another regularization."
-            )
-        settings = {key: given[key] for key in _SETTINGS} | {"strength": job.strength}
-        settings |= {"lens": job.lens and asdict(job.lens), "dense": given["solver"] == "dense"}
-        checkpoint = Checkpoint(job.store, settings, resume=given["restart"])
-        job.products["checkpoint"] = checkpoint.path
-        if plan.posterior == "nested":
-            job.store.reserve("samples.fits")
-        job.executor.prepare()
-        for band in bands:
-            band.job.load()
-        with watched(
-            plan.stages, checkpoint, lambda so_far: _keep_best(bands[0], so_far)
-        ) as journal:
-            with job.step("search"):
-                fit = Search([band.job for band in bands], space, plan, journal, checkpoint).run()
-            journal.begin("products")
-            measure_fit(bands, fit, space, journal)
-        return finish_all(bands, fit.posterior if fit.sampling else None)
-
-
-def _keep_best(delivery: Delivery, journal: Journal) -> None:
-    """After Ctrl-C. The sets, and any earlier results, are left as they are."""
-    job = delivery.job
-    if not (best := journal.best):
-        log.warning("The search was interrupted before it had any lens.")
-        return
-    message = (
-        f"The search was interrupted at the stage '{journal.stage}'. The best lens so far is in "
-        f"{job.products['checkpoint']}; repeat the call to go on from there."
+def run(parameters: Parameters) -> dict[str, Any]:
+    """Fit the lens, write the products, and return the result. `pipeline.fit` has the steps."""
+    # Check all that can be checked before the long work.
+    stopwatch = Stopwatch()
+    config, fit_config = read_fit_config(parameters)
+    opened = open_run(config.data, config.source, config.given)
+    outputs = [
+        InversionOutputs(config, band, number, stopwatch)
+        for number, band in enumerate(opened.bands)
+    ]
+    setup = SearchSetup.of(
+        fit_config, config.source.options, opened.lens, config.given.lens, str(opened.origin)
     )
-    log.warning("%s", message)
-    if is_finished(job.store.path("lens.json")):
-        return
-    log.warning("Writing the products of that lens. Press Ctrl-C again to skip them.")
-    delivery.measure(best.lens)
-    job.notices.append(Notice("interrupted", message))
-    count = journal.evaluations + job.scene.inverter.evaluations.count
-    delivery.result |= {"converged": False, "evaluations": count, "alternatives": [], "errors": {}}
-    delivery.write_products()
+    files = outputs[0].files
+    key = checkpoint_key(opened.lens, config.source, fit_config)
+    checkpoint = Checkpoint(files.store, key, resume=config.outputs.resumes)
+    files.paths["checkpoint"] = checkpoint.path
+    if fit_config.posterior == "nested":
+        files.store.reserve("samples.fits")
+
+    with task_resources(config, files.store) as resources:
+        resources.executor.prepare()
+        with stopwatch.step("prepare"):
+            datasets = [
+                load_dataset(band, opened.source, output.files.mask_source, resources.executor)
+                for band, output in zip(opened.bands, outputs, strict=True)
+            ]
+        rescue = _Rescue(datasets[0], outputs[0], resources, stopwatch, opened.notices)
+        with watched(setup.plan.stages, checkpoint, rescue.write_best) as journal:
+            search = LensSearch(setup, journal, resources.executor, checkpoint.memory)
+            context = FitContext(search, stopwatch, rescue.observe)
+            with stopwatch.step("search"):
+                fit, datasets = fit_bands(datasets, context)
+            journal.begin("products")
+            result = measure_fit(fit, datasets, context, config.given.scales, resources.new_folder)
+        return write_bands(outputs, _band_results(result, opened.notices, journal))
+
+
+def _band_results(
+    result: FitResult, lens_notices: Sequence[Notice], journal: Journal
+) -> list[BandResult]:
+    """Return what is written for each band. The first gets all that is known of the lens."""
+    fit = result.fit
+    errors = [
+        result.lens.errors | inversion.measured.flux_errors() if fit.posterior else {}
+        for inversion in result.inversions
+    ]
+    first = BandResult(
+        result.inversions[0],
+        notices=[*lens_notices, *fit.notices, *fit.remarks],
+        fit_keys=result.lens.to_dict() | {"errors": errors[0]},
+        samples=fit.posterior if fit.sampling else None,
+        history=journal.history,
+    )
+    others = [
+        BandResult(inversion, fit_keys={"converged": result.lens.converged, "errors": of_band})
+        for inversion, of_band in zip(result.inversions[1:], errors[1:], strict=True)
+    ]
+    return [first, *others]
+
+
+class _Rescue:
+    """Writes the products of the best lens so far, after Ctrl-C."""
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        outputs: InversionOutputs,
+        resources: TaskResources,
+        stopwatch: Stopwatch,
+        notices: Sequence[Notice],
+    ) -> None:
+        self._dataset = dataset
+        self._outputs = outputs
+        self._resources = resources
+        self._stopwatch = stopwatch
+        self._notices = notices
+
+    def observe(self, dataset: Dataset) -> None:
+        """Note the data that the search is now working on."""
+        self._dataset = dataset
+
+    def write_best(self, journal: Journal) -> None:
+        """Write the files, unless that would replace a finished run's. The sets are left alone."""
+        if not journal.best:
+            log.warning("The search was interrupted before it had any lens.")
+            return
+        files = self._outputs.files
+        message = (
+            f"The search was interrupted at the stage '{journal.stage}'. The best lens so far is "
+            f"in {files.paths['checkpoint']}; repeat the call to go on from there."
+        )
+        log.warning("%s", message)
+        if is_finished(files.store.path("lens.json")):
+            return
+        log.warning("Writing the products of that lens. Press Ctrl-C again to skip them.")
+        dataset = self._dataset
+        inversion = invert(dataset, journal.best.lens, self._stopwatch, self._resources.new_folder)
+        evaluations = journal.evaluations + dataset.inverter.evaluations.count
+        notices = [*self._notices, Notice("interrupted", message)]
+        unfinished = LensResult(converged=False, evaluations=evaluations)
+        self._outputs.write_files(BandResult(inversion, notices, unfinished.to_dict()))

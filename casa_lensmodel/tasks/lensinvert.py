@@ -2,23 +2,40 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
-from casa_lensmodel.base.errors import InputError
-from casa_lensmodel.tasks.bands import deliveries
-from casa_lensmodel.tasks.delivery import finish_all
+from casa_lensmodel.pipeline.invert import invert, prepare_for_lens
+from casa_lensmodel.pipeline.loading import load_dataset
+from casa_lensmodel.pipeline.opening import open_run
+from casa_lensmodel.pipeline.stopwatch import Stopwatch
+from casa_lensmodel.tasks.config import Parameters
+from casa_lensmodel.tasks.config.modelling import read_inversion_config
+from casa_lensmodel.tasks.outputs.inversion import BandResult, InversionOutputs, write_bands
+from casa_lensmodel.tasks.resources import task_resources
 
 
-def run(given: dict[str, Any]) -> dict[str, Any]:
-    with deliveries("lensinvert", given) as bands:
-        if (lens := bands[0].job.lens) is None:
-            raise InputError(
-                "lens is empty; give at least its Einstein radius and centre, as in "
-                "lens={'thetaE': 1.0, 'dra': 0.1, 'ddec': -0.2}, or an earlier result. "
-                "lensfit finds a lens by itself."
+def run(parameters: Parameters) -> dict[str, Any]:
+    """Invert each band behind the lens, write the products, and return the result."""
+    stopwatch = Stopwatch()
+    config = read_inversion_config(parameters)
+    opened = open_run(config.data, config.source, config.given)
+    assert opened.lens is not None
+    outputs = [
+        InversionOutputs(config, band, number, stopwatch)
+        for number, band in enumerate(opened.bands)
+    ]
+    with task_resources(config, outputs[0].files.store) as resources:
+        results = []
+        for band, output in zip(opened.bands, outputs, strict=True):
+            # At a given strength, a mask with no emission still sets a limit on the source.
+            needs_emission = opened.source.strength is None
+            mask_source = replace(output.files.mask_source, must_hold_emission=needs_emission)
+            with stopwatch.step("prepare"):
+                dataset = load_dataset(band, opened.source, mask_source, resources.executor)
+            dataset = prepare_for_lens(dataset, opened.lens, stopwatch)
+            results.append(
+                BandResult(invert(dataset, opened.lens, stopwatch, resources.new_folder))
             )
-        for band in bands:
-            band.job.load(needs_emission=band.job.strength is None)
-            band.job.suit(lens)
-            band.measure(lens)
-        return finish_all(bands)
+        results[0] = replace(results[0], notices=opened.notices)
+        return write_bands(outputs, results)

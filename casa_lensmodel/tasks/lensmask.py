@@ -9,22 +9,21 @@ from casa_lensmodel.base.text import user_path
 from casa_lensmodel.casa.images.clean import Weighting
 from casa_lensmodel.casa.images.regions import region_text
 from casa_lensmodel.casa.images.sky_images import Picture
-from casa_lensmodel.casa.observation import SELECTION_KEYS, Observation
+from casa_lensmodel.casa.observation import Observation
 from casa_lensmodel.imaging.backends import choose_gridder
-from casa_lensmodel.imaging.grid_choice import GridRequest
-from casa_lensmodel.pipeline.dataset import GRID_KEYS
 from casa_lensmodel.pipeline.masking import MaskRecipe, make_mask
 from casa_lensmodel.products.store import ProductStore
+from casa_lensmodel.tasks.config.data import read_grid, read_sets
 from casa_lensmodel.tasks.records import record_call, reported
 
 
 def run(given: dict[str, Any]) -> dict[str, Any]:
-    request = GridRequest.parse(*(given[key] for key in GRID_KEYS))
+    request = read_grid(given)
     image = user_path(given["image"]) if given["image"] else None
     weighting = Weighting.parse(given["weighting"], given["robust"], given["uvtaper"])
     region = region_text(given["region"])
     recipe = MaskRecipe(image, given["nsigma"], given["padding"], region, weighting)
-    observation = Observation(given["vis"], {key: given[key] for key in SELECTION_KEYS})
+    observation = Observation(read_sets(given))
     inputs = [ms.path for ms in observation.sets] + ([image] if image else [])
     store = ProductStore("lensmask", given["imagename"], given["overwrite"], inputs)
     products = {kind: store.reserve(kind) for kind in (["mask"] if image else ["mask", "clean"])}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from casa_lensmodel.base.errors import Notice
-from casa_lensmodel.casa.edits.columns import column_bytes, reserve
+from casa_lensmodel.casa.edits.columns import reserve
 from casa_lensmodel.casa.edits.reweighting import target_columns, write_weights
 from casa_lensmodel.casa.edits.weight_backups import (
     backed_up,
@@ -22,6 +22,7 @@ from casa_lensmodel.casa.edits.weight_backups import (
 )
 from casa_lensmodel.casa.ms.disk import require_room
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
+from casa_lensmodel.casa.ms.selection import select_sets
 from casa_lensmodel.casa.observation import open_sets
 from casa_lensmodel.casa.passes.noise_estimates import POOLS, Comparison, Estimates
 from casa_lensmodel.tasks.noise_job import NoiseJob, log_by_antenna
@@ -75,12 +76,12 @@ def _require_room(ms: MeasurementSet) -> None:
     """Refuse a set that cannot take the weights, or else lock it until the task ends."""
     reserve(ms, ", or use action='calculate'")
     require_restorable(ms, ", or use action='calculate'")
-    size = len(target_columns(ms)) * column_bytes(ms) / 2 + backup_bytes(ms)
+    size = len(target_columns(ms)) * ms.column_bytes() / 2 + backup_bytes(ms)
     require_room(size, ms.path, "writing the weights and their backup")
 
 
 def _restore(given: dict[str, Any]) -> dict[str, Any]:
-    sets = open_sets(given["vis"], {"datacolumn": "data"})
+    sets = open_sets(select_sets(given["vis"], datacolumn="data"))
     for ms in sets:
         reserve(ms, "")
         require_backup(ms)

@@ -2,62 +2,60 @@
 
 from __future__ import annotations
 
-from contextlib import closing
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
-from casa_lensmodel.base.errors import InputError
-from casa_lensmodel.base.units import positive
-from casa_lensmodel.inference.optimise.journal import Best
-from casa_lensmodel.inference.optimise.objective import Objective
-from casa_lensmodel.inference.substructure.clumps import scan_potential
-from casa_lensmodel.inference.substructure.family import SubhaloFamily
 from casa_lensmodel.inference.substructure.freedom import ScanFreedom
-from casa_lensmodel.inference.substructure.subhalos import SubhaloScan, threshold_for
 from casa_lensmodel.models.mass.physical import require_masses
+from casa_lensmodel.pipeline.config import checkpoint_key
+from casa_lensmodel.pipeline.invert import prepare_for_lens
+from casa_lensmodel.pipeline.loading import load_dataset
+from casa_lensmodel.pipeline.opening import open_run
+from casa_lensmodel.pipeline.scan import STAGES, scan
+from casa_lensmodel.pipeline.stopwatch import Stopwatch
 from casa_lensmodel.products.checkpoint import Checkpoint
+from casa_lensmodel.tasks.config import Parameters
+from casa_lensmodel.tasks.config.modelling import read_scan_config
 from casa_lensmodel.tasks.framework.progress import watched
-from casa_lensmodel.tasks.job import Job
-from casa_lensmodel.tasks.scan_delivery import ScanDelivery
-
-_STAGES = {"subhalo": ["smooth", "map", "candidates"], "potential": ["potential"]}
-_SETTINGS = ("profile", "concentration", "regularization", "adaptive", "stride", "logdet")
+from casa_lensmodel.tasks.outputs.scan import ScanOutputs
+from casa_lensmodel.tasks.resources import task_resources
 
 
-def run(given: dict[str, Any]) -> dict[str, Any]:
-    with closing(Job("lensscan", given)) as job:
-        return _scan(job, given["mode"])
+def run(parameters: Parameters) -> dict[str, Any]:
+    """Scan the arcs, write the products, and return the result."""
+    # Check all that can be checked before the long work.
+    stopwatch = Stopwatch()
+    config, scan_config = read_scan_config(parameters)
+    mode = scan_config.mode
+    scales = require_masses(config.given.scales, "masses need redshifts")
+    opened = open_run(config.data, config.source, config.given)
+    (band,) = opened.bands
+    assert opened.lens is not None
+    asked = scan_config.constraints
+    freedom = ScanFreedom.choose(
+        opened.lens,
+        config.given.lens,
+        config.given.earlier_result,
+        free=asked.free,
+        fixed=asked.fixed,
+        priors=asked.priors,
+    )
+    inherited = scales.to_dict() | (freedom.as_call() if mode == "subhalo" else {})
+    config = replace(config, call=config.call | inherited)
+    outputs = ScanOutputs(config, band, mode, stopwatch)
+    files = outputs.files
+    key = checkpoint_key(opened.lens, config.source, scan_config, freedom)
+    kind = f"{mode}.checkpoint.json"
+    checkpoint = Checkpoint(files.store, key, kind, resume=config.outputs.resumes)
+    files.paths["checkpoint"] = checkpoint.path
 
-
-def _scan(job: Job, mode: str) -> dict[str, Any]:
-    given = job.given
-    if job.lens is None:
-        raise InputError("lens is empty; give the result of lensfit, or its .lens.json file.")
-    scales = require_masses(job.scales, "masses need redshifts")
-    rt, spacing = (given[key] and positive(given[key], key, "arcsec") for key in ("rt", "spacing"))
-    if mode == "potential" and any(given[key] for key in ("free", "fixed", "priors")):
-        raise InputError("mode='potential' holds the lens; give free, fixed and priors to lensfit.")
-    freedom = ScanFreedom.choose(job.lens, job.given_lens, given, job.earlier)
-    job.call |= scales.to_dict() | (freedom.as_call() if mode == "subhalo" else {})
-    delivery = ScanDelivery(job, mode)
-    settings = {key: given[key] for key in _SETTINGS} | asdict(freedom)
-    settings |= {"strength": job.strength, "rt": rt, "spacing": spacing}
-    checkpoint = Checkpoint(job.store, settings, f"{mode}.checkpoint.json", resume=given["restart"])
-    job.products["checkpoint"] = checkpoint.path
-    job.load()
-    job.suit(job.lens)
-    inverter, beam, space = job.scene.inverter, job.scene.beam, freedom.space(job.lens, [])
-    threshold = threshold_for(inverter, beam)
-    with watched(_STAGES[mode], checkpoint) as journal, job.step("scan"):
-        journal.open(checkpoint.memory(inverter))
-        journal.offer(Best(space.start))
-        objective = Objective(inverter, space, job.strength, journal, job.executor)
-        if mode == "potential":
-            guess = freedom.peak[0] if freedom.peak else 0.0
-            found = scan_potential(objective, spacing or beam.width, threshold, guess)
-        else:
-            shape = given["profile"], rt or 0.0, given["concentration"]
-            family = SubhaloFamily(*shape, job.lens.thetaE, scales)
-            found = SubhaloScan(objective, freedom, family, beam, threshold).run()
-    job.notices += found.notices + freedom.notices(found.result["candidates"])
-    return delivery.finish(found, scales.to_dict() | {"threshold": threshold})
+    with task_resources(config, files.store) as resources:
+        executor = resources.executor
+        with stopwatch.step("prepare"):
+            dataset = load_dataset(band, opened.source, files.mask_source, executor)
+        dataset = prepare_for_lens(dataset, opened.lens, stopwatch)
+        with watched(STAGES[mode], checkpoint) as journal, stopwatch.step("scan"):
+            found = scan(
+                dataset, scan_config, freedom, scales, journal, executor, checkpoint.memory
+            )
+        return outputs.write(found, scales, opened.notices)

@@ -16,7 +16,8 @@ from casa_lensmodel.casa.edits.simulation import PLAN_KEYS, ObservingPlan, fill,
 from casa_lensmodel.casa.images.source_image import read_source
 from casa_lensmodel.casa.ms.arrays import Array
 from casa_lensmodel.casa.ms.directions import SkyGrid, converted, moved
-from casa_lensmodel.casa.observation import SELECTION_KEYS, Observation
+from casa_lensmodel.casa.ms.selection import select_sets
+from casa_lensmodel.casa.observation import Observation
 from casa_lensmodel.casa.passes.prediction import Predictor
 from casa_lensmodel.imaging.backends import choose_gridder
 from casa_lensmodel.models.mass.io.file import read_lens_at
@@ -25,6 +26,7 @@ from casa_lensmodel.models.source.parametric.components import Gaussians, Source
 from casa_lensmodel.models.source.parametric.rendering import lensed_box, render, rendering_shape
 from casa_lensmodel.pipeline.template import copy_template
 from casa_lensmodel.products.store import ProductStore
+from casa_lensmodel.tasks.config.data import read_sets
 from casa_lensmodel.tasks.records import record_call, reported
 
 log = logging.getLogger(__name__)
@@ -36,7 +38,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
     _check(given)
     lens, notices = read_lens_at(given["lens"], given["redshifts"], given["cosmology"])
     if given["template"]:
-        template = Observation(given["template"], {key: given[key] for key in SELECTION_KEYS})
+        template = Observation(read_sets(given, "template"))
         origin, inputs = template.origin, [template.sets[0].path, template.sets[0].given]
         notices += template.sets[0].selection.notices(template.sets[0].path)
     else:
@@ -64,7 +66,7 @@ def run(given: dict[str, Any]) -> dict[str, Any]:
             notices += copy_template(template.sets[0], path, scratch)
         else:
             observe(path, array, origin, plan)
-        mock = Observation(path, {})
+        mock = Observation(select_sets(path))
         image, snr, nvis = _observe(mock, origin, lens, source, given)
         record_call(mock.sets, "lenssim", given | {"lens": lens.to_dict()})
         stamp_set(path, "lenssim")

@@ -18,13 +18,15 @@ from casa_lensmodel.base.units import positive
 from casa_lensmodel.casa.ms.access import is_writable_folder
 from casa_lensmodel.casa.ms.disk import require_room
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
-from casa_lensmodel.casa.observation import SELECTION_KEYS, one_each, open_sets
+from casa_lensmodel.casa.ms.selection import one_each
+from casa_lensmodel.casa.observation import open_sets
 from casa_lensmodel.casa.passes.noise_survey import NoiseSurvey
 from casa_lensmodel.imaging.noise import differences
 from casa_lensmodel.imaging.noise.summary import NoiseProfiles
 from casa_lensmodel.numerics.parallel.threads import in_pool
 from casa_lensmodel.products.noise_plot import write_noise_plot
 from casa_lensmodel.products.store import ProductStore
+from casa_lensmodel.tasks.config.data import read_sets
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +36,7 @@ class NoiseJob:
 
     def __init__(self, task: str, given: dict[str, Any]) -> None:
         self._task, self._seconds = task, positive(given["timebin"], "timebin", "s")
-        self.sets = open_sets(given["vis"], {key: given[key] for key in SELECTION_KEYS})
+        self.sets = open_sets(read_sets(given))
         names = one_each(given["plotfile"], len(self.sets), "plotfile")
         self._plots = [self._plot_path(ms, name) for ms, name in zip(self.sets, names, strict=True)]
         wanted = [path for path in self._plots if path]

@@ -84,12 +84,6 @@ def reserve(ms: MeasurementSet, way_out: str) -> None:
     ms.refresh_columns()
 
 
-def column_bytes(ms: MeasurementSet) -> float:
-    """The size of one column of visibilities."""
-    counts = np.bincount(ms.scalars("DATA_DESC_ID", None))
-    return 8.0 * sum(n * np.prod(ms.windows[k].shape) for k, n in enumerate(counts) if n)
-
-
 def add_column(
     table: Any, name: str, shape: tuple[int, int], *, in_order: bool, real: bool = False
 ) -> None:
@@ -200,7 +194,7 @@ def stand_in_columns(
 
     try:
         if names:
-            size = len(names) * column_bytes(ms) * (0.5 if real else 1.0)
+            size = len(names) * ms.column_bytes() * (0.5 if real else 1.0)
             require_room(size, ms.path, f"writing {' and '.join(names)} of {ms.path.name}")
             change_columns(ms.path, Change(add=add))
             ms.refresh_columns()

@@ -20,7 +20,6 @@ from casacore import tables
 
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.base.resources import scratch_folder
-from casa_lensmodel.casa.edits.columns import column_bytes
 from casa_lensmodel.casa.ms.access import is_writable_folder, open_table
 from casa_lensmodel.casa.ms.disk import require_room
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
@@ -45,7 +44,7 @@ def require_version_room(ms: MeasurementSet) -> None:
             f"cannot write in {folder}, where the present flags would be saved; make it writable, "
             "or use flagbackup=False."
         )
-    size = 3 * column_bytes(ms) / 64 + 10 * ms.nrows  # three copies, of one bit for each cell
+    size = 3 * ms.column_bytes() / 64 + 10 * ms.nrows  # three copies, of one bit for each cell
     require_room(size, folder, f"saving the flags of {ms.given.name}")
 
 

@@ -15,7 +15,6 @@ from casa_lensmodel.base.resources import scratch_folder
 from casa_lensmodel.casa.edits import model_backups
 from casa_lensmodel.casa.edits.columns import (
     DIGEST_KEYWORD,
-    column_bytes,
     digest,
     digest_text,
     each_part,
@@ -44,7 +43,7 @@ def require_room(ms: MeasurementSet, extra_columns: int = 0) -> None:
     require_known_storage(ms, COLUMNS, ", or use savemodel='none'")
     count = extra_columns + len(COLUMNS)
     what, way_out = f"writing the model to {ms.path.name}", "free some, or use savemodel='none'"
-    disk.require_room(count * column_bytes(ms), ms.path, what, way_out)
+    disk.require_room(count * ms.column_bytes(), ms.path, what, way_out)
 
 
 def _partly_selected(ms: MeasurementSet, fields: set[int]) -> set[int]:

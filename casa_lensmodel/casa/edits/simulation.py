@@ -18,7 +18,6 @@ from casa_lensmodel.casa.ms.arrays import Array
 from casa_lensmodel.casa.ms.disk import require_room
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
 from casa_lensmodel.casa.ms.restructure import Change, change_columns
-from casa_lensmodel.casa.passes.channel_sample import continuum_inflation
 from casa_lensmodel.casa.passes.noise_survey import usable_cells
 from casa_lensmodel.casa.passes.prediction import Predictor
 from casa_lensmodel.casa.startup import tasks, tools
@@ -115,7 +114,7 @@ def fill(ms: MeasurementSet, predictor: Predictor, snr: float, seed: int) -> tup
             weights = ms.read_weights(block)
             usable = usable_cells(ms, block, weights) & ms.windows[block.description].parallel
             block_power = (np.where(usable, weights, 0) * np.abs(model) ** 2).sum(dtype=float)
-            power += float(block_power) / continuum_inflation(ms, block.description).factor
+            power += float(block_power) / ms.continuum_inflation(block.description).factor
             nvis += int(usable.sum())
         if not power > 0:
             raise InputError("the array sees no signal; check the source.")

@@ -23,7 +23,6 @@ from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.base.resources import scratch_folder
 from casa_lensmodel.casa.edits.columns import (
     KEPT,
-    column_bytes,
     drop_leftovers,
     is_quantised,
     new_columns,
@@ -129,7 +128,7 @@ def require_restorable(ms: MeasurementSet, way_out: str) -> None:
 
 
 def backup_bytes(ms: MeasurementSet) -> float:
-    return len(ms.columns & set(SPECTRA)) * column_bytes(ms) / 2 + 50 * ms.nrows
+    return len(ms.columns & set(SPECTRA)) * ms.column_bytes() / 2 + 50 * ms.nrows
 
 
 @contextmanager
@@ -218,7 +217,7 @@ def _saved(backup: Path, column: str) -> Generator[tuple[np.ndarray, np.ndarray 
 
 def _put_back(ms: MeasurementSet, backup: Path) -> list[Notice]:
     _require_same_rows(ms, backup)
-    require_room(column_bytes(ms) / 2, ms.path, f"restoring the weights of {ms.path.name}")
+    require_room(ms.column_bytes() / 2, ms.path, f"restoring the weights of {ms.path.name}")
     record, notices = _record(backup), []
     _update(backup, record | {"written": None})
     drop_leftovers(ms)

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from casa_lensmodel.base.errors import InputError
-from casa_lensmodel.base.units import LIGHT_SPEED, positive, to_number
+from casa_lensmodel.base.units import LIGHT_SPEED, to_number
 from casa_lensmodel.casa.ms.access import Block, open_table
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
 from casa_lensmodel.casa.startup import tools
@@ -105,6 +105,17 @@ def _hertz(value: Any, name: str, rest_hz: float, zero_hz: float) -> float:
 
 
 @dataclass(frozen=True)
+class CubeRequest:
+    """`tclean`'s parameters of a cube. `start` and `width` are channels, or text with a unit."""
+
+    start: int | float | str = ""
+    width: int | float | str = ""
+    nchan: int = -1  # -1 for all
+    rest_hz: float | None = None  # None for that of the set
+    frame: str = "LSRK"
+
+
+@dataclass(frozen=True)
 class Channels:
     """`first_hz` is the centre of channel 0, and `step_hz` may be negative."""
 
@@ -116,8 +127,9 @@ class Channels:
     dopplers: Mapping[tuple[Path, int, int], Doppler]  # by set, description and field
 
     @classmethod
-    def parse(cls, given: Mapping[str, Any], sets: Sequence[MeasurementSet]) -> Channels:
-        frame, dopplers, known = given["outframe"], {}, dict[tuple[Path, int, str], Doppler]()
+    def of(cls, request: CubeRequest, sets: Sequence[MeasurementSet]) -> Channels:
+        """Return the channels that a request means for these sets."""
+        frame, dopplers, known = request.frame, {}, dict[tuple[Path, int, str], Doppler]()
         for ms in sets:
             for description, field in ms.selected_rows:
                 if (key := (ms.path, field, _frame(ms, description))) not in known:
@@ -126,7 +138,7 @@ class Channels:
         first, (description, field) = sets[0], min(sets[0].selected_rows)
         window, start, width = (
             first.windows[description],
-            *map(_whole, (given["start"], given["width"])),
+            *map(_whole, (request.start, request.width)),
         )
         factor = np.interp(
             first.scalars("TIME", first.rows).min(), *dopplers[first.path, description, field]
@@ -134,8 +146,7 @@ class Channels:
         native = factor * (
             np.diff(window.frequencies).mean() if window.shape[0] > 1 else window.widths[0]
         )
-        rest = given["restfreq"]
-        rest = positive(rest, "restfreq", "Hz") if rest else _rest_hz(first)
+        rest = request.rest_hz or _rest_hz(first)
         step = (
             native * (width or 1)
             if isinstance(width or 1, int)
@@ -161,9 +172,7 @@ class Channels:
         centre = (
             centre if isinstance(start, int) or not start else _hertz(start, "start", rest, rest)
         )
-        count = (
-            given["nchan"] if given["nchan"] > 0 else math.floor((far - centre) / step + 0.5) + 1
-        )
+        count = request.nchan if request.nchan > 0 else math.floor((far - centre) / step + 0.5) + 1
         if not 0 < count <= _MOST_CHANNELS:
             raise InputError(
                 f"the cube would have {count} channels, and the limit is 1 to {_MOST_CHANNELS}; "

@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.casa.ms.access import Block
-from casa_lensmodel.casa.ms.channels import Channels
+from casa_lensmodel.casa.ms.channels import Channels, CubeRequest
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
-from casa_lensmodel.casa.passes.channel_sample import continuum_inflation
 from casa_lensmodel.imaging.noise.channel_noise import Inflation
 from casa_lensmodel.imaging.polarisation import is_complete, mixing, one_stokes
 from casa_lensmodel.imaging.stokes import Correlations
@@ -37,23 +36,21 @@ class CubeAxes:
     redundancies: Mapping[tuple[Path, int], np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def parse(
-        cls, given: Mapping[str, Any], sets: list[MeasurementSet]
+    def of(
+        cls, cube: CubeRequest | None, stokes: str, sets: list[MeasurementSet]
     ) -> tuple[CubeAxes | None, list[MeasurementSet]]:
-        """None for a single plane; and the sets, less their channels outside a cube."""
-        stokes, cube = given.get("stokes", "I"), given.get("specmode") == "cube"
-        for ms in sets if stokes != "I" else []:
-            if not all(is_complete(window.correlations) for window in ms.used_windows):
-                raise InputError(
-                    f"{ms.path.name} lacks the cross-hands that Q and U need; use stokes='I'."
-                )
-        if not cube:
-            return (
-                cls(None, stokes, [CubePlane(0, k) for k in range(4)]) if stokes != "I" else None
-            ), sets
-        if given["spectralindex"]:
-            raise InputError("each channel of a cube has its own flux; leave spectralindex at 0.")
-        channels = Channels.parse(given, sets)
+        """Return the axes, or None for one plane; and the sets, less any channels outside them."""
+        if stokes != "I":
+            for ms in sets:
+                if not all(is_complete(window.correlations) for window in ms.used_windows):
+                    raise InputError(
+                        f"{ms.path.name} lacks the cross-hands that Q and U need; use stokes='I'."
+                    )
+        if cube is None:
+            if stokes == "I":
+                return None, sets
+            return cls(None, stokes, [CubePlane(0, k) for k in range(len(stokes))]), sets
+        channels = Channels.of(cube, sets)
         planes = [CubePlane(*each) for each in np.ndindex(channels.count, len(stokes))]
         sets = [channels.narrowed(ms) for ms in sets]
         return cls(channels, stokes, planes, _redundancies(channels, sets)), sets
@@ -61,7 +58,7 @@ class CubeAxes:
     def inflation(self, ms: MeasurementSet, description: int, channel: int) -> Inflation:
         """Return the noise inflation of one description's data in one channel of the source."""
         if (ms.path, description) not in self.redundancies:
-            return continuum_inflation(ms, description)
+            return ms.continuum_inflation(description)
         redundancy = float(self.redundancies[ms.path, description][channel])
         return Inflation(ms.channel_noise[description].variance, redundancy)
 
@@ -71,7 +68,7 @@ class CubeAxes:
         It is 0 outside the cube.
         """
         window, numbers = ms.windows[block.description], self.numbers(ms, block)
-        continuum = continuum_inflation(ms, block.description).factor
+        continuum = ms.continuum_inflation(block.description).factor
         ratios = np.zeros(numbers.max() + 2, np.float32)  # the last one serves the number -1
         for channel in np.unique(numbers[numbers >= 0]):
             ratios[channel] = continuum / self.inflation(ms, block.description, channel).factor
@@ -85,7 +82,7 @@ class CubeAxes:
             return self.channels.numbers(ms, block)
         return np.zeros((len(block.rows), len(ms.windows[block.description].channels)), np.int32)
 
-    def of(self, ms: MeasurementSet, block: Block) -> PlaneSplitter:
+    def splitter(self, ms: MeasurementSet, block: Block) -> PlaneSplitter:
         """A function that gives each plane's share of a block's cells, and reads no table."""
         numbers, codes = self.numbers(ms, block), ms.windows[block.description].correlations
         lowest, highest = numbers.min(axis=0), numbers.max(axis=0)

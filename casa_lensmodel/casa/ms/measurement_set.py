@@ -26,11 +26,11 @@ from casa_lensmodel.casa.ms.access import (
     read_cell,
     require_unlocked,
 )
-from casa_lensmodel.casa.ms.instrument import InstrumentModel
 from casa_lensmodel.casa.ms.locks import locked
 from casa_lensmodel.casa.ms.restructure import finish_change, is_torn
 from casa_lensmodel.casa.ms.selection import Selection
-from casa_lensmodel.imaging.noise.channel_noise import ChannelNoise
+from casa_lensmodel.imaging.noise.channel_noise import ChannelNoise, Inflation
+from casa_lensmodel.models.instrument.model import InstrumentModel
 
 _PARALLEL_HANDS = (1, 5, 8, 9, 12)  # casacore's codes for I, RR, LL, XX and YY
 
@@ -133,6 +133,16 @@ class MeasurementSet:
     @property
     def selected_hz(self) -> np.ndarray:
         return np.concatenate([each.frequencies[each.channels] for each in self.used_windows])
+
+    def column_bytes(self) -> float:
+        """Return the size of one column of visibilities, over all the rows."""
+        counts = np.bincount(self.scalars("DATA_DESC_ID", None))
+        return 8.0 * sum(n * np.prod(self.windows[k].shape) for k, n in enumerate(counts) if n)
+
+    def continuum_inflation(self, description: int) -> Inflation:
+        """Return the noise inflation of one image of all the selected channels of a description."""
+        noise = self.channel_noise.get(description, ChannelNoise())
+        return noise.inflation(self.windows[description].channels)
 
     def narrowed(
         self, keys: list[tuple[int, int]], channels: Mapping[int, np.ndarray]

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -101,6 +102,41 @@ class Selection:
             f"the selection {asked} is empty, or names something absent, in {path} "
             f"({reason}). It has {contents}; listobs shows the rest."
         )
+
+
+SELECTION_KEYS = tuple(entry.name for entry in fields(Selection))
+Vis = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+@dataclass(frozen=True)
+class SetSelection:
+    """The path of one Measurement Set, as the user gave it, and what is selected of it."""
+
+    vis: str | os.PathLike[str]
+    selection: Selection
+
+
+def one_each(value: Any, count: int, name: str) -> list[Any]:
+    """Return a value for each set, from a parameter that is one for all or a list of them."""
+    values = list(value) if isinstance(value, list | tuple) else [value]
+    if len(values) not in (1, count):
+        raise InputError(
+            f"{name} lists {len(values)} values for {count} Measurement Set(s); give one for each, "
+            "or one string for all, with commas between its items."
+        )
+    return values * count if len(values) == 1 else values
+
+
+def select_sets(vis: Vis, **selections: Any) -> list[SetSelection]:
+    """Return each set of `vis` with its selection; each keyword is as for `one_each`."""
+    paths = [vis] if isinstance(vis, str | os.PathLike) else list(vis)
+    if not paths:
+        raise InputError("vis is empty; give the path of a Measurement Set.")
+    by_set = {key: one_each(value, len(paths), key) for key, value in selections.items()}
+    return [
+        SetSelection(path, Selection(**{key: str(texts[number]) for key, texts in by_set.items()}))
+        for number, path in enumerate(paths)
+    ]
 
 
 @contextmanager

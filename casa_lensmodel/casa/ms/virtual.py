@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from casa_lensmodel.base.errors import InputError
-from casa_lensmodel.casa.edits.columns import column_bytes
 from casa_lensmodel.casa.ms.access import Block, open_table, parts_of
 from casa_lensmodel.casa.ms.disk import plain_output
 from casa_lensmodel.casa.ms.drafts import plainly_named
@@ -107,7 +106,7 @@ class RealCopy:
     @classmethod
     def make(cls, ms: MeasurementSet, fields: Iterable[int], scratch: Path) -> RealCopy:
         path, wanted = scratch / "virtual.ms", sorted(fields)
-        size = 2 * column_bytes(ms) + 200 * ms.nrows + subtable_bytes(ms.path)
+        size = 2 * ms.column_bytes() + 200 * ms.nrows + subtable_bytes(ms.path)
         what = f"evaluating the virtual model of {ms.path.name}"
         with plainly_named(ms.path) as vis, plain_output(path, size, what) as output:
             tasks().mstransform(

@@ -15,7 +15,7 @@ from casa_lensmodel.casa.ms.access import Block, open_table
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
 from casa_lensmodel.casa.passes.cache import cached
 from casa_lensmodel.imaging.noise.channel_correlation import measure_channel_noise
-from casa_lensmodel.imaging.noise.channel_noise import LONGEST_LAG, ChannelNoise, Inflation
+from casa_lensmodel.imaging.noise.channel_noise import LONGEST_LAG, ChannelNoise
 
 log = logging.getLogger(__name__)
 
@@ -49,12 +49,6 @@ def channel_noise(ms: MeasurementSet) -> dict[int, ChannelNoise]:
             noise.inflation(ms.windows[description].channels).factor,
         )
     return noises
-
-
-def continuum_inflation(ms: MeasurementSet, description: int) -> Inflation:
-    """Return the noise inflation of one image of all the selected channels of a description."""
-    noise = ms.channel_noise.get(description, ChannelNoise())
-    return noise.inflation(ms.windows[description].channels)
 
 
 def _as_arrays(ms: MeasurementSet) -> dict[str, np.ndarray]:

@@ -16,10 +16,11 @@ from casa_lensmodel.base.resources import blas_threads
 from casa_lensmodel.casa.ms.access import Block, open_table
 from casa_lensmodel.casa.ms.cube_axes import CubeAxes, PlaneSplitter
 from casa_lensmodel.casa.ms.directions import rotation
+from casa_lensmodel.casa.ms.instrument import through_instrument
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
-from casa_lensmodel.casa.passes.channel_sample import continuum_inflation
 from casa_lensmodel.imaging.backends import choose_gridder
-from casa_lensmodel.imaging.compress import Chunk, Compressed, Compressor
+from casa_lensmodel.imaging.compress import Chunk, Compressed
+from casa_lensmodel.imaging.compressor import Compressor
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.gridder import Gridder
 from casa_lensmodel.imaging.smearing import smearing_tensor
@@ -40,7 +41,7 @@ def baselines_of(ms: MeasurementSet, block: Block, centre: Direction) -> Baselin
     window, uvw = ms.windows[block.description], block.read("UVW", (3,), np.float64)
     turn = rotation(ms.fields[block.field], centre)
     baselines = Baselines.rotated(uvw, window.frequencies[window.channels], turn)
-    return ms.instrument.applied(baselines, ms, block, centre)
+    return through_instrument(baselines, ms, block, centre)
 
 
 def correlations_of(ms: MeasurementSet, block: Block, centre: Direction) -> Correlations:
@@ -50,7 +51,7 @@ def correlations_of(ms: MeasurementSet, block: Block, centre: Direction) -> Corr
         baselines_of(ms, block, centre), ms.read_cube(block, ms.column), ms.read_flags(block),
         ms.read_weights(block), window.channels, np.flatnonzero(window.parallel),
     )  # fmt: skip
-    return cells.with_inflation(continuum_inflation(ms, block.description))
+    return cells.with_inflation(ms.continuum_inflation(block.description))
 
 
 def block_threads(gridder: Gridder) -> int:
@@ -126,7 +127,7 @@ class Imaging:
                     yield (
                         cells,
                         self._smearing(ms, block, cells),
-                        self.axes.of(ms, block) if self.axes else None,
+                        self.axes.splitter(ms, block) if self.axes else None,
                     )
 
     def _smearing(self, ms: MeasurementSet, block: Block, cells: Correlations) -> np.ndarray:

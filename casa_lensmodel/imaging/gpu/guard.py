@@ -13,7 +13,8 @@ import numpy as np
 
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.base.units import ARCSEC
-from casa_lensmodel.imaging.compress import Chunk, Compressed, Sums, compress
+from casa_lensmodel.imaging.compress import Chunk, Compressed, Sums
+from casa_lensmodel.imaging.compressor import compress
 from casa_lensmodel.imaging.convolution import BeamConvolution
 from casa_lensmodel.imaging.gpu.transforms import DeviceConvolution, DeviceGridder
 from casa_lensmodel.imaging.grid import Grid

@@ -26,11 +26,18 @@ class ScanFreedom:
 
     @classmethod
     def choose(
-        cls, lens: Lens, given: Lens | None, asked: Mapping[str, Any], fit: Mapping[str, Any]
+        cls,
+        lens: Lens,
+        given: Lens | None,
+        fit: Mapping[str, Any],
+        *,
+        free: Sequence[str],
+        fixed: Mapping[str, Any],
+        priors: Mapping[str, Any],
     ) -> ScanFreedom:
-        """What the user `asked` for, on top of the choices of an earlier `fit`."""
-        given, fixed = given or lens, parse_fixed(asked["fixed"], lens)
-        named = {fitted_as(key) for key in (*asked["free"], *asked["priors"])}
+        """Return the user's `free`, `fixed` and `priors`, on top of those of an earlier `fit`."""
+        given, fixed = given or lens, parse_fixed(fixed, lens)
+        named = {fitted_as(key) for key in (*free, *priors)}
         named |= set(map(partner, named))
         # What is fixed now, or is the angle of something round, is not inherited.
         gone = set(map(fitted_as, fixed))
@@ -39,12 +46,14 @@ class ScanFreedom:
         fitted = fit.get("free") or [*usual, *(key for key in MULTIPOLES if lens.get(key))]
         held = {key: given.get(key) for key in usual if key not in (*fitted, *named, *gone)}
         kept = [key for key in fitted if key not in (*usual, *gone) and key in lens.keys]
-        priors = {key: x for key, x in fit.get("priors", {}).items() if fitted_as(key) not in gone}
+        inherited = {
+            key: x for key, x in fit.get("priors", {}).items() if fitted_as(key) not in gone
+        }
         if not (kept or named or set(usual) - gone - held.keys()):
             raise InputError("a scan lets the smooth lens readjust; leave at least one key free.")
         at_peak = "logevidence" in fit and fit.get("free") and not named
         freedom = cls(
-            lens, given, [*kept, *asked["free"]], held | fixed, priors | asked["priors"],
+            lens, given, [*kept, *free], held | fixed, inherited | dict(priors),
             (fit["strength"], fit["logevidence"]) if at_peak else None,
         )  # fmt: skip
         freedom.space(lens, [])

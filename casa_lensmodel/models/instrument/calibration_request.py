@@ -2,62 +2,28 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
-
-from casa_lensmodel.base.errors import InputError
-from casa_lensmodel.base.units import positive, to_number
-
-_STEEPEST = 10.0
-
-
-def _is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value.strip().lower() == "auto"
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
 class CalibrationRequest:
-    """`scales`, `offsets` and `index` are the values to hold, or to start from."""
+    """`scales`, `offsets` and `index` are the values to hold, or those to start solving from."""
 
-    scales: list[float]
-    offsets: list[tuple[float, float]]
-    index: float
+    scales: list[float]  # each set's flux over the true one
+    offsets: list[tuple[float, float]]  # of each set's sky, east and north in arcsec
+    index: float  # the spectral index
     solves_scales: bool
     solves_offsets: bool
     solves_index: bool
-    pbcor: bool
-    selfcal: str
-    seconds: float
+    pbcor: bool  # whether the primary beam is modelled
+    selfcal: str  # "p" for phases, "ap" for amplitudes too, or "" for none
+    seconds: float  # the length of a solution interval; infinite for one in each scan
 
-    @classmethod
-    def parse(cls, given: Mapping[str, Any], nsets: int) -> CalibrationRequest:
-        def listed(name: str, usual: Any, form: str) -> list[Any]:
-            if _is_auto(value := given.get(name, [])) or value in ("", []):
-                return [usual] * nsets
-            if not isinstance(value, list | tuple) or len(value) != nsets:
-                raise InputError(
-                    f"{name} is {value!r}; give 'auto', or {form} for each set in vis."
-                )
-            return list(value)
-
-        offsets = listed("offsets", (0, 0), "a pair [dra, ddec]")
-        if not all(isinstance(each, list | tuple) and len(each) == 2 for each in offsets):
-            raise InputError(
-                f"offsets is {offsets!r}; give a pair [dra, ddec] for each set in vis."
-            )
-        index = given.get("spectralindex", 0)
-        number = 0.0 if _is_auto(index) else to_number(index, "spectralindex")
-        if abs(number) > _STEEPEST:
-            raise InputError(f"spectralindex is {index!r}; give 'auto', or at most {_STEEPEST:g}.")
-        solint = given.get("solint", "inf")
-        seconds = {"inf": math.inf, "int": 2e-3}.get(str(solint).strip().lower())
-        pairs = [[to_number(each, "offsets", "arcsec") for each in pair] for pair in offsets]
-        return cls(
-            [positive(each, "fluxscale") for each in listed("fluxscale", 1, "a number")],
-            [(east, north) for east, north in pairs],
-            number, _is_auto(given.get("fluxscale")), _is_auto(given.get("offsets")),
-            _is_auto(index), bool(given.get("pbcor")), given.get("selfcal", ""),
-            seconds or positive(solint, "solint", "s"),
-        )  # fmt: skip
+    def of_sets(self, numbers: Sequence[int]) -> CalibrationRequest:
+        """Return the request for some of the sets."""
+        return replace(
+            self,
+            scales=[self.scales[number] for number in numbers],
+            offsets=[self.offsets[number] for number in numbers],
+        )

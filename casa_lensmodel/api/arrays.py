@@ -1,0 +1,59 @@
+"""Check a user's arrays of visibilities, and compress them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.base.units import to_array, to_number
+from casa_lensmodel.imaging.compress import Chunk, Sums
+from casa_lensmodel.imaging.compressor import BATCH_SIZE
+from casa_lensmodel.imaging.grid import Grid
+
+
+def grid_of(mask: np.ndarray, cell: float | str, center: Sequence[float]) -> Grid:
+    """Return the grid of a mask whose middle pixel lies at `center`."""
+    cell_arcsec = to_number(cell, "cell", "arcsec")
+    centre = to_array(center, "center", "arcsec")
+    if mask.ndim != 2 or cell_arcsec <= 0 or centre.shape != (2,):
+        raise InputError("give mask as a 2-D array, a positive cell, and center as a pair.")
+    nx, ny = mask.shape
+    east, north = (to_number(value, "center", "arcsec") / cell_arcsec for value in centre)
+    return Grid((nx, ny), cell_arcsec, (nx // 2 - east, ny // 2 - north))
+
+
+def chunks_of(uv: ArrayLike, vis: ArrayLike, sigma: ArrayLike) -> Iterator[Chunk]:
+    """Yield the visibilities in batches, without the masked entries of masked arrays."""
+    uv, vis, sigma = (
+        to_array(uv, "uv", ""),
+        to_array(vis, "vis", "Jy"),
+        to_array(sigma, "sigma", "Jy"),
+    )
+    if vis.ndim != 1 or uv.shape != (len(vis), 2) or sigma.shape not in ((), vis.shape):
+        raise InputError(
+            f"uv, vis and sigma have the shapes {uv.shape}, {vis.shape} and {sigma.shape}; "
+            "give (n, 2), (n,), and (n,) or one number."
+        )
+    if np.iscomplexobj(sigma) or np.iscomplexobj(uv):
+        raise InputError("uv or sigma is complex; give sigma as the noise of one real part.")
+    hidden = (
+        np.ma.getmaskarray(uv).any(axis=1) | np.ma.getmaskarray(vis) | np.ma.getmaskarray(sigma)
+    )
+    uv, vis, sigma = np.asarray(uv), np.asarray(vis), np.broadcast_to(sigma, vis.shape)
+    for start in range(0, len(vis), BATCH_SIZE):
+        part = start + np.flatnonzero(~hidden[start : start + BATCH_SIZE])
+        places, values = np.ascontiguousarray(uv[part], float), vis[part].astype(complex)
+        noise = sigma[part].astype(float)
+        usable = np.isfinite(places).all(axis=1) & np.isfinite(values * noise) & (noise > 0)
+        if not usable.all():
+            raise InputError(
+                f"visibility {part[usable.argmin()]} has a uv, a value or a sigma that is not "
+                "finite, or a sigma that is not positive; leave such visibilities out."
+            )
+        weights = noise**-2
+        power = float(weights @ (values.real**2 + values.imag**2))
+        sums = Sums(len(values), power, float(np.log(weights).sum()))
+        yield Chunk(places, weights * values, weights, sums)

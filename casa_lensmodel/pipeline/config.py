@@ -1,0 +1,81 @@
+"""What is asked of the source, of a fit and of a scan. Sizes are in arcsec.
+
+A field with `compare=False` does not change any answer that a checkpoint remembers. Every other
+field is part of the checkpoint's key, so a new field is safe by default.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from typing import Any
+
+from casa_lensmodel.likelihood.options import Options
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.source.parametric.unlensed import Component
+
+
+@dataclass(frozen=True)
+class SourceConfig:
+    """How the source is modelled."""
+
+    options: Options = field(default_factory=Options)
+    strength: float | None = None  # of the regularisation; None for that of highest evidence
+    # These two change the data themselves, which a checkpoint recognises.
+    unlensed: Sequence[Component] = field(default=(), compare=False)
+    finds_unlensed: bool = field(default=False, compare=False)
+
+
+@dataclass(frozen=True)
+class LensConstraints:
+    """The lens keys that are freed, held or given priors, as the user names them."""
+
+    free: Sequence[str] = ()
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    priors: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class FitConfig:
+    """How the lens is searched for."""
+
+    constraints: LensConstraints = field(default_factory=LensConstraints)
+    method: str = "auto"  # or "anneal"
+    posterior: str = field(default="gaussian", compare=False)  # or "nested" or "none"
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class ScanConfig:
+    """How the arcs are searched for substructure."""
+
+    constraints: LensConstraints
+    mode: str  # "subhalo" or "potential"
+    profile: str
+    rt: float | None  # None for the tidal radius
+    concentration: float
+    spacing: float | None  # of the nodes of the potential; None for one beam
+
+
+def checkpoint_key(lens: Lens | None, source: SourceConfig, *configs: Any) -> dict[str, Any]:
+    """Return all that a search's answers depend on, other than the data and the mask."""
+    key: dict[str, Any] = {"lens": asdict(lens) if lens else None}
+    # The iterative solvers take the same steps as each other, but the dense one is exact.
+    key["dense"] = source.options.solver == "dense"
+    for config in (source, *configs):
+        key |= _decisive_fields(config)
+    return key
+
+
+def _decisive_fields(config: Any) -> dict[str, Any]:
+    """Return the compared fields of a dataclass, and of the configurations within it, by name."""
+    values: dict[str, Any] = {}
+    for name in (entry.name for entry in fields(config) if entry.compare):
+        value = getattr(config, name)
+        if isinstance(value, Lens):
+            values[name] = asdict(value)
+        elif is_dataclass(value):
+            values |= _decisive_fields(value)
+        else:
+            values[name] = value
+    return values

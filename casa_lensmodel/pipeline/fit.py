@@ -1,0 +1,187 @@
+"""The loop of `lensfit`: search for the lens, and again whenever that changes the problem.
+
+1. Poorly calibrated data are first calibrated against a rough lens.
+2. The lens is located in the first band.
+3. If islands of emission prove not to be lensed, or an automatic mask proves to leave out images,
+   it is located again.
+4. The calibration and the lens take turns.
+5. The peak of the evidence of all bands and channels together is climbed, and gives the errors.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from casa_lensmodel.base.errors import EvaluationError
+from casa_lensmodel.inference.fit import Fit
+from casa_lensmodel.likelihood.counterimages import images_outside, spilt
+from casa_lensmodel.models.mass.physical import Scales
+from casa_lensmodel.pipeline.dataset import Dataset
+from casa_lensmodel.pipeline.invert import Inversion, calibrate_poor_data, invert, prepare_for_lens
+from casa_lensmodel.pipeline.results import LensResult, is_converged, lens_result
+from casa_lensmodel.pipeline.search import Basins, LensSearch
+from casa_lensmodel.pipeline.selfcal import calibrate_at_lens, with_calibration_errors
+from casa_lensmodel.pipeline.settings import LOOP
+from casa_lensmodel.pipeline.stopwatch import Stopwatch
+from casa_lensmodel.pipeline.unlensed import unexplained_islands, unlensed_notice
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class FitContext:
+    """What the steps of a fit share."""
+
+    search: LensSearch
+    stopwatch: Stopwatch
+    # It is told of each version of the first band's data, in case the fit is interrupted.
+    observer: Callable[[Dataset], None]
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """The best lens, and the source of each band behind it."""
+
+    fit: Fit
+    lens: LensResult
+    inversions: list[Inversion]
+
+
+def fit_bands(datasets: Sequence[Dataset], context: FitContext) -> tuple[Fit, list[Dataset]]:
+    """Return the best lens for all the bands, and their data as the fit leaves them."""
+    stopwatch = context.stopwatch
+    first, *others = datasets
+    first = calibrate_poor_data(
+        first, lambda dataset: _locate(dataset, context, blurred=True).lens, stopwatch
+    )
+    basins = _locate(first, context)
+    if first.source.finds_unlensed:
+        first, basins = _with_unlensed_islands(first, basins, context)
+    if first.mask_source.may_grow:
+        first, basins = _with_all_images_masked(first, basins, context)
+    if not first.calibration.is_idle:
+        first, basins = _calibrated(first, basins, context)
+    others = [prepare_for_lens(dataset, basins.lens, stopwatch) for dataset in others]
+    fit = _complete([first, *others], basins, context.search)
+    if first.calibration.is_idle:
+        return fit, [first, *others]
+
+    # The last steps of the lens may have left the calibration something to do.
+    with stopwatch.step("calibrate"):
+        recalibrated, gain = calibrate_at_lens(first, fit.lens, first.mean_strength)
+    if abs(gain) < LOOP.calibrated_gain:
+        first = first.with_calibration(settled=recalibrated.calibration.settled)
+    else:
+        first, basins = _calibrated(recalibrated, basins.led_by(fit.lens), context)
+        fit = _complete([first, *others], basins, context.search)
+    return fit, [with_calibration_errors(first, fit.lens), *others]
+
+
+def measure_fit(
+    fit: Fit,
+    datasets: Sequence[Dataset],
+    context: FitContext,
+    scales: Scales | None,
+    cube_folder: Callable[[], Path],
+) -> FitResult:
+    """Invert each band behind the best lens, and judge whether the fit converged."""
+    first = datasets[0]
+    # The search's own inversion serves if it was of just the first band, as one plane.
+    is_of_first = len(fit.solution.parts) == 1 and fit.inverter.term is first.inverter.term
+    known = (fit.inverter, fit.solution) if is_of_first else None
+    inversions = [
+        invert(
+            dataset,
+            fit.lens,
+            context.stopwatch,
+            cube_folder,
+            excursions=fit.excursions,
+            known=known,
+        )
+        for dataset in datasets
+    ]
+    notices = [notice for inversion in inversions for notice in inversion.notices]
+    is_calibrated = all(dataset.calibration.settled for dataset in datasets)
+    # Gains can move the sky; they hold it where the uncalibrated data have it, on average.
+    gains = first.instruments[0].gains
+    lens = lens_result(
+        fit,
+        context.search.setup.space,
+        converged=is_converged(fit, notices) and is_calibrated,
+        evaluations=context.search.evaluations,
+        logevidence=sum(inversion.source.logevidence for inversion in inversions),
+        scales=scales,
+        position_error=gains.position_error if gains else (0.0, 0.0),
+    )
+    return FitResult(fit, lens, inversions)
+
+
+def _locate(dataset: Dataset, context: FitContext, *, blurred: bool = False) -> Basins:
+    context.observer(dataset)
+    return context.search.locate(dataset.inverter, dataset.mean_strength, blurred=blurred)
+
+
+def _with_unlensed_islands(
+    dataset: Dataset, basins: Basins, context: FitContext
+) -> tuple[Dataset, Basins]:
+    """Search again with the unexplained islands taken as not lensed, and keep the better result."""
+    islands = unexplained_islands(dataset, basins.lens)
+    if not islands:
+        return dataset, basins
+    try:
+        with_islands = dataset.with_unlensed(islands)
+        new_basins = _locate(with_islands, context)
+        gain = new_basins.logevidence() - basins.logevidence()
+    except EvaluationError:
+        gain = 0.0
+    log.info("Taking %d island(s) as not lensed gains %.0f in log evidence", len(islands), gain)
+    if gain < LOOP.unlensed_gain:
+        context.observer(dataset)
+        context.search.turn_to(dataset.inverter)
+        return dataset, basins
+    return with_islands.with_notice(unlensed_notice(islands)), new_basins
+
+
+def _with_all_images_masked(
+    dataset: Dataset, basins: Basins, context: FitContext
+) -> tuple[Dataset, Basins]:
+    """Grow the mask and search again, for as long as the best lens has images outside it."""
+    for _ in range(LOOP.most_mask_growths):
+        best = basins.modes[0]
+        solution = basins.objective.usable_near(best.vector, best.strength)[1]
+        counterimages = images_outside(dataset.inverter, solution, dataset.beam).points
+        cut_off_arcs = spilt(dataset.inverter, solution, dataset.beam)
+        grown = dataset.with_points_in_mask(np.vstack([counterimages, cut_off_arcs]))
+        if grown is None:
+            break
+        dataset = grown
+        basins = _locate(dataset, context)
+    return dataset, basins
+
+
+def _calibrated(dataset: Dataset, basins: Basins, context: FitContext) -> tuple[Dataset, Basins]:
+    """Calibrate the data and move the lens in turn, until the calibration gains little."""
+    for _ in range(LOOP.most_calibrations):
+        with context.stopwatch.step("calibrate"):
+            dataset, gain = calibrate_at_lens(dataset, basins.lens, dataset.mean_strength)
+        context.observer(dataset)
+        basins = basins.followed_to(dataset.inverter)
+        if abs(gain) < LOOP.calibrated_gain:
+            return dataset, basins
+    return dataset.with_calibration(settled=False), basins
+
+
+def _complete(datasets: Sequence[Dataset], basins: Basins, search: LensSearch) -> Fit:
+    """Climb to the peak, with a source for each band, and for each channel that has emission."""
+    sources = []
+    for dataset in datasets:
+        if dataset.has_channels:
+            sources += dataset.planes.for_lens_fit(dataset.inverter)
+        else:
+            sources.append(dataset.inverter)
+    return search.complete(basins, sources, datasets[0].source.strength)

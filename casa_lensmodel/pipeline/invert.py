@@ -1,0 +1,138 @@
+"""The source behind a known lens: `lensinvert`, and the last step of `lensfit`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from casa_lensmodel.base.errors import Notice
+from casa_lensmodel.likelihood import adaptive
+from casa_lensmodel.likelihood.diagnostics import (
+    data_notices,
+    fit_notices,
+    noise_notices,
+    source_notices,
+)
+from casa_lensmodel.likelihood.evidence import Solution
+from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.likelihood.measurements import Measurements
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.mass.physical import Scales
+from casa_lensmodel.pipeline.calibration_report import calibration_keys, instrument_notices
+from casa_lensmodel.pipeline.cube import invert_planes
+from casa_lensmodel.pipeline.cube_result import Cube
+from casa_lensmodel.pipeline.dataset import Dataset
+from casa_lensmodel.pipeline.loading import with_fresh_mask
+from casa_lensmodel.pipeline.results import SourceResult
+from casa_lensmodel.pipeline.selfcal import (
+    SelfcalEffect,
+    calibrate_at_lens,
+    calibrate_overregularised,
+    selfcal_effect,
+    with_calibration_errors,
+)
+from casa_lensmodel.pipeline.settings import LOOP, SELFCAL
+from casa_lensmodel.pipeline.stopwatch import Stopwatch
+from casa_lensmodel.pipeline.unlensed import distant_islands, unlensed_notice
+
+
+@dataclass(frozen=True)
+class Inversion:
+    """The source of one band behind one lens."""
+
+    dataset: Dataset
+    measured: Measurements  # of all the selected channels as one plane
+    source: SourceResult  # in a cube, the evidence and chi2 are summed over the planes
+    cube: Cube | None
+    selfcal: SelfcalEffect | None
+    notices: list[Notice]  # about the model; see `dataset_notices` for those about the data
+
+    def to_dict(self, scales: Scales | None) -> dict[str, Any]:
+        """Return the keys of a task's result."""
+        keys = self.source.to_dict(scales) | calibration_keys(self.dataset)
+        if self.cube:
+            keys |= self.cube.to_dict()
+        if self.selfcal:
+            keys["selfcal"] = asdict(self.selfcal)
+        return keys
+
+
+def prepare_for_lens(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> Dataset:
+    """Find the unlensed light and calibrate the data, for a lens that is known."""
+    dataset = calibrate_poor_data(dataset, lambda _: lens, stopwatch)
+    with stopwatch.step("prepare"):
+        if dataset.source.finds_unlensed and (islands := distant_islands(dataset, lens)):
+            dataset = dataset.with_unlensed(islands).with_notice(unlensed_notice(islands))
+    if dataset.calibration.is_idle:
+        return dataset
+    with stopwatch.step("calibrate"):
+        for _ in range(LOOP.most_calibrations):
+            dataset, gain = calibrate_at_lens(dataset, lens, dataset.mean_strength)
+            if abs(gain) < LOOP.calibrated_gain:
+                break
+        else:
+            dataset = dataset.with_calibration(settled=False)
+        return with_calibration_errors(dataset, lens)
+
+
+def calibrate_poor_data(
+    dataset: Dataset, rough_lens: Callable[[Dataset], Lens], stopwatch: Stopwatch
+) -> Dataset:
+    """Bring data that are far from calibrated near to it. `rough_lens` is asked each round."""
+    if not dataset.calibration.was_poor:
+        return dataset
+    for factor in SELFCAL.overregularisations:
+        lens = rough_lens(dataset)
+        with stopwatch.step("calibrate"):
+            dataset = with_fresh_mask(calibrate_overregularised(dataset, lens, factor))
+    return dataset
+
+
+def invert(
+    dataset: Dataset,
+    lens: Lens,
+    stopwatch: Stopwatch,
+    cube_folder: Callable[[], Path],
+    *,
+    excursions: Sequence[Sequence[Lens]] = (),
+    known: tuple[Inverter, Solution] | None = None,
+) -> Inversion:
+    """Solve for the source behind `lens`, unless the solution is `known`, and measure it.
+
+    `excursions` carry the lens's uncertainty into the source's, as for `Measurements`. The planes
+    of a cube are written, as they are solved, in the folder that `cube_folder` returns.
+    """
+    with stopwatch.step("invert"):
+        inverter, solution = known or adaptive.invert(dataset.inverter, lens, dataset.mean_strength)
+    with stopwatch.step("measure"):
+        measured = Measurements(inverter, solution, excursions)
+        source = SourceResult.of(measured)
+        notices = [*solution.notices, *source_notices(measured, dataset.beam)]
+    cube = None
+    if dataset.cube_axes:
+        with stopwatch.step("planes"):
+            cube = invert_planes(dataset, measured, cube_folder())
+        source = replace(source, **cube.totals())
+        nplanes = len(dataset.cube_axes.planes)
+        notices += cube.notices
+        notices += fit_notices(cube.worst, dataset.beam, source.chi2 / source.ndata, nplanes)
+        notices += noise_notices(measured) or noise_notices(cube.worst, nplanes)
+    else:
+        notices += [*fit_notices(measured, dataset.beam), *noise_notices(measured)]
+    effect = None
+    if dataset.calibration.request.selfcal:
+        with stopwatch.step("calibrate"):
+            effect = selfcal_effect(dataset, measured)
+    return Inversion(dataset, measured, source, cube, effect, notices)
+
+
+def dataset_notices(dataset: Dataset) -> list[Notice]:
+    """Return the warnings about the sets, the mask, the instrument and the grid."""
+    return [
+        *dataset.observation.notices,
+        *dataset.notices,
+        *instrument_notices(dataset),
+        *data_notices(dataset.inverter.data, dataset.inverter.mask),
+    ]

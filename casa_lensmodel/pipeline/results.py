@@ -1,0 +1,174 @@
+"""The numbers that an inversion and a fit report. `to_dict` gives the keys of a task's result."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from casa_lensmodel.base.errors import Notice
+from casa_lensmodel.inference.fit import Fit
+from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.likelihood.measurements import Measurements, rms
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.mass.physical import Scales
+
+log = logging.getLogger(__name__)
+
+# With one of these warnings, the peak that was found is not a model of the data.
+_DISQUALIFYING_CODES = (
+    "residual_peak",
+    "image_outside_mask",
+    "single_image",
+    "no_magnification",
+    "cg_not_converged",
+)
+
+
+@dataclass(frozen=True)
+class SourceResult:
+    """The source behind one lens. Fluxes are in Jy, and residuals in sigma."""
+
+    lens: Lens
+    strength: float
+    logevidence: float
+    logevidence_error: float
+    chi2: float
+    ndata: int  # real numbers
+    nvis: int  # complex correlations
+    noise_inflation: float
+    nsource: int  # vertices
+    lensed_flux: float
+    source_flux: float
+    magnification: float
+    unlensed: list[dict[str, Any]]
+    residual_rms_in: float
+    residual_rms_out: float
+    residual_peak: float
+    backends: dict[str, str]
+
+    @classmethod
+    def of(cls, measured: Measurements) -> SourceResult:
+        """Read the numbers off an inversion, and log the main ones."""
+        solution = measured.solution
+        inverter = measured.inverter
+        significance = measured.significance
+        result = cls(
+            lens=measured.plane.lens,
+            strength=solution.strength,
+            logevidence=solution.logevidence,
+            logevidence_error=solution.logevidence_error,
+            chi2=solution.chi2,
+            ndata=2 * inverter.data.sums.nvis,
+            nvis=inverter.data.sums.nvis,
+            noise_inflation=inverter.data.noise_inflation,
+            nsource=solution.nsource,
+            lensed_flux=measured.lensed_flux,
+            source_flux=measured.source_flux,
+            magnification=measured.magnification,
+            unlensed=measured.unlensed(),
+            residual_rms_in=rms(significance[inverter.mask]),
+            residual_rms_out=rms(significance[~inverter.mask]),
+            residual_peak=np.abs(significance).max(),
+            backends={
+                "solver": inverter.solver.name,
+                "nufft": inverter.gridder.name,
+                "logdet": inverter.layout.logdet,
+            },
+        )
+        log.info("Lens: %s", result.lens.summary())
+        log.info(
+            "Strength %(strength).4g, log evidence %(logevidence).2f, chi2 %(chi2).1f for "
+            "%(ndata)d data, lensed flux %(lensed_flux).4g Jy, magnification %(magnification).4g, "
+            "largest residual %(residual_peak).1f sigma",
+            vars(result),
+        )
+        return result
+
+    def to_dict(self, scales: Scales | None) -> dict[str, Any]:
+        """Return the result's keys; with `scales`, those in solar masses and parsecs too."""
+        keys = vars(self) | {"lens": self.lens.to_dict()}
+        if scales:
+            keys |= scales.of(self.lens)
+        return keys
+
+
+@dataclass(frozen=True)
+class LensResult:
+    """What a fit adds to the inversion of its best lens. A field that is None is not reported."""
+
+    converged: bool
+    evaluations: int
+    alternatives: list[dict[str, Any]] = field(default_factory=list)  # lenses, with their evidence
+    free: list[str] | None = None
+    priors: dict[str, Any] | None = None
+    errors: dict[str, float] = field(default_factory=dict)  # one sigma, by lens key
+    covariance: dict[str, Any] | None = None  # the "keys" that are free, and their "matrix"
+    prior_shift: dict[str, float] | None = None
+    total_logevidence: float | None = None  # marginalised over the lens
+    effective_samples: float | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+def is_converged(fit: Fit, source_notices: Sequence[Notice]) -> bool:
+    """Whether neither the search nor the final inversion gives a reason to doubt the lens."""
+    disqualified = any(notice.code in _DISQUALIFYING_CODES for notice in source_notices)
+    return not fit.notices and not disqualified
+
+
+def lens_result(
+    fit: Fit,
+    space: ParameterSpace,
+    *,
+    converged: bool,
+    evaluations: int,
+    logevidence: float,
+    scales: Scales | None,
+    position_error: tuple[float, float] = (0.0, 0.0),
+) -> LensResult:
+    """Return what a fit reports of the lens.
+
+    `logevidence` is that of the final inversion, and sets the zero of the other evidences. It can
+    differ from the search's, which has a strength for each source and leaves out empty channels.
+    `position_error` is that of the whole sky, east and north in arcsec, as self-calibration leaves.
+    """
+    shift = logevidence - fit.solution.logevidence
+    alternatives = [
+        {"lens": other.system.plane.lens.to_dict(), "logevidence": other.logevidence + shift}
+        for other in fit.alternatives
+    ]
+    if not fit.posterior:
+        return LensResult(converged, evaluations, alternatives, space.keys, space.given_priors)
+
+    covariance = fit.covariance
+    for axis, error in zip(("dra", "ddec"), position_error, strict=True):
+        moves = np.array([key.endswith(axis) and key in space.keys for key in fit.keys])
+        covariance = covariance + error**2 * np.outer(moves, moves)
+    errors = dict(zip(fit.keys, np.sqrt(np.diag(covariance)).tolist(), strict=True))
+    if scales and scales.has_masses:
+        mass = scales.einstein_mass(fit.lens)
+        errors["einstein_mass"] = 2 * mass * errors["thetaE"] / fit.lens.thetaE
+    log.info("Errors: %s", ", ".join(f"{key} {value:.2g}" for key, value in errors.items()))
+
+    if fit.sampling:
+        total_logevidence = fit.sampling.logevidence
+    else:
+        total_logevidence = fit.solution.logevidence + fit.posterior.log_occam_factor
+    free = [fit.keys.index(key) for key in space.keys]
+    return LensResult(
+        converged=converged,
+        evaluations=evaluations,
+        alternatives=alternatives,
+        free=space.keys,
+        priors=space.given_priors,
+        errors=errors,
+        covariance={"keys": space.keys, "matrix": covariance[np.ix_(free, free)]},
+        prior_shift=dict(zip(fit.keys, fit.prior_shift, strict=True)),
+        total_logevidence=total_logevidence + shift,
+        effective_samples=fit.sampling.effective if fit.sampling else None,
+    )

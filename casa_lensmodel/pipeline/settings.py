@@ -1,0 +1,72 @@
+"""The tuned constants of the pipeline, with where each came from."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class LoopSettings:
+    """The loop that grows the mask, finds unlensed light and calibrates, around the search."""
+
+    # By judgement: each growth of the mask costs a whole search.
+    most_mask_growths: int = 2
+    # The gain in log evidence for which islands count as not lensed. It is twice the usual mark
+    # of strong evidence, by judgement, as the two searches have different masks.
+    unlensed_gain: float = 10.0
+    # An island that keeps over this share of its flux beside the lensed source is not lensed. It
+    # lies midway between the two outcomes.
+    unlensed_share: float = 0.5
+    # A calibration that gains less log evidence than this is the last. Chosen by trial on mocks.
+    calibrated_gain: float = 10.0
+    most_calibrations: int = 6
+
+
+@dataclass(frozen=True)
+class SelfcalSettings:
+    """Self-calibration, and the fit of flux scales, offsets and the spectral index.
+
+    Unless a comment says otherwise, these were chosen by trial on the ALMA and VLBI mocks.
+    """
+
+    most_cleans: int = 2  # rounds against CLEAN's model, before there is a lens
+    harmless_phase: float = math.radians(2)  # gains that change less do not upset a mask
+    overregularisations: tuple[float, ...] = (30.0, 3.0)  # times the best strength, for poor data
+    overregularised_turns: int = 5
+    most_turns: int = 16
+    as_good: float = 0.5  # in log evidence; the last turn is kept if it is this close to the best
+    longest_scale_step: float = 0.5  # in the log of a flux scale
+    longest_index_step: float = 2.0
+    probe_sigmas: float = 30.0  # the step that measures an error, with the source held
+    narrowest_band: float = 0.01  # over the frequency; by judgement, less cannot give an index
+
+
+@dataclass(frozen=True)
+class WarningSettings:
+    """The levels from which the instrument is warned of. All were set by judgement."""
+
+    weak_gain_snr: float = 3.0
+    primary_beam_loss: float = 0.02
+    faintest_primary_beam: float = 0.1  # an Airy pattern is a poor model beyond this
+    wide_band: float = 1.3  # the highest frequency over the lowest
+    another_band: float = 1.2  # the ratio of the middle frequencies of two sets
+
+
+@dataclass(frozen=True)
+class CubeSettings:
+    """The inversion of the planes of a cube."""
+
+    draws: int = 32  # of the source's error; each sigma is then good to an eighth
+    alike_beams: float = 0.03  # of the peak; by judgement, such planes can share their errors
+    planes_for_strength: int = 6  # by judgement
+    # Budgets of memory, which keep a cube of 500 channels near 1 GB.
+    batch_bytes: float = 4e8  # of the planes that one pass compresses
+    most_kept_brightnesses: float = 2e7  # for the mesh file
+    bytes_per_pixel: float = 600  # that a plane takes in a fit, for each pixel of the grid
+
+
+LOOP = LoopSettings()
+SELFCAL = SelfcalSettings()
+WARNINGS = WarningSettings()
+CUBE = CubeSettings()

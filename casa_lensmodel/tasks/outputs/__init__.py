@@ -1,0 +1,1 @@
+"""Reserve the names of a task's products before the long work, and write its results after it."""
