@@ -14,6 +14,7 @@ from casa_lensmodel.casa.ms.selection import select_sets
 from casa_lensmodel.casa.observation import open_sets
 from casa_lensmodel.casa.startup import tools
 from casa_lensmodel.pipeline import cube_planes
+from casa_lensmodel.tasks.config.data import read_data_config
 
 SHAPE = {key: LENS[key] for key in ("q", "pa", "shear", "shear_pa")} | {"slope": 2}
 HERTZ = tuple(100e9 + 1e9 * np.arange(5))
@@ -111,7 +112,8 @@ def test_the_channels_are_those_of_tclean(casa, given):
             table.putcell(name, 0, np.full(10, 1e6))
     given = {"start": "", "width": "", "nchan": -1, "restfreq": "", "outframe": "LSRK"} | given
     casa.tclean(vis=str(vis), imagename="a", imsize=8, cell="0.3arcsec", specmode="cube", **given)
-    found = Channels.parse(given, open_sets(select_sets(vis))).frequencies
+    request = read_data_config({"vis": vis, "specmode": "cube", "spectralindex": 0} | given).cube
+    found = Channels.of(request, open_sets(select_sets(vis))).frequencies
     np.testing.assert_allclose(found, whole("a.residual")[1], rtol=0, atol=2e4)
 
 

@@ -10,7 +10,7 @@ from casacore import tables
 
 from casa_lensmodel import InputError, LensProblem
 from casa_lensmodel.base.builtin_values import to_builtin
-from casa_lensmodel.casa.ms.channels import Channels
+from casa_lensmodel.casa.ms.channels import Channels, CubeRequest
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
 from casa_lensmodel.casa.ms.selection import Selection, spell_selections
 from casa_lensmodel.casa.startup import tools
@@ -118,9 +118,8 @@ def test_the_rest_frequency_is_found_among_rows_that_have_none(vis):
         field.putcell("SOURCE_ID", 0, 0)
     with mocks.opened(vis, write=True) as table:
         table.putkeyword("SOURCE", f"Table: {vis}/SOURCE")
-    given = {"start": "", "nchan": -1, "restfreq": "", "outframe": "LSRK"}
-    given["width"] = to_builtin(-6000 * u.km / u.s)
-    channels = Channels.parse(given, [MeasurementSet(vis, Selection(spw="0"))])
+    request = CubeRequest(width=to_builtin(-6000 * u.km / u.s))
+    channels = Channels.of(request, [MeasurementSet(vis, Selection(spw="0"))])
     assert channels.rest_hz == 101e9
     assert channels.step_hz == pytest.approx(101e9 * 6e6 / mocks.LIGHT)
 

@@ -26,7 +26,7 @@ class LensFit:
     def __init__(
         self, fit: Fit, search: LensSearch, beam: Beam, problem_notices: Sequence[Notice]
     ) -> None:
-        measured = Measurements(fit.inverter, fit.solution, fit.excursions)
+        measured = Measurements(fit.likelihood.main, fit.solution, fit.excursions)
         source = SourceResult.of(measured)
         model_notices = [
             *fit.solution.notices,

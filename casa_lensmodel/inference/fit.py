@@ -34,7 +34,7 @@ from casa_lensmodel.inference.start.proposals import propose
 from casa_lensmodel.inference.start.smoothed_clean_model import SmoothedCleanModel
 from casa_lensmodel.likelihood import adaptive
 from casa_lensmodel.likelihood.evidence import Solution
-from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.likelihood.protocol import Likelihood
 from casa_lensmodel.models.mass.lens import Lens
 
 log = logging.getLogger(__name__)
@@ -72,9 +72,9 @@ class Mode:
 
 @dataclass(frozen=True)
 class Fit:
-    """Each notice is a reason to doubt the lens. `inverter` holds the prior of `solution`."""
+    """Each notice is a reason to doubt the lens. `likelihood` holds the prior of `solution`."""
 
-    inverter: Inverter
+    likelihood: Likelihood
     solution: Solution
     notices: list[Notice]
     alternatives: list[Solution] = field(default_factory=list)
@@ -131,7 +131,7 @@ def fit_lens(objective: Objective, plan: SearchPlan) -> Fit:
 
 def locate(objective: Objective, plan: SearchPlan) -> tuple[Objective, list[Mode]]:
     """The basins of the evidence, best first, and the objective with its space laid about them."""
-    inverter, journal = objective.inverter, objective.journal
+    likelihood, journal = objective.likelihood, objective.journal
     given = [plan.start] if plan.start else []
 
     def proposed() -> list[list[dict[str, Any]]]:
@@ -139,7 +139,9 @@ def locate(objective: Objective, plan: SearchPlan) -> tuple[Objective, list[Mode
         smooth = objective.space.holding(objective.space.start, objective.space.extras)
         if smooth.extras:
             return [[asdict(smooth.start)], []]
-        clean_model = SmoothedCleanModel(inverter.data, inverter.mask, inverter.cleaned)
+        clean_model = SmoothedCleanModel(
+            likelihood.main.data, likelihood.main.mask, likelihood.main.cleaned
+        )
         groups = propose(clean_model, smooth, given, plan.seed, journal.advance, objective.executor)
         close, rough = (list(map(asdict, group)) for group in groups)
         earlier = journal.memory.get(journal.EARLIER_LENS)
@@ -155,7 +157,7 @@ def locate(objective: Objective, plan: SearchPlan) -> tuple[Objective, list[Mode
     log.info("The first starting lens is %s", space.start.summary())
     # A given strength is that of the adaptive prior, which comes later.
     uniform = replace(objective, space=space)
-    uniform = replace(uniform, strength=None) if inverter.options.adaptive else uniform
+    uniform = replace(uniform, strength=None) if likelihood.main.options.adaptive else uniform
     if plan.method == "anneal" and not plan.blurred:
         modes = _annealed(uniform, given + close, plan.seed)
     else:
@@ -182,14 +184,14 @@ def complete(objective: Objective, modes: list[Mode], plan: SearchPlan) -> Fit:
     """Climb the leading modes, rank them all by their evidence, and give the best its errors."""
     space, journal = objective.space, objective.journal
     journal.begin("peak")
-    peak, inverter, solution, others = _ranked(objective, modes, plan.seed)
+    peak, likelihood, solution, others = _ranked(objective, modes, plan.seed)
     journal.offer(Best(space.lens(peak.vector), solution.logevidence, "errors"))
 
     posterior, sampling, shifted = None, None, None
-    objective = replace(objective, inverter=inverter)
+    objective = replace(objective, likelihood=likelihood)
     notices = convergence_checks(objective, peak, solution, others)
     journal.begin("errors")
-    if not inverter.options.adaptive:
+    if not likelihood.main.options.adaptive:
         near = [each for each in others[:1] if each.logevidence > solution.logevidence - _OUT]
         lenses = [space.start, *(each.system.plane.lens for each in near)]
         challenger, rests = strongest_challenger(objective, peak, lenses), True
@@ -206,12 +208,12 @@ def complete(objective: Objective, modes: list[Mode], plan: SearchPlan) -> Fit:
         posterior, notices = sampling.posterior, notices + sampling.notices
     free = replace(objective, strength=None)
     strength = free.true_strength(peak.vector, solution.strength) if objective.strength else None
-    return Fit(inverter, solution, notices, others, posterior, sampling, shifted, strength)
+    return Fit(likelihood, solution, notices, others, posterior, sampling, shifted, strength)
 
 
 def _ranked(
     objective: Objective, modes: list[Mode], seed: int
-) -> tuple[Peak, Inverter, Solution, list[Solution]]:
+) -> tuple[Peak, Likelihood, Solution, list[Solution]]:
     """The highest peak with its inversion, and the solutions of the other modes."""
     # The paper's log det can put distant modes in the wrong order, so weigh each in full first.
     weighed: list[tuple[float, Mode, Solution | None]] = []
@@ -224,7 +226,7 @@ def _ranked(
     if not any(mode is modes[0] for _, mode, _ in weighed):
         # The leader is climbed even if it could not be weighed.
         weighed.insert(0, (weighed[0][0] if weighed else 0.0, modes[0], None))
-    climbed: list[tuple[Peak, Inverter, Solution]] = []
+    climbed: list[tuple[Peak, Likelihood, Solution]] = []
     others: list[Solution] = []
     failure: Exception | None = None
     for cost, mode, unclimbed in weighed:
@@ -252,11 +254,11 @@ def _ranked(
 
 def _inverted(
     objective: Objective, vector: np.ndarray, strength: float
-) -> tuple[Inverter, Solution]:
+) -> tuple[Likelihood, Solution]:
     """In full, as `lensinvert` would; `strength` is the best one of a uniform prior, if known."""
-    known = None if objective.inverter.options.adaptive else strength or None
+    known = None if objective.likelihood.main.options.adaptive else strength or None
     lens = objective.space.lens(vector)
-    return adaptive.invert(objective.inverter, lens, objective.strength or known)
+    return adaptive.invert(objective.likelihood, lens, objective.strength or known)
 
 
 def _climb(objective: Objective, mode: Mode, seed: int) -> tuple[Peak, float]:
@@ -264,16 +266,20 @@ def _climb(objective: Objective, mode: Mode, seed: int) -> tuple[Peak, float]:
 
     It is climbed again if the strength or the prior was stale, or if the climb failed.
     """
-    vector, strength, adapts = mode.vector, mode.strength, objective.inverter.options.adaptive
+    vector, strength, adapts = (
+        mode.vector,
+        mode.strength,
+        objective.likelihood.main.options.adaptive,
+    )
     peak, steady, failure = None, False, None
     for attempt in range(_MOST_CLIMBS):
         try:
             if adapts:
                 lens = objective.space.lens(vector)
-                inverter, solution = adaptive.invert(
-                    objective.inverter, lens, objective.strength, quick=True
+                likelihood, solution = adaptive.invert(
+                    objective.likelihood, lens, objective.strength, quick=True
                 )
-                objective, strength = replace(objective, inverter=inverter), solution.strength
+                objective, strength = replace(objective, likelihood=likelihood), solution.strength
             elif peak is None:
                 strength = objective.true_strength(vector, strength)
             start, near = objective.usable_near(vector, strength)

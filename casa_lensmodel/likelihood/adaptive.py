@@ -14,7 +14,7 @@ import numpy as np
 
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.likelihood.evidence import Solution
-from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.likelihood.protocol import AnyLikelihood
 from casa_lensmodel.models.mass.lens import Lens
 
 log = logging.getLogger(__name__)
@@ -30,9 +30,9 @@ def noise_level(brightness: np.ndarray) -> float:
 
 
 def adapted(
-    inverter: Inverter, plain: Solution, *, quick: bool = False
-) -> tuple[Inverter, Solution]:
-    """The inverter of highest evidence among a few powers, after two passes, and its solution.
+    likelihood: AnyLikelihood, plain: Solution, *, quick: bool = False
+) -> tuple[AnyLikelihood, Solution]:
+    """The likelihood of highest evidence among a few powers, after two passes, and its solution.
 
     If none beats `plain`, the prior stays uniform. `quick` makes one pass, with the usual power.
     """
@@ -40,7 +40,7 @@ def adapted(
         plain.system.plane.lens,
         [max(noise_level(s), _LOWEST_LEVEL) for s in plain.outlines],
     )
-    best = (0.0, inverter, plain)
+    best = (0.0, likelihood, plain)
 
     def attempt(power: float, earlier: Solution, guess: float = 0.0) -> None:
         nonlocal best
@@ -48,9 +48,9 @@ def adapted(
             np.hypot(np.maximum(source, 0.0) / np.abs(source).max(), floor)
             for source, floor in zip(earlier.outlines, floors, strict=True)
         ]
-        weighted = inverter.with_regularisation_weights(np.concatenate(levels) ** -power)
+        weighted = likelihood.with_regularisation_weights(np.concatenate(levels) ** -power)
         try:
-            solution = weighted.invert(lens, None, guess, inverter.layout.quick_logdet)
+            solution = weighted.invert(lens, None, guess, likelihood.main.layout.quick_logdet)
         except EvaluationError as error:
             log.warning("The adaptive prior of power %g is left out: %s", power, error)
             return
@@ -67,18 +67,20 @@ def adapted(
 
 
 def invert(
-    inverter: Inverter, lens: Lens, strength: float | None, *, quick: bool = False
-) -> tuple[Inverter, Solution]:
-    """The inversion that the options ask for, and the inverter that holds its prior.
+    likelihood: AnyLikelihood, lens: Lens, strength: float | None, *, quick: bool = False
+) -> tuple[AnyLikelihood, Solution]:
+    """The inversion that the options ask for, and the likelihood that holds its prior.
 
     The evidence of a `quick` one does not compare with that of another lens.
     """
-    rough = inverter.layout.quick_logdet
-    logdet = rough if quick else inverter.layout.logdet
-    if not inverter.options.adaptive:
-        return inverter, inverter.invert(lens, strength, 0.0, logdet)
-    uniform = inverter.with_regularisation_weights(np.ones(len(inverter.regularisation_weights)))
-    inverter, solution = adapted(uniform, uniform.invert(lens, None, 0.0, rough))
-    final = inverter.invert(lens, strength or solution.strength, 0.0, logdet)
+    rough = likelihood.main.layout.quick_logdet
+    logdet = rough if quick else likelihood.main.layout.logdet
+    if not likelihood.main.options.adaptive:
+        return likelihood, likelihood.invert(lens, strength, 0.0, logdet)
+    uniform = likelihood.with_regularisation_weights(
+        np.ones(len(likelihood.regularisation_weights))
+    )
+    likelihood, solution = adapted(uniform, uniform.invert(lens, None, 0.0, rough))
+    final = likelihood.invert(lens, strength or solution.strength, 0.0, logdet)
     final.strength_settled = strength is not None or solution.strength_settled
-    return inverter, final
+    return likelihood, final

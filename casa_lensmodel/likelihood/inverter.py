@@ -21,10 +21,10 @@ from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.imaging.gridder import Gridder
 from casa_lensmodel.likelihood.data_term import DataTerm
 from casa_lensmodel.likelihood.evidence import Solution
+from casa_lensmodel.likelihood.lens_inversion import LensInversion
 from casa_lensmodel.likelihood.normal_equations import System
 from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.likelihood.solvers import Goal, choose_solver
-from casa_lensmodel.likelihood.strength import best_strength
 from casa_lensmodel.likelihood.unlensed_light import UnlensedLight
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.pixellated.plane import SourcePlane, casting_pixels
@@ -96,7 +96,7 @@ class EvaluationCounter:
             self.count += count
 
 
-class Inverter:
+class Inverter(LensInversion):
     """Everything about the linear problem that does not depend on the lens."""
 
     def __init__(
@@ -146,6 +146,14 @@ class Inverter:
         """One for each source."""
         return [self]
 
+    @property
+    def main(self) -> Inverter:
+        return self
+
+    @property
+    def default_logdet(self) -> str:
+        return self.layout.logdet
+
     def showing(self, other: Inverter) -> Inverter:
         """The data of `other`, which has the same mask, with this one's mesh and prior."""
         both = copy.copy(other)
@@ -159,10 +167,10 @@ class Inverter:
     def systems(self, plane: SourcePlane, strength: float) -> list[System]:
         return [System(self.term, plane, strength)]
 
-    def with_regularisation_weights(self, regularisation_weights: np.ndarray) -> Inverter:
-        """The same problem, with the prior weighted by `regularisation_weights` at each vertex."""
+    def with_regularisation_weights(self, weights: np.ndarray) -> Inverter:
+        """The same problem, with the prior weighted by `weights` at each vertex."""
         other = copy.copy(self)
-        other.regularisation_weights = regularisation_weights
+        other.regularisation_weights = weights
         return other
 
     def with_own_counter(self) -> Inverter:
@@ -198,44 +206,9 @@ class Inverter:
         system = System(self.term, plane, strength)
         return Solution(system, self.solver, logdet or self.layout.logdet, self.options, start)
 
-    def invert(
-        self, lens: Lens, strength: float | None, guess: float = 0.0, logdet: str = ""
-    ) -> Solution:
-        """Return the solution at `strength`, or for None at the one that maximises the evidence.
-
-        Rays that fall almost on top of each other can spoil the mesh or its factor by rounding.
-        The inversion is then tried again, with each ray moved by a minute part of a pixel.
-        """
-
-        def attempt(deflection: np.ndarray | float) -> Solution:
-            plane = self.plane(lens, deflection)
-            if strength is not None:
-                return self.solve(plane, strength, logdet)
-            return self.tuned(plane, guess, logdet or self.layout.logdet)
-
-        try:
-            return attempt(0.0)
-        except EvaluationError as error:
-            log.debug("An inversion is tried again: %s", error)
+    def ray_scatter(self) -> np.ndarray:
         scatter = _RAY_SCATTER * self.data.grid.cell_arcsec
-        return attempt(np.random.default_rng(0).normal(0.0, scatter, self.pixels.shape))
-
-    def tuned(self, plane: SourcePlane, guess: float, logdet: str) -> Solution:
-        """The solution at the best strength."""
-        quick, start = "rough" if logdet == "corrected" else logdet, None
-
-        def solve(value: float) -> Solution:
-            nonlocal start
-            solution = self.solve(plane, value, quick, start)
-            start = solution.rough.values
-            return solution
-
-        best = best_strength(solve, guess or self.first_strength(plane))
-        if quick == logdet:
-            return best
-        solution = self.solve(plane, best.strength, logdet)
-        solution.strength_settled = best.strength_settled
-        return solution
+        return np.random.default_rng(0).normal(0.0, scatter, self.pixels.shape)
 
     def first_strength(self, plane: SourcePlane) -> float:
         """A rough optimum, from a few of MacKay's updates with the trace taken from P."""

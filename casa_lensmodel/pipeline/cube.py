@@ -22,8 +22,8 @@ from casa_lensmodel.casa.ms.cube_axes import CubePlane
 from casa_lensmodel.casa.passes.plane_prediction import plane_file
 from casa_lensmodel.imaging.beam import fit_beam
 from casa_lensmodel.imaging.compress import Compressed
-from casa_lensmodel.likelihood.joint import Joint
 from casa_lensmodel.likelihood.lanczos import posterior_draws
+from casa_lensmodel.likelihood.likelihood_sum import LikelihoodSum
 from casa_lensmodel.likelihood.measurements import Fitted, Measurements
 from casa_lensmodel.likelihood.spectra import Fluxes, Moments
 from casa_lensmodel.pipeline.cube_result import Cube, PlaneResult
@@ -74,7 +74,7 @@ def _common_strength(dataset: Dataset, mean: Measurements) -> float:
     if not dataset.has_channels:
         return mean.solution.strength
     planes = dataset.planes.brightest(mean.inverter, CUBE.planes_for_strength)
-    joint = Joint(planes, [1.0] * len(planes))
+    joint = LikelihoodSum(planes, [1.0] * len(planes))
     return joint.tuned(mean.plane, 0.0, mean.inverter.layout.quick_logdet).strength
 
 

@@ -92,8 +92,8 @@ def measure_fit(
     """Invert each band behind the best lens, and judge whether the fit converged."""
     first = datasets[0]
     # The search's own inversion serves if it was of just the first band, as one plane.
-    is_of_first = len(fit.solution.parts) == 1 and fit.inverter.term is first.inverter.term
-    known = (fit.inverter, fit.solution) if is_of_first else None
+    is_of_first = len(fit.solution.parts) == 1 and fit.likelihood.main.term is first.inverter.term
+    known = (fit.likelihood.main, fit.solution) if is_of_first else None
     inversions = [
         invert(
             dataset,

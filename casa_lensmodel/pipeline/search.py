@@ -20,8 +20,9 @@ from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.likelihood.inverter import EvaluationCounter, Inverter
-from casa_lensmodel.likelihood.joint import joined
+from casa_lensmodel.likelihood.likelihood_sum import sum_likelihoods
 from casa_lensmodel.likelihood.options import Options
+from casa_lensmodel.likelihood.protocol import Likelihood
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.numerics.parallel.executor import Executor
 from casa_lensmodel.pipeline.config import FitConfig
@@ -85,7 +86,7 @@ class Basins:
 
     def logevidence(self) -> float:
         """Return the log evidence of the best lens, at its best regularisation strength."""
-        inverter = self.objective.inverter
+        inverter = self.objective.likelihood.main
         guess = self.modes[0].strength
         return inverter.invert(self.lens, None, guess, inverter.layout.quick_logdet).logevidence
 
@@ -96,7 +97,7 @@ class Basins:
 
     def followed_to(self, inverter: Inverter) -> Basins:
         """Return the basins for slightly changed data, with the best lens moved to suit them."""
-        objective = replace(self.objective, inverter=inverter)
+        objective = replace(self.objective, likelihood=inverter)
         best = self.modes[0]
         if end := descended(replace(objective, strength=None), best.vector, _FOLLOWING_STEPS, []):
             best = Mode(np.array(end[1:]), end[0])
@@ -114,7 +115,7 @@ class LensSearch:
         setup: SearchSetup,
         journal: Journal,
         executor: Executor,
-        recall: Callable[[Inverter], dict[str, Any]] = lambda inverter: {},
+        recall: Callable[[Likelihood], dict[str, Any]] = lambda likelihood: {},
     ) -> None:
         self.setup = setup
         self.journal = journal
@@ -127,12 +128,12 @@ class LensSearch:
         """The number of evidences computed so far."""
         return self.journal.evaluations + self._counter.count
 
-    def turn_to(self, inverter: Inverter) -> None:
+    def turn_to(self, likelihood: Likelihood) -> None:
         """Make this the problem that the journal is about."""
         self.journal.evaluations += self._counter.count
         self._counter.count = 0
-        self._counter = inverter.evaluations
-        self.journal.open(self._recall(inverter))
+        self._counter = likelihood.evaluations
+        self.journal.open(self._recall(likelihood))
 
     def locate(
         self, inverter: Inverter, strength: float | None, *, blurred: bool = False
@@ -144,13 +145,13 @@ class LensSearch:
 
     def complete(self, basins: Basins, sources: Sequence[Inverter], strength: float | None) -> Fit:
         """Climb to the peak of the summed evidence of the `sources`, and measure its errors."""
-        inverter = sources[0]
+        likelihood: Likelihood = sources[0]
         modes = basins.modes
         if len(sources) > 1:
-            inverter, joint_strength = joined(sources, basins.lens, strength)
+            likelihood, joint_strength = sum_likelihoods(sources, basins.lens, strength)
             modes = [Mode(mode.vector, joint_strength) for mode in modes]
             log.info("The lens is now fitted to %d sources together", len(sources))
-        if inverter.evaluations is not self._counter:
-            self.turn_to(inverter)
-        objective = replace(basins.objective, inverter=inverter, strength=strength)
+        if likelihood.evaluations is not self._counter:
+            self.turn_to(likelihood)
+        objective = replace(basins.objective, likelihood=likelihood, strength=strength)
         return complete(objective, modes, self.setup.plan)

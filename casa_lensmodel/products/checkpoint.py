@@ -14,6 +14,7 @@ import numpy as np
 from casa_lensmodel.base.builtin_values import to_builtin
 from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.likelihood.protocol import Likelihood
 from casa_lensmodel.products.lens_file import lens_file_author, write_lens_file
 from casa_lensmodel.products.store import ProductStore
 from casa_lensmodel.version import __version__
@@ -74,11 +75,11 @@ class Checkpoint:
             problem["memory"] = {Journal.EARLIER_LENS: best["lens"]} if best else {}
         return saved["problems"]
 
-    def memory(self, inverter: Inverter) -> dict[str, Any]:
+    def memory(self, likelihood: Likelihood) -> dict[str, Any]:
         """What is known of this problem; answers that are put in it are saved."""
         mask, numbers = (
-            hashlib.sha256(b"".join(part.mask.tobytes() for part in inverter.parts)).hexdigest(),
-            [x for part in inverter.parts for x in _numbers(part)],
+            hashlib.sha256(b"".join(part.mask.tobytes() for part in likelihood.parts)).hexdigest(),
+            [x for part in likelihood.parts for x in _numbers(part)],
         )
         for problem in self._problems:
             if (

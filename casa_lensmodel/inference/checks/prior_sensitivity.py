@@ -32,10 +32,10 @@ def shifted_peak(
     """Where the peak moves, and whether it comes to rest there."""
 
     def compute() -> tuple[list[float], bool]:
-        inverter, near = adapted(objective.inverter, solution, quick=True)
-        if inverter is objective.inverter:
+        likelihood, near = adapted(objective.likelihood, solution, quick=True)
+        if likelihood is objective.likelihood:
             return peak.vector.tolist(), True
-        stencil = Stencil(replace(objective, inverter=inverter), peak.coordinates, near, seed)
+        stencil = Stencil(replace(objective, likelihood=likelihood), peak.coordinates, near, seed)
         moved = stencil.climb(like=peak)
         return moved.vector.tolist(), moved.settled
 
@@ -49,14 +49,16 @@ def strongest_challenger(
     """Of the `lenses` that are far from the peak, the best, and its lead over the peak in the log
     of evidence times prior.
     """
-    inverter, space = objective.inverter, objective.space
+    likelihood, space = objective.likelihood, objective.space
 
     def merit(vector: np.ndarray) -> float:
         def compute() -> float:
             lens = space.lens(vector)
-            plain = inverter.invert(lens, None, 0.0, "preconditioner")
-            plain = inverter.invert(lens, plain.strength, 0.0, inverter.layout.quick_logdet)
-            weighted, found = adapted(inverter, plain, quick=True)
+            plain = likelihood.invert(lens, None, 0.0, "preconditioner")
+            plain = likelihood.invert(
+                lens, plain.strength, 0.0, likelihood.main.layout.quick_logdet
+            )
+            weighted, found = adapted(likelihood, plain, quick=True)
             return weighted.invert(lens, found.strength).logevidence
 
         return objective.journal.recall("merit", vector, compute) - objective.penalty(vector) / 2

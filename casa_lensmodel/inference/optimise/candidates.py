@@ -50,14 +50,14 @@ def find_modes(
     """
     space, journal = objective.space, objective.journal
     journal.begin("coarse")
-    levels = coarse_levels(objective.inverter, space.start.thetaE)
+    levels = coarse_levels(objective.likelihood.main, space.start.thetaE)
     found: list[Candidate] = []
     vectors, waiting = ([space.vector(lens) for lens in lenses] for lenses in (rough, close))
     for number, level in enumerate(levels):
         sharp = level.data.grid.cell_arcsec <= _SHARP * space.start.thetaE
         if sharp:
             vectors, waiting = waiting + vectors, []
-        coarse = replace(objective, inverter=level, strength=None)
+        coarse = replace(objective, likelihood=level, strength=None)
         # Blurred images say little about these keys, and free ones let the search wander off.
         unseen = [key for key in space.extras if key.startswith("subhalos")]
         found = _improved(coarse, vectors, 15, unseen if sharp else ["slope", *space.extras])
@@ -86,7 +86,7 @@ def _improved(
             starts.append(vector)
     work = partial(descended, most_steps=most_steps, held=held)
     ends = objective.journal.recall_each(
-        "descent", [[objective.inverter.data.grid.cell_arcsec, *start] for start in starts],
+        "descent", [[objective.likelihood.main.data.grid.cell_arcsec, *start] for start in starts],
         lambda new: objective.each(work, [starts[k] for k in new]),
     )  # fmt: skip
     found: list[Candidate] = []
@@ -102,7 +102,7 @@ def _improved(
     if kept:
         log.info(
             "Cell %.3g arcsec, %d vertices: %d mode(s); the best is %s",
-            objective.inverter.data.grid.cell_arcsec, kept[0].solution.nsource, len(kept),
+            objective.likelihood.main.data.grid.cell_arcsec, kept[0].solution.nsource, len(kept),
             kept[0].lens.summary(),
         )  # fmt: skip
     return kept[:_MOST_KEPT]

@@ -72,7 +72,7 @@ def linearise(
 ) -> tuple[LocalCoordinates, np.ndarray]:
     """A chart about `vector` in which the cost is about slope . y + |y|^2, and that slope."""
     curvature, second, slope = np.zeros(1), np.zeros(1), np.zeros(1)
-    for inverter, part in zip(objective.inverter.parts, solution.parts, strict=True):
+    for inverter, part in zip(objective.likelihood.parts, solution.parts, strict=True):
         linear = Linear(inverter, objective.space, vector, part)
         left = Unabsorbed.of(inverter, part.system, linear.jacobian, FLOOR)
         curvature, second = (

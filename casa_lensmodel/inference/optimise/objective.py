@@ -15,8 +15,9 @@ from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.likelihood.evidence import Solution
-from casa_lensmodel.likelihood.inverter import EvaluationCounter, Inverter
+from casa_lensmodel.likelihood.inverter import EvaluationCounter
 from casa_lensmodel.likelihood.logdet import truncated_correction
+from casa_lensmodel.likelihood.protocol import Likelihood
 from casa_lensmodel.numerics.parallel.executor import Executor
 
 log = logging.getLogger(__name__)
@@ -29,12 +30,12 @@ _PROBES, _FEWER_PROBES, _MANY_VERTICES = 64, 32, 12_000
 
 @dataclass(frozen=True)
 class Objective:
-    """The evidence of one inverter over a space of lenses. A `strength` of None is fitted.
+    """The evidence of one likelihood over a space of lenses. A `strength` of None is fitted.
 
     Trials use the paper's log det; what that leaves out is added where it matters.
     """
 
-    inverter: Inverter
+    likelihood: Likelihood
     space: ParameterSpace
     strength: float | None
     journal: Journal = field(default_factory=Journal)
@@ -48,10 +49,10 @@ class Objective:
             yield from map(partial(function, self), pieces)
             return
         visit = partial(
-            _visit, function, self.inverter.regularisation_weights, self.space, self.strength
+            _visit, function, self.likelihood.regularisation_weights, self.space, self.strength
         )
-        for count, answer in self.executor.map(visit, pieces, self.inverter.worker_state):
-            self.inverter.evaluations.add(count)
+        for count, answer in self.executor.map(visit, pieces, self.likelihood.worker_state):
+            self.likelihood.evaluations.add(count)
             yield answer
 
     @property
@@ -60,7 +61,7 @@ class Objective:
 
         With a free subhalo it is worth more, as what the paper's leaves out is far from a plane.
         """
-        layout, npixels = self.inverter.layout, len(self.inverter.pixels)
+        layout, npixels = self.likelihood.main.layout, len(self.likelihood.main.pixels)
         if npixels <= 4 * _EXACT_TRIALS and any(
             key.startswith("subhalos") for key in self.space.keys
         ):
@@ -80,8 +81,8 @@ class Objective:
         self, vector: np.ndarray, strength: float, start: np.ndarray, logdet: str
     ) -> Solution | None:
         try:
-            plane = self.inverter.plane(self.space.physical_lens(vector))
-            return self.inverter.solve(plane, strength, logdet, start)
+            plane = self.likelihood.plane(self.space.physical_lens(vector))
+            return self.likelihood.solve(plane, strength, logdet, start)
         except EvaluationError:
             return None
 
@@ -111,11 +112,11 @@ class Objective:
         return self.misfits([vector], near)[0]
 
     def _left_out(self, vector: np.ndarray, strength: float) -> float | None:
-        inverter = self.inverter
+        likelihood = self.likelihood
         try:
-            plane = inverter.plane(self.space.physical_lens(vector))
-            systems = inverter.systems(plane, strength)
-            if inverter.layout.logdet == "exact":
+            plane = likelihood.plane(self.space.physical_lens(vector))
+            systems = likelihood.systems(plane, strength)
+            if likelihood.main.layout.logdet == "exact":
                 return sum(each.exact_logdet - each.papers_logdet for each in systems)
             many = systems[0].size > _MANY_VERTICES
             return sum(truncated_correction(s, _FEWER_PROBES if many else _PROBES) for s in systems)
@@ -124,7 +125,7 @@ class Objective:
 
     def left_out(self, vectors: Sequence[np.ndarray], strength: float) -> list[float | None]:
         """What `misfit` leaves out of log det A, but for a constant; None where that fails."""
-        if self.inverter.layout.logdet == self.misfit_logdet:
+        if self.likelihood.main.layout.logdet == self.misfit_logdet:
             return [0.0] * len(vectors)
         work = partial(Objective._left_out, strength=strength)
         values = self.journal.recall_each(
@@ -149,17 +150,19 @@ class Objective:
         return vector, self.at(vector, strength)
 
     def at(self, vector: np.ndarray, strength: float) -> Solution:
-        return self.inverter.invert(self.space.lens(vector), strength, 0.0, "preconditioner")
+        return self.likelihood.invert(self.space.lens(vector), strength, 0.0, "preconditioner")
 
     def with_best_strength(self, vector: np.ndarray, guess: float) -> Solution:
         """The strength is the best for the paper's log det."""
-        return self.inverter.invert(self.space.lens(vector), self.strength, guess, "preconditioner")
+        return self.likelihood.invert(
+            self.space.lens(vector), self.strength, guess, "preconditioner"
+        )
 
     def true_strength(self, vector: np.ndarray, guess: float) -> float:
         """The best strength for the log det that was asked for."""
-        lens, logdet = self.space.lens(vector), self.inverter.layout.quick_logdet
+        lens, logdet = self.space.lens(vector), self.likelihood.main.layout.quick_logdet
         return self.strength or self.journal.recall(
-            "strength", vector, lambda: self.inverter.invert(lens, None, guess, logdet).strength
+            "strength", vector, lambda: self.likelihood.invert(lens, None, guess, logdet).strength
         )
 
     def penalty(self, vector: np.ndarray) -> float:
@@ -174,10 +177,10 @@ class Objective:
 
 def _visit(
     function: Callable[[Objective, Any], Any], regularisation_weights: np.ndarray, space: ParameterSpace,
-    strength: float | None, inverter: Inverter, piece: Any,
+    strength: float | None, likelihood: Likelihood, piece: Any,
 ) -> tuple[int, Any]:  # fmt: skip
     """One piece of work, and how many evaluations it took."""
-    inverter = inverter.with_regularisation_weights(regularisation_weights)
-    inverter.evaluations = EvaluationCounter()
-    answer = function(Objective(inverter, space, strength), piece)
-    return inverter.evaluations.count, answer
+    likelihood = likelihood.with_regularisation_weights(regularisation_weights)
+    likelihood.evaluations = EvaluationCounter()
+    answer = function(Objective(likelihood, space, strength), piece)
+    return likelihood.evaluations.count, answer

@@ -58,7 +58,7 @@ def sample(objective: Objective, peak: Peak, solution: Solution, seed: int) -> S
     zero = objective.misfit(peak.vector, solution)
     if math.isinf(zero):
         lens, logdet = space.lens(peak.vector), objective.misfit_logdet
-        zero = -2 * objective.inverter.invert(lens, solution.strength, 0.0, logdet).logevidence
+        zero = -2 * objective.likelihood.invert(lens, solution.strength, 0.0, logdet).logevidence
     scale = np.linalg.slogdet(shape)[1] - np.linalg.slogdet(peak.root)[1] - log_prior_volume(space)
 
     def log_likelihood(draws: np.ndarray) -> np.ndarray:

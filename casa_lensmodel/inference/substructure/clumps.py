@@ -22,7 +22,7 @@ def scan_potential(
     objective: Objective, spacing_arcsec: float, threshold: float, guess: float
 ) -> ScanResult:
     """About the start of the objective's space, which is held; `guess` is a strength, or 0."""
-    space, inverter = objective.space, objective.inverter
+    space, inverter = objective.space, objective.likelihood.main
     lens = space.start
     objective.journal.begin("potential")
     if inverter.options.adaptive:

@@ -87,7 +87,7 @@ class _Setting:
         """Return their sum over the residuals of mocks, whose sources are drawn from the prior, and
         whether every solve converged.
         """
-        inverter = objective.inverter
+        inverter = objective.likelihood.main
         system = inverter.invert(self.lens, self.strength, 0.0, "preconditioner").system
         plane, converged = system.plane, True
         templates = _Templates(inverter, self.family, self.gradient)
@@ -119,7 +119,7 @@ class LinearScan:
         cls, objective: Objective, vector: np.ndarray, solution: Solution, family: SubhaloFamily,
         advance: Callable[[float], None],
     ) -> LinearScan:  # fmt: skip
-        inverter, system, source = objective.inverter, solution.system, solution.brightness
+        inverter, system, source = objective.likelihood.main, solution.system, solution.brightness
         plane, whole = system.plane, sky_gradient(system, solution.rough.values)
         # The prior ignores a shift or a scaling of the source plane, so these are free too.
         ignored = [*whole.T, np.einsum("ij,ij->i", whole, plane.rays - plane.mesh.centre)]

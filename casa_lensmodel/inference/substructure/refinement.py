@@ -37,7 +37,7 @@ class Model:
     @classmethod
     def at(cls, objective: Objective, vector: np.ndarray, strength: float) -> Model:
         def compute() -> float:
-            return objective.inverter.invert(objective.space.lens(vector), strength).logevidence
+            return objective.likelihood.invert(objective.space.lens(vector), strength).logevidence
 
         evidence = objective.journal.recall("evidence", [*vector, strength], compute)
         return cls(objective, vector, strength, evidence - objective.penalty(vector) / 2)
@@ -100,8 +100,8 @@ def blurred_start(objective: Objective) -> list[float]:
     """
     space = objective.space
     vector = start = space.vector(space.start)
-    for level in coarse_levels(objective.inverter, space.start.thetaE, 2, _PEAK_SNR):
-        if end := descended(replace(objective, inverter=level, strength=None), vector, 15, []):
+    for level in coarse_levels(objective.likelihood.main, space.start.thetaE, 2, _PEAK_SNR):
+        if end := descended(replace(objective, likelihood=level, strength=None), vector, 15, []):
             vector = np.array(end[1:])
     near = objective.with_best_strength(vector, 0.0)
     better = objective.cost(vector, near) < objective.cost(start, objective.solve(start, near))

@@ -58,7 +58,7 @@ class Candidate:
             prefix = f"subhalos.{len(model.lens.subhalos) - 1}."
             row["errors"] = {key: sigmas[prefix + key] for key in self.halo.keys}
             # The cusp falls between pixels, so the evidence ripples as it moves across them.
-            ripple = model.objective.inverter.data.grid.cell_arcsec / 2
+            ripple = model.objective.likelihood.main.data.grid.cell_arcsec / 2
             row["errors"] |= {
                 key: math.hypot(row["errors"][key], ripple) for key in ("dra", "ddec")
             }
@@ -123,14 +123,14 @@ class SubhaloScan:
         if any(not each["errors"] for each in result["candidates"][: len(found)]):
             message = "The evidence for a subhalo has no Gaussian peak, so its values lack errors."
             notices.append(Notice("not_converged", f"{message} Use a smaller cell, or give rt."))
-        inverter = base.objective.inverter
+        inverter = base.objective.likelihood.main
         notices += strength_notices(inverter, base.lens, self.objective.strength)
         solution = inverter.invert(base.lens, base.strength, 0.0, "preconditioner")
         return ScanResult(result, maps, inverter, solution, notices)
 
     @property
     def _adapts(self) -> bool:
-        return self.objective.inverter.options.adaptive
+        return self.objective.likelihood.main.options.adaptive
 
     def _instead(self, before: Model, later: Candidate) -> Candidate | None:
         """The `later` subhalo in place of the one before it, if that was only a false minimum."""
@@ -153,8 +153,10 @@ class SubhaloScan:
         objective, vector = replace(self.objective, space=space), space.vector(space.start)
         peak = None if self._keys else self.freedom.peak
         if self._adapts:
-            inverter, solution = adaptive.invert(objective.inverter, lens, strength, quick=not peak)
-            objective, strength = replace(objective, inverter=inverter), solution.strength
+            inverter, solution = adaptive.invert(
+                objective.likelihood.main, lens, strength, quick=not peak
+            )
+            objective, strength = replace(objective, likelihood=inverter), solution.strength
         if peak:
             given = Model.at(objective, vector, strength or peak[0])
             # A lens that lensfit found for this very problem is at the top already.
@@ -184,7 +186,7 @@ class SubhaloScan:
         return LinearScan(maps[0].astype(float), maps[1].astype(float), converged)
 
     def _peaks(self, scan: LinearScan) -> list[Candidate]:
-        pixels, gain, peaks = self.objective.inverter.pixels, scan.gain, list[Candidate]()
+        pixels, gain, peaks = self.objective.likelihood.main.pixels, scan.gain, list[Candidate]()
         while len(peaks) < _LISTED and gain.max() >= 0:
             rung = scan.seen[:, (top := gain.argmax())].argmax()
             halo = self.family.halo(MASSES[rung], *pixels[top].tolist())
