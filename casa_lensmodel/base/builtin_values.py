@@ -22,10 +22,10 @@ def to_builtin(value: Any, *, finite: bool = False) -> Any:
     With `finite`, NaN and infinity become None. What Python could not print or compute with, such
     as a list that holds itself, is refused.
     """
-    return _plain(value, finite, _DEEPEST)
+    return _to_builtin(value, finite, _DEEPEST)
 
 
-def _plain(value: Any, finite: bool, levels_left: int) -> Any:
+def _to_builtin(value: Any, finite: bool, levels_left: int) -> Any:
     if levels_left < 0:
         raise InputError(f"lists or dicts are nested over {_DEEPEST} deep; give a simpler value.")
     value = from_astropy(value)
@@ -33,10 +33,11 @@ def _plain(value: Any, finite: bool, levels_left: int) -> Any:
         value = value.tolist()
     if isinstance(value, Mapping):
         return {
-            to_builtin(key): _plain(item, finite, levels_left - 1) for key, item in value.items()
+            to_builtin(key): _to_builtin(item, finite, levels_left - 1)
+            for key, item in value.items()
         }
     if isinstance(value, list | tuple | range):
-        return [_plain(item, finite, levels_left - 1) for item in value]
+        return [_to_builtin(item, finite, levels_left - 1) for item in value]
     if isinstance(value, int) and abs(value) > sys.float_info.max:
         raise InputError("a whole number has over 308 digits; give a smaller one.")
     if finite and isinstance(value, float) and not math.isfinite(value):

@@ -6,6 +6,8 @@ from pathlib import Path
 
 
 def bundled(folder: str, name: str) -> Path:
-    """A file of xml/ or data/, which are inside an installed package and beside a checkout's."""
+    """Return the path of a file in the folder "xml" or "data"."""
     package = Path(__file__).resolve().parents[1]
-    return (package if (package / folder).is_dir() else package.parent) / folder / name
+    if (package / folder).is_dir():  # as when installed
+        return package / folder / name
+    return package.parent / folder / name  # as in a checkout

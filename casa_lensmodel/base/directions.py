@@ -53,13 +53,16 @@ class Direction:
 
     @property
     def basis(self) -> np.ndarray:
-        """Rows: the unit vectors east, north and towards this direction."""
-        sin, cos = math.sin(self.longitude), math.cos(self.longitude)
-        up, out = math.sin(self.latitude), math.cos(self.latitude)
-        return np.array([[-sin, cos, 0.0], [-up * cos, -up * sin, out], [out * cos, out * sin, up]])
+        """The matrix whose rows are the unit vectors east, north and towards this direction."""
+        sin_ra, cos_ra = math.sin(self.longitude), math.cos(self.longitude)
+        sin_dec, cos_dec = math.sin(self.latitude), math.cos(self.latitude)
+        east = [-sin_ra, cos_ra, 0.0]
+        north = [-sin_dec * cos_ra, -sin_dec * sin_ra, cos_dec]
+        towards = [cos_dec * cos_ra, cos_dec * sin_ra, sin_dec]
+        return np.array([east, north, towards])
 
     def shifted(self, dra: float, ddec: float) -> Direction:
-        """The direction at these offsets (arcsec, orthographic) from this one."""
+        """Return the direction at these offsets (arcsec, orthographic) from this one."""
         east, north = dra * ARCSEC, ddec * ARCSEC
         if east == north == 0:
             return self
@@ -72,13 +75,14 @@ class Direction:
 
 
 def _angle(word: str, *, colon_is_hours: bool = False) -> float:
-    """Radians, or NaN for a word that is no angle. A bare number has no unit, so is none."""
+    """Return a word's angle in radians, or NaN if it is none, as a number without a unit is."""
     if match := _SEXAGESIMAL.fullmatch(word):
         sign, whole, mark, minutes, seconds = match.groups()
         if int(minutes) >= 60 or float(seconds) > 60:
             return math.nan
         value = int(whole) + int(minutes) / 60 + float(seconds) / 3600
-        value *= 15 if mark == "h" or (mark == ":" and colon_is_hours) else 1
+        if mark == "h" or (mark == ":" and colon_is_hours):
+            value *= 15
         return math.radians(-value if sign == "-" else value)
     try:
         return math.radians(to_number(word, "", "deg")) if word[-1].isalpha() else math.nan

@@ -51,7 +51,7 @@ def choose(kind: str, word: object, known: Collection[str]) -> str:
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among `known`, pointing to the nearest one."""
+    """Return the error for a name that is not among `known`, pointing to the nearest one."""
     names = {candidate.lower(): candidate for candidate in known}
     names |= {other: ours for other, ours in _OTHER_NAMES.items() if ours in names.values()}
     nearest = difflib.get_close_matches(str(name)[:100].lower(), names, n=1, cutoff=0.0)[0]

@@ -40,8 +40,10 @@ def blas_threads() -> AbstractContextManager[object]:
 
 
 def keep_freed_memory() -> None:
-    """Stop glibc from returning the arrays of each evaluation or block to the system, which costs a
-    quarter of the time. It keeps twice the largest block that it has freed, up to 64 MB.
+    """Have the C library keep freed arrays for reuse, by allocating and freeing one of 32 MB.
+
+    glibc keeps twice the largest block that it has freed, up to 64 MB. Otherwise it returns the
+    arrays of each evaluation to the system, which costs a quarter of the time.
     """
     np.empty(32_000_000, np.uint8)
 
@@ -73,7 +75,7 @@ def require_disk(nbytes: float, folder: Path, what: str, way_out: str) -> None:
 
 @contextmanager
 def scratch_folder(parent: Path) -> Iterator[Path]:
-    """A hidden folder in `parent`. Those that killed processes of this machine left are removed."""
+    """Yield a temporary folder in `parent`, first removing any that killed processes left there."""
     prefix = f".lensmodel-{socket.gethostname()}-"
     for old in parent.iterdir():
         found = re.fullmatch(re.escape(prefix) + r"(\d+)-\w+", old.name)

@@ -12,7 +12,7 @@ _MOST_BYTES = 128 * 2**20
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, 16 or 32, with or without a byte-order mark, and with any line ends."""
+    """Read UTF-8, 16 or 32, with or without a byte-order mark, and with any line ends."""
     with path.open("rb") as file:
         raw = file.read(_MOST_BYTES + 1)
     if len(raw) > _MOST_BYTES:

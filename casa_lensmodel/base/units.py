@@ -95,7 +95,7 @@ def _is_spelling_of(given: str, customary: str) -> bool:
 
 
 def positive(value: object, name: str, unit: str = "") -> float:
-    """`to_number`, for a value that must be above zero."""
+    """Return `value` as `to_number` does, and refuse it unless it is above zero."""
     if (number := to_number(value, name, unit)) <= 0:
         raise InputError(f"{name} is {value!r}; give a positive value.")
     return number

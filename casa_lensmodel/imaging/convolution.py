@@ -26,7 +26,7 @@ from casa_lensmodel.imaging.grid import bounding_box
 from casa_lensmodel.imaging.settings import TRANSFORMS
 from casa_lensmodel.numerics import fft
 from casa_lensmodel.numerics.compiling import compiled
-from casa_lensmodel.numerics.parallel.threads import spare, together
+from casa_lensmodel.numerics.parallel.threads import together, usable_threads
 from casa_lensmodel.numerics.simd import (
     REGISTER_BYTES,
     aligned,
@@ -147,7 +147,7 @@ class BeamConvolution:
         result = np.empty_like(images)
         plane = aligned(tables.plane_size(), images)
         arguments = (plane, *tables.arguments(), scale, less)
-        nthreads = spare(self._nthreads)
+        nthreads = usable_threads(self._nthreads)
         if nthreads == 1:
             _convolve(images, result, *arguments, 0, _NSTAGES, 0, 1)
             return result

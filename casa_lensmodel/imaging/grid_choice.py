@@ -32,6 +32,7 @@ class GridRequest:
 
     @classmethod
     def parse(cls, cell: Any = "", imsize: Any = (), phasecenter: Any = "") -> GridRequest:
+        """Read the parameters of these names, as `tclean` takes them."""
         sizes = {to_number(each, "cell", "arcsec") for each in _items(cell)}
         if len(sizes) > 1 or min(sizes, default=1) <= 0:
             raise InputError(f"cell is {cell!r}; give one positive size, as pixels are square.")
@@ -47,12 +48,13 @@ class GridRequest:
 
 
 def _items(value: Any) -> list[Any]:
+    """Return one value or several as a list, less any empty strings."""
     items = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
     return [item for item in items if not (isinstance(item, str) and not item.strip())]
 
 
 def choose_cell(resolution_arcsec: float, emission: np.ndarray | None) -> float:
-    """In arcsec, to two digits; `emission` is [n, 2] offsets."""
+    """Return the cell in arcsec, to two digits, for emission at these [n, 2] offsets."""
     span = math.inf if emission is None else float(np.ptp(emission, axis=0).max())
     finest, coarsest = _FINEST_CELL * resolution_arcsec, COARSEST_CELL * resolution_arcsec
     return float(f"{min(max(span / _CELLS_ACROSS, finest), coarsest):.2g}")
@@ -74,11 +76,12 @@ def near_brightest(emission: np.ndarray, cell_arcsec: float) -> tuple[np.ndarray
 
 
 def midpoint(emission: np.ndarray) -> np.ndarray:
+    """Return the centre of the box that holds these [n, 2] offsets."""
     return (emission.min(axis=0) + emission.max(axis=0)) / 2
 
 
 def choose_shape(emission: np.ndarray, cell_arcsec: float, margin_arcsec: float) -> tuple[int, int]:
-    """An even, square size that suits FFTs and holds `emission`, as offsets from the centre."""
+    """Return an even, square size that suits FFTs and holds these offsets from the centre."""
     half = (1.25 * np.abs(emission).max() + margin_arcsec) / cell_arcsec
     require_grid_fits((2 * math.ceil(half),) * 2)
     side = 2 * good_size(max(math.ceil(half), 32), True)

@@ -1,6 +1,10 @@
 """The non-uniform Fourier transform between a grid and the uv plane.
 
-V(u, v) = sum I exp(+2 pi i (u l + v m)), with l east and m north of the tangent point.
+    V(u, v) = sum I(l, m) exp(+2 pi i (u l + v m))
+
+with l east and m north of the tangent point. This is the operator D of Powell et al. (2021), which
+their eq. 11 factors into a gridding kernel, an FFT and an apodisation, and whose transpose is their
+eq. 12. ducc0, or our own kernels on a GPU, carry out those factors.
 """
 
 from __future__ import annotations
@@ -36,15 +40,16 @@ class Gridder(Protocol):
     def notices(self) -> Sequence[Notice]: ...
 
     def alone(self) -> Gridder:
-        """The same, for one of several threads."""
+        """Return a gridder that uses one core, for a caller that runs several at once."""
 
-    def convolution(self, data: Compressed, mask: np.ndarray) -> BeamConvolution: ...
+    def convolution(self, data: Compressed, mask: np.ndarray) -> BeamConvolution:
+        """Return the convolution with the dirty beam (eq. 13), on the same device."""
 
     def to_image(self, uv: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
-        """The real part of sum values exp(-2 pi i (u l + v m)) at each pixel."""
+        """Return Re sum values exp(-2 pi i (u l + v m)) at each pixel: D transposed (eq. 12)."""
 
     def to_visibilities(self, uv: np.ndarray, image: np.ndarray, grid: Grid) -> np.ndarray:
-        """The visibilities of an image in Jy/pixel."""
+        """Return the visibilities in Jy of an image in Jy/pixel: D applied to it (eq. 11)."""
 
 
 @dataclass(frozen=True)
@@ -75,21 +80,30 @@ class DuccGridder:
         if shift.any():
             points = points * phasors(turns @ shift)
         image = ducc0.nufft.nu2u(
-            points=points, coord=turns, out=np.empty(grid.shape, np.complex128), forward=True,
-            periodicity=1.0, epsilon=self.epsilon, nthreads=self.nthreads,
-        )  # fmt: skip
+            points=points,
+            coord=turns,
+            out=np.empty(grid.shape, np.complex128),
+            forward=True,
+            periodicity=1.0,
+            epsilon=self.epsilon,
+            nthreads=self.nthreads,
+        )
         return image.real
 
     def to_visibilities(self, uv: np.ndarray, image: np.ndarray, grid: Grid) -> np.ndarray:
         turns, shift = in_pixels(uv, grid)
         values = ducc0.nufft.u2nu(
-            grid=image.astype(np.complex128), coord=turns, forward=False,
-            periodicity=1.0, epsilon=self.epsilon, nthreads=self.nthreads,
-        )  # fmt: skip
+            grid=image.astype(np.complex128),
+            coord=turns,
+            forward=False,
+            periodicity=1.0,
+            epsilon=self.epsilon,
+            nthreads=self.nthreads,
+        )
         return values * phasors(turns @ -shift) if shift.any() else values
 
 
 def in_pixels(uv: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """uv in turns a pixel, and the tangent point's offset from the pixel at the grid's middle."""
+    """Return uv in turns per pixel, and the tangent point's offset from the middle pixel."""
     shift = np.subtract(grid.reference, np.floor_divide(grid.shape, 2), dtype=float)
     return uv * (grid.cell_arcsec * ARCSEC), shift

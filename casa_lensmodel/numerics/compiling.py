@@ -16,22 +16,22 @@ _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__))
 
 
 def _imported_stamps(function: Function) -> list[float]:
-    """When each file that lends compiled code to the function's module last changed."""
-    lent = [
-        each if inspect.ismodule(each) else getattr(each, "__wrapped__", None)
-        for each in function.__globals__.values()
-    ]
-    ours = [each for each in lent if each and (inspect.isfunction(each) or _is_ours(each))]
-    files = set(map(inspect.getfile, ours))
+    """Return when each of our files that the function's module imports code from last changed."""
+    files = set()
+    for imported in function.__globals__.values():
+        if _is_our_module(imported):
+            files.add(inspect.getfile(imported))
+        elif inspect.isfunction(getattr(imported, "__wrapped__", None)):
+            files.add(inspect.getfile(imported.__wrapped__))
     return [os.path.getmtime(file) for file in sorted(files) if file.startswith(_PACKAGE_FOLDER)]
 
 
-def _is_ours(thing: object) -> bool:
+def _is_our_module(thing: object) -> bool:
     return inspect.ismodule(thing) and thing.__name__.startswith("casa_lensmodel.")
 
 
 def _jit(function: Function, **options: Any) -> Function:
-    """numba keeps the code beside the source, or in the user's cache if that is read-only."""
+    """Compile on first use, and keep the code beside the source or in the user's cache."""
     options |= {"nogil": True, "error_model": "numpy"}
     try:
         dispatcher: Any = njit(cache=True, **options)(function)
@@ -50,11 +50,11 @@ def _jit(function: Function, **options: Any) -> Function:
 
 
 def compiled(function: Function) -> Function:
-    """It releases the interpreter's lock, and divides by zero as numpy does."""
+    """Compile a function. It releases the interpreter's lock, and divides by zero as numpy does."""
     return _jit(function)
 
 
 def inlined(function: Function) -> Function:
-    """A short helper of compiled functions."""
+    """Compile a short helper into the functions that call it. Python itself cannot call it."""
     options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return njit(forceinline=True, error_model="numpy", **options)(function)

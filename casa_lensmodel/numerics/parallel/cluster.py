@@ -1,4 +1,4 @@
-"""A crew of dask.distributed workers."""
+"""Share work among the workers of a dask.distributed cluster."""
 
 from __future__ import annotations
 
@@ -37,11 +37,11 @@ _LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.
 _WAY_OUT = "give 'local', or the address of a running dask scheduler, such as 'tcp://host:8786'."
 _AHEAD = 4  # pieces in hand for each worker
 # Neither casacore nor PETSc is safe in threads, so a worker process does one piece at a time.
-_turn = threading.Lock()
+_one_at_a_time = threading.Lock()
 
 
-class _Holder(distributed.WorkerPlugin):
-    """The scheduler gives a plugin to each worker once, and to any that joins later."""
+class _StatePlugin(distributed.WorkerPlugin):
+    """Carries a worker's state: the scheduler sends a plugin once to each, also to late ones."""
 
     def __init__(self, make: Callable[[], Any]) -> None:
         self._make = make
@@ -52,12 +52,13 @@ class _Holder(distributed.WorkerPlugin):
 
 
 def _work(function: Callable[..., Any], piece: Any, name: str, version: str) -> Any:
+    """Do one piece in a worker, with the state called `name` if there is one."""
     if version != __version__:
         raise InputError(
             f"a worker of the cluster has casa_lensmodel {__version__}, and this process has "
             f"{version}; start the workers from the same environment."
         )
-    with _turn, blas_threads():
+    with _one_at_a_time, blas_threads():
         if not name:
             return function(piece)
         holder: Any = distributed.get_worker().plugins[name]
@@ -65,17 +66,19 @@ def _work(function: Callable[..., Any], piece: Any, name: str, version: str) -> 
 
 
 class Cluster(Executor):
-    """`address` is a scheduler's, or "local" for `cores` new workers on this machine."""
+    """Sends the pieces to the scheduler at `address`, or for "local" to `cores` new workers."""
 
     remote = True
 
     def __init__(self, address: str, cores: int) -> None:
-        self._kits: set[str] = set()
+        self._sent_states: set[str] = set()
         self._local = address == "local"
         if address != "local" and not re.fullmatch(r".+:\d+/?", address):
             raise InputError(f"cluster is {address!r}; {_WAY_OUT}")
         with contextlib.ExitStack() as stack:
-            scheduler = stack.enter_context(_local(cores)) if address == "local" else address
+            scheduler = (
+                stack.enter_context(_local_cluster(cores)) if address == "local" else address
+            )
             try:
                 client = distributed.Client(
                     scheduler, timeout=_CONNECT_SECONDS, set_as_default=False
@@ -84,16 +87,18 @@ class Cluster(Executor):
                 message = f"cluster={address!r} cannot be reached ({error}); {_WAY_OUT}"
                 raise InputError(message) from None
             self._client = stack.enter_context(client)
-            log.info("The cluster at %s has %d worker(s)", client.scheduler.address, self._count())
+            log.info(
+                "The cluster at %s has %d worker(s)", client.scheduler.address, self._worker_count()
+            )
             self._stack = stack.pop_all()
 
-    def _count(self) -> int:
+    def _worker_count(self) -> int:
         return len(self._client.nthreads())
 
     @property
     def size(self) -> int:  # type: ignore[override]
-        """Workers may come and go."""
-        return max(self._count(), 1)
+        """The number of workers now; they may come and go."""
+        return max(self._worker_count(), 1)
 
     def map(
         self,
@@ -101,14 +106,12 @@ class Cluster(Executor):
         pieces: Iterable[Any],
         worker_state: WorkerState | None = None,
     ) -> Iterator[Any]:
-        if worker_state and worker_state.name not in self._kits:
-            self._kits.add(worker_state.name)
-            self._client.register_plugin(_Holder(worker_state.make), name=worker_state.name)
-        name, waiting, running = (
-            worker_state.name if worker_state else "",
-            iter(pieces),
-            deque[Any](),
-        )
+        if worker_state and worker_state.name not in self._sent_states:
+            self._sent_states.add(worker_state.name)
+            self._client.register_plugin(_StatePlugin(worker_state.make), name=worker_state.name)
+        name = worker_state.name if worker_state else ""
+        waiting = iter(pieces)
+        running = deque[Any]()
         while True:
             for piece in itertools.islice(waiting, max(_AHEAD * self.size - len(running), 0)):
                 # Wrapped, because dask would look inside the arguments for tasks of its own.
@@ -116,15 +119,15 @@ class Cluster(Executor):
                 running.append(self._client.submit(task, key=f"lensmodel-{uuid.uuid4().hex}"))
             if not running:
                 return
-            yield self._answer(running.popleft())
+            yield self._wait_for(running.popleft())
 
-    def _answer(self, future: Any) -> Any:
-        """The scheduler gives a dead worker's piece to another."""
+    def _wait_for(self, future: Any) -> Any:
+        """Return a piece's answer. If its worker dies, the scheduler gives it to another."""
         while True:
             try:
                 return future.result(_PATIENCE_SECONDS)
             except distributed.TimeoutError:
-                if not self._count():
+                if not self._worker_count():
                     if self._local:
                         raise InputError(
                             "every local worker has died, perhaps for want of memory; lower "
@@ -144,12 +147,16 @@ class Cluster(Executor):
 
     def close(self) -> None:
         with self._stack:
-            for name in self._kits if self._client.status == "running" else ():
+            if self._client.status != "running":
+                return
+            for name in self._sent_states:
                 with contextlib.suppress(Exception):  # a lost worker must not hide the result
                     self._client.unregister_worker_plugin(name)
 
 
 class _Call:
+    """A call of `_work`, whose arguments dask cannot see."""
+
     def __init__(self, *arguments: Any) -> None:
         self._arguments = arguments
 
@@ -158,6 +165,8 @@ class _Call:
 
 
 def _serve(address: str) -> None:
+    """Be a dask worker of the scheduler at `address`, until it closes."""
+
     async def run() -> None:
         settings: dict[str, Any] = {"nthreads": 1, "memory_limit": 0, "dashboard": False}
         async with distributed.Worker(address, **settings, **_LOOPBACK) as worker:
@@ -168,14 +177,19 @@ def _serve(address: str) -> None:
 
 
 @contextlib.contextmanager
-def _local(cores: int) -> Iterator[Any]:
-    """The processes are our own, because dask's would each run the user's script again."""
+def _local_cluster(cores: int) -> Iterator[Any]:
+    """Yield a scheduler on this machine, with `cores` workers.
+
+    We start the processes ourselves, because dask's would each run the user's script again.
+    """
     workers = [Worker() for _ in range(cores)]
     try:
         with distributed.LocalCluster(
-            n_workers=0, silence_logs=logging.ERROR, scheduler_kwargs={"dashboard": False},
+            n_workers=0,
+            silence_logs=logging.ERROR,
+            scheduler_kwargs={"dashboard": False},
             **_LOOPBACK,
-        ) as scheduler:  # fmt: skip
+        ) as scheduler:
             for worker in workers:
                 worker.pool.submit(_serve, scheduler.scheduler_address)
             scheduler.wait_for_workers(cores, _START_SECONDS)

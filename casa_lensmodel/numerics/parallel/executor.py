@@ -17,14 +17,14 @@ from casa_lensmodel.base.resources import thread_count
 class WorkerState:
     """Something large that many pieces need. Each worker is sent `make` once, and calls it once."""
 
-    name: str  # no other kit may have it
-    own: Any  # what this process uses in its place
-    make: Callable[[], Any]
-    nbytes: float  # of memory that a worker needs to use it
+    name: str  # unique, since a worker recognises the state by it
+    own: Any  # the state itself, for the pieces that run in this process
+    make: Callable[[], Any]  # builds the state in a worker
+    nbytes: float  # the memory that a worker needs to use it
 
 
 class Executor:
-    """This process alone."""
+    """Runs every piece in this process. Subclasses share the pieces among workers."""
 
     size = 1
     remote = False  # whether it may be on other machines
@@ -35,20 +35,23 @@ class Executor:
         pieces: Iterable[Any],
         worker_state: WorkerState | None = None,
     ) -> Iterator[Any]:
-        """function(piece) for each piece; with a kit, function(what it makes, piece)."""
-        return map(partial(function, worker_state.own) if worker_state else function, pieces)
+        """Yield `function(piece)` for each piece, or `function(state, piece)` if given a state."""
+        if worker_state:
+            function = partial(function, worker_state.own)
+        return map(function, pieces)
 
     def prepare(self) -> None:
-        """Work is coming."""
+        """Start the workers early, so that they are ready when the first pieces come."""
 
     def close(self) -> None:
-        """Free the kits."""
+        """Have the workers free their states."""
 
 
 def make_executor(cluster: str, nthreads: int) -> Executor:
-    """The crew that a task's `cluster` and `nthreads` ask for. It must be closed."""
+    """Return the executor that `cluster` and `nthreads` ask for. The caller must close it."""
     cores = thread_count(nthreads)
-    if cluster := cluster.strip():
+    cluster = cluster.strip()
+    if cluster:
         from casa_lensmodel.numerics.parallel.cluster import Cluster
 
         return Cluster(cluster, cores)
