@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tarfile
@@ -33,6 +34,12 @@ def _no_downloads():
     config.measures_auto_update = config.data_auto_update = False
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _ctrl_c_interrupts():
+    """A shell starts a background job with SIGINT ignored, which its children then inherit."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 @pytest.fixture(autouse=True)
 def _in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -50,7 +57,10 @@ def casa():
 def shared():
     folder = Path(os.environ.get("LENSMODEL_SHARED", ROOT.parent / "shared"))
     if not (folder / "mocks").is_dir():
-        pytest.skip("the shared mocks and data are absent; LENSMODEL_SHARED names their folder")
+        message = "the shared mocks and data are absent; LENSMODEL_SHARED names their folder"
+        if os.environ.get("LENSMODEL_NEEDS_SHARED"):
+            pytest.fail(message)
+        pytest.skip(message)
     return folder.resolve()
 
 

@@ -127,7 +127,7 @@ def test_lenssim(vis, doomed):
 def test_products_appear_together_or_not_at_all(vis, invert, monkeypatch):
     invert(vis, imagename="products/a")
     before = mocks.fingerprint("products")
-    monkeypatch.setattr("casa_lensmodel.tasks.delivery.write_mesh_file", lambda *_: 1 / 0)
+    monkeypatch.setattr("casa_lensmodel.tasks.outputs.inversion.write_mesh_file", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         invert(vis, imagename="products/a", strength=10)
     assert mocks.fingerprint("products") == before

@@ -43,7 +43,7 @@ def fatal(parent, piece):
 
 
 @pytest.mark.parametrize("cluster", ["", "local"])
-def test_answers_come_in_order_and_each_worker_gets_a_kit_once(cluster, tmp_path):
+def test_answers_come_in_order_and_each_worker_gets_its_state_once(cluster, tmp_path):
     worker_state = WorkerState(f"kit-{cluster}", None, partial(made, tmp_path), 0.0)
     with closing(make_executor(cluster, 2)) as executor:
         answers = [each for _ in range(2) for each in executor.map(times, range(20), worker_state)]
@@ -133,7 +133,7 @@ def scheduler():
 def kill_after(answers, worker, monkeypatch):
     from casa_lensmodel.numerics.parallel.cluster import Cluster
 
-    seen, answer = [], Cluster._answer
+    seen, answer = [], Cluster._wait_for
 
     def counted(self, future):
         seen.append(future)
@@ -141,7 +141,7 @@ def kill_after(answers, worker, monkeypatch):
             worker.kill()
         return answer(self, future)
 
-    monkeypatch.setattr(Cluster, "_answer", counted)
+    monkeypatch.setattr(Cluster, "_wait_for", counted)
     return seen
 
 

@@ -108,7 +108,7 @@ def test_the_scale_bar_has_its_length(reported):
 @pytest.mark.parametrize("most", [1e7, 12_000])
 def test_the_visibilities_follow_the_model_and_the_true_sky(vis, invert, monkeypatch, most):
     monkeypatch.setattr("casa_lensmodel.casa.uv_profile._MOST_CELLS", most)
-    monkeypatch.setattr("casa_lensmodel.tasks.delivery.write_report", lambda *_: None)
+    monkeypatch.setattr("casa_lensmodel.tasks.outputs.inversion.write_report", lambda *_: None)
     profile = json.loads(Path(invert(vis, report=True)["products"]["lens.json"]).read_text())
     profile = {key: np.array(values) for key, values in profile["drawing"]["uv"].items()}
     assert (profile["share"] < 1) == (most < 1e7)

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import mocks
@@ -150,8 +151,8 @@ def test_selfcal_keeps_its_best_turn(vis, invert, monkeypatch):
         return point + np.random.default_rng(mixer.count).normal(0, 0.3, len(point))
 
     monkeypatch.setattr(Anderson, "step", overshooting)
-    monkeypatch.setattr(selfcal.Calibrator.at, "__defaults__", (3,))
-    monkeypatch.setattr(selfcal, "_STIFF_TURNS", 3)
+    monkeypatch.setattr(selfcal.calibrate_at_lens, "__defaults__", (3,))
+    monkeypatch.setattr(selfcal, "SELFCAL", replace(selfcal.SELFCAL, overregularised_turns=3))
     result = invert(vis, **options)
     assert result["chi2"] == pytest.approx(usual["chi2"], abs=100)
     assert "calibration_unsettled" in codes(result)

@@ -3,18 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.base.errors import InputError, require_known
 from casa_lensmodel.base.units import to_array, to_number
+from casa_lensmodel.imaging.backends import choose_gridder
 from casa_lensmodel.imaging.compress import Chunk, Sums
-from casa_lensmodel.imaging.compressor import BATCH_SIZE
+from casa_lensmodel.imaging.compressor import BATCH_SIZE, compress
 from casa_lensmodel.imaging.grid import Grid
+from casa_lensmodel.likelihood.inverter import Inverter, MeshLayout
+from casa_lensmodel.likelihood.options import Options
+
+OPTION_KEYS = tuple(entry.name for entry in fields(Options))
 
 
-def grid_of(mask: np.ndarray, cell: float | str, center: Sequence[float]) -> Grid:
+def inverter_from_arrays(
+    uv: ArrayLike,
+    vis: ArrayLike,
+    sigma: ArrayLike,
+    mask: ArrayLike,
+    cell: float | str,
+    center: Sequence[float] = (0.0, 0.0),
+    **options: Any,
+) -> Inverter:
+    """Return the inverter of these visibilities, for the arguments of `LensProblem.from_arrays`."""
+    require_known("option", options, OPTION_KEYS)
+    settings = Options(**options)
+    marked = np.asarray(mask) > 0.5
+    grid = _grid_of(marked, cell, center)
+    MeshLayout.choose(marked, settings)  # refuses a mask that cannot work, before the long pass
+    gridder = choose_gridder(settings.nufft, settings.nthreads)
+    data = compress(_chunks_of(uv, vis, sigma), grid, gridder)
+    return Inverter(data, marked, settings, gridder)
+
+
+def _grid_of(mask: np.ndarray, cell: float | str, center: Sequence[float]) -> Grid:
     """Return the grid of a mask whose middle pixel lies at `center`."""
     cell_arcsec = to_number(cell, "cell", "arcsec")
     centre = to_array(center, "center", "arcsec")
@@ -25,7 +52,7 @@ def grid_of(mask: np.ndarray, cell: float | str, center: Sequence[float]) -> Gri
     return Grid((nx, ny), cell_arcsec, (nx // 2 - east, ny // 2 - north))
 
 
-def chunks_of(uv: ArrayLike, vis: ArrayLike, sigma: ArrayLike) -> Iterator[Chunk]:
+def _chunks_of(uv: ArrayLike, vis: ArrayLike, sigma: ArrayLike) -> Iterator[Chunk]:
     """Yield the visibilities in batches, without the masked entries of masked arrays."""
     uv, vis, sigma = (
         to_array(uv, "uv", ""),

@@ -7,37 +7,29 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import fields
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from casa_lensmodel.api.arrays import chunks_of, grid_of
+from casa_lensmodel.api.arrays import inverter_from_arrays
 from casa_lensmodel.api.lens_fit import LensFit
 from casa_lensmodel.base.builtin_values import to_builtin
 from casa_lensmodel.base.directions import Direction
-from casa_lensmodel.base.errors import InputError, Notice, choose, customary_spelling, unknown
+from casa_lensmodel.base.errors import InputError, Notice, choose
 from casa_lensmodel.base.resources import blas_threads
-from casa_lensmodel.base.text import user_path
-from casa_lensmodel.imaging.backends import choose_gridder
 from casa_lensmodel.imaging.beam import fit_beam
-from casa_lensmodel.imaging.compressor import compress
 from casa_lensmodel.imaging.mask import require_emission
 from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.likelihood import adaptive
 from casa_lensmodel.likelihood.diagnostics import data_notices
 from casa_lensmodel.likelihood.evidence import Solution
-from casa_lensmodel.likelihood.inverter import Inverter, MeshLayout
-from casa_lensmodel.likelihood.options import Options, parse_strength
+from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.likelihood.options import parse_strength
 from casa_lensmodel.models.mass.io.file import LensLike, coreless_unless_given, read_lens
 from casa_lensmodel.models.mass.lens import Lens
-from casa_lensmodel.models.source.parametric.unlensed import parse_components
 from casa_lensmodel.numerics.parallel.executor import make_executor
-from casa_lensmodel.pipeline.config import FitConfig, LensConstraints, SourceConfig
+from casa_lensmodel.pipeline.config import FitConfig, LensConstraints
 from casa_lensmodel.pipeline.search import LensSearch, SearchSetup
-
-_OPTION_KEYS = tuple(entry.name for entry in fields(Options))
 
 
 class LensProblem:
@@ -68,28 +60,9 @@ class LensProblem:
         `mask` is an image, and is made as by `lensmask` if empty. The options are the selections,
         `cell`, `imsize`, `phasecenter`, `cluster`, `unlensed`, `pbcor` and those of `from_arrays`.
         """
-        # These import CASA, which the rest of this class does without.
-        from casa_lensmodel.casa.ms.selection import SELECTION_KEYS, spell_selections
-        from casa_lensmodel.pipeline.bands import open_bands
-        from casa_lensmodel.pipeline.dataset import MaskSource
-        from casa_lensmodel.pipeline.loading import load_dataset
-        from casa_lensmodel.tasks.config.data import GRID_KEYS, read_data_config
+        from casa_lensmodel.api.sets import dataset_from_ms  # only this imports CASA
 
-        vis = to_builtin(vis)
-        options = spell_selections(to_builtin(options), vis)
-        known = [*_OPTION_KEYS, *SELECTION_KEYS, *GRID_KEYS, "cluster", "unlensed", "pbcor"]
-        _require_known(options, known)
-        if options.get("pbcor", False) not in (True, False):
-            raise InputError(f"pbcor is {options['pbcor']!r}; give True or False.")
-        source = SourceConfig(
-            Options(**{key: options[key] for key in _OPTION_KEYS if key in options}),
-            unlensed=parse_components(options.get("unlensed", [])) or (),
-        )
-        (band,) = open_bands(read_data_config({"vis": vis, **options}))
-        mask_source = MaskSource(user_path(mask) if mask else None)
-        cluster = customary_spelling(str(options.get("cluster", "")), ["local"])
-        with closing(make_executor(cluster, source.options.nthreads)) as executor:
-            dataset = load_dataset(band, source, mask_source, executor)
+        dataset = dataset_from_ms(vis, mask, **options)
         notices = [*dataset.observation.notices, *dataset.notices]
         return cls(dataset.inverter, dataset.observation.origin, notices)
 
@@ -111,14 +84,7 @@ class LensProblem:
         `center`, all in arcsec. The options are `regularization`, `adaptive`, `stride`, `logdet`,
         `solver`, `tolerance`, `maxiter`, `nufft` and `nthreads`, as in `lensinvert`.
         """
-        _require_known(options, _OPTION_KEYS)
-        settings = Options(**options)
-        marked = np.asarray(mask) > 0.5
-        grid = grid_of(marked, cell, center)
-        MeshLayout.choose(marked, settings)  # refuses a mask that cannot work, before the long pass
-        gridder = choose_gridder(settings.nufft, settings.nthreads)
-        data = compress(chunks_of(uv, vis, sigma), grid, gridder)
-        return cls(Inverter(data, marked, settings, gridder))
+        return cls(inverter_from_arrays(uv, vis, sigma, mask, cell, center, **options))
 
     def invert(self, lens: LensLike, strength: float | str = "auto") -> Solution:
         """Return the most probable source behind `lens`, with its evidence.
@@ -205,8 +171,3 @@ def _fit_config(fixed: Any, free: Any, priors: Any, posterior: Any, seed: Any) -
 def _warn(notices: Iterable[Notice], stacklevel: int = 3) -> None:
     for notice in notices:
         warnings.warn(notice.message, stacklevel=stacklevel)
-
-
-def _require_known(options: Mapping[str, Any], known: Sequence[str]) -> None:
-    for key in options.keys() - known:
-        raise unknown("option", key, known)

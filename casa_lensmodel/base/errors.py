@@ -50,6 +50,13 @@ def choose(kind: str, word: object, known: Collection[str]) -> str:
     return option
 
 
+def require_known(kind: str, names: Iterable[str], known: Collection[str]) -> None:
+    """Refuse the first of `names` that is not among `known`."""
+    for name in names:
+        if name not in known:
+            raise unknown(kind, name, known)
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """Return the error for a name that is not among `known`, pointing to the nearest one."""
     names = {candidate.lower(): candidate for candidate in known}
