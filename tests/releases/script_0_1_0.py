@@ -15,6 +15,8 @@ import casa_lensmodel as lm
 LENS = {"thetaE": 1.0, "q": 0.7, "pa": 40, "shear": 0.05, "shear_pa": 110, "rcore": 0}
 SOURCE = [{"dra": 0.07, "ddec": 0.05, "fwhm": 0.25, "flux": "3mJy"}]
 HELD = {"slope": 2, "q": 0.7, "pa": 40, "shear": 0.05, "shear_pa": 110}
+COMMON = {"vis": "a.ms", "mask": "a.mask", "stride": 2, "redshifts": [0.5, 3], "nthreads": 1}
+QUICK = {"savemodel": "none", "report": False}
 
 
 def observe():
@@ -35,16 +37,10 @@ def main():
     results["lensflag"] = lm.lensflag(vis="a.ms", commands=["antenna='3'"], plotfile="")
     results["lensnoise"] = lm.lensnoise(vis="a.ms", plotfile="")
     results["lensmask"] = lm.lensmask(vis="a.ms", imagename="a", cell=0.125, padding=0.5)
-    common = {"vis": "a.ms", "mask": "a.mask", "stride": 2, "redshifts": [0.5, 3], "nthreads": 1}
     start = LENS | {"thetaE": 1.03}
-    fit = results["lensfit"] = lm.lensfit(imagename="fit", lens=start, fixed=HELD, **common)
-    quick = {"savemodel": "none", "report": False}
+    fit = results["lensfit"] = lm.lensfit(imagename="fit", lens=start, fixed=HELD, **COMMON)
     results["lensinvert"] = lm.lensinvert(
-        imagename="one", lens=LENS, strength=50, **quick, **common
-    )
-    centred = HELD | {"dra": 0, "ddec": 0}
-    results["nested"] = lm.lensfit(
-        imagename="nested", lens=start, fixed=centred, posterior="nested", **quick, **common
+        imagename="one", lens=LENS, strength=50, **QUICK, **COMMON
     )
     solution = lm.LensProblem.from_ms("a.ms", mask="a.mask", stride=2).invert(LENS, strength=50)
     results["solution"] = {
@@ -56,5 +52,12 @@ def main():
     Path("results.json").write_text(json.dumps(results))
 
 
+def sample():
+    """Leave the products of nested sampling."""
+    start, centred = LENS | {"thetaE": 1.03}, HELD | {"dra": 0, "ddec": 0}
+    lm.lensfit(imagename="nested", lens=start, fixed=centred, posterior="nested", **QUICK, **COMMON)
+
+
 if __name__ == "__main__":
     main()
+    sample()

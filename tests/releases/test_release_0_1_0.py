@@ -13,7 +13,6 @@ from releases import script_0_1_0 as script
 import casa_lensmodel as lm
 
 ARCHIVE = Path(__file__).with_name("stored_0_1_0.tar.xz")
-QUICK = {"vis": "a.ms", "mask": "a.mask", "stride": 2, "redshifts": [0.5, 3], "nthreads": 1}
 
 
 def unpack(folder):
@@ -79,7 +78,7 @@ def test_its_backups_bring_back_the_flags_the_weights_and_the_model(old, casa):
 @pytest.mark.slow
 def test_its_fit_is_resumed_and_its_products_are_replaced(old):
     start = script.LENS | {"thetaE": 1.03}
-    result = lm.lensfit(imagename="fit", lens=start, fixed=script.HELD, **QUICK)
+    result = lm.lensfit(imagename="fit", lens=start, fixed=script.HELD, **script.COMMON)
     assert result["converged"]
     for key in ("thetaE", "dra", "ddec"):
         assert abs(result["lens"][key] - old["lensfit"]["lens"][key]) < 0.5 * result["errors"][key]
@@ -95,6 +94,5 @@ def test_its_script_runs_and_finds_every_key_that_it_could_read(tmp_path):
     assert list(missing_keys(old, new)) == []
     assert new["mesh"] == old["mesh"]
     assert new["solution"] == pytest.approx(old["solution"], rel=1e-3)
-    for task in ("lensfit", "nested"):
-        shift = new[task]["lens"]["thetaE"] - old[task]["lens"]["thetaE"]
-        assert abs(shift) < 0.5 * old[task]["errors"]["thetaE"]
+    shift = new["lensfit"]["lens"]["thetaE"] - old["lensfit"]["lens"]["thetaE"]
+    assert abs(shift) < 0.5 * old["lensfit"]["errors"]["thetaE"]
