@@ -25,6 +25,7 @@ from casa_lensmodel.casa.ms.selection import SetSelection
 from casa_lensmodel.casa.passes.cache import cached
 from casa_lensmodel.casa.passes.channel_sample import channel_noise
 from casa_lensmodel.casa.passes.imaging import Imaging
+from casa_lensmodel.casa.settings import OBSERVATION
 from casa_lensmodel.imaging.compress import Compressed, nothing_usable, require_usable
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.gridder import Gridder
@@ -42,47 +43,72 @@ def open_sets(selections: Sequence[SetSelection]) -> list[MeasurementSet]:
         sets.append(ms)
         log.info(
             "%s: %d rows of %s, weighted by %s (per channel, where it has that)",
-            ms.given, sum(ms.selected_rows.values()), ms.column, ms.weight_column,
-        )  # fmt: skip
-    for a, b in itertools.combinations(sets, 2):
-        if a.path.samefile(b.path):
-            whole = a.rows is None or b.rows is None or a.given.samefile(b.given)
-            if whole or np.isin(a.rows, b.rows).any():  # type: ignore[arg-type]
-                raise InputError(f"vis names rows of {a.path} twice; name each set once.")
+            ms.given,
+            sum(ms.selected_rows.values()),
+            ms.column,
+            ms.weight_column,
+        )
+    for first, second in itertools.combinations(sets, 2):
+        if _share_rows(first, second):
+            raise InputError(f"vis names rows of {first.path} twice; name each set once.")
     return sets
 
 
+def _share_rows(first: MeasurementSet, second: MeasurementSet) -> bool:
+    """Return whether two sets are one and the same, or refer to any of the same rows."""
+    if not first.path.samefile(second.path):
+        return False
+    if first.rows is None or second.rows is None or first.given.samefile(second.given):
+        return True
+    return bool(np.isin(first.rows, second.rows).any())
+
+
+def _require_modellable(ms: MeasurementSet) -> None:
+    """Refuse a set whose weights are half rewritten, or whose selection is not of Stokes I data."""
+    require_whole_weights(ms)
+    if ms.selection.datacolumn.startswith("residual"):
+        raise InputError("residuals cannot be modelled; use datacolumn='corrected'.")
+    if not any(window.parallel.any() for window in ms.used_windows):
+        raise InputError(
+            f"the selection of {ms.path} has no parallel hand (RR, LL, XX, YY or I), so it "
+            "does not measure Stokes I; use data that include one."
+        )
+
+
 class Observation:
-    """Offsets count from `origin`: the phase centre of the first selected field."""
+    """The sets that are modelled together.
+
+    Offsets on the sky count from `origin`, which is the phase centre of the first selected field.
+    """
 
     def __init__(self, selections: Sequence[SetSelection]) -> None:
+        """Open and check the sets, and measure how their noise is correlated between channels."""
         self.sets = open_sets(selections)
         self.executor = Executor()
         for ms in self.sets:
-            require_whole_weights(ms)
-            if ms.selection.datacolumn.startswith("residual"):
-                raise InputError("residuals cannot be modelled; use datacolumn='corrected'.")
-            if not any(window.parallel.any() for window in ms.used_windows):
-                raise InputError(
-                    f"the selection of {ms.path} has no parallel hand (RR, LL, XX, YY or I), so it "
-                    "does not measure Stokes I; use data that include one."
-                )
+            _require_modellable(ms)
         self.origin = next(iter(self.sets[0].fields.values()))
-        dish = max(ms.dish_metres for ms in self.sets)
-        self.primary_beam_arcsec = 1.13 * LIGHT_SPEED / (np.mean(self.band_hz) * dish) / ARCSEC
-        self._spread = self._check_fields()
+        dish_metres = max(ms.dish_metres for ms in self.sets)
+        middle_hz = np.mean(self.band_hz)
+        self.primary_beam_arcsec = (
+            OBSERVATION.primary_beam_fwhm * LIGHT_SPEED / (middle_hz * dish_metres) / ARCSEC
+        )
+        separations = self._pointing_separations()
+        self._require_overlapping_fields(separations)
+        self._widest_separation = float(separations.max())  # in primary beams
         for ms in self.sets:
             ms.channel_noise = channel_noise(ms)
 
     @property
     def band_hz(self) -> tuple[float, float]:
+        """The lowest and the highest frequency that the selected channels cover, in Hz."""
         windows = [window for ms in self.sets for window in ms.used_windows]
-        centres = np.concatenate([window.frequencies[window.channels] for window in windows])
+        centres = np.concatenate([window.selected_hz for window in windows])
         widths = np.concatenate([window.widths[window.channels] for window in windows])
         return float((centres - widths / 2).min()), float((centres + widths / 2).max())
 
     def of_sets(self, sets: list[MeasurementSet]) -> Observation:
-        """With the same origin."""
+        """Return an observation of other sets, with the same origin."""
         other = copy.copy(self)
         other.sets = sets
         return other
@@ -94,6 +120,7 @@ class Observation:
         return other
 
     def with_instruments(self, instruments: Sequence[InstrumentModel]) -> Observation:
+        """Return the same observation, with another model of the instrument for each set."""
         other = self.of_sets(list(map(copy.copy, self.sets)))
         for ms, instrument in zip(other.sets, instruments, strict=True):
             ms.instrument = instrument
@@ -101,43 +128,49 @@ class Observation:
 
     @property
     def pbcor(self) -> bool:
+        """Whether the model is seen through the primary beam."""
         return self.sets[0].instrument.pbcor
 
-    def _check_fields(self) -> float:
-        """Returns how far apart they are, in primary beams."""
-        listed = [(ms, field, centre) for ms in self.sets for field, centre in ms.pointings.items()]
-        apart = np.array([[separation(a, b) for *_, a in listed] for *_, b in listed])
-        apart /= self.primary_beam_arcsec
-        if connected_components(apart < 1.0)[0] > 1:
+    def _pointing_separations(self) -> np.ndarray:
+        """Return the angles between the pointings, in primary beams, as [pointing, pointing]."""
+        centres = [centre for ms in self.sets for centre in ms.pointings.values()]
+        arcsec = np.array([[separation(first, second) for first in centres] for second in centres])
+        return arcsec / self.primary_beam_arcsec
+
+    def _require_overlapping_fields(self, separations: np.ndarray) -> None:
+        """Refuse fields that do not form one connected mosaic."""
+        mosaic_count, _ = connected_components(separations < OBSERVATION.overlapping_fields)
+        if mosaic_count > 1:
             names = "; ".join(
                 f"{field} {ms.field_names[field]!r} of {ms.path.name} at {centre}"
-                for ms, field, centre in listed
+                for ms in self.sets
+                for field, centre in ms.pointings.items()
             )
             raise InputError(
                 f"the selected fields do not overlap on the sky: {names}. Choose one with field."
             )
-        return float(apart.max())
 
     @property
     def notices(self) -> list[Notice]:
+        """The warnings about the selections, the frames and the spacing of the fields."""
         notices = [notice for ms in self.sets for notice in ms.selection.notices(ms.path)]
         notices += set_frame_notices(self.sets, self.origin)
-        if self._spread >= 0.1 and not self.pbcor:
+        if self._widest_separation >= OBSERVATION.mosaic_warning and not self.pbcor:
             message = (
-                f"The selected fields are up to {self._spread:.2f} primary beams apart, so they "
-                "may see the lens with different fluxes. Use pbcor=True, or select one field."
+                f"The selected fields are up to {self._widest_separation:.2f} primary beams apart, "
+                "so they may see the lens with different fluxes. Use pbcor=True, or select one "
+                "field."
             )
             notices.append(Notice("mosaic", message))
         return notices
 
     def images(self, centre: Direction, grids: list[Grid], gridder: Gridder) -> list[Compressed]:
-        """One pass over the data, as for `Imaging`."""
-        return list(
-            map(require_usable, Imaging(self.sets, centre, grids).run(gridder, self.executor))
-        )
+        """Return the data on several grids about `centre`, from one pass; see `Imaging`."""
+        images = Imaging(self.sets, centre, grids).run(gridder, self.executor)
+        return [require_usable(image) for image in images]
 
     def pointings(self) -> list[MeasurementSet]:
-        """Each field of each set."""
+        """Return each selected field of each set, as a set of its own."""
         return [
             ms.narrowed([key for key in ms.selected_rows if key[1] == field], {})
             for ms in self.sets
@@ -145,43 +178,58 @@ class Observation:
         ]
 
     def compressed(self, sky: SkyGrid, gridder: Gridder) -> Compressed:
-        """The data on a grid; from the cache, if they have not changed since it was filled."""
-
+        """Return the data on a grid. The cache is used while the sets are unchanged."""
         return require_usable(self.planes(sky, gridder, None)[0])
 
     def planes(self, sky: SkyGrid, gridder: Gridder, axes: CubeAxes | None) -> list[Compressed]:
-        """The same for each plane of `axes`, of which some may be empty."""
+        """Return the data on a grid for each plane of `axes`; some planes may be empty.
 
-        def read(sets: list[MeasurementSet]) -> list[Compressed]:
-            imaging = Imaging(
-                sets, sky.centre, [sky.grid] * (len(axes.planes) if axes else 1), axes
-            )
-            if axes:
-                return imaging.run(gridder, self.executor)
-            request = ("images", sky, gridder.name)
-            found = cached(
-                sets, request, lambda: imaging.run(gridder, self.executor)[0].to_arrays()
-            )
-            return [Compressed.from_arrays(sky.grid, found)]
-
+        With `pbcor`, each pointing is compressed by itself and keeps its own primary beam.
+        """
         if not self.pbcor:
-            return read(self.sets)
-        count, what = len(pointings := self.pointings()), "pbcor, with a beam for each pointing,"
-        require_memory(150.0 * count * sky.grid.shape[0] * sky.grid.shape[1], what, "select fewer")
+            return self._compress(self.sets, sky, gridder, axes)
+        pointings = self.pointings()
+        nx, ny = sky.grid.shape
+        require_memory(
+            OBSERVATION.pointing_bytes_per_pixel * len(pointings) * nx * ny,
+            "pbcor, with a beam for each pointing,",
+            "select fewer",
+        )
         responses = [response(ms, next(iter(ms.fields)), sky) for ms in pointings]
-        by_plane = zip(*(read([ms]) for ms in pointings), strict=True)
-        return [Compressed.through(list(zip(each, responses, strict=True))) for each in by_plane]
+        by_pointing = [self._compress([ms], sky, gridder, axes) for ms in pointings]
+        return [
+            Compressed.through(list(zip(pointings_of_plane, responses, strict=True)))
+            for pointings_of_plane in zip(*by_pointing, strict=True)
+        ]
+
+    def _compress(
+        self, sets: list[MeasurementSet], sky: SkyGrid, gridder: Gridder, axes: CubeAxes | None
+    ) -> list[Compressed]:
+        """Return the data of `sets` on a grid, for each plane. Only a single plane is cached."""
+        if axes:
+            grids = [sky.grid] * len(axes.planes)
+            return Imaging(sets, sky.centre, grids, axes).run(gridder, self.executor)
+
+        def compute() -> dict[str, np.ndarray]:
+            (data,) = Imaging(sets, sky.centre, [sky.grid]).run(gridder, self.executor)
+            return data.to_arrays()
+
+        arrays = cached(sets, ("images", sky, gridder.name), compute)
+        return [Compressed.from_arrays(sky.grid, arrays)]
 
     def resolution_arcsec(self) -> float:
-        """The fringe spacing of the longest unflagged baseline. Reads no visibility."""
-        found = cached(self.sets, ("resolution",), lambda: {"arcsec": np.array(self._resolution())})
-        return float(found["arcsec"])
+        """Return the fringe spacing of the longest unflagged baseline. No visibility is read."""
+        arrays = cached(
+            self.sets, ("resolution",), lambda: {"arcsec": np.array(self._resolution())}
+        )
+        return float(arrays["arcsec"])
 
     def longest_baseline(self) -> float:
-        """In wavelengths."""
+        """Return the length of the longest unflagged baseline, in wavelengths."""
         return 1 / (ARCSEC * self.resolution_arcsec())
 
     def _resolution(self) -> float:
+        """Return the resolution in arcsec, from a pass over the sets and not from the cache."""
         longest = 0.0
         for ms in self.sets:
             with open_table(ms.path) as table:
@@ -193,15 +241,19 @@ class Observation:
 
 
 def _longest(ms: MeasurementSet, block: Block, so_far: float) -> float:
-    """Of the usable baselines, in metres times hertz. Only rows that could be longer are read."""
+    """Return the longest usable baseline of a block, or `so_far` if that is longer.
+
+    Both are in metres times hertz. Flags and weights are read only for rows that could be longer.
+    """
     window = ms.windows[block.description]
-    frequencies = window.frequencies[window.channels]
+    frequencies = window.selected_hz
     metres = np.hypot(*block.read("UVW", (3,), np.float64)[:, :2].T)
     longer = np.flatnonzero(np.isfinite(metres) & (metres * frequencies.max() > so_far))
     if not len(longer):
         return so_far
     with block.table.selectrows(longer) as selected:
-        some = Block(selected, block.rows[longer], block.description, block.field)
-        usable = ~ms.read_flags(some) & (ms.read_weights(some) > 0)
+        candidates = Block(selected, block.rows[longer], block.description, block.field)
+        usable = ~ms.read_flags(candidates) & (ms.read_weights(candidates) > 0)
     usable = usable[:, window.channels][..., window.parallel].any(axis=2)
-    return max(so_far, float(((usable * frequencies).max(axis=1) * metres[longer]).max()))
+    highest_usable_hz = np.where(usable, frequencies, 0.0).max(axis=1)
+    return max(so_far, float((highest_usable_hz * metres[longer]).max()))

@@ -13,7 +13,8 @@ from typing import Any
 def find_measures() -> bool:
     """Point this process at the `casadata` package if CASA's own paths hold no measures data.
 
-    No file is written, and a configuration that works is left as it is.
+    Return whether CASA now has such data. No file is written, and a configuration that works is
+    left as it is.
     """
     if "casatools" in sys.modules:
         return True
@@ -28,18 +29,19 @@ def find_measures() -> bool:
         return False
     config.measurespath = casadata.datapath
     config.datapath = [casadata.datapath, *config.datapath]
-    config.measures_auto_update = config.data_auto_update = False
+    config.measures_auto_update = False
+    config.data_auto_update = False
     return True
 
 
 @cache
 def tools() -> Any:
-    """The casatools module."""
-    found = find_measures()
+    """Return the casatools module, importing it on the first call."""
+    has_measures = find_measures()
     try:
         return importlib.import_module("casatools")
     except Exception as error:
-        if found:
+        if has_measures:
             raise
         raise ImportError(
             "CASA cannot start without its measures data. Install them with "
@@ -49,7 +51,7 @@ def tools() -> Any:
 
 @cache
 def tasks() -> Any:
-    """The casatasks module."""
+    """Return the casatasks module, importing it on the first call."""
     tools()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SyntaxWarning)

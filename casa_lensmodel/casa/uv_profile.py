@@ -7,51 +7,70 @@ from typing import Any
 
 import numpy as np
 
-from casa_lensmodel.casa.ms.access import open_table
+from casa_lensmodel.casa.ms.access import Block, open_table
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
 from casa_lensmodel.casa.observation import Observation
 from casa_lensmodel.casa.passes.imaging import correlations_of
 from casa_lensmodel.casa.passes.prediction import Predictor
-
-_MOST_CELLS = 10_000_000
-_RUNS = 400  # of adjacent rows, which are read quickly
-_BINS = 30
-
-
-def _sample(ms: MeasurementSet, share: float) -> np.ndarray | None:
-    """About that `share` of the selected rows, from all through the set."""
-    if share >= 1:
-        return ms.rows
-    count = sum(ms.selected_rows.values())
-    run = max(1, round(share * count / _RUNS))
-    starts = np.random.default_rng(0).choice(count // run, math.ceil(share * (count // run)), False)
-    places = (run * np.sort(starts)[:, None] + np.arange(run)).ravel()
-    return places if ms.rows is None else ms.rows[places]
+from casa_lensmodel.casa.settings import UV_PROFILE
 
 
 def uv_profile(observation: Observation, predictor: Predictor) -> dict[str, Any]:
-    """Weighted means in bins, of the model's amplitude and of the data in phase with the model.
+    """Return weighted means of the data and of the model, in bins of the baseline's length.
 
-    The data's own amplitude would mostly be that of the noise. A large set is sampled.
+    The keys "wavelengths", "data", "model" and "error" have a value for each bin that holds data;
+    the last three are in Jy. "model" is the model's amplitude, and "data" is the part of the data
+    that is in phase with the model: the data's own amplitude would mostly be that of the noise.
+    A large set is sampled, and "share" is the fraction of its rows that was read.
     """
-    share = min(1.0, _MOST_CELLS / sum(ms.selected_cells for ms in observation.sets))
-    longest, sums = observation.longest_baseline(), np.zeros((4, _BINS))
+    selected_cells = sum(ms.selected_cells for ms in observation.sets)
+    share = min(1.0, UV_PROFILE.most_cells / selected_cells)
+    longest = observation.longest_baseline()
+    sums = np.zeros((4, UV_PROFILE.bins))
     for ms in observation.sets:
         with open_table(ms.path) as table:
-            for block in ms.blocks_of(table, _sample(ms, share)):
-                cells = correlations_of(ms, block, predictor.sky.centre)
-                spectra = cells.stokes_i()
-                (real, imaginary, weights), model = (
-                    spectra.planes,
-                    predictor.planes(ms, block, cells.baselines),
-                )
-                amplitudes = np.hypot(*model)
-                aligned = (real * model[0] + imaginary * model[1]) / np.maximum(amplitudes, 1e-300)
-                lengths = np.outer(np.hypot(*spectra.metres.T), spectra.per_metre)
-                # Bins widen outwards, as the short baselines are the crowded ones.
-                bins = np.minimum(_BINS * np.sqrt(lengths / longest), _BINS - 1).astype(int).ravel()
-                terms = (weights, weights * lengths, aligned, weights * amplitudes)
-                sums += [np.bincount(bins, each.ravel(), _BINS) for each in terms]
-    weights, *means = sums[:, sums[0] > 0]
-    profile = dict(zip(("wavelengths", "data", "model"), means / weights, strict=True))
-    return profile | {"error": weights**-0.5, "share": share}
+            for block in ms.blocks_of(table, _sample_rows(ms, share)):
+                sums += _binned_sums(ms, block, predictor, longest)
+    has_data = sums[0] > 0
+    weights, length_sums, data_sums, model_sums = sums[:, has_data]
+    return {
+        "wavelengths": length_sums / weights,
+        "data": data_sums / weights,
+        "model": model_sums / weights,
+        "error": weights**-0.5,
+        "share": share,
+    }
+
+
+def _sample_rows(ms: MeasurementSet, share: float) -> np.ndarray | None:
+    """Return about that `share` of the selected rows, in runs from all through the set."""
+    if share >= 1:
+        return ms.rows
+    row_count = sum(ms.selected_rows.values())
+    run_length = max(1, round(share * row_count / UV_PROFILE.runs))
+    run_count = row_count // run_length
+    runs = np.random.default_rng(0).choice(run_count, math.ceil(share * run_count), replace=False)
+    indices = (run_length * np.sort(runs)[:, None] + np.arange(run_length)).ravel()
+    return indices if ms.rows is None else ms.rows[indices]
+
+
+def _binned_sums(
+    ms: MeasurementSet, block: Block, predictor: Predictor, longest: float
+) -> np.ndarray:
+    """Return a block's weighted sums of 1, the length, the data and the model, as [4, bin].
+
+    `longest` is the longest baseline of the observation, in wavelengths.
+    """
+    cells = correlations_of(ms, block, predictor.sky.centre)
+    spectra = cells.stokes_i()
+    weighted_real, weighted_imaginary, weights = spectra.planes
+    model_real, model_imaginary = predictor.planes(ms, block, cells.baselines)
+    amplitudes = np.hypot(model_real, model_imaginary)
+    products = weighted_real * model_real + weighted_imaginary * model_imaginary
+    weighted_in_phase = products / np.maximum(amplitudes, 1e-300)
+    lengths = np.outer(np.hypot(*spectra.metres.T), spectra.per_metre)
+    # Bins widen outwards, as the short baselines are the crowded ones.
+    nbins = UV_PROFILE.bins
+    bins = np.minimum(nbins * np.sqrt(lengths / longest), nbins - 1).astype(int).ravel()
+    terms = (weights, weights * lengths, weighted_in_phase, weights * amplitudes)
+    return np.array([np.bincount(bins, term.ravel(), nbins) for term in terms])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.casa.images.settings import CASA_CLEAN
 from casa_lensmodel.casa.images.sky_images import Picture, SkyImage, read_pixels
 from casa_lensmodel.casa.ms.directions import SkyGrid
 from casa_lensmodel.casa.ms.selection import Selection
@@ -21,7 +22,7 @@ _TAPER = re.compile(r"[-+.\deE]+\s*(|[kM]?lambda|mas|arcsec|arcmin|deg|rad)")
 
 @dataclass(frozen=True)
 class Weighting:
-    """`tclean`'s parameters."""
+    """The weighting of an image, as `tclean`'s parameters give it."""
 
     weighting: str = "natural"
     robust: float = 0.5
@@ -29,7 +30,9 @@ class Weighting:
 
     @classmethod
     def parse(cls, weighting: str, robust: float, uvtaper: str | list[str]) -> Weighting:
-        texts = tuple(text for text in ([uvtaper] if isinstance(uvtaper, str) else uvtaper) if text)
+        """Return the weighting that a task's parameters ask for, or refuse a bad taper."""
+        items = [uvtaper] if isinstance(uvtaper, str) else uvtaper
+        texts = tuple(text for text in items if text)
         if len(texts) > 3 or not all(_TAPER.fullmatch(text) for text in texts):
             raise InputError(
                 f"uvtaper is {uvtaper!r}; give up to two sizes and an angle, with their units, "
@@ -39,54 +42,77 @@ class Weighting:
 
     @property
     def natural(self) -> bool:
+        """Whether the weighting is natural, with no taper."""
         return self.weighting == "natural" and not self.uvtaper
 
 
 def deconvolved(
     data: Compressed, sky: SkyGrid, observation: Observation, scratch: Path, nthreads: int
 ) -> Cleaned:
-    """The naturally weighted CLEAN image, with no further pass over the visibilities.
+    """Return the naturally weighted CLEAN image, with no further pass over the visibilities.
 
     `deconvolve` sees the beam only as far as the image's edge, and on the long arcs of a sparse
     array it is slow or diverges. So it starts from the masked cycles of `clean`, takes what they
     left anywhere in the field, and restores the image.
     """
-    start, name = clean(data, nthreads), scratch / "clean"
-    for suffix, picture in {
+    start = clean(data, nthreads)
+    name = scratch / "clean"
+    inputs = {
         ".psf": Picture(sky, data.psf, "", start.beam),
         ".residual": Picture(sky, start.residual, "Jy/beam"),
         ".model": Picture(sky, start.model, "Jy/pixel"),
-    }.items():
+    }
+    for suffix, picture in inputs.items():
         picture.write(name.with_suffix(suffix), observation)
     tasks().deconvolve(
-        imagename=str(name), deconvolver="hogbom", niter=200, threshold=f"{4 * start.rms}Jy"
+        imagename=str(name),
+        deconvolver="hogbom",
+        niter=CASA_CLEAN.deconvolve_niter,
+        threshold=f"{CASA_CLEAN.deconvolve_sigmas * start.rms}Jy",
     )
     return _read(name, start.beam)
 
 
 def _read(name: Path, beam: Beam) -> Cleaned:
-    images = (read_pixels(name.with_suffix(end)) for end in (".model", ".residual", ".image"))
-    return Cleaned(next(images), next(images), next(images), beam)
+    """Return the images that CASA's CLEAN wrote under `name`."""
+    return Cleaned(
+        model=read_pixels(name.with_suffix(".model")),
+        residual=read_pixels(name.with_suffix(".residual")),
+        restored=read_pixels(name.with_suffix(".image")),
+        beam=beam,
+    )
 
 
 def tcleaned(
     sky: SkyGrid, observation: Observation, weighting: Weighting, scratch: Path
 ) -> Cleaned:
-    """The CLEAN image with any other weighting."""
+    """Return the CLEAN image from `tclean`, which serves for any weighting but the natural one."""
     name = scratch / "tclean"
     selections = [
         replace(ms.selection, spw=ms.selection.spw_for_casa(ms.path)) for ms in observation.sets
     ]
-    chosen = {key for selection in selections for key in selection.expressions}
+    selection_keys = {key for selection in selections for key in selection.expressions}
     tasks().tclean(
-        vis=[str(ms.path) for ms in observation.sets], imagename=str(name),
-        **{key: _for_tclean(selections, key) for key in chosen},
-        datacolumn=selections[0].datacolumn, imsize=list(sky.grid.shape),
-        cell=f"{sky.grid.cell_arcsec}arcsec", phasecenter=str(sky.centre),
-        weighting=weighting.weighting, robust=weighting.robust, uvtaper=list(weighting.uvtaper),
-        deconvolver="clark", niter=100000, nsigma=2.0, nmajor=15, pblimit=-1e-3,
-        usemask="auto-multithresh", sidelobethreshold=1.25, noisethreshold=4.5, savemodel="none",
-    )  # fmt: skip
+        vis=[str(ms.path) for ms in observation.sets],
+        imagename=str(name),
+        **{key: _for_tclean(selections, key) for key in selection_keys},
+        datacolumn=selections[0].datacolumn,
+        imsize=list(sky.grid.shape),
+        cell=f"{sky.grid.cell_arcsec}arcsec",
+        phasecenter=str(sky.centre),
+        weighting=weighting.weighting,
+        robust=weighting.robust,
+        uvtaper=list(weighting.uvtaper),
+        deconvolver="clark",
+        niter=CASA_CLEAN.niter,
+        nsigma=CASA_CLEAN.nsigma,
+        nmajor=CASA_CLEAN.nmajor,
+        pblimit=CASA_CLEAN.pblimit,
+        usemask="auto-multithresh",
+        sidelobethreshold=CASA_CLEAN.sidelobethreshold,
+        noisethreshold=CASA_CLEAN.noisethreshold,
+        savemodel="none",
+    )
     image = name.with_suffix(".image")
     beam = SkyImage.read(image, observation.origin).beam
     if beam is None:
@@ -95,5 +121,6 @@ def tcleaned(
 
 
 def _for_tclean(selections: list[Selection], key: str) -> str | list[str]:
+    """Return one selection parameter: one text if all the sets share it, or else one for each."""
     texts = [getattr(selection, key) for selection in selections]
     return texts[0] if len(set(texts)) == 1 else texts

@@ -10,23 +10,29 @@ import numpy as np
 from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.base.units import ARCSEC, to_number
+from casa_lensmodel.casa.images.settings import IMAGES
 from casa_lensmodel.casa.images.sky_images import SkyImage
 from casa_lensmodel.casa.ms.directions import separation
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.parametric.components import Pixels
 
-_NEAR = 3.0  # Einstein radii beyond the image's edge
-
 
 def read_source(path: Path, origin: Direction, lens: Lens) -> tuple[Pixels, list[Notice]]:
-    """Where its coordinates put it, if that is near the lens; otherwise centred behind the lens."""
-    image, notices = SkyImage.read(path, origin), []
-    shape, behind = np.array(image.pixels.shape), np.array([lens.dra, lens.ddec])
-    own = SkyImage.read(path, image.centre)
-    reach = np.linalg.norm(shape @ np.abs(own.axes)) / 2 + _NEAR * lens.thetaE
+    """Return an image as a source in Jy/pixel, and any warnings about it.
+
+    The source lies where its coordinates put it, if that is near the lens. Otherwise it is centred
+    behind the lens.
+    """
+    notices = []
+    image = SkyImage.read(path, origin)
+    centred = SkyImage.read(path, image.centre)  # with offsets that count from its own centre
+    lens_centre = np.array([lens.dra, lens.ddec])
+    half_diagonal = np.linalg.norm(np.array(image.pixels.shape) @ np.abs(centred.axes)) / 2
+    reach = half_diagonal + IMAGES.near_einstein_radii * lens.thetaE
     corner = image.corner
-    if separation(image.centre, origin.shifted(*behind)) > reach:
-        image, corner = own, own.corner + behind
+    if separation(image.centre, origin.shifted(*lens_centre)) > reach:
+        image = centred
+        corner = centred.corner + lens_centre
         message = f"{path} lies far from the lens, so its central pixel is put behind the lens."
         notices.append(Notice("source_moved", message))
     values = np.nan_to_num(image.pixels, posinf=0.0, neginf=0.0) * _jansky_per_pixel(image, path)
@@ -42,15 +48,22 @@ def read_source(path: Path, origin: Direction, lens: Lens) -> tuple[Pixels, list
 
 
 def _jansky_per_pixel(image: SkyImage, path: Path) -> float:
-    """Return the flux of a pixel of value 1."""
+    """Return the flux of a pixel of value 1, in Jy."""
     area = abs(np.linalg.det(image.axes))
-    shares = {"pixel": 1.0, "pix": 1.0, "arcsec2": area, "arcsec^2": area, "sr": area * ARCSEC**2}
+    # How many of each unit of solid angle there are in a pixel.
+    pixel_areas = {
+        "pixel": 1.0,
+        "pix": 1.0,
+        "arcsec2": area,
+        "arcsec^2": area,
+        "sr": area * ARCSEC**2,
+    }
     if image.beam:
-        shares["beam"] = area * 4 * math.log(2) / (math.pi * image.beam.width**2)
-    flux, _, per = (image.unit.replace(" ", "") or "Jy/pixel").partition("/")
+        pixel_areas["beam"] = area * 4 * math.log(2) / (math.pi * image.beam.width**2)
+    flux_unit, _, area_unit = (image.unit.replace(" ", "") or "Jy/pixel").partition("/")
     try:
-        if flux.isalpha():
-            return to_number(f"1{flux}", "the unit", "Jy") * shares[per.lower()]
+        if flux_unit.isalpha():
+            return to_number(f"1{flux_unit}", "the unit", "Jy") * pixel_areas[area_unit.lower()]
     except (InputError, KeyError):
         pass
     raise InputError(

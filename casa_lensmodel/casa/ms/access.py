@@ -20,9 +20,11 @@ from casa_lensmodel.base.resources import keep_freed_memory
 from casa_lensmodel.casa.ms.disk import require_literal, require_room
 from casa_lensmodel.casa.startup import tools
 
+# The sizes of two buffers, which bound the memory of a pass. Both were set by judgement.
 BLOCK_CELLS = 2_000_000  # rows times channels times correlations
-_INDEX_ROWS = 1_000_000
-_PATIENCE_SECONDS = 2.0
+_INDEX_ROWS = 1_000_000  # this many rows at a time are grouped by description and field
+_PATIENCE_SECONDS = 2.0  # how long to wait for another process's lock, by judgement
+_FIELD_BITS = 32  # of a code that holds a data description and a field
 _WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
 
@@ -31,6 +33,7 @@ class UnreadableColumn(InputError):
 
     @classmethod
     def of(cls, column: str, table: object, reason: object) -> UnreadableColumn:
+        """Return the error for a column of a table, with advice that suits the column."""
         way_out = "fill it, or select only rows that have it"
         if column == "CORRECTED_DATA":
             way_out = "fill it with applycal, or use datacolumn='data'"
@@ -43,8 +46,12 @@ class UnreadableColumn(InputError):
 
 
 def _open(path: Path, write: bool) -> Any:
-    """A task that only reads takes brief locks, which must not stop one that is writing."""
-    lock, deadline = "permanent" if write else "usernoread", time.monotonic() + _PATIENCE_SECONDS
+    """Open a table, waiting a moment if it is locked.
+
+    A task that only reads takes brief locks, which must not stop one that is writing.
+    """
+    lock = "permanent" if write else "usernoread"
+    deadline = time.monotonic() + _PATIENCE_SECONDS
     while True:
         try:
             return tables.table(str(path), readonly=not write, ack=False, lockoptions=lock)
@@ -58,7 +65,10 @@ def _open(path: Path, write: bool) -> Any:
 
 @contextmanager
 def open_table(path: Path, *, write: bool = False) -> Iterator[Any]:
-    """A casacore table. Writing fails if another process holds a lock for more than a moment."""
+    """Yield a casacore table, and close it afterwards.
+
+    Writing fails if another process holds a lock for more than a moment.
+    """
     require_literal(path)
     if write:
         require_room(0, path, f"writing to {path.name}")
@@ -70,7 +80,7 @@ def open_table(path: Path, *, write: bool = False) -> Iterator[Any]:
 
 
 def parts_of(path: Path) -> list[Path]:
-    """The tables that hold the rows: those of a multi-MS, or else the set itself."""
+    """Return the tables that hold the rows: the parts of a multi-MS, or else the set itself."""
     with open_table(path) as table:
         return [Path(name) for name in table.partnames(recursive=True)]
 
@@ -86,17 +96,20 @@ def read_cell(table: Any, column: str, row: int) -> Any:
 
 
 def held_by_casa(path: Path) -> bool:
-    """Whether a CASA tool in this process has the table, or one inside it, open.
+    """Return whether a CASA tool in this process has the table, or one inside it, open.
 
-    The locks of casatools and python-casacore do not see each other within one process, so a
-    write by one can be lost to the other.
+    The locks of casatools and python-casacore do not see each other within one process, so a write
+    by one can be lost to the other.
     """
     held = (Path(name).resolve() for name in tools().table().showcache(False))
     return any(name.is_relative_to(path.resolve()) for name in held)
 
 
 def open_here(paths: Iterable[Path]) -> bool:
-    """Whether this process has any of the tables open, and so would not see its files replaced."""
+    """Return whether this process has any of the tables open.
+
+    If it has, it would not notice that the table's files were replaced.
+    """
     open_files = {Path(file.path) for file in psutil.Process().open_files()}
     return any(path.resolve() / "table.lock" in open_files for path in paths)
 
@@ -115,13 +128,16 @@ def require_unlocked(path: Path) -> None:
 
 
 def is_writable(path: Path) -> bool:
-    """The permission bits count even for root, whom the system would let through."""
+    """Return whether a table and its history may be written.
+
+    The permission bits count even for root, whom the system would let through.
+    """
     files = [path, *path.glob("table.*"), *path.glob("HISTORY/table.*")]
     return all(os.access(file, os.W_OK) and file.stat().st_mode & _WRITE_BITS for file in files)
 
 
 def is_writable_folder(path: Path) -> bool:
-    """Whether files can be made in it; as in `is_writable`, the permission bits bind root too."""
+    """Return whether files can be made in a folder. The permission bits count even for root."""
     if not (os.path.isdir(path) and os.access(path, os.W_OK | os.X_OK)):
         return False
     return bool(path.stat().st_mode & _WRITE_BITS)
@@ -131,12 +147,13 @@ def is_writable_folder(path: Path) -> bool:
 class Block:
     """Rows of one data description and one field."""
 
-    table: Any
-    rows: np.ndarray
+    table: Any  # a casacore table of these rows alone
+    rows: np.ndarray  # their numbers in the set
     description: int
     field: int
 
     def read(self, column: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        """Return a column whose cells have this `shape`, as [row, *shape]."""
         values: np.ndarray = np.empty((len(self.rows), *shape), dtype)
         try:
             self.table.getcolnp(column, values)
@@ -145,28 +162,38 @@ class Block:
         return values
 
 
+def description_and_field_codes(
+    descriptions: np.ndarray | int, fields: np.ndarray | int
+) -> np.ndarray:
+    """Return one integer for each pair of a data description and a field."""
+    return (np.asarray(descriptions, np.int64) << _FIELD_BITS) + fields
+
+
 def blocks(
     table: Any, cells: Mapping[int, int], rows: np.ndarray | None = None, span: range | None = None
 ) -> Iterator[Block]:
-    """All of `rows` (sorted; None for every row) that lie in `span`, given the cells a row of each
-    description.
+    """Yield the `rows` that lie in `span`, in blocks of at most BLOCK_CELLS visibilities.
+
+    `rows` is sorted, or None for every row. `cells` gives the number of visibilities in a row of
+    each data description. A block's table is closed when the next block is asked for.
     """
     keep_freed_memory()
-    span = range(table.nrows()) if span is None else span
+    if span is None:
+        span = range(table.nrows())
     for start in span[::_INDEX_ROWS]:
         stop = min(start + _INDEX_ROWS, span.stop)
-        wanted = np.arange(start, stop)
-        if rows is not None:
-            wanted = rows[slice(*np.searchsorted(rows, [start, stop]))]
+        if rows is None:
+            wanted = np.arange(start, stop)
+        else:
+            wanted = rows[np.searchsorted(rows, start) : np.searchsorted(rows, stop)]
         if not len(wanted):
             continue
-        descriptions, fields = (
-            table.getcol(column, start, stop - start)[wanted - start].astype(np.int64)
-            for column in ("DATA_DESC_ID", "FIELD_ID")
-        )
-        keys = (descriptions << 32) + fields
-        for key in np.unique(keys):
-            group, (description, field) = wanted[keys == key], divmod(int(key), 2**32)
+        descriptions = table.getcol("DATA_DESC_ID", start, stop - start)[wanted - start]
+        fields = table.getcol("FIELD_ID", start, stop - start)[wanted - start]
+        codes = description_and_field_codes(descriptions, fields)
+        for code in np.unique(codes):
+            description, field = divmod(int(code), 2**_FIELD_BITS)
+            group = wanted[codes == code]
             step = max(1, BLOCK_CELLS // cells[description])
             for first in range(0, len(group), step):
                 piece = group[first : first + step]

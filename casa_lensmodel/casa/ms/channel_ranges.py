@@ -33,12 +33,13 @@ class SpectralWindow:
 
     @property
     def edges(self) -> tuple[float, float]:
+        """The lowest and the highest frequency that the channels cover, in Hz."""
         half = np.abs(self.widths) / 2
         return float((self.frequencies - half).min()), float((self.frequencies + half).max())
 
     @property
     def widths_follow_order(self) -> bool:
-        """Say whether the widths' sign is the way the channels run, as CASA assumes."""
+        """Whether the widths' sign is the way the channels run, as CASA assumes."""
         return (self.frequencies[-1] - self.frequencies[0]) * self.widths[0] >= 0
 
     def __str__(self) -> str:
@@ -59,16 +60,17 @@ class _Range:
 
     @classmethod
     def parse(cls, text: str) -> _Range | None:
-        """Return None for what only CASA can judge."""
-        if not (found := _RANGE.fullmatch("".join(text.lower().split()))):
+        """Return the range that `text` spells, or None for what only CASA can judge."""
+        match = _RANGE.fullmatch("".join(text.lower().split()))
+        if not match:
             return None
-        unit = found["high_unit"] or found["low_unit"]
-        low = float(found["low"]) * _HERTZ.get(found["low_unit"] or unit, 1.0)
-        high = float(found["high"]) * _HERTZ.get(unit, 1.0) if found["high"] else low
-        step = float(found["step"] or 1) * _HERTZ.get(found["step_unit"], 1.0)
+        unit = match["high_unit"] or match["low_unit"]
+        low = float(match["low"]) * _HERTZ.get(match["low_unit"] or unit, 1.0)
+        high = float(match["high"]) * _HERTZ.get(unit, 1.0) if match["high"] else low
+        step = float(match["step"] or 1) * _HERTZ.get(match["step_unit"], 1.0)
         if low > high:
             return None
-        return cls(text.strip(), low, high, bool(unit), step, bool(found["step_unit"]))
+        return cls(text.strip(), low, high, bool(unit), step, bool(match["step_unit"]))
 
     def within(self, window: SpectralWindow) -> str:
         """Return the part that lies in the window, in CASA's syntax; "" if there is none."""
@@ -87,7 +89,7 @@ class _Range:
         return f"{inside[0]}~{inside[-1]}^{max(round(step), 1)}"
 
     def overhangs(self, windows: list[SpectralWindow]) -> bool:
-        """Say whether it reaches beyond all of the windows together."""
+        """Return whether the range reaches beyond all of the windows together."""
         if not self.in_hertz:
             return self.high >= max(len(window.frequencies) for window in windows)
         edges = [edge for window in windows for edge in window.edges]
@@ -106,18 +108,23 @@ def within_windows(
     notices: list[Notice] = []
     for item in spw.split(","):
         names, _, channels = item.partition(":")
-        ranges = [found for text in channels.split(";") if (found := _Range.parse(text))]
-        if len(ranges) <= channels.count(";") or not (windows := windows_named(names)):
+        parsed = [_Range.parse(text) for text in channels.split(";")]
+        ranges = [span for span in parsed if span]
+        windows = windows_named(names) if len(ranges) == len(parsed) else {}
+        if not windows:  # Only CASA can judge this item.
             items.append(item)
             continue
         notices += _check(spw, ranges, windows)
         for number, window in windows.items():
-            if parts := [part for span in ranges if (part := span.within(window))]:
+            overlaps = [span.within(window) for span in ranges]
+            parts = [overlap for overlap in overlaps if overlap]
+            if parts:
                 items.append(f"{number}:{';'.join(parts)}")
     return ",".join(items), notices
 
 
 def _check(spw: str, ranges: list[_Range], windows: Mapping[int, SpectralWindow]) -> list[Notice]:
+    """Refuse a range that touches no window, and return a warning for any that overhangs."""
     extents = "; ".join(f"window {number} has {window}" for number, window in windows.items())
     notices = []
     for span in ranges:

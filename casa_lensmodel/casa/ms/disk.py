@@ -38,8 +38,10 @@ def require_free_space(nbytes: float, folder: Path, what: str, way_out: str = "f
 
 
 def require_room(nbytes: float, path: Path, what: str, way_out: str = "free some") -> None:
-    """Refuse to write `nbytes` at or inside `path`, which need not exist yet, if they would not
-    fit. A small trial file finds a spent quota too, which the free space does not show.
+    """Refuse to write `nbytes` at or inside `path` if they would not fit.
+
+    The path need not exist yet. A small trial file finds a spent quota too, which the free space
+    does not show.
     """
     folder = next(place for place in (path, *path.absolute().parents) if place.is_dir())
     require_free_space(nbytes, folder, what, way_out)
@@ -119,7 +121,7 @@ def require_literal(path: Path) -> None:
 
 
 def is_plain(path: Path) -> bool:
-    """Whether casacore can copy a table from or to this path, with `cp -r 'from' 'to'`."""
+    """Return whether casacore can copy a table from or to this path, with `cp -r 'from' 'to'`."""
     return "'" not in str(path.resolve())
 
 

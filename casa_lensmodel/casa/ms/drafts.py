@@ -23,13 +23,15 @@ def linked_copy(
 
     The files of the other columns are links, so a write to one of those does reach the set.
     """
-    root, parts = path.resolve(), [part.resolve() for part in parts_of(path)]
+    root = path.resolve()
+    parts = [part.resolve() for part in parts_of(path)]
     linked = {file for part in parts for file in _files_of_other_columns(part, columns)}
 
-    def copy(source: Path, twin: Path) -> None:
-        twin.mkdir()
+    def copy(source: Path, destination: Path) -> None:
+        destination.mkdir()
         for entry in source.iterdir():
-            real, new = entry.resolve(), twin / entry.name
+            real = entry.resolve()
+            new = destination / entry.name
             if entry.name.startswith(("LENSMODEL_", ".")) or not real.exists():
                 continue
             if real.is_dir() and not subtables and not any(p.is_relative_to(real) for p in parts):
@@ -45,7 +47,9 @@ def linked_copy(
             if real.is_dir():
                 copy(entry, new)
             else:
-                require_free_space(real.stat().st_size, twin, f"a working copy of {path.name}")
+                require_free_space(
+                    real.stat().st_size, destination, f"a working copy of {path.name}"
+                )
                 shutil.copyfile(real, new)
 
     require_room(0, target, f"a working copy of {path.name}")
@@ -53,14 +57,16 @@ def linked_copy(
 
 
 def _files_of_other_columns(part: Path, columns: Collection[str]) -> list[Path]:
-    """Return none if links would not do: CASA opens every file of a table for writing, and a
-    column of an unknown kind may keep its cells in any other.
+    """Return the files of a table that hold none of `columns`, and so may be linked.
+
+    Return none if links would not do: CASA opens every file of a table for writing, and a column of
+    an unknown kind may keep its cells in any other.
     """
     with open_table(part) as table:
-        own = [each for each in Storage.of(table).values() if each.column in columns]
-    if not is_writable(part) or not all(storage.lossless for storage in own):
+        storages = [storage for storage in Storage.of(table).values() if storage.column in columns]
+    if not is_writable(part) or not all(storage.lossless for storage in storages):
         return []
-    copied = {None, *(storage.number for storage in own)}
+    copied = {None, *(storage.number for storage in storages)}
     return [file.resolve() for file in part.iterdir() if manager_number(file) not in copied]
 
 
@@ -71,7 +77,8 @@ def editing(path: Path, columns: Collection[str]) -> Iterator[Any]:
     Some storage managers move the cells of all their columns about when one is written, so a kill
     would spoil them all. Those are written in a copy of their files, which then takes their place.
     """
-    parts, fragile = parts_of(path), set()
+    parts = parts_of(path)
+    fragile = set()
     for part in parts:
         with open_table(part) as table:
             storages = Storage.of(table)
@@ -81,11 +88,12 @@ def editing(path: Path, columns: Collection[str]) -> Iterator[Any]:
             yield table
         return
     with scratch_folder(path) as scratch:
-        linked_copy(path, draft := scratch / "draft.ms", fragile, subtables=False)
+        draft = scratch / "draft.ms"
+        linked_copy(path, draft, fragile, subtables=False)
         with open_table(draft, write=True) as table:
             yield table
-        for part, twin in zip(parts, parts_of(draft), strict=True):
-            files = (file for file in twin.iterdir() if manager_number(file) is not None)
+        for part, draft_part in zip(parts, parts_of(draft), strict=True):
+            files = (file for file in draft_part.iterdir() if manager_number(file) is not None)
             # A manager's main file refers to its others, so it goes last.
             for file in sorted((file for file in files if not file.is_symlink()), reverse=True):
                 if (part / file.name).exists():

@@ -18,6 +18,7 @@ _CONFUSED = {"J2000", "ICRS"}
 
 
 def _notice(what: str, origin: Direction, way_out: str) -> Notice:
+    """Return the warning that `what` have both labels, with the size of the shift at `origin`."""
     shift_mas = 1e3 * separation(replace(origin, frame="J2000"), replace(origin, frame="ICRS"))
     message = (
         f"{what} are labelled J2000 and ICRS, and converting between those moves one by "
@@ -30,8 +31,8 @@ def _notice(what: str, origin: Direction, way_out: str) -> Notice:
 def set_frame_notices(sets: Sequence[MeasurementSet], origin: Direction) -> list[Notice]:
     """Warn of fields in both frames, unless the sets' offsets were given or solved for."""
     frames = [{centre.frame for centre in ms.fields.values()} for ms in sets]
-    for ms, own_frames in zip(sets, frames, strict=True):
-        if own_frames >= _CONFUSED:
+    for ms, frames_of_set in zip(sets, frames, strict=True):
+        if frames_of_set >= _CONFUSED:
             way_out = "Split the fields into sets of their own, and use offsets='auto'."
             return [_notice(f"The fields of {ms.path.name}", origin, way_out)]
     has_offsets = any(any(ms.instrument.offset) for ms in sets)

@@ -11,10 +11,9 @@ from casa_lensmodel.base.units import ARCSEC, LIGHT_SPEED
 from casa_lensmodel.casa.ms.access import Block
 from casa_lensmodel.casa.ms.directions import SkyGrid, rotation, separation
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
+from casa_lensmodel.casa.ms.settings import POINTING
 from casa_lensmodel.imaging.stokes import Baselines
 from casa_lensmodel.models.instrument.primary_beam import voltage
-
-_FAINTEST = 0.01  # response; a pointing that misses the lens has next to no weight either way
 
 
 def through_instrument(
@@ -46,7 +45,7 @@ def through_instrument(
 
 
 def response(ms: MeasurementSet, field: int, sky: SkyGrid) -> np.ndarray:
-    """Return the primary beam of one pointing at each pixel."""
+    """Return the primary beam of one pointing at each pixel, as [nx, ny]."""
     grid = sky.grid
     pointing = rotation(ms.pointings[field], sky.centre)[:2, 2]
     east, north = (
@@ -59,4 +58,6 @@ def response(ms: MeasurementSet, field: int, sky: SkyGrid) -> np.ndarray:
 def _usual_power(ms: MeasurementSet, radians: np.ndarray) -> np.ndarray:
     """Return the primary beam of the set's median dish, at the middle of its band."""
     dish_wavelengths = np.array(ms.dish_metres * ms.middle_hz / LIGHT_SPEED)
-    return np.maximum(voltage(radians, dish_wavelengths, ms.telescope) ** 2, _FAINTEST)
+    return np.maximum(
+        voltage(radians, dish_wavelengths, ms.telescope) ** 2, POINTING.faintest_response
+    )

@@ -40,6 +40,7 @@ def locked(path: Path, way_out: str = "") -> Iterator[None]:
 
 
 def _acquire(file: Path, way_out: str) -> int:
+    """Lock the file, making it if need be, and return its open descriptor."""
     while True:
         descriptor = os.open(file, os.O_RDWR | os.O_CREAT, 0o666)
         with suppress(OSError):
@@ -64,7 +65,8 @@ def _acquire(file: Path, way_out: str) -> int:
 def task_locks() -> Iterator[None]:
     """Release, at the end of the body, the locks that `lock_for_task` took in it."""
     with ExitStack() as stack:
-        stack.callback(_task_locks.reset, _task_locks.set(stack))
+        token = _task_locks.set(stack)
+        stack.callback(_task_locks.reset, token)
         yield
 
 

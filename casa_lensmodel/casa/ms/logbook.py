@@ -15,6 +15,8 @@ from casa_lensmodel.casa.startup import tasks, tools
 
 
 class _CasaHandler(logging.Handler):
+    """A logging handler that posts each message to the CASA log, under the name of a task."""
+
     def __init__(self, task: str) -> None:
         super().__init__(logging.INFO)
         self._task = task
@@ -32,8 +34,10 @@ def task_log(task: str, call: str) -> Iterator[None]:
 
     The frame also bounds the task's locks, and explains a full disk or a forbidden folder.
     """
-    log, handler = logging.getLogger("casa_lensmodel"), _CasaHandler(task)
-    level, started = log.level, datetime.now()
+    log = logging.getLogger("casa_lensmodel")
+    handler = _CasaHandler(task)
+    earlier_level = log.level
+    started = datetime.now()
     log.addHandler(handler)
     log.setLevel(min(log.getEffectiveLevel(), logging.INFO))
     try:
@@ -49,12 +53,13 @@ def task_log(task: str, call: str) -> Iterator[None]:
         for line in (f"##### End Task: {task:<20} #####", "#" * 42):
             log.info("%s", line)
         log.removeHandler(handler)
-        log.setLevel(level)
+        log.setLevel(earlier_level)
 
 
 def write_history(path: Path, task: str, lines: Sequence[str]) -> None:
-    """Append to the HISTORY table."""
-    if missing := missing_subtables(path):
+    """Append lines to the HISTORY table of a set, under the name of a task."""
+    missing = missing_subtables(path)
+    if missing:
         raise RuntimeError(f"it lacks the subtables {', '.join(missing)}")
     require_room(sum(map(len, lines)), path, "the history")
     ms = tools().ms()

@@ -35,7 +35,10 @@ _DISPLACED = "LENSMODEL_DISPLACED_"
 
 @dataclass(frozen=True)
 class Change:
-    """Columns are removed, then renamed in the order given, and then `add` is given the table."""
+    """A change to the columns of a table.
+
+    Columns are removed, then renamed in the order given, and then `add` is called with the table.
+    """
 
     remove: Sequence[str] = ()
     rename: Mapping[str, str] = field(default_factory=dict)  # from the old name to the new
@@ -53,6 +56,7 @@ class Change:
             )
 
     def apply(self, table: Any) -> None:
+        """Make the change in one plain table, which is open for writing."""
         self.check(table)
         for name in self.remove:
             # A hypercolumn's definition outlives its column, and CASA's concat fails on one that
@@ -76,7 +80,7 @@ def change_columns(path: Path, change: Change) -> None:
     with locked(path):
         finish_change(path)
         parts = parts_of(path)
-        doomed = []
+        removed_managers = []
         for part in parts:
             with open_table(part, write=True) as table:
                 change.check(table)
@@ -84,11 +88,11 @@ def change_columns(path: Path, change: Change) -> None:
                 # This has table.dat written afresh, with the present number of rows.
                 table.putkeyword(_FOLDER, True)
                 table.removekeyword(_FOLDER)
-            doomed.append({storage[name].number for name in change.remove})
+            removed_managers.append({storage[name].number for name in change.remove})
         require_room(100_000 * len(parts), path, f"changing the columns of {path.name}")
         try:
-            if _link_drafts(path, parts, doomed):
-                _change_drafts(path, parts, doomed, change)
+            if _link_drafts(path, parts, removed_managers):
+                _change_drafts(path, parts, removed_managers, change)
                 _commit(path, _read_journal(path))
             else:
                 for part in parts:
@@ -98,9 +102,12 @@ def change_columns(path: Path, change: Change) -> None:
             finish_change(path)
 
 
-def _link_drafts(path: Path, parts: list[Path], doomed: list[set[int]]) -> bool:
-    """Return False if there can be no drafts: the file system has no links, or the caller has a
-    part open in python-casacore, which would go on using the old description.
+def _link_drafts(path: Path, parts: list[Path], removed_managers: list[set[int]]) -> bool:
+    """Make a draft of each part out of links to its files, and return whether that worked.
+
+    There can be no drafts if the file system has no links, or if the caller has a part open in
+    python-casacore, which would go on using the old description. `removed_managers` holds, for each
+    part, the numbers of the storage managers that the change removes.
     """
     if open_here(parts):
         return False
@@ -113,7 +120,7 @@ def _link_drafts(path: Path, parts: list[Path], doomed: list[set[int]]) -> bool:
                 shutil.copy(file, draft)
                 continue
             try:
-                if number in doomed[k]:
+                if number in removed_managers[k]:
                     os.link(file, draft / file.name)  # casacore deletes what a symlink points to
                 else:
                     os.symlink(file.resolve(), draft / file.name)
@@ -122,7 +129,10 @@ def _link_drafts(path: Path, parts: list[Path], doomed: list[set[int]]) -> bool:
     return True
 
 
-def _change_drafts(path: Path, parts: list[Path], doomed: list[set[int]], change: Change) -> None:
+def _change_drafts(
+    path: Path, parts: list[Path], removed_managers: list[set[int]], change: Change
+) -> None:
+    """Make the change in every draft, and then write the journal, `change.json`."""
     entries = []
     for k, part in enumerate(parts):
         draft = path / _FOLDER / str(k)
@@ -135,22 +145,27 @@ def _change_drafts(path: Path, parts: list[Path], doomed: list[set[int]], change
             os.fsync(description.fileno())
         added = {manager_number(file) or 0 for file in _new_files(draft)}
         relative = str(part.resolve().relative_to(path.resolve()))
-        entries.append({"part": relative, "old": old, "managers": sorted(doomed[k] | added)})
+        entries.append(
+            {"part": relative, "old": old, "managers": sorted(removed_managers[k] | added)}
+        )
     journal = path / _FOLDER / "next.json"
     journal.write_text(json.dumps({"format": CHANGE_FORMAT, "parts": entries}))
     journal.replace(journal.with_name("change.json"))
 
 
 def _new_files(draft: Path) -> list[Path]:
+    """Return the storage managers' files in a draft that are not symbolic links."""
     files = (file for file in draft.iterdir() if manager_number(file) is not None)
     return [file for file in files if not file.is_symlink()]
 
 
 def _description_digest(part: Path) -> str:
+    """Return a digest of a table's description, `table.dat`."""
     return hashlib.sha256((part / "table.dat").read_bytes()).hexdigest()
 
 
 def _read_journal(path: Path) -> list[dict[str, Any]]:
+    """Return the journal's entry for each part; none if there is no journal."""
     try:
         journal = json.loads((path / _FOLDER / "change.json").read_text())
     except FileNotFoundError:
@@ -167,6 +182,7 @@ def _pending(path: Path, entries: list[dict[str, Any]]) -> dict[Path, dict[str, 
 
 
 def _commit(path: Path, entries: list[dict[str, Any]]) -> None:
+    """Move the new files and description of each pending draft into its part."""
     pending = _pending(path, entries)
     for entry in pending.values():
         if _description_digest(path / entry["part"]) != entry["old"]:
@@ -190,14 +206,15 @@ def _commit(path: Path, entries: list[dict[str, Any]]) -> None:
 
 
 def is_torn(path: Path) -> bool:
-    """Whether a task was stopped when some parts of a multi-MS had changed and others had not."""
+    """Return whether a task was stopped with only some parts of a multi-MS changed."""
     entries = _read_journal(path)
     return 0 < len(_pending(path, entries)) < len(entries)
 
 
 def finish_change(path: Path) -> None:
-    """Complete a change that has begun to take effect, drop any other, and delete the files that
-    it left unused. The caller holds the lock of the set.
+    """Complete a change that has begun to take effect, and drop any other.
+
+    The files that it left unused are deleted. The caller holds the lock of the set.
     """
     if not (path / _FOLDER).exists():
         return
@@ -206,7 +223,8 @@ def finish_change(path: Path) -> None:
         _commit(path, entries)
     for entry in entries:
         with open_table(path / entry["part"]) as table:
-            unused = set(entry["managers"]) - {each.number for each in Storage.of(table).values()}
+            in_use = {storage.number for storage in Storage.of(table).values()}
+            unused = set(entry["managers"]) - in_use
         for file in (path / entry["part"]).iterdir():
             if manager_number(file) in unused:
                 file.unlink()

@@ -23,12 +23,20 @@ from casa_lensmodel.casa.startup import tools
 
 log = logging.getLogger(__name__)
 
+# The selections that may be given as numbers.
 _NUMBERED = ("field", "spw", "antenna", "scan", "observation")
 _DATA_COLUMNS = ("corrected", "data", "residual", "residual_data")
+# The names that CASA's ms tool has for the tasks' parameters.
 _MS_TOOL_NAMES = {
-    "field": "field", "spw": "spw", "antenna": "baseline", "timerange": "time",
-    "uvrange": "uvdist", "scan": "scan", "intent": "scanintent", "observation": "observation",
-}  # fmt: skip
+    "field": "field",
+    "spw": "spw",
+    "antenna": "baseline",
+    "timerange": "time",
+    "uvrange": "uvdist",
+    "scan": "scan",
+    "intent": "scanintent",
+    "observation": "observation",
+}
 
 
 @dataclass(frozen=True)
@@ -50,19 +58,20 @@ class Selection:
 
     @property
     def expressions(self) -> dict[str, str]:
-        """Those that are not empty, by the names of the task parameters."""
-        given = asdict(self)
-        return {name: given[name] for name in _MS_TOOL_NAMES if given[name].strip()}
+        """The selections that are not empty, by the names of the task parameters."""
+        texts = asdict(self)
+        return {name: texts[name] for name in _MS_TOOL_NAMES if texts[name].strip()}
 
     def resolve(self, path: Path, contents: str) -> tuple[np.ndarray | None, dict[int, np.ndarray]]:
-        """The sorted rows (None for all), and the channels of each window that has a choice.
+        """Return the sorted rows (None for all), and the selected channels by spectral window.
 
-        `contents` describes the set, for the message if nothing matches.
+        A window that is not listed keeps all its channels. `contents` describes the set, for the
+        message if nothing matches.
         """
         if not self.expressions:
             return None, {}
         with _openable(path) as opened:
-            spw = within_windows(self.spw, partial(_windows_named, opened))[0]
+            spw, _ = within_windows(self.spw, partial(_windows_named, opened))
             return self._resolve(opened, path, contents, spw)
 
     def notices(self, path: Path) -> list[Notice]:
@@ -74,6 +83,7 @@ class Selection:
         return self._within_windows(path)[0]
 
     def _within_windows(self, path: Path) -> tuple[str, list[Notice]]:
+        """Return `spw` with its ranges kept within their windows, and any warnings of that."""
         if ":" not in self.spw:
             return self.spw, []
         with _openable(path) as opened:
@@ -82,17 +92,18 @@ class Selection:
     def _resolve(
         self, opened: Path, path: Path, contents: str, spw: str
     ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-        ms, reason = tools().ms(), "no row matches"
+        """Return the rows and channels that CASA selects in `opened`, with `spw` in place of ours.
+
+        `opened` is the set at `path`, or a stand-in for it.
+        """
+        ms = tools().ms()
+        reason = "no row matches"
         expressions = replace(self, spw=spw).expressions
         try:
             ms.open(str(opened))
             if ms.msselect({_MS_TOOL_NAMES[name]: text for name, text in expressions.items()}):
                 rows = np.sort(np.atleast_1d(ms.range(["rows"])["rows"]).astype(np.int64))
-                channels: dict[int, np.ndarray] = {}
-                for window, first, last, step in ms.msselectedindices()["channel"].tolist():
-                    more = np.arange(first, last + 1, max(step, 1))
-                    channels[window] = np.union1d(channels.get(window, more), more)
-                return rows, channels
+                return rows, _channels_by_window(ms.msselectedindices()["channel"])
         except RuntimeError as error:
             reason = " ".join(str(error).split())
         finally:
@@ -139,6 +150,15 @@ def select_sets(vis: Vis, **selections: Any) -> list[SetSelection]:
     ]
 
 
+def _channels_by_window(ranges: np.ndarray) -> dict[int, np.ndarray]:
+    """Return each window's sorted channels, from CASA's [range, (window, first, last, step)]."""
+    channels: dict[int, np.ndarray] = {}
+    for window, first, last, step in ranges.tolist():
+        in_range = np.arange(first, last + 1, max(step, 1))
+        channels[window] = np.union1d(channels.get(window, in_range), in_range)
+    return channels
+
+
 @contextmanager
 def _openable(path: Path) -> Iterator[Path]:
     """Yield the set, or a stand-in if it lacks subtables that CASA's ms tool needs."""
@@ -147,7 +167,8 @@ def _openable(path: Path) -> Iterator[Path]:
         return
     with TemporaryDirectory() as folder:
         columns = set(STANDARD_COLUMNS) - {"FLAG", "WEIGHT", "SIGMA"}
-        write_skeleton(path, proxy := Path(folder) / "proxy.ms", None, columns)
+        proxy = Path(folder) / "proxy.ms"
+        write_skeleton(path, proxy, None, columns)
         yield proxy
 
 
@@ -164,9 +185,9 @@ def _windows_named(path: Path, names: str) -> dict[int, SpectralWindow]:
         described = set(table.getcol("SPECTRAL_WINDOW_ID").tolist())
     with open_table(path / "SPECTRAL_WINDOW") as table:
         return {
-            k: SpectralWindow(table.getcell("CHAN_FREQ", k), table.getcell("CHAN_WIDTH", k))
-            for k in numbers
-            if k in described
+            spw: SpectralWindow(table.getcell("CHAN_FREQ", spw), table.getcell("CHAN_WIDTH", spw))
+            for spw in numbers
+            if spw in described
         }
 
 
@@ -182,26 +203,27 @@ def spell_selections(parameters: Mapping[str, Any], vis: Any) -> dict[str, Any]:
         if name not in spelt:
             continue
         value = to_builtin(spelt[name])
-        if _are_numbers(value) and len(value) == count > 1:
+        if _are_numbers(value) and count > 1 and len(value) == count:
             log.warning(
                 "%s=%s gives each set one of these. For all of them in every set, give %r.",
                 name,
                 value,
-                _spelt(name, value),
+                _as_text(name, value),
             )
-            spelt[name] = [_spelt(name, number) for number in value]
+            spelt[name] = [_as_text(name, number) for number in value]
         elif isinstance(value, list) and not _are_numbers(value):
-            spelt[name] = [_spelt(name, item) for item in value]
+            spelt[name] = [_as_text(name, item) for item in value]
         else:
-            spelt[name] = _spelt(name, value)
+            spelt[name] = _as_text(name, value)
     return spelt
 
 
 def _are_numbers(value: Any) -> bool:
+    """Return whether `value` is a list of integers; booleans do not count."""
     return isinstance(value, list) and all(type(item) is int for item in value)
 
 
-def _spelt(name: str, value: Any) -> str:
+def _as_text(name: str, value: Any) -> str:
     """Return the selection of one set as text."""
     if isinstance(value, str):
         return value

@@ -33,11 +33,11 @@ class Storage:
     column: str
     manager: str  # its type
     number: int  # its files are table.f<number>*
-    shared: bool
+    shared: bool  # whether the manager holds other columns too
 
     @classmethod
     def of(cls, table: Any) -> dict[str, Storage]:
-        """Return that of every column, by its name."""
+        """Return the storage of every column of a table, by the column's name."""
         return {
             column: cls(column, manager["TYPE"], manager["SEQNR"], len(manager["COLUMNS"]) > 1)
             for manager in table.getdminfo().values()
@@ -61,16 +61,16 @@ class Storage:
 
     @property
     def renamable(self) -> bool:
-        """A new name changes only the table's description, and no manager's file."""
+        """Whether a new name changes only the table's description, and no manager's file."""
         return self.lossless or (self.manager == "DyscoStMan" and not self.quantised_weights)
 
     @property
     def removable(self) -> bool:
-        """Only a column that has its files to itself goes with no write to another's."""
+        """Whether it has its files to itself, and so can go with no write to another column's."""
         return self.lossless and not self.shared
 
 
 def manager_number(file: Path) -> int | None:
     """Return the number of the storage manager that a file of a table belongs to, if any."""
-    found = _MANAGER_FILE.fullmatch(file.name)
-    return int(found[1]) if found else None
+    match = _MANAGER_FILE.fullmatch(file.name)
+    return int(match[1]) if match else None
