@@ -11,11 +11,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.inference.fit import Fit, Mode, SearchPlan, complete, locate
-from casa_lensmodel.inference.optimise.candidates import descended
+from casa_lensmodel.inference.optimise.candidates import descend_to_mode
 from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.parameters.space import ParameterSpace
@@ -99,8 +97,9 @@ class Basins:
         """Return the basins for slightly changed data, with the best lens moved to suit them."""
         objective = replace(self.objective, likelihood=inverter)
         best = self.modes[0]
-        if end := descended(replace(objective, strength=None), best.vector, _FOLLOWING_STEPS, []):
-            best = Mode(np.array(end[1:]), end[0])
+        moved = descend_to_mode(replace(objective, strength=None), best.vector, _FOLLOWING_STEPS)
+        if moved is not None:
+            best = moved
         return Basins(objective, [best, *self.modes[1:]])
 
 

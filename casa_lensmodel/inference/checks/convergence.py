@@ -1,4 +1,8 @@
-"""Reasons to doubt the outcome of a search."""
+"""Reasons to doubt that a search has found the maximum of eq. 9 of Powell et al. (2021).
+
+Each check returns a list with one warning for each fault that it finds. None evaluates the
+evidence again. The paper has no such checks.
+"""
 
 from __future__ import annotations
 
@@ -9,94 +13,90 @@ import numpy as np
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.optimise.stencil import Peak
+from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.inference.settings import CHECKS
 from casa_lensmodel.likelihood.evidence import Solution
-from casa_lensmodel.models.mass.lens import Lens
-
-_RIVAL = 5.0  # a mode this close in log evidence leaves the choice in doubt
-_SHARPEST, _ROUGHEST = 2.5, 5.0
-_NOTABLE_SHIFT = 3.0  # in sigma
 
 
 def convergence_checks(
-    objective: Objective, peak: Peak, best: Solution, others: Sequence[Solution],
-) -> list[Notice]:  # fmt: skip
-    notices, space = [], objective.space
-    for (prior, side), room in zip(space.edges(), space.slack(peak.vector), strict=True):
-        if room < 0.01:
+    objective: Objective, peak: Peak, best: Solution, alternatives: Sequence[Solution]
+) -> list[Notice]:
+    """Return the warnings about a peak. `best` is its solution; the others are of other modes."""
+    return [
+        *_at_prior_limits(objective.space, peak),
+        *_not_converged(peak),
+        *_rough_evidence(peak),
+        *_rival_mode(objective, best, alternatives),
+    ]
+
+
+def _at_prior_limits(space: ParameterSpace, peak: Peak) -> list[Notice]:
+    """Warn of each key that ended at a limit of its flat prior."""
+    notices = []
+    for (prior, side), slack in zip(space.edges(), space.slack(peak.vector), strict=True):
+        if slack < CHECKS.prior_limit_margin:
+            limit = prior.high if side > 0 else prior.low
+            whose = "its default" if prior.default else "your"
             message = (
-                f"{prior.key} ended at {prior.high if side > 0 else prior.low:g}, the limit of "
-                f"{'its default' if prior.default else 'your'} prior, so the evidence peaks "
-                "beyond it. Widen the range in priors, or fix the key."
+                f"{prior.key} ended at {limit:g}, the limit of {whose} prior, so the evidence "
+                "peaks beyond it. Widen the range in priors, or fix the key."
             )
             notices.append(Notice("at_prior_limit", message))
-    if not (peak.settled and peak.bounded):
-        message = (
-            "The search did not settle on a peak of the evidence, so the lens and its errors are "
-            "rough. Use adaptive=True, fix a key that the data do not constrain (often the slope), "
-            "or give it a prior."
-        )
-        notices.append(Notice("not_converged", message))
-
-    # Gauss-Newton, whose sigma is the chart's unit, can only overstate how sharp the peak is.
-    if np.linalg.norm(peak.root, 2) > _SHARPEST or peak.jagged or peak.roughness > _ROUGHEST:
-        message = (
-            "The evidence is jagged near this lens, so the errors are too small: the mesh does not "
-            "resolve the source, or the lens is too simple. Use a smaller cell or stride=1; or "
-            "free the multipoles, and run lensscan."
-        )
-        notices.append(Notice("rough_evidence", message))
-
-    def cost(solution: Solution) -> float:
-        return objective.cost(space.vector(solution.system.plane.lens), solution)
-
-    if others and min(map(cost, others)) < cost(best) + 2 * _RIVAL:
-        message = (
-            "Another lens has about the same evidence, or more; see alternatives. The errors "
-            "cover only the first. Tell them apart with priors, as on the galaxy's position."
-        )
-        notices.append(Notice("rival_mode", message))
     return notices
 
 
-def prior_doubts(challenger: tuple[Lens, float] | None, *, rests: bool) -> list[Notice]:
-    """From the second opinion of an adaptive prior."""
-    if challenger and challenger[1] > -_RIVAL:
-        cause = f"another lens is as good or better ({challenger[0].summary()})"
-    elif not rests:
-        cause = "the peak moves far away"
-    else:
+def _not_converged(peak: Peak) -> list[Notice]:
+    """Warn if the climb did not settle, or if the evidence is flat in some direction."""
+    if peak.settled and peak.bounded:
         return []
     message = (
-        f"The source prior, more than the data, chose this lens: with an adaptive one, {cause}. "
-        "Use adaptive=True, and add what you know, such as the galaxy's position, as priors."
+        "The search did not settle on a peak of the evidence, so the lens and its errors are "
+        "rough. Use adaptive=True, fix a key that the data do not constrain (often the slope), "
+        "or give it a prior."
     )
-    return [Notice("prior_decides", message)]
+    return [Notice("not_converged", message)]
 
 
-def unchecked_prior(error: Exception) -> Notice:
-    """Say that the errors lack the shift that an adaptive prior would cause."""
-    message = (
-        f"The peak could not be climbed under an adaptive source prior ({error}), so the errors "
-        "leave out the pull of the uniform one. Use adaptive=True, or another seed."
-    )
-    return Notice("not_converged", message)
-
-
-def prior_dependence(shift: np.ndarray, widths: np.ndarray, keys: list[str]) -> list[Notice]:
-    sigmas = np.abs(shift) / np.where(widths > 0, widths, np.inf)
-    if sigmas.max() < _NOTABLE_SHIFT:
+def _rough_evidence(peak: Peak) -> list[Notice]:
+    """Warn if the evidence is too jagged for the width of its peak to mean much."""
+    # Gauss-Newton, whose sigma is the unit of the local coordinates, can only overstate how sharp
+    # the peak is. So a peak that is far sharper still is a spike of the roughness.
+    too_sharp = np.linalg.norm(peak.root, 2) > CHECKS.max_sharpness
+    too_rough = peak.roughness > CHECKS.max_roughness
+    if not (too_sharp or too_rough or peak.jagged):
         return []
     message = (
-        f"An adaptive source prior would move {keys[sigmas.argmax()]} by "
-        f"{sigmas.max():.1f} times the width of the evidence's peak. The errors include that "
-        "shift; adaptive=True removes it."
+        "The evidence is jagged near this lens, so the errors are too small: the mesh does not "
+        "resolve the source, or the lens is too simple. Use a smaller cell or stride=1; or "
+        "free the multipoles, and run lensscan."
     )
-    return [Notice("prior_dependence", message)]
+    return [Notice("rough_evidence", message)]
 
 
-def poor_strength(given: float, best: float) -> list[Notice]:
+def _rival_mode(
+    objective: Objective, best: Solution, alternatives: Sequence[Solution]
+) -> list[Notice]:
+    """Warn if another mode is about as probable as the best."""
+
+    def cost(solution: Solution) -> float:
+        return objective.cost(objective.space.vector(solution.system.plane.lens), solution)
+
+    max_cost = cost(best) + 2 * CHECKS.rival_logevidence
+    if not any(cost(alternative) < max_cost for alternative in alternatives):
+        return []
     message = (
-        f"strength is {given:.3g}, but the evidence peaks at {best:.3g}, so the lens may be biased "
-        "and its errors wrong. Use strength='auto'."
+        "Another lens has about the same evidence, or more; see alternatives. The errors "
+        "cover only the first. Tell them apart with priors, as on the galaxy's position."
     )
-    return [] if 1 / 3 < given / best < 3 else [Notice("strength_off", message)]
+    return [Notice("rival_mode", message)]
+
+
+def poor_strength(strength: float, best: float) -> list[Notice]:
+    """Warn if the user's regularisation `strength` is far from the `best` one."""
+    if 1 / CHECKS.poor_strength_factor < strength / best < CHECKS.poor_strength_factor:
+        return []
+    message = (
+        f"strength is {strength:.3g}, but the evidence peaks at {best:.3g}, so the lens may be "
+        "biased and its errors wrong. Use strength='auto'."
+    )
+    return [Notice("strength_off", message)]

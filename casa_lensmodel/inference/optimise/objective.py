@@ -1,4 +1,16 @@
-"""What a fit minimises."""
+"""The function that a fit minimises: -2 log of eq. 9 of Powell et al. (2021), but for a constant.
+
+    cost = misfit + penalty
+
+The misfit is -2 log evidence (eq. 10). It comes from `Likelihood.solve` or `Likelihood.invert`, and
+is computed in `likelihood.evidence`. The penalty is -2 log of the lens's Gaussian priors. Flat
+priors add nothing to it; the optimisers keep within their limits. The prior of the strength is
+log-uniform, as in the paper, so the best strength is that of the highest evidence.
+
+"The paper's log det" is that of the preconditioner (eq. 17), which the paper uses in place of
+log det A in eq. 10. It costs nothing, so most trials use it. Unlike the paper, the search adds what
+it leaves out, the "correction", where that matters.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +26,7 @@ import numpy as np
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.inference.settings import OBJECTIVE
 from casa_lensmodel.likelihood.evidence import Solution
 from casa_lensmodel.likelihood.inverter import EvaluationCounter
 from casa_lensmodel.likelihood.logdet import truncated_correction
@@ -22,126 +35,69 @@ from casa_lensmodel.numerics.parallel.executor import Executor
 
 log = logging.getLogger(__name__)
 
-_DETOURS = (1e-5, 1e-4, 1e-3)  # in the units of the vector
-_EXACT_TRIALS = 1500  # pixels
-# The noise of N probes moves the peak by about 0.7/sqrt(N) sigma along each axis.
-_PROBES, _FEWER_PROBES, _MANY_VERTICES = 64, 32, 12_000
+# The errors that end one descent or one climb, but not the search.
+NUMERICAL_FAILURES = (EvaluationError, np.linalg.LinAlgError)
+# By rounding, a lens on the limit of a prior may lie this many half-widths beyond it.
+SLACK_ROUNDING = 1e-6
+_PAPERS_LOGDET = "preconditioner"
 
 
 @dataclass(frozen=True)
 class Objective:
-    """The evidence of one likelihood over a space of lenses. A `strength` of None is fitted.
+    """The evidence of one likelihood over a space of lenses.
 
-    Trials use the paper's log det; what that leaves out is added where it matters.
+    Its methods take a lens as a `vector` of that space. Where they take a solution `near`, they
+    use its regularisation strength, and start their solve from its source. A `guess` of the
+    strength is 0 if there is none.
     """
 
     likelihood: Likelihood
     space: ParameterSpace
-    strength: float | None
+    strength: float | None  # the regularisation strength, or None if it is fitted
     journal: Journal = field(default_factory=Journal)
     executor: Executor = field(default_factory=Executor)
 
-    def each(
-        self, function: Callable[[Objective, Any], Any], pieces: Sequence[Any]
-    ) -> Iterator[Any]:
-        """function(objective, piece) for each piece, by the crew. A worker has no journal."""
-        if len(pieces) < 2 or not (self.executor.remote or self.executor.size > 1):
-            yield from map(partial(function, self), pieces)
-            return
-        visit = partial(
-            _visit, function, self.likelihood.regularisation_weights, self.space, self.strength
-        )
-        for count, answer in self.executor.map(visit, pieces, self.likelihood.worker_state):
-            self.likelihood.evaluations.add(count)
-            yield answer
+    def cost(self, vector: np.ndarray, solution: Solution | None) -> float:
+        """Return -2 log (evidence times prior), which is infinite if there is no solution."""
+        if solution is None:
+            return math.inf
+        return -2 * solution.logevidence + self.penalty(vector)
 
-    @property
-    def misfit_logdet(self) -> str:
-        """A small problem can afford its own log det in every trial near the peak.
+    def penalty(self, vector: np.ndarray) -> float:
+        """Return -2 log of the lens's prior, but for a constant."""
+        residuals = self.space.residuals(vector)
+        return float(residuals @ residuals)
 
-        With a free subhalo it is worth more, as what the paper's leaves out is far from a plane.
-        """
-        layout, npixels = self.likelihood.main.layout, len(self.likelihood.main.pixels)
-        if npixels <= 4 * _EXACT_TRIALS and any(
-            key.startswith("subhalos") for key in self.space.keys
-        ):
-            return layout.logdet
-        return (
-            "exact" if layout.logdet == "exact" and npixels <= _EXACT_TRIALS else "preconditioner"
-        )
+    # Solutions, all with the paper's log det.
+
+    def at(self, vector: np.ndarray, strength: float) -> Solution:
+        """Return the solution at `strength`."""
+        return self.likelihood.invert(self.space.lens(vector), strength, 0.0, _PAPERS_LOGDET)
+
+    def with_best_strength(self, vector: np.ndarray, guess: float) -> Solution:
+        """Return the solution at the best strength, or at the objective's own if it has one."""
+        return self.likelihood.invert(self.space.lens(vector), self.strength, guess, _PAPERS_LOGDET)
 
     def solve(self, vector: np.ndarray, near: Solution) -> Solution | None:
-        """The solution at the strength of `near`; None rejects this trial, not the search."""
-        found = self._trial(vector, near.strength, near.rough.values, "preconditioner")
-        if found:
-            self.journal.note(found.system.plane.lens, found.logevidence)
-        return found
+        """Return the solution for a trial lens, or None if it fails and so is to be rejected."""
+        solution = self._trial(vector, near.strength, near.rough.values, _PAPERS_LOGDET)
+        if solution is not None:
+            self.journal.note(solution.system.plane.lens, solution.logevidence)
+        return solution
 
     def _trial(
         self, vector: np.ndarray, strength: float, start: np.ndarray, logdet: str
     ) -> Solution | None:
+        """Evaluate eq. 10 once, starting from the source `start`. Return None if that fails."""
         try:
             plane = self.likelihood.plane(self.space.physical_lens(vector))
             return self.likelihood.solve(plane, strength, logdet, start)
         except EvaluationError:
             return None
 
-    def _misfit(self, vector: np.ndarray, strength: float, start: np.ndarray) -> float | None:
-        found = self._trial(vector, strength, start, self.misfit_logdet)
-        return None if found is None else -2 * found.logevidence
-
-    def new_misfits(self, vectors: Sequence[np.ndarray], near: Solution) -> Iterator[float | None]:
-        """-2 log evidence at the strength of `near`, or None where that fails."""
-        work = partial(Objective._misfit, strength=near.strength, start=near.rough.values)
-        return self.each(work, vectors)
-
-    def misfits(self, vectors: Sequence[np.ndarray], near: Solution) -> list[float]:
-        """The same, from the journal where it is there, and infinite where it fails."""
-        values = self.journal.recall_each(
-            "misfit", [[*vector, near.strength] for vector in vectors],
-            lambda new: self.new_misfits([vectors[k] for k in new], near),
-        )  # fmt: skip
-        found = []
-        for vector, value in zip(vectors, values, strict=True):
-            found.append(math.inf if value is None else value)
-            if value is not None:
-                self.journal.note(self.space.lens(vector), -value / 2)
-        return found
-
-    def misfit(self, vector: np.ndarray, near: Solution) -> float:
-        return self.misfits([vector], near)[0]
-
-    def _left_out(self, vector: np.ndarray, strength: float) -> float | None:
-        likelihood = self.likelihood
-        try:
-            plane = likelihood.plane(self.space.physical_lens(vector))
-            systems = likelihood.systems(plane, strength)
-            if likelihood.main.layout.logdet == "exact":
-                return sum(each.exact_logdet - each.papers_logdet for each in systems)
-            many = systems[0].size > _MANY_VERTICES
-            return sum(truncated_correction(s, _FEWER_PROBES if many else _PROBES) for s in systems)
-        except EvaluationError:
-            return None
-
-    def left_out(self, vectors: Sequence[np.ndarray], strength: float) -> list[float | None]:
-        """What `misfit` leaves out of log det A, but for a constant; None where that fails."""
-        if self.likelihood.main.layout.logdet == self.misfit_logdet:
-            return [0.0] * len(vectors)
-        work = partial(Objective._left_out, strength=strength)
-        values = self.journal.recall_each(
-            "logdet", [[*vector, strength] for vector in vectors],
-            lambda new: self.each(work, [vectors[k] for k in new]),
-        )  # fmt: skip
-        return list(values)
-
-    def beside(self, vector: np.ndarray, attempt: int) -> np.ndarray:
-        """Return an allowed vector close to one that failed; later attempts go further."""
-        step = _DETOURS[attempt] * np.random.default_rng(attempt).standard_normal(len(vector))
-        return self.space.vector(self.space.admitted(self.space.lens(vector + step)))
-
     def usable_near(self, vector: np.ndarray, strength: float) -> tuple[np.ndarray, Solution]:
         """Return `vector` and its solution, or if that fails those of a lens close by."""
-        for attempt in range(len(_DETOURS)):
+        for attempt in range(len(OBJECTIVE.retry_steps)):
             try:
                 return vector, self.at(vector, strength)
             except EvaluationError as error:
@@ -149,38 +105,144 @@ class Objective:
                 vector = self.beside(vector, attempt)
         return vector, self.at(vector, strength)
 
-    def at(self, vector: np.ndarray, strength: float) -> Solution:
-        return self.likelihood.invert(self.space.lens(vector), strength, 0.0, "preconditioner")
+    def beside(self, vector: np.ndarray, attempt: int) -> np.ndarray:
+        """Return an allowed vector close to one that failed. Later attempts go further."""
+        random = np.random.default_rng(attempt)
+        step = OBJECTIVE.retry_steps[attempt] * random.standard_normal(len(vector))
+        lens = self.space.admitted(self.space.lens(vector + step))
+        return self.space.vector(lens)
 
-    def with_best_strength(self, vector: np.ndarray, guess: float) -> Solution:
-        """The strength is the best for the paper's log det."""
-        return self.likelihood.invert(
-            self.space.lens(vector), self.strength, guess, "preconditioner"
-        )
+    # Misfits, for the many trials near a peak.
+
+    @property
+    def misfit_logdet(self) -> str:
+        """The method of the log det in a misfit.
+
+        A small problem can afford the log det that was asked for in every trial near the peak. With
+        a free subhalo that is worth more, as the correction is then far from linear in the lens.
+        """
+        requested = self.likelihood.main.layout.logdet
+        npixels = len(self.likelihood.main.pixels)
+        has_free_subhalo = any(key.startswith("subhalos") for key in self.space.keys)
+        if has_free_subhalo and npixels <= OBJECTIVE.max_subhalo_pixels:
+            return requested
+        if requested == "exact" and npixels <= OBJECTIVE.max_exact_pixels:
+            return requested
+        return _PAPERS_LOGDET
+
+    def misfit(self, vector: np.ndarray, near: Solution) -> float:
+        """Return the misfit of one lens, as `misfits` does."""
+        return self.misfits([vector], near)[0]
+
+    def misfits(self, vectors: Sequence[np.ndarray], near: Solution) -> list[float]:
+        """Return -2 log evidence for each lens, or infinity where it fails.
+
+        Those that the journal holds are not computed again.
+        """
+
+        def compute(indices: list[int]) -> Iterator[float | None]:
+            return self.new_misfits([vectors[index] for index in indices], near)
+
+        inputs = [[*vector, near.strength] for vector in vectors]
+        recalled = self.journal.recall_each("misfit", inputs, compute)
+        misfits = []
+        for vector, misfit in zip(vectors, recalled, strict=True):
+            if misfit is None:
+                misfits.append(math.inf)
+            else:
+                misfits.append(misfit)
+                self.journal.note(self.space.lens(vector), -misfit / 2)
+        return misfits
+
+    def new_misfits(self, vectors: Sequence[np.ndarray], near: Solution) -> Iterator[float | None]:
+        """Yield -2 log evidence for each lens, or None where it fails, without the journal."""
+        misfit_at = partial(Objective._misfit, strength=near.strength, start=near.rough.values)
+        return self.each(misfit_at, vectors)
+
+    def _misfit(self, vector: np.ndarray, strength: float, start: np.ndarray) -> float | None:
+        solution = self._trial(vector, strength, start, self.misfit_logdet)
+        if solution is None:
+            return None
+        return -2 * solution.logevidence
+
+    # What needs more than the paper's log det.
+
+    def logdet_corrections(
+        self, vectors: Sequence[np.ndarray], strength: float
+    ) -> list[float | None]:
+        """Return what each lens's misfit leaves out of log det A, or None where that fails.
+
+        The values share an unknown constant, so only their differences have a meaning.
+        """
+        if self.likelihood.main.layout.logdet == self.misfit_logdet:
+            return [0.0] * len(vectors)
+
+        def compute(indices: list[int]) -> Iterator[float | None]:
+            correction_at = partial(Objective._logdet_correction, strength=strength)
+            return self.each(correction_at, [vectors[index] for index in indices])
+
+        inputs = [[*vector, strength] for vector in vectors]
+        return list(self.journal.recall_each("logdet", inputs, compute))
+
+    def _logdet_correction(self, vector: np.ndarray, strength: float) -> float | None:
+        try:
+            plane = self.likelihood.plane(self.space.physical_lens(vector))
+            systems = self.likelihood.systems(plane, strength)
+            if self.likelihood.main.layout.logdet == "exact":
+                return sum(system.exact_logdet - system.papers_logdet for system in systems)
+            if systems[0].size > OBJECTIVE.large_mesh_vertices:
+                nprobes = OBJECTIVE.nprobes_large_mesh
+            else:
+                nprobes = OBJECTIVE.nprobes
+            return sum(truncated_correction(system, nprobes) for system in systems)
+        except EvaluationError:
+            return None
 
     def true_strength(self, vector: np.ndarray, guess: float) -> float:
-        """The best strength for the log det that was asked for."""
-        lens, logdet = self.space.lens(vector), self.likelihood.main.layout.quick_logdet
-        return self.strength or self.journal.recall(
-            "strength", vector, lambda: self.likelihood.invert(lens, None, guess, logdet).strength
-        )
+        """Return the best strength under the log det that was asked for, not the paper's.
 
-    def penalty(self, vector: np.ndarray) -> float:
-        """-2 log prior, but for a constant."""
-        residuals = self.space.residuals(vector)
-        return float(residuals @ residuals)
+        If the objective has a strength of its own, that is returned.
+        """
+        if self.strength:
+            return self.strength
 
-    def cost(self, vector: np.ndarray, solution: Solution | None) -> float:
-        """-2 log (evidence times prior)."""
-        return math.inf if solution is None else -2 * solution.logevidence + self.penalty(vector)
+        def compute() -> float:
+            logdet = self.likelihood.main.layout.quick_logdet
+            return self.likelihood.invert(self.space.lens(vector), None, guess, logdet).strength
+
+        return self.journal.recall("strength", vector, compute)
+
+    # Parallel work.
+
+    def each(
+        self, function: Callable[[Objective, Any], Any], pieces: Sequence[Any]
+    ) -> Iterator[Any]:
+        """Yield `function(objective, piece)` for each piece in order, in parallel if possible.
+
+        A worker process builds a copy of the objective, which does not share this one's journal.
+        """
+        has_workers = self.executor.remote or self.executor.size > 1
+        if len(pieces) < 2 or not has_workers:
+            for piece in pieces:
+                yield function(self, piece)
+            return
+        weights = self.likelihood.regularisation_weights
+        work = partial(_run_in_worker, function, weights, self.space, self.strength)
+        for nevaluations, result in self.executor.map(work, pieces, self.likelihood.worker_state):
+            self.likelihood.evaluations.add(nevaluations)
+            yield result
 
 
-def _visit(
-    function: Callable[[Objective, Any], Any], regularisation_weights: np.ndarray, space: ParameterSpace,
-    strength: float | None, likelihood: Likelihood, piece: Any,
-) -> tuple[int, Any]:  # fmt: skip
-    """One piece of work, and how many evaluations it took."""
+def _run_in_worker(
+    function: Callable[[Objective, Any], Any],
+    regularisation_weights: np.ndarray,
+    space: ParameterSpace,
+    strength: float | None,
+    likelihood: Likelihood,
+    piece: Any,
+) -> tuple[int, Any]:
+    """Do one piece of work in a worker, and return its number of evaluations and its result."""
     likelihood = likelihood.with_regularisation_weights(regularisation_weights)
     likelihood.evaluations = EvaluationCounter()
-    answer = function(Objective(likelihood, space, strength), piece)
-    return likelihood.evaluations.count, answer
+    result = function(Objective(likelihood, space, strength), piece)
+    return likelihood.evaluations.count, result

@@ -1,7 +1,19 @@
-"""The peak of the evidence and its width, from a quadratic through points several sigma out.
+"""Find the peak of the evidence and its width, from a quadratic through points several sigma out.
 
-The evidence is rough at the level of 1, so narrow finite differences would measure only that. The
-points come in opposite pairs: their sums give the curvature, and their differences the slope.
+The log evidence (eq. 10 of Powell et al. 2021) is rough at the level of 1, so narrow finite
+differences would measure only that roughness. The stencil is instead a set of points that lie a few
+sigma from a centre. They come in opposite pairs: their sums give the curvature, and their
+differences the gradient. Each round of a climb
+
+1. evaluates the misfit at new points, along random orthogonal directions;
+2. fits a quadratic to all the points so far;
+3. adds the gradient of what the paper's log det leaves out;
+4. moves the centre to the minimum, and gives the stencil the shape of the quadratic.
+
+Section 2 of the paper has no such step; it maximises by simulated annealing alone.
+
+Throughout, a `root` is a square root of the inverse covariance of the local coordinates y, so that
+root @ (y - centre) counts standard deviations.
 """
 
 from __future__ import annotations
@@ -16,207 +28,301 @@ from scipy import stats
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.inference.optimise.local_coordinates import LocalCoordinates, Quadratic
 from casa_lensmodel.inference.optimise.objective import Objective
+from casa_lensmodel.inference.settings import STENCIL
 from casa_lensmodel.likelihood.evidence import Solution
 
 log = logging.getLogger(__name__)
 
-_RADIUS = 3.5  # in sigma
-_MOST_ROUNDS = 6
-_SETTLED = 1.2  # a last step, in sigma, that is well inside the stencil
-_INSIDE = 2.5
-_MOST_LETDOWNS = 3  # long steps that gain under a quarter of what their quadratic foretold
-# No axis is probed further than this, in the units of the vector, however flat the evidence is.
-_LONGEST_ARM = 0.25
+_NEWTON_STEPS = 4  # that find the local coordinates of a vector
 
 
 @dataclass(frozen=True)
 class Peak:
-    """The cost is about |root (y - best)|^2 in the coordinates of `coordinates`."""
+    """A peak of the evidence, about which -2 log evidence rises as |root @ (y - best)|^2."""
 
     coordinates: LocalCoordinates
-    best: np.ndarray
+    best: np.ndarray  # the local coordinates y of the peak
     root: np.ndarray
-    settled: bool
+    settled: bool  # whether the climb converged
     bounded: bool  # whether the evidence falls off in every direction
-    roughness: float  # the rms of the cost about the quadratic
-    logdet_gradient: np.ndarray  # the gradient of what the paper's log det leaves out
-    jagged: bool  # whether it was given up, as where no lens of the space fits the data
+    roughness: float  # the rms of the misfit about the quadratic
+    logdet_gradient: np.ndarray  # the gradient in y of what the paper's log det leaves out
+    jagged: bool  # whether the climb was given up, as where no lens of the space fits the data
 
     @property
     def vector(self) -> np.ndarray:
+        """The vector of the lens at the peak."""
         return self.coordinates.vector(self.best)
 
     def distance(self, vector: np.ndarray) -> float:
-        """In sigma, following the bend of the chart."""
-        coordinates, y = self.coordinates, self.best
-        for _ in range(4):
-            y = (
-                y
-                + np.linalg.lstsq(
-                    coordinates.jacobian(y), vector - coordinates.vector(y), rcond=None
-                )[0]
-            )
+        """Return how many sigma a lens is from the peak, following the bend of the coordinates."""
+        y = self.best
+        for _ in range(_NEWTON_STEPS):
+            residual = vector - self.coordinates.vector(y)
+            y = y + np.linalg.lstsq(self.coordinates.jacobian(y), residual, rcond=None)[0]
         return float(np.linalg.norm(self.root @ (y - self.best)))
 
     def vectors(self, sigmas: np.ndarray) -> np.ndarray:
-        """The vectors at the rows of `sigmas`, which count standard deviations from the peak."""
+        """Return the vectors at the rows of `sigmas`, which count sigma from the peak."""
         offsets = np.linalg.solve(self.root, sigmas.T).T
         return np.array([self.coordinates.vector(self.best + offset) for offset in offsets])
 
 
+@dataclass(frozen=True)
+class _Shape:
+    """What one round has measured of the misfit about the stencil's centre."""
+
+    gradient: np.ndarray  # in y
+    curvatures: np.ndarray  # along the principal axes, rising; 1 is what the last round expected
+    peak_root: np.ndarray
+    # The stencil keeps its arms short even where the peak is wide, so it has a root of its own.
+    stencil_root: np.ndarray
+    # The arms that the peak's width calls for, over the longest that are allowed; largest first.
+    arm_ratios: np.ndarray
+    roughness: float  # the rms of the misfit about the quadratic
+
+    def confirms_last_round(self) -> bool:
+        """Return whether the points lie on the quadratic that was expected."""
+        lowest, highest = STENCIL.confirming_curvatures
+        as_expected = self.curvatures[0] > lowest and self.curvatures[-1] < highest
+        return bool(as_expected and self.roughness < STENCIL.confirming_roughness)
+
+    def suits_stencil(self) -> bool:
+        """Return whether the stencil had about the peak's shape, or could be made no wider."""
+        lowest, highest = STENCIL.settled_curvatures
+        wide_enough = self.curvatures[0] > lowest or self.arm_ratios[0] > 1
+        return bool(wide_enough and self.curvatures[-1] < highest)
+
+
 class Stencil:
-    """Evaluations about one lens, at the strength of `near`."""
+    """The evaluations of one climb, which are all at the strength of the solution `near`."""
 
     def __init__(
         self, objective: Objective, coordinates: LocalCoordinates, near: Solution, seed: int
     ) -> None:
-        self._objective, self._chart, self._near = objective, coordinates, near
-        self._random, self._size = np.random.default_rng(seed), len(coordinates.origin)
+        self._objective = objective
+        self._coordinates = coordinates
+        self._near = near
+        self._random = np.random.default_rng(seed)
+        self._nkeys = len(coordinates.origin)
+        # The local coordinates and the misfit of every point that has been evaluated.
         self._points: list[np.ndarray] = []
-        self._costs: list[float] = []
-
-    def _evaluate(self, ys: list[np.ndarray]) -> np.ndarray:
-        """The objective's misfits; the points are kept for the regression."""
-        costs = self._objective.misfits([self._chart.vector(y) for y in ys], self._near)
-        for y, cost in zip(ys, costs, strict=True):
-            if math.isfinite(cost):
-                self._points.append(y)
-                self._costs.append(cost)
-        return np.array(costs)
-
-    def _middle(self) -> float:
-        """Return the misfit at the chart's origin, or if that fails a tenth of a sigma away."""
-        for y in [np.zeros(self._size), *(0.1 * np.eye(self._size))]:
-            if math.isfinite(misfit := float(self._evaluate([y])[0])):
-                return misfit
-        raise EvaluationError("the evidence cannot be computed near the best lens")
-
-    def _first_root(self) -> np.ndarray:
-        """Stretch each axis of Gauss-Newton, which is too sure of itself, to its true width."""
-        middle, axes = self._middle(), np.eye(self._size)
-        longest = _LONGEST_ARM / np.linalg.norm(self._chart.axes, axis=0)
-        arms, unsure = np.minimum(2 * _RADIUS, longest), np.arange(self._size)
-        for _ in range(4):
-            ends = [sign * arms[k] * axes[k] for k in unsure for sign in (1, -1)]
-            with np.errstate(invalid="ignore"):
-                rises = self._evaluate(ends).reshape(-1, 2).mean(axis=1) - middle
-            last, change = arms[unsure], _RADIUS / np.sqrt(np.fmax(np.fmin(rises, 1e3), 1.0))
-            arms[unsure] = np.minimum(last * change, longest[unsure])
-            unsure = unsure[(arms[unsure] <= 0.6 * last) | (arms[unsure] >= 1.6 * last)]
-        return np.diag(_RADIUS / arms)
-
-    def _logdet_tilt(self, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
-        """The gradient of what the paper's log det leaves out, from the corners of a simplex.
-
-        That part changes slowly with the lens, so it is close to a plane.
-        """
-        n = self._size
-        corners = np.linalg.svd(np.eye(n + 1) - 1 / (n + 1))[0][:, :n] * _RADIUS
-        rows, left_out = [], []
-        for _ in range(2):  # a corner that fails is tried once more, a little further in
-            vectors = [self._chart.vector(centre + np.linalg.solve(root, each)) for each in corners]
-            corrections = self._objective.left_out(vectors, self._near.strength)
-            for corner, correction in zip(corners, corrections, strict=True):
-                if correction is not None:
-                    rows.append(corner)
-                    left_out.append(correction)
-            corners = 0.9 * corners[[correction is None for correction in corrections]]
-        if len(rows) < 2:
-            raise EvaluationError("the log determinant cannot be computed near the best lens")
-        offsets = np.array(rows) - np.mean(rows, axis=0)
-        return (
-            np.linalg.lstsq(offsets, np.array(left_out) - np.mean(left_out), rcond=1e-6)[0] @ root
-        )
-
-    def _sample(self, centre: np.ndarray, root: np.ndarray, frames: int) -> float:
-        """Returns the misfit at the centre."""
-        ys = [centre]
-        for _ in range(frames):
-            frame = np.linalg.qr(self._random.standard_normal((self._size,) * 2))[0]
-            lengths = _RADIUS * self._random.uniform(0.75, 1.25, self._size)
-            for arm in np.linalg.solve(root, frame * lengths).T:
-                ys += [centre + arm, centre - arm]
-        return float(self._evaluate(ys)[0])
-
-    def _regress(
-        self, centre: np.ndarray, root: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The slope and the curvature in units of `root`, and the scatter about them."""
-        if len(self._points) <= self._size:
-            raise EvaluationError("the evidence cannot be computed near the best lens")
-        n, z = self._size, (np.array(self._points) - centre) @ root.T
-        rows, columns = np.triu_indices(n)
-        radii2 = (z**2).sum(axis=1)
-        design = np.column_stack([np.ones(len(z)), z, z[:, rows] * z[:, columns]])
-        # The unknown is the departure from the last model, which holds where the points say little.
-        excess = np.array(self._costs) - min(self._costs) - radii2
-        stiffness = np.diag(np.concatenate([np.full(n + 1, 1e-6), np.full(len(rows), 2.0)]))
-        nearness = weights = 1 / (1.5 + 0.5 * (radii2 / _RADIUS**2) ** 2)
-        for _ in range(4):
-            terms = np.linalg.lstsq(
-                np.vstack([design * weights[:, None], stiffness]),
-                np.concatenate([excess * weights, np.zeros(len(stiffness))]), rcond=None,
-            )[0]  # fmt: skip
-            misses = (excess - design @ terms) * nearness
-            scale = max(float(stats.median_abs_deviation(misses, scale="normal")), 0.3)
-            weights = nearness / np.sqrt(1 + (misses / (3 * scale)) ** 2) / max(scale, 1.0)
-        upper = np.zeros((n, n))
-        upper[rows, columns] = terms[n + 1 :]
-        return terms[1 : n + 1], np.eye(n) + (upper + upper.T) / 2, 2 * scale
+        self._misfits: list[float] = []
 
     def climb(self, like: Peak | None = None) -> Peak:
         """Move and reshape the stencil until its quadratic peaks well inside it.
 
-        `like` is the peak of a similar problem on this chart; then only the new place is sought.
+        `like` is the peak of a similar problem in the same coordinates. If it is given, its shape
+        is trusted, and only the new place of the peak is sought.
         """
-        space, axes = self._objective.space, self._chart.axes
-        centre, root = (
-            (like.best, like.root) if like else (np.zeros(self._size), self._first_root())
-        )
-        logdet_gradient, tilted_at, widest = (
-            np.zeros(self._size),
-            None,
-            _RADIUS / _LONGEST_ARM * axes,
-        )
-        letdowns, hoped = 0, math.inf
-        for number in range(_MOST_ROUNDS):
-            misfit = self._sample(centre, root, 2 if number and not like else 1)
-            if hoped < misfit < math.inf:
-                letdowns += 1
-            slope, curvature, roughness = self._regress(centre, root)
-            values, vectors = np.linalg.eigh(curvature)
-            slope = slope @ root
-            peak_root = np.sqrt(np.clip(values, 0.25, None))[:, None] * vectors.T @ root
-            # The stencil keeps its arms short even where the peak is wide.
-            spread, directions = np.linalg.svd(widest @ np.linalg.inv(peak_root))[1:]
-            root = np.maximum(spread, 1.0)[:, None] * directions @ peak_root
-            if tilted_at is None or np.linalg.norm(root @ (centre - tilted_at)) > 3 * _RADIUS:
-                logdet_gradient, tilted_at = self._logdet_tilt(centre, root), centre
-            best = Quadratic(centre, slope + logdet_gradient, root).minimum(
-                self._chart, space, 2 * _RADIUS
-            )
-            step = float(np.linalg.norm(root @ (best - centre)))
-            hoped = (
-                misfit - logdet_gradient @ (best - centre) - step**2 / 4
-                if step > _RADIUS
-                else math.inf
-            )
+        space = self._objective.space
+        if like is None:
+            centre = np.zeros(self._nkeys)
+            root = self._first_root()
+        else:
+            centre = like.best
+            root = like.root
+        logdet_gradient = np.zeros(self._nkeys)
+        logdet_centre: np.ndarray | None = None  # where that gradient was measured
+        acceptable_misfit = math.inf  # above this, the last step was a poor one
+        poor_steps = 0
+
+        for number in range(1, STENCIL.max_rounds + 1):
+            nframes = 2 if number > 1 and like is None else 1
+            misfit = self._evaluate_about(centre, root, nframes)
+            if math.isfinite(misfit) and misfit > acceptable_misfit:
+                poor_steps += 1
+            shape = self._measure_shape(centre, root)
+            root = shape.stencil_root
+
+            if logdet_centre is None or _is_beyond_gradient(root @ (centre - logdet_centre)):
+                logdet_gradient = self._logdet_gradient(centre, root)
+                logdet_centre = centre
+            quadratic = Quadratic(centre, shape.gradient + logdet_gradient, root)
+            max_step = STENCIL.max_step_radii * STENCIL.radius
+            best = quadratic.minimum(self._coordinates, space, max_step)
+            step = float(np.linalg.norm(root @ (best - centre)))  # in sigma
+
+            acceptable_misfit = math.inf
+            if step > STENCIL.radius:
+                # The quadratic predicts that the misfit plus the correction falls by step^2.
+                least_gain = STENCIL.poor_gain_fraction * step**2
+                acceptable_misfit = misfit - logdet_gradient @ (best - centre) - least_gain
             centre = best
             log.info(
-                "Stencil %d: roughness %.1f; moved %.1f sigma, to %s", number + 1, roughness, step,
-                space.lens(self._chart.vector(centre)).summary(),
-            )  # fmt: skip
-            log.debug("curvatures %s, spread %s", values.round(2), spread)
-            shaped = values[-1] < 2.5 and (values[0] > 0.4 or spread[0] > 1)
-            # A random frame that confirms the first model leaves nothing more to learn.
-            confirmed = values[0] > 0.85 and values[-1] < 1.15 and roughness < 1 and step < _INSIDE
-            settled = bool(
-                confirmed or (step < _RADIUS if like else number and step < _SETTLED and shaped)
+                "Stencil %d: roughness %.1f; moved %.1f sigma, to %s",
+                number,
+                shape.roughness,
+                step,
+                space.lens(self._coordinates.vector(centre)).summary(),
             )
-            if settled or letdowns == _MOST_LETDOWNS:
+            log.debug("curvatures %s, spread %s", shape.curvatures.round(2), shape.arm_ratios)
+
+            if shape.confirms_last_round() and step < STENCIL.confirming_step:
+                # New random directions have confirmed the model, so there is nothing more to learn.
+                settled = True
+            elif like is not None:
+                settled = step < STENCIL.radius
+            else:
+                settled = number > 1 and step < STENCIL.settled_step and shape.suits_stencil()
+            if settled or poor_steps == STENCIL.max_poor_steps:
                 break
-        bounded = bool(values[0] > 0.25)
-        jagged = letdowns == _MOST_LETDOWNS and not settled
+
         return Peak(
-            self._chart, centre, peak_root, settled, bounded, roughness, logdet_gradient, jagged
+            coordinates=self._coordinates,
+            best=centre,
+            root=shape.peak_root,
+            settled=settled,
+            bounded=bool(shape.curvatures[0] > STENCIL.min_curvature),
+            roughness=shape.roughness,
+            logdet_gradient=logdet_gradient,
+            jagged=poor_steps == STENCIL.max_poor_steps and not settled,
         )
+
+    def _evaluate(self, points: list[np.ndarray]) -> np.ndarray:
+        """Return the misfits at points in y, and keep the finite ones for the regression."""
+        vectors = [self._coordinates.vector(y) for y in points]
+        misfits = self._objective.misfits(vectors, self._near)
+        for y, misfit in zip(points, misfits, strict=True):
+            if math.isfinite(misfit):
+                self._points.append(y)
+                self._misfits.append(misfit)
+        return np.array(misfits)
+
+    def _misfit_at_origin(self) -> float:
+        """Return the misfit at y = 0, or if that fails a fraction of a sigma away."""
+        neighbours = STENCIL.origin_offset * np.eye(self._nkeys)
+        for y in [np.zeros(self._nkeys), *neighbours]:
+            misfit = float(self._evaluate([y])[0])
+            if math.isfinite(misfit):
+                return misfit
+        raise EvaluationError("the evidence cannot be computed near the best lens")
+
+    def _first_root(self) -> np.ndarray:
+        """Return a diagonal root, from the width of the misfit along each axis of y.
+
+        Gauss-Newton underestimates those widths. So each arm of the stencil is rescaled until the
+        misfit at its two ends has risen by about the square of the stencil's radius.
+        """
+        central_misfit = self._misfit_at_origin()
+        axes = np.eye(self._nkeys)
+        max_arms = STENCIL.max_arm / np.linalg.norm(self._coordinates.axes, axis=0)
+        arms = np.minimum(2 * STENCIL.radius, max_arms)
+        min_rise, max_rise = STENCIL.rise_limits
+        lowest_ratio, highest_ratio = STENCIL.settled_arm_ratios
+        unsettled = np.arange(self._nkeys)
+        for _ in range(STENCIL.max_rescalings):
+            ends = [sign * arms[k] * axes[k] for k in unsettled for sign in (1, -1)]
+            with np.errstate(invalid="ignore"):
+                rises = self._evaluate(ends).reshape(-1, 2).mean(axis=1) - central_misfit
+            rises = np.fmax(np.fmin(rises, max_rise), min_rise)
+            old_arms = arms[unsettled]
+            factors = STENCIL.radius / np.sqrt(rises)
+            new_arms = np.minimum(old_arms * factors, max_arms[unsettled])
+            arms[unsettled] = new_arms
+            shrank = new_arms <= lowest_ratio * old_arms
+            grew = new_arms >= highest_ratio * old_arms
+            unsettled = unsettled[shrank | grew]
+        return np.diag(STENCIL.radius / arms)
+
+    def _evaluate_about(self, centre: np.ndarray, root: np.ndarray, nframes: int) -> float:
+        """Evaluate the centre and pairs of points about it, and return the misfit at the centre.
+
+        Each frame is a random set of orthogonal directions, with one pair of points along each.
+        """
+        nkeys = self._nkeys
+        shortest, longest = STENCIL.radius_factors
+        points = [centre]
+        for _ in range(nframes):
+            frame, _ = np.linalg.qr(self._random.standard_normal((nkeys, nkeys)))
+            lengths = STENCIL.radius * self._random.uniform(shortest, longest, nkeys)
+            for arm in np.linalg.solve(root, frame * lengths).T:
+                points += [centre + arm, centre - arm]
+        return float(self._evaluate(points)[0])
+
+    def _measure_shape(self, centre: np.ndarray, root: np.ndarray) -> _Shape:
+        """Return the shape of the misfit about `centre`. `root` is the shape that was expected."""
+        if len(self._points) <= self._nkeys:
+            raise EvaluationError("the evidence cannot be computed near the best lens")
+        sigmas = (np.array(self._points) - centre) @ root.T
+        gradient, curvature, roughness = _fit_quadratic(sigmas, np.array(self._misfits))
+        curvatures, principal_axes = np.linalg.eigh(curvature)
+        sharpening = np.sqrt(np.clip(curvatures, STENCIL.min_curvature, None))
+        peak_root = (sharpening[:, None] * principal_axes.T) @ root
+
+        scaled_axes = STENCIL.radius / STENCIL.max_arm * self._coordinates.axes
+        _, arm_ratios, directions = np.linalg.svd(scaled_axes @ np.linalg.inv(peak_root))
+        shortening = np.maximum(arm_ratios, 1.0)
+        stencil_root = (shortening[:, None] * directions) @ peak_root
+        return _Shape(gradient @ root, curvatures, peak_root, stencil_root, arm_ratios, roughness)
+
+    def _logdet_gradient(self, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """Return the gradient in y of what the paper's log det leaves out.
+
+        That correction changes slowly with the lens, so it is taken to be linear, and is measured
+        at the corners of a regular simplex about `centre`.
+        """
+        ncorners = self._nkeys + 1
+        centring = np.eye(ncorners) - 1 / ncorners
+        corners = np.linalg.svd(centring)[0][:, : self._nkeys] * STENCIL.radius  # in sigma
+        good_corners = []
+        good_corrections = []
+        for _ in range(2):  # a corner that fails is tried once more, a little further in
+            points = [centre + np.linalg.solve(root, corner) for corner in corners]
+            vectors = [self._coordinates.vector(y) for y in points]
+            corrections = self._objective.logdet_corrections(vectors, self._near.strength)
+            for corner, correction in zip(corners, corrections, strict=True):
+                if correction is not None:
+                    good_corners.append(corner)
+                    good_corrections.append(correction)
+            failed = [correction is None for correction in corrections]
+            corners = STENCIL.corner_retry_fraction * corners[failed]
+        if len(good_corners) < 2:
+            raise EvaluationError("the log determinant cannot be computed near the best lens")
+        offsets = np.array(good_corners) - np.mean(good_corners, axis=0)
+        changes = np.array(good_corrections) - np.mean(good_corrections)
+        gradient_per_sigma = np.linalg.lstsq(offsets, changes, rcond=1e-6)[0]
+        return gradient_per_sigma @ root
+
+
+def _is_beyond_gradient(sigmas: np.ndarray) -> bool:
+    """Return whether a move, in sigma, is too long for the log det's gradient still to hold."""
+    return bool(np.linalg.norm(sigmas) > STENCIL.gradient_range_radii * STENCIL.radius)
+
+
+def _fit_quadratic(z: np.ndarray, misfits: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Fit constant + gradient . z + z . curvature @ z to `misfits`, robustly against outliers.
+
+    `z` [point, axis] counts sigma of the last round from the centre. Return the gradient, the
+    curvature, and the rms of the misfits about the quadratic.
+    """
+    npoints, nkeys = z.shape
+    rows, columns = np.triu_indices(nkeys)
+    design = np.column_stack([np.ones(npoints), z, z[:, rows] * z[:, columns]])
+    # The unknowns are the departure from the last round's model, |z|^2. The ridge terms keep that
+    # model where the points say little.
+    squared_radii = (z**2).sum(axis=1)
+    departures = misfits - misfits.min() - squared_radii
+    linear_ridge = np.full(nkeys + 1, STENCIL.gradient_ridge)
+    curvature_ridge = np.full(len(rows), STENCIL.curvature_ridge)
+    ridge = np.diag(np.concatenate([linear_ridge, curvature_ridge]))
+
+    # A quadratic holds less well far from the centre.
+    remoteness = (squared_radii / STENCIL.radius**2) ** 2
+    radial_weights = 1 / (STENCIL.central_scatter + STENCIL.outer_scatter * remoteness)
+    weights = radial_weights
+    for _ in range(STENCIL.nreweightings):
+        matrix = np.vstack([design * weights[:, None], ridge])
+        targets = np.concatenate([departures * weights, np.zeros(len(ridge))])
+        coefficients = np.linalg.lstsq(matrix, targets, rcond=None)[0]
+        residuals = (departures - design @ coefficients) * radial_weights
+        scatter = float(stats.median_abs_deviation(residuals, scale="normal"))
+        scatter = max(scatter, STENCIL.min_scatter)
+        outlier_factors = np.sqrt(1 + (residuals / (STENCIL.outlier_scatters * scatter)) ** 2)
+        weights = radial_weights / outlier_factors / max(scatter, 1.0)
+
+    gradient = coefficients[1 : nkeys + 1]
+    upper_triangle = np.zeros((nkeys, nkeys))
+    upper_triangle[rows, columns] = coefficients[nkeys + 1 :]
+    curvature = np.eye(nkeys) + (upper_triangle + upper_triangle.T) / 2
+    return gradient, curvature, STENCIL.roughness_per_scatter * scatter

@@ -1,4 +1,8 @@
-"""Nested sampling about a peak, by nautilus (Lange 2023).
+"""Nested sampling of the lens's posterior about one peak, by nautilus (Lange 2023).
+
+The posterior is eq. 9 of Powell et al. (2021), with the regularisation strength held at its value
+at the peak. The integral of its numerator over the lens is the total evidence, which section 2 of
+the paper leaves aside as a constant.
 
 The peak fills a minute part of the prior, and a sampler would spend nearly all its time on finding
 it again. So it samples a wide distribution about the peak, and the likelihood carries the ratio of
@@ -19,94 +23,161 @@ from casa_lensmodel.inference.optimise.journal import EFFORT
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.optimise.stencil import Peak
 from casa_lensmodel.inference.parameters.volume import log_prior_volume
-from casa_lensmodel.inference.posterior.samples import Posterior, narrowed
+from casa_lensmodel.inference.posterior.samples import Posterior, prior_narrowing
+from casa_lensmodel.inference.settings import NESTED
 from casa_lensmodel.likelihood.evidence import Solution
 
 log = logging.getLogger(__name__)
 
-_WIDE = stats.t(df=5, scale=1.6)  # of each coordinate, in sigma; its tails hold a misjudged peak
-_LIVE_PER_KEY = 40
-_EFFECTIVE = 600
-_BATCH = 128
-_CHECKS = 24
-_MOST_CALLS = 40_000
+# What the sampler takes for the prior of each coordinate of a draw.
+_WIDE_DISTRIBUTION = stats.t(df=NESTED.degrees_of_freedom, scale=NESTED.scale)
 
 
 @dataclass(frozen=True)
 class Sampling:
+    """The outcome of nested sampling."""
+
     posterior: Posterior
-    logevidence: float
-    effective: float  # the number of samples, for their weights
-    finished: bool
+    logevidence: float  # the total, marginalised over the lenses of this mode
+    effective: float  # the effective number of samples, given their weights
+    finished: bool  # False if the sampler stopped at its limit of calls
 
     @property
     def notices(self) -> list[Notice]:
+        """The warning that the sampler did not finish, if so."""
+        if self.finished:
+            return []
         message = (
             f"Nested sampling stopped at its limit of calls with {self.effective:.0f} effective "
             "samples, so its errors are rough. Fix a key, or give it a prior."
         )
-        return [] if self.finished else [Notice("sampling_unfinished", message)]
+        return [Notice("sampling_unfinished", message)]
 
 
 def sample(objective: Objective, peak: Peak, solution: Solution, seed: int) -> Sampling:
-    """`solution` is that of the peak, and sets the strength and the zero of the evidence."""
+    """Sample the posterior about a peak.
+
+    `solution` is the inversion at the peak. It sets the strength, and the zero of the log evidence.
+    """
     from nautilus import Sampler
 
-    space, journal, workers = objective.space, objective.journal, objective.executor.size
-    journal.begin("nested")
-    n, shape = len(peak.best), narrowed(space, peak)
-    zero = objective.misfit(peak.vector, solution)
-    if math.isinf(zero):
-        lens, logdet = space.lens(peak.vector), objective.misfit_logdet
-        zero = -2 * objective.likelihood.invert(lens, solution.strength, 0.0, logdet).logevidence
-    scale = np.linalg.slogdet(shape)[1] - np.linalg.slogdet(peak.root)[1] - log_prior_volume(space)
-
-    def log_likelihood(draws: np.ndarray) -> np.ndarray:
-        ys = peak.best + np.linalg.solve(peak.root, (draws @ shape).T).T
-        vectors = np.array([peak.coordinates.vector(y) for y in ys])
-        # Far out, the bend folds the chart over on itself.
-        signs, volumes = np.linalg.slogdet([peak.coordinates.jacobian(y) for y in ys])
-        allowed = signs == np.linalg.slogdet(peak.coordinates.axes)[0]
-        allowed &= [(space.slack(vector) >= 0).all() for vector in vectors]
-        costs = np.full(len(draws), math.inf)
-        if len(inside := vectors[allowed]):
-            found = journal.recall(
-                "batch", inside, lambda: list(objective.new_misfits(list(inside), solution))
-            )
-            costs[allowed] = np.nan_to_num(np.array(found, float) - zero, nan=math.inf)
-        costs += (ys - peak.best) @ peak.logdet_gradient + [
-            objective.penalty(vector) for vector in vectors
-        ]
-        journal.advance(journal.share + len(draws) / workers / EFFORT["nested"])
-        return -costs / 2 + volumes + scale - _WIDE.logpdf(draws).sum(axis=1)
-
-    # nautilus needs two dimensions; with one free key, the second is idle.
+    objective.journal.begin("nested")
+    nkeys = len(peak.best)
+    likelihood = _SampledLikelihood(objective, peak, solution)
+    # nautilus needs two dimensions; with one free key, the second is unused.
     sampler = Sampler(
-        _WIDE.ppf, lambda draws: log_likelihood(draws[:, :n]), n_dim=max(n, 2), vectorized=True,
-        n_live=_LIVE_PER_KEY * max(n, 4), n_networks=1, n_batch=_BATCH, seed=seed,
-    )  # fmt: skip
-    finished = sampler.run(f_live=0.05, n_eff=_EFFECTIVE, n_like_max=_MOST_CALLS)
+        _WIDE_DISTRIBUTION.ppf,
+        lambda draws: likelihood.log_values(draws[:, :nkeys]),
+        n_dim=max(nkeys, 2),
+        vectorized=True,
+        n_live=NESTED.live_points_per_key * max(nkeys, NESTED.min_keys),
+        n_networks=1,
+        n_batch=NESTED.batch_size,
+        seed=seed,
+    )
+    finished = sampler.run(
+        f_live=NESTED.live_fraction, n_eff=NESTED.effective_samples, n_like_max=NESTED.max_calls
+    )
+
     draws, log_weights, _ = sampler.posterior()
     weights = np.exp(log_weights - log_weights.max())
-    kept = weights > 1e-8
-    posterior = Posterior(space, peak, draws[kept, :n] @ shape, weights[kept] / weights[kept].sum())
+    kept = weights > NESTED.min_weight
+    sigmas = draws[kept, :nkeys] @ likelihood.narrowing
+    posterior = Posterior(objective.space, peak, sigmas, weights[kept] / weights[kept].sum())
     log.info(
         "Nested sampling on %d core(s): %d calls, %.0f effective samples",
-        workers, sampler.n_like, sampler.n_eff,
-    )  # fmt: skip
-    total = solution.logevidence + sampler.log_z + _amends(objective, posterior, solution, seed)
-    return Sampling(posterior, total, sampler.n_eff, bool(finished))
-
-
-def _amends(objective: Objective, posterior: Posterior, solution: Solution, seed: int) -> float:
-    """The sampler took the log det's correction for a plane through its value at the peak. This is
-    what the true one adds to the total, from a few of the samples.
-    """
-    peak, random = posterior.peak, np.random.default_rng(seed)
-    sigmas = np.vstack(
-        [peak.best * 0, random.choice(posterior.sigmas, _CHECKS, p=posterior.weights)]
+        objective.executor.size,
+        sampler.n_like,
+        sampler.n_eff,
     )
-    found = objective.left_out(list(peak.vectors(sigmas)), solution.strength)
-    excess = np.array(found, float) - np.linalg.solve(peak.root, sigmas.T).T @ peak.logdet_gradient
-    ratios = np.exp((excess[0] - excess[1:]) / 2)
-    return math.log(np.nanmean(ratios)) if np.isfinite(ratios).any() else 0.0
+    nonlinear_part = _nonlinear_logdet_term(objective, posterior, solution.strength, seed)
+    logevidence = solution.logevidence + sampler.log_z + nonlinear_part
+    return Sampling(posterior, logevidence, sampler.n_eff, bool(finished))
+
+
+class _SampledLikelihood:
+    """The likelihood that the sampler sees, as a function of its draws.
+
+    It is the evidence relative to that of the peak, times the lens's prior, over the wide
+    distribution. A row of draws, times `narrowing`, counts sigma from the peak.
+    """
+
+    def __init__(self, objective: Objective, peak: Peak, solution: Solution) -> None:
+        self._objective = objective
+        self._peak = peak
+        self._solution = solution
+        self.narrowing = prior_narrowing(objective.space, peak)
+        self._peak_misfit = self._misfit_at_peak()
+        # The log of the volume in y of a unit volume of draws, over the volume of the prior.
+        self._log_volume_ratio = (
+            np.linalg.slogdet(self.narrowing)[1]
+            - np.linalg.slogdet(peak.root)[1]
+            - log_prior_volume(objective.space)
+        )
+
+    def _misfit_at_peak(self) -> float:
+        objective = self._objective
+        misfit = objective.misfit(self._peak.vector, self._solution)
+        if not math.isinf(misfit):
+            return misfit
+        # Unlike a trial, an inversion tries again if it fails.
+        lens = objective.space.lens(self._peak.vector)
+        strength = self._solution.strength
+        solution = objective.likelihood.invert(lens, strength, 0.0, objective.misfit_logdet)
+        return -2 * solution.logevidence
+
+    def log_values(self, draws: np.ndarray) -> np.ndarray:
+        """Return the log likelihood at each row of `draws` [draw, key]."""
+        objective = self._objective
+        peak = self._peak
+        coordinates = peak.coordinates
+        points = peak.best + np.linalg.solve(peak.root, (draws @ self.narrowing).T).T
+        vectors = np.array([coordinates.vector(y) for y in points])
+        signs, log_jacobians = np.linalg.slogdet([coordinates.jacobian(y) for y in points])
+        # Far out, the bend folds the coordinates over on themselves.
+        unfolded = signs == np.linalg.slogdet(coordinates.axes)[0]
+        in_priors = np.array([(objective.space.slack(vector) >= 0).all() for vector in vectors])
+        allowed = unfolded & in_priors
+
+        costs = np.full(len(draws), math.inf)
+        if allowed.any():
+            costs[allowed] = self._relative_misfits(vectors[allowed])
+        logdet_corrections = (points - peak.best) @ peak.logdet_gradient
+        penalties = np.array([objective.penalty(vector) for vector in vectors])
+        costs += logdet_corrections + penalties
+
+        journal = objective.journal
+        journal.advance(journal.share + len(draws) / objective.executor.size / EFFORT["nested"])
+        log_wide_density = _WIDE_DISTRIBUTION.logpdf(draws).sum(axis=1)
+        return -costs / 2 + log_jacobians + self._log_volume_ratio - log_wide_density
+
+    def _relative_misfits(self, vectors: np.ndarray) -> np.ndarray:
+        """Return the misfit of each lens less that of the peak, or infinity where it fails."""
+
+        def compute() -> list[float | None]:
+            return list(self._objective.new_misfits(list(vectors), self._solution))
+
+        recalled = self._objective.journal.recall("batch", vectors, compute)
+        misfits = np.array(recalled, float)  # None becomes NaN
+        return np.nan_to_num(misfits - self._peak_misfit, nan=math.inf)
+
+
+def _nonlinear_logdet_term(
+    objective: Objective, posterior: Posterior, strength: float, seed: int
+) -> float:
+    """Return what the total log evidence lacks, because the log det's correction is not linear.
+
+    The sampler took that correction to be linear about its value at the peak. Here a few samples
+    are reweighted by the true correction.
+    """
+    peak = posterior.peak
+    random = np.random.default_rng(seed)
+    samples = random.choice(posterior.sigmas, NESTED.nlogdet_samples, p=posterior.weights)
+    sigmas = np.vstack([np.zeros(len(peak.best)), samples])  # the first row is the peak
+    corrections = objective.logdet_corrections(list(peak.vectors(sigmas)), strength)
+    linear_parts = np.linalg.solve(peak.root, sigmas.T).T @ peak.logdet_gradient
+    nonlinear_parts = np.array(corrections, float) - linear_parts  # None becomes NaN
+    evidence_ratios = np.exp((nonlinear_parts[0] - nonlinear_parts[1:]) / 2)
+    if not np.isfinite(evidence_ratios).any():
+        return 0.0
+    return math.log(np.nanmean(evidence_ratios))
