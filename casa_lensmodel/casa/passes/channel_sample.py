@@ -14,16 +14,11 @@ from scipy import ndimage
 from casa_lensmodel.casa.ms.access import Block, open_table
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
 from casa_lensmodel.casa.passes.cache import cached
+from casa_lensmodel.casa.passes.settings import CHANNEL_SAMPLE
 from casa_lensmodel.imaging.noise.channel_correlation import measure_channel_noise
 from casa_lensmodel.imaging.noise.channel_noise import LONGEST_LAG, ChannelNoise
 
 log = logging.getLogger(__name__)
-
-# Channels times pairs of rows. The fewest give the inflation of a window to about 1.5 per cent.
-_SAMPLES_OF_A_SET, _FEWEST_SAMPLES = 400_000, 120_000
-_FEWEST_PAIRS = 64
-# Rows are sampled in runs, each of which holds a few integrations of a large array.
-_RUN_ROWS, _FEWEST_RUNS = 6000, 4
 
 WeightReader = Callable[[Block], np.ndarray]  # gives [row, channel or 1, correlation]
 
@@ -62,9 +57,11 @@ def _as_arrays(ms: MeasurementSet) -> dict[str, np.ndarray]:
 
 def sample_channel_noise(ms: MeasurementSet, read_weights: WeightReader) -> dict[int, ChannelNoise]:
     """Measure the correlated descriptions afresh, against the weights that `read_weights` gives."""
-    samples = max(_FEWEST_SAMPLES, _SAMPLES_OF_A_SET // len(ms.used_windows))
+    samples = max(
+        CHANNEL_SAMPLE.fewest_samples, CHANNEL_SAMPLE.samples_per_set // len(ms.used_windows)
+    )
     npairs = {
-        description: max(_FEWEST_PAIRS, samples // window.shape[0])
+        description: max(CHANNEL_SAMPLE.fewest_pairs, samples // window.shape[0])
         for description, window in ms.windows.items()
         if window.shape[0] > 1 and window.parallel.any()
     }
@@ -75,7 +72,8 @@ def sample_channel_noise(ms: MeasurementSet, read_weights: WeightReader) -> dict
             if not len(groups):
                 continue
             groups = groups[:: math.ceil(len(groups) / npairs[description])]
-            with table.selectrows(sample := np.unique(groups)) as selected:
+            sample = np.unique(groups)
+            with table.selectrows(sample) as selected:
                 block = Block(selected, sample, description, -1)
                 differences, weights = _differences(ms, block, groups, read_weights(block))
             noise = measure_channel_noise(differences, weights)
@@ -86,19 +84,20 @@ def sample_channel_noise(ms: MeasurementSet, read_weights: WeightReader) -> dict
 
 def _runs_of_rows(ms: MeasurementSet, table: Any, npairs: dict[int, int]) -> dict[int, np.ndarray]:
     """Return, for each description in `npairs`, runs of selected rows from all through the set."""
-    totals: Counter[int] = Counter()
+    run_rows = CHANNEL_SAMPLE.run_rows
+    total_rows: Counter[int] = Counter()
     for (description, _), count in ms.selected_rows.items():
-        totals[description] += count
-    passed: Counter[int] = Counter()
+        total_rows[description] += count
+    rows_passed: Counter[int] = Counter()
     runs = defaultdict(list)
     for block in ms.blocks(table):
         description = block.description
         if description in npairs:
-            wanted = max(_FEWEST_RUNS * _RUN_ROWS, 2 * npairs[description])
-            step = max(1, totals[description] // wanted)
-            run_numbers = (passed[description] + np.arange(len(block.rows))) // _RUN_ROWS
+            wanted_rows = max(CHANNEL_SAMPLE.fewest_runs * run_rows, 2 * npairs[description])
+            step = max(1, total_rows[description] // wanted_rows)
+            run_numbers = (rows_passed[description] + np.arange(len(block.rows))) // run_rows
             runs[description].append(block.rows[run_numbers % step == 0])
-            passed[description] += len(block.rows)
+            rows_passed[description] += len(block.rows)
     return {description: np.sort(np.concatenate(rows)) for description, rows in runs.items()}
 
 
@@ -111,11 +110,14 @@ def _pairs(table: Any, rows: np.ndarray) -> np.ndarray:
     names = ("ANTENNA1", "ANTENNA2", "TIME", "UVW", "FLAG_ROW")
     with table.selectrows(rows) as selected:
         first, second, time, uvw, flagged = (selected.getcol(name) for name in names)
+    usable = (first != second) & ~flagged & np.isfinite(uvw).all(axis=1)
     order = np.lexsort((time, second, first))
-    order = order[((first != second) & ~flagged & np.isfinite(uvw).all(axis=1))[order]]
-    early, late = order[:-1:2], order[1::2]
-    alike = (first[early] == first[late]) & (second[early] == second[late])
-    early, late = early[alike], late[alike]
+    order = order[usable[order]]
+    early = order[:-1:2]
+    late = order[1::2]
+    same_baseline = (first[early] == first[late]) & (second[early] == second[late])
+    early = early[same_baseline]
+    late = late[same_baseline]
     if 4 * len(early) < len(order):
         lengths = np.hypot(uvw[order, 0], uvw[order, 1])
         return rows[order[np.argsort(-lengths, kind="stable")], None]
@@ -143,14 +145,16 @@ def _differences(
     weights = np.where(usable, weights, 0)
 
     hands = np.flatnonzero(window.parallel)
+    # If the hands are seldom usable together, only the one with the most data is taken.
     counts = usable[..., hands].sum(axis=(0, 1))
     if 2 * usable[..., hands].all(axis=2).sum() < counts.max():
         hands = hands[[counts.argmax()]]
     difference = np.zeros((len(groups), window.shape[0]), complex)
     variance = np.zeros(difference.shape)
-    for time, places in enumerate(np.searchsorted(block.rows, groups).T):
-        for number, hand in enumerate(hands):
+    for time_index, places in enumerate(np.searchsorted(block.rows, groups).T):
+        for hand_index, hand in enumerate(hands):
             good = usable[places, :, hand]
-            difference += (-1) ** (time + number) * np.where(good, data[places, :, hand], 0)
+            sign = (-1) ** (time_index + hand_index)
+            difference += sign * np.where(good, data[places, :, hand], 0)
             variance += np.where(good, 1 / np.where(good, weights[places, :, hand], 1), np.inf)
     return difference / np.sqrt(variance), weights[..., hands[0]]

@@ -1,7 +1,12 @@
-"""The pass that turns Measurement Sets into dirty images and beams."""
+"""The pass that turns Measurement Sets into dirty images and beams.
+
+These are all that the inversion needs of the data: the dirty image is on the right of eq. 15 of
+Powell et al. (2021), and the dirty beam is the image-plane operator of eq. 13.
+"""
 
 from __future__ import annotations
 
+import itertools
 import math
 import uuid
 from collections.abc import Generator, Iterator, Sequence
@@ -18,6 +23,7 @@ from casa_lensmodel.casa.ms.cube_axes import CubeAxes, PlaneSplitter
 from casa_lensmodel.casa.ms.directions import rotation
 from casa_lensmodel.casa.ms.instrument import through_instrument
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
+from casa_lensmodel.casa.passes.settings import STREAMING
 from casa_lensmodel.imaging.backends import choose_gridder
 from casa_lensmodel.imaging.compress import Chunk, Compressed
 from casa_lensmodel.imaging.compressor import Compressor
@@ -28,19 +34,13 @@ from casa_lensmodel.imaging.stokes import Baselines, Correlations
 from casa_lensmodel.numerics.parallel.executor import Executor, WorkerState
 from casa_lensmodel.numerics.parallel.threads import in_pool, in_threads
 
-_SMEARING_ROWS = 2000  # of a block; they stand for the rest
-_MOST_THREADS = 8  # more would wait for the one that reads, and each holds a block
-_AHEAD = 5  # blocks
-_SHARE_CELLS = 500_000_000  # the most for one piece of a cluster's work
-_SHARES_EACH = 3
-_Read = tuple[Correlations, np.ndarray, PlaneSplitter | None]
-
 
 def baselines_of(ms: MeasurementSet, block: Block, centre: Direction) -> Baselines:
-    """The selected channels of a block, about `centre`."""
-    window, uvw = ms.windows[block.description], block.read("UVW", (3,), np.float64)
-    turn = rotation(ms.fields[block.field], centre)
-    baselines = Baselines.rotated(uvw, window.frequencies[window.channels], turn)
+    """Return the geometry of a block's selected channels, rotated to the phase centre `centre`."""
+    window = ms.windows[block.description]
+    uvw = block.read("UVW", (3,), np.float64)
+    to_centre = rotation(ms.fields[block.field], centre)
+    baselines = Baselines.rotated(uvw, window.frequencies[window.channels], to_centre)
     return through_instrument(baselines, ms, block, centre)
 
 
@@ -48,29 +48,44 @@ def correlations_of(ms: MeasurementSet, block: Block, centre: Direction) -> Corr
     """Read a block's cells, with weights that allow for the noise that their channels share."""
     window = ms.windows[block.description]
     cells = Correlations(
-        baselines_of(ms, block, centre), ms.read_cube(block, ms.column), ms.read_flags(block),
-        ms.read_weights(block), window.channels, np.flatnonzero(window.parallel),
-    )  # fmt: skip
+        baselines=baselines_of(ms, block, centre),
+        data=ms.read_cube(block, ms.column),
+        flags=ms.read_flags(block),
+        weights=ms.read_weights(block),
+        channels=window.channels,
+        hands=np.flatnonzero(window.parallel),
+    )
     return cells.with_inflation(ms.continuum_inflation(block.description))
 
 
 def block_threads(gridder: Gridder) -> int:
-    """How many blocks are worked on at once."""
-    return min(gridder.nthreads, _MOST_THREADS)
+    """Return how many blocks are worked on at once."""
+    return min(gridder.nthreads, STREAMING.most_block_threads)
 
 
 @dataclass(frozen=True)
 class _Share:
-    """Some rows of set `number`."""
+    """One piece of the work: the selected rows within a span of one Measurement Set."""
 
-    number: int
+    set_number: int
     span: range
 
 
 @dataclass(frozen=True)
+class _ReadBlock:
+    """All that is read for one block, so that other threads need not touch the table."""
+
+    cells: Correlations
+    smearing: np.ndarray  # the 3 x 3 tensor from `smearing_tensor`
+    split_planes: PlaneSplitter | None  # only for a cube
+
+
+@dataclass(frozen=True)
 class Imaging:
-    """Images about `centre`. All grids but the first get a taper to suit their cells; or with a
-    `axes`, each grid gets one of its planes.
+    """A pass that makes a dirty image and beam about `centre` on each of the `grids`.
+
+    Without `axes`, every grid gets Stokes I of the whole band, and all but the first get a taper
+    to suit their cells. With `axes`, each grid gets one plane of the cube.
     """
 
     sets: Sequence[MeasurementSet]
@@ -79,32 +94,39 @@ class Imaging:
     axes: CubeAxes | None = None
 
     def run(self, gridder: Gridder, executor: Executor) -> list[Compressed]:
+        """Return the compressed data for each grid. A cluster's workers share the rows."""
         if not executor.remote:
-            shares = [_Share(k, range(ms.nrows)) for k, ms in enumerate(self.sets)]
-            images = self._images(shares, gridder)
-        else:
-            images = [Compressor(grid, gridder).result() for grid in self.grids]
-            worker_state = WorkerState(
-                f"lensmodel-{uuid.uuid4().hex}", self, partial(_same, self), 0.0
-            )
-            work = partial(Imaging._part, nufft=gridder.name)
-            for parts in executor.map(work, self._shares(executor.size), worker_state):
-                images = [image + part for image, part in zip(images, parts, strict=True)]
+            shares = [_Share(number, range(ms.nrows)) for number, ms in enumerate(self.sets)]
+            return self._images(shares, gridder)
+
+        images = [Compressor(grid, gridder).result() for grid in self.grids]
+        name = f"lensmodel-{uuid.uuid4().hex}"
+        worker_state = WorkerState(name, self, partial(_identity, self), 0.0)
+        work = partial(Imaging._images_on_worker, nufft=gridder.name)
+        for parts in executor.map(work, self._shares(executor.size), worker_state):
+            images = [image + part for image, part in zip(images, parts, strict=True)]
         return images
 
-    def _shares(self, workers: int) -> Iterator[_Share]:
-        cells = [ms.selected_cells for ms in self.sets]
-        each = min(_SHARE_CELLS, sum(cells) / (_SHARES_EACH * workers))
+    def _shares(self, nworkers: int) -> Iterator[_Share]:
+        """Divide the selected rows into a few pieces of similar size for each worker."""
+        total_cells = sum(ms.selected_cells for ms in self.sets)
+        even_share = total_cells / (STREAMING.shares_per_worker * nworkers)
+        share_cells = min(STREAMING.most_share_cells, even_share)
         for number, ms in enumerate(self.sets):
-            count = sum(ms.selected_rows.values())
-            firsts = np.arange(0, count, math.ceil(count / math.ceil(cells[number] / each)))
-            edges = [*(firsts if ms.rows is None else ms.rows[firsts]).tolist(), ms.nrows]
-            yield from (_Share(number, span) for span in map(range, edges, edges[1:]))
+            nshares = math.ceil(ms.selected_cells / share_cells)
+            nselected = sum(ms.selected_rows.values())
+            first_rows = np.arange(0, nselected, math.ceil(nselected / nshares))
+            if ms.rows is not None:
+                first_rows = ms.rows[first_rows]
+            for start, stop in itertools.pairwise([*first_rows.tolist(), ms.nrows]):
+                yield _Share(number, range(start, stop))
 
-    def _part(self, share: _Share, nufft: str) -> list[Compressed]:
+    def _images_on_worker(self, share: _Share, nufft: str) -> list[Compressed]:
+        """Return the images of one share, made on one thread by the gridder named `nufft`."""
         return self._images([share], choose_gridder(nufft, 1))
 
     def _images(self, shares: list[_Share], gridder: Gridder) -> list[Compressed]:
+        """Return the compressed data of the `shares` together, for each grid."""
         compressors = [Compressor(grid, gridder, len(self.grids)) for grid in self.grids]
 
         def add(chunks: list[Chunk | None]) -> None:
@@ -113,46 +135,62 @@ class Imaging:
                     compressor.add(chunk)
 
         with blas_threads(), closing(self._read(shares)) as blocks:
-            ready = in_threads(self._chunks, blocks, block_threads(gridder))
-            # Reading goes on while a batch is transformed.
-            list(in_pool(add, ready, 1, ahead=_AHEAD) if gridder.nthreads > 1 else map(add, ready))
+            chunks_by_block = in_threads(self._chunks, blocks, block_threads(gridder))
+            if gridder.nthreads > 1:
+                # Another thread adds them, so that reading goes on while a batch is transformed.
+                list(in_pool(add, chunks_by_block, 1, ahead=STREAMING.blocks_ahead))
+            else:
+                list(map(add, chunks_by_block))
         return [compressor.result() for compressor in compressors]
 
-    def _read(self, shares: list[_Share]) -> Generator[_Read]:
+    def _read(self, shares: list[_Share]) -> Generator[_ReadBlock]:
+        """Yield each block of the `shares`."""
         for share in shares:
-            ms = self.sets[share.number]
+            ms = self.sets[share.set_number]
             with open_table(ms.path) as table:
                 for block in ms.blocks(table, share.span):
                     cells = correlations_of(ms, block, self.centre)
-                    yield (
-                        cells,
-                        self._smearing(ms, block, cells),
-                        self.axes.splitter(ms, block) if self.axes else None,
-                    )
+                    smearing = self._smearing(ms, block, cells)
+                    split_planes = self.axes.splitter(ms, block) if self.axes else None
+                    yield _ReadBlock(cells, smearing, split_planes)
 
     def _smearing(self, ms: MeasurementSet, block: Block, cells: Correlations) -> np.ndarray:
-        window, field = ms.windows[block.description], ms.fields[block.field]
+        """Return the block's `smearing_tensor`, from a sample of its rows."""
+        window = ms.windows[block.description]
+        field = ms.fields[block.field]
+        step = max(
+            len(block.rows) // STREAMING.smearing_rows, cells.flags.size // STREAMING.smearing_cells
+        )
         # An odd step does not keep to a few baselines, as one that divides their number would.
-        step = max(len(block.rows) // _SMEARING_ROWS, cells.flags.size // 100_000) | 1
-        flags, weights = cells.flags[::step], cells.weights[::step]
-        usable = np.where(flags | ~np.isfinite(weights), 0, weights).clip(0)
+        if step % 2 == 0:
+            step += 1
+        flags = cells.flags[::step]
+        weights = cells.weights[::step]
+        usable_weights = np.where(flags | ~np.isfinite(weights), 0, weights).clip(0)
+        stokes_i_weights = np.zeros((len(flags), len(window.channels)))
+        stokes_i_weights += sum(usable_weights[:, window.channels, hand] for hand in cells.hands)
         return smearing_tensor(
-            block.read("UVW", (3,), np.float64)[::step], block.table.getcol("INTERVAL")[::step],
-            sum(usable[:, window.channels, hand] for hand in cells.hands)
-            + np.zeros((len(flags), len(window.channels))),
-            window.frequencies[window.channels], window.widths[window.channels],
-            field.latitude, rotation(self.centre, field)[:2, 2],
-        )  # fmt: skip
+            uvw=block.read("UVW", (3,), np.float64)[::step],
+            seconds=block.table.getcol("INTERVAL")[::step],
+            weights=stokes_i_weights,
+            frequencies=window.frequencies[window.channels],
+            widths=window.widths[window.channels],
+            declination=field.latitude,
+            offset=rotation(self.centre, field)[:2, 2],
+        )
 
-    def _chunks(self, read: _Read) -> list[Chunk | None]:
-        if split_planes := read[2]:
-            parts = zip(split_planes(read[0]), self.grids, strict=True)
-            return [cells.stokes_i().for_grid(grid) if cells else None for cells, grid in parts]
-        spectra = read[0].stokes_i()
-        sums = replace(spectra.sums, smearing=read[1] * spectra.planes[2].sum())
+    def _chunks(self, block: _ReadBlock) -> list[Chunk | None]:
+        """Return a block's samples for each grid, or None for a plane in which it has no data."""
+        if block.split_planes:
+            planes = zip(block.split_planes(block.cells), self.grids, strict=True)
+            return [cells.stokes_i().for_grid(grid) if cells else None for cells, grid in planes]
+        spectra = block.cells.stokes_i()
+        total_weight = spectra.planes[2].sum()
+        sums = replace(spectra.sums, smearing=block.smearing * total_weight)
         spectra = replace(spectra, sums=sums)
         return [spectra.for_grid(grid, tapered=k > 0) for k, grid in enumerate(self.grids)]
 
 
-def _same(imaging: Imaging) -> Imaging:
+def _identity(imaging: Imaging) -> Imaging:
+    """Return the argument. Unlike a lambda, this can be sent to a worker."""
     return imaging
