@@ -1,4 +1,8 @@
-"""Write whole columns of a Measurement Set, so that none is ever seen half-written."""
+"""Write whole columns of a Measurement Set, so that none is ever seen half-written.
+
+New values go to a stand-in column, which takes the real name in one step when it is complete. A
+task that is stopped leaves only stand-ins, which the next one removes.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,7 @@ import numpy as np
 from casacore import tables
 
 from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.casa.edits.settings import EDITS
 from casa_lensmodel.casa.ms.access import (
     BLOCK_CELLS,
     held_by_casa,
@@ -30,16 +35,16 @@ DIGEST_KEYWORD = "LENSMODEL_DIGEST"
 _UNFINISHED = "LENSMODEL_UNFINISHED_"
 _DISPLACED = "LENSMODEL_DISPLACED_"
 KEPT = "LENSMODEL_KEPT_"  # a column that had to give up its name, and cannot be removed
-_TILE_CELLS = 65536
 
 
 def digest(values: np.ndarray) -> int:
-    """A checksum of cells of 8 bytes. Those of several arrays add up, modulo 2^64."""
+    """Return a checksum of cells of 8 bytes. Those of several arrays add up, modulo 2^64."""
     return int(_mixed_sum(np.ascontiguousarray(values).view(np.uint64).ravel()))
 
 
 @compiled
 def _mixed_sum(words: np.ndarray) -> np.uint64:
+    """Return the sum of the words, each scrambled first so that changes do not cancel."""
     total = np.uint64(0)
     for k in range(len(words)):
         word = words[k] * np.uint64(0x9E3779B97F4A7C15)
@@ -48,22 +53,27 @@ def _mixed_sum(words: np.ndarray) -> np.uint64:
 
 
 def digest_text(total: int) -> str:
+    """Return a sum of results of `digest` as the 16 hexadecimal digits that are stored."""
     return f"{total % 2**64:016x}"
 
 
 def stored_digest(table: Any, column: str) -> str:
+    """Return the digest that a task stored with a column, or "" if there is none."""
     return table.getcolkeywords(column).get(DIGEST_KEYWORD, "")
 
 
 def require_writable(path: Path, way_out: str) -> None:
-    """Refuse a set in which columns cannot be written safely; `way_out` avoids writing."""
+    """Refuse a set in which columns cannot be written safely.
+
+    `way_out` ends the message, and tells the user how to do without writing.
+    """
     parts = parts_of(path)
     if not all(part.resolve().is_relative_to(path.resolve()) for part in parts):
         raise InputError(
             f"{path} only refers to rows of several other sets, such as {parts[0]}; "
             f"select from those, or copy this one with split{way_out}."
         )
-    if not all(is_writable(each) for each in (path, *parts)):
+    if not all(is_writable(table) for table in (path, *parts)):
         raise InputError(f"{path} is read-only; make it writable or copy it{way_out}.")
     if held_by_casa(path):
         raise InputError(
@@ -87,14 +97,18 @@ def reserve(ms: MeasurementSet, way_out: str) -> None:
 def add_column(
     table: Any, name: str, shape: tuple[int, int], *, in_order: bool, real: bool = False
 ) -> None:
-    """An empty column; `shape` is that of a usual cell. It is never described as DATA is, which
-    may be compressed with loss.
+    """Add an empty column, of complex or `real` numbers, whose usual cell has `shape`.
+
+    `in_order` says that its rows will be written in order. The column never takes the description
+    of DATA, which may be compressed with loss.
     """
     taken = {manager["NAME"] for manager in table.getdminfo().values()}
-    manager = next(new for n in itertools.count() if (new := f"TiledLensModel{n}") not in taken)
-    channels = min(shape[0], 256)
-    tile = np.array([shape[1], channels, max(1, _TILE_CELLS // (shape[1] * channels))], np.int32)
-    kind, zero = ("float", "0.0") if real else ("complex", "complex(0, 0)")
+    candidates = (f"TiledLensModel{n}" for n in itertools.count())
+    manager = next(candidate for candidate in candidates if candidate not in taken)
+    tile_channels = min(shape[0], EDITS.tile_channels)
+    tile_rows = max(1, EDITS.tile_cells // (shape[1] * tile_channels))
+    tile = np.array([shape[1], tile_channels, tile_rows], np.int32)
+    kind = "float" if real else "complex"
     table.addcols(
         tables.maketabdesc(tables.makearrcoldesc(name, 0.0, ndim=2, valuetype=kind)),
         {"TYPE": "TiledShapeStMan", "NAME": manager, "SPEC": {"DEFAULTTILESHAPE": tile}},
@@ -102,12 +116,13 @@ def add_column(
     if not in_order:
         # The storage manager takes quadratic time to shape cells out of row order.
         table.flush()
+        zero = "0.0" if real else "complex(0, 0)"
         command = f"UPDATE $1 SET {name} = array({zero}, shape(FLAG))"
         tables.taql(command, tables=[table]).close()
 
 
 def each_part(ms: MeasurementSet) -> Iterator[Any]:
-    """The tables that hold the rows and their keywords, open for writing."""
+    """Yield each table that holds rows of the set and their keywords, open for writing."""
     for part in parts_of(ms.path):
         with open_table(part, write=True) as table:
             yield table
@@ -115,19 +130,22 @@ def each_part(ms: MeasurementSet) -> Iterator[Any]:
 
 def storage_of(ms: MeasurementSet, column: str) -> list[Storage]:
     """Return how a column is stored in each part of the set; nothing if it is absent."""
+    if column not in ms.columns:
+        return []
     storages = []
-    for part in parts_of(ms.path) if column in ms.columns else []:
+    for part in parts_of(ms.path):
         with open_table(part) as table:
             storages.append(Storage.of(table)[column])
     return storages
 
 
 def is_removable(ms: MeasurementSet, column: str) -> bool:
+    """Return whether the column can safely be removed from every part of the set."""
     return all(storage.removable for storage in storage_of(ms, column))
 
 
 def is_quantised(ms: MeasurementSet, column: str) -> bool:
-    """Whether the column is weights that Dysco compresses, in any part of the set."""
+    """Return whether the column is weights that Dysco compresses, in any part of the set."""
     return any(storage.quantised_weights for storage in storage_of(ms, column))
 
 
@@ -152,12 +170,15 @@ def put_cells(ms: MeasurementSet, selected: Any, column: str, values: np.ndarray
 
 
 def interrupted(ms: MeasurementSet) -> bool:
-    """Whether a task was stopped while it filled new columns."""
+    """Return whether a task was stopped while it filled new columns."""
     return any(name.startswith(_UNFINISHED) for name in _leftovers(ms))
 
 
 def _leftovers(ms: MeasurementSet) -> list[str]:
-    """Those that share their files with another column stay; they only take room."""
+    """Return the unfinished and displaced columns that can be removed.
+
+    Those that share their files with another column must stay; they only take room.
+    """
     names = sorted(name for name in ms.columns if name.startswith((_UNFINISHED, _DISPLACED)))
     return [name for name in names if is_removable(ms, name)]
 
@@ -165,12 +186,14 @@ def _leftovers(ms: MeasurementSet) -> list[str]:
 def drop_leftovers(ms: MeasurementSet) -> None:
     """Remove the unfinished columns of this task, or of one that was stopped."""
     ms.refresh_columns()
-    if leftovers := _leftovers(ms):
+    leftovers = _leftovers(ms)
+    if leftovers:
         change_columns(ms.path, Change(remove=leftovers))
         ms.refresh_columns()
 
 
 def _unused_name(ms: MeasurementSet, name: str) -> str:
+    """Return `name`, with as many underscores after it as make it new to the set."""
     while name in ms.columns:
         name += "_"
     return name
@@ -219,13 +242,17 @@ def new_columns(
 def replace_columns(
     ms: MeasurementSet, sources: Mapping[str, str], keep_as: Mapping[str, str] | None = None
 ) -> None:
-    """In one step, give each source column the name that is its key; an empty source gives none.
+    """Put columns in the place of others, in one step.
 
-    The column that had the name takes the one in `keep_as`, or is removed, or if that is not safe
-    is set aside. Dysco's weights can only be overwritten, which is done first.
+    `sources` maps each name to the column that is to take it, or to "" if none is. The column that
+    had the name takes the one in `keep_as`, or is removed, or if that is not safe is set aside.
+    Dysco's weights can only be overwritten, which is done first.
     """
-    sources, remove, rename = dict(sources), [], dict(keep_as or {})
-    for name in [name for name in sources if name in ms.columns and name not in rename]:
+    sources = dict(sources)
+    rename = dict(keep_as or {})
+    remove = []
+    occupied = [name for name in sources if name in ms.columns and name not in rename]
+    for name in occupied:
         if sources[name] and is_quantised(ms, name):
             _copy_in_row_order(ms, sources.pop(name), name)
         elif is_removable(ms, name):
@@ -236,15 +263,18 @@ def replace_columns(
     change_columns(ms.path, Change(tuple(remove), rename))
     ms.refresh_columns()
     if ms.given != ms.path:
+        # The user's table only refers to this one, and must be told of its new columns.
         with open_table(ms.path) as parent, open_table(ms.given, write=True) as reference:
-            for name in ms.columns & sources.keys() - set(reference.colnames()):
+            for name in ms.columns & (sources.keys() - set(reference.colnames())):
                 description = tables.makecoldesc(name, parent.getcoldesc(name))
                 reference.addcols(tables.maketabdesc(description), addtoparent=False)
 
 
 def _copy_in_row_order(ms: MeasurementSet, source: str, target: str) -> None:
-    """Dysco rounds all the weights of an integration to steps of the largest, each time that it
-    leaves that integration. Written in one sweep, weights that it has rounded before stay the same.
+    """Copy the column `source` over the weights `target`, in one sweep through the rows.
+
+    Dysco rounds all the weights of an integration to steps of the largest, each time that it leaves
+    that integration. Written in one sweep, weights that it has rounded before stay the same.
     """
     shapes = np.zeros((max(ms.windows) + 1, 2), np.int32)
     shapes[list(ms.windows)] = [window.shape for window in ms.windows.values()]

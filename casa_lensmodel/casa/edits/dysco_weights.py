@@ -1,4 +1,4 @@
-"""Measured weights in a WEIGHT_SPECTRUM that Dysco compresses.
+"""Put measured weights in a WEIGHT_SPECTRUM that Dysco compresses.
 
 Dysco keeps one weight for all the correlations of a channel, the least that it is given, and rounds
 it to steps of the largest weight of the integration: 4,095 steps with the usual 12 bits.
@@ -10,10 +10,9 @@ import numpy as np
 
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.casa.edits.columns import put_cells
+from casa_lensmodel.casa.edits.settings import EDITS
 from casa_lensmodel.casa.ms.access import open_table
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
-
-_NOTABLE = 0.05  # a change of a weight by less is within the scatter of its measurement
 
 
 def share_among_hands(ms: MeasurementSet, column: str) -> None:
@@ -28,6 +27,7 @@ def share_among_hands(ms: MeasurementSet, column: str) -> None:
             used = ~ms.read_flags(block) & window.parallel & (weights > 0)
             variances = np.divide(1, weights, out=np.zeros(weights.shape), where=used)
             total = variances.sum(axis=2, keepdims=True)
+            # A channel with no usable parallel hand keeps the least of its weights.
             shared = weights.min(axis=2, keepdims=True).astype(float)
             np.divide(used.sum(axis=2, keepdims=True), total, out=shared, where=total > 0)
             weights[:] = shared
@@ -36,7 +36,9 @@ def share_among_hands(ms: MeasurementSet, column: str) -> None:
 
 def rounding_notice(ms: MeasurementSet, exact: str) -> Notice:
     """Say how WEIGHT_SPECTRUM, as it is read back, differs from the column that was copied in."""
-    usable = changed = lost = 0
+    usable = 0
+    changed = 0
+    lost = 0
     with open_table(ms.path) as table:
         for block in ms.blocks_of(table):
             shape = ms.windows[block.description].shape
@@ -44,13 +46,13 @@ def rounding_notice(ms: MeasurementSet, exact: str) -> Notice:
             used = ~ms.read_flags(block) & (wanted > 0)
             ratios = block.read("WEIGHT_SPECTRUM", shape, np.float32)[used] / wanted[used]
             usable += len(ratios)
-            changed += int((np.abs(ratios - 1) > _NOTABLE).sum())
+            changed += int((np.abs(ratios - 1) > EDITS.notable_rounding).sum())
             lost += int((ratios == 0).sum())
     message = (
         f"Dysco compresses WEIGHT_SPECTRUM of {ms.path}, so all the correlations of a channel "
         "share the weight that suits Stokes I, and that is rounded in every row. "
-        f"{changed} of {usable} unflagged weights changed by over {_NOTABLE:.0%}, and {lost} "
-        "became zero, which drops their data. For exact weights, run lensnoise on an "
+        f"{changed} of {usable} unflagged weights changed by over {EDITS.notable_rounding:.0%}, "
+        f"and {lost} became zero, which drops their data. For exact weights, run lensnoise on an "
         "uncompressed copy of the set."
     )
     return Notice("weights_rounded", message)

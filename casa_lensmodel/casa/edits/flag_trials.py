@@ -37,19 +37,21 @@ def confine(trial: MeasurementSet, ms: MeasurementSet) -> None:
             flags = block.read("FLAG", window.shape, np.bool_)
             inside = np.zeros(flags.shape, bool)
             inside[:, window.channels] = selected[block.rows, None, None]
-            with trial_table.selectrows(block.rows) as twins:
-                flags |= twins.getcol("FLAG") & inside
-                rows = twins.getcol("FLAG_ROW") & selected[block.rows] & flags.all(axis=(1, 2))
-                put_cells(trial, twins, "FLAG", flags)
-                put_cells(trial, twins, "FLAG_ROW", rows | block.table.getcol("FLAG_ROW"))
+            with trial_table.selectrows(block.rows) as trial_rows:
+                flags |= trial_rows.getcol("FLAG") & inside
+                row_flags = trial_rows.getcol("FLAG_ROW") & selected[block.rows]
+                row_flags &= flags.all(axis=(1, 2))
+                put_cells(trial, trial_rows, "FLAG", flags)
+                put_cells(trial, trial_rows, "FLAG_ROW", row_flags | block.table.getcol("FLAG_ROW"))
 
 
 def adopt_flags(ms: MeasurementSet, trial: MeasurementSet) -> None:
     """Add the flags that the trial has in the selected rows to the set."""
     with editing(ms.path, FLAGS) as table, open_table(trial.path) as trial_table:
         for block in ms.blocks(table):
-            with trial_table.selectrows(block.rows) as twins:
+            with trial_table.selectrows(block.rows) as trial_rows:
                 for column in FLAGS:
-                    present, wanted = block.table.getcol(column), twins.getcol(column)
+                    present = block.table.getcol(column)
+                    wanted = trial_rows.getcol(column)
                     if (wanted & ~present).any():
                         put_cells(ms, block.table, column, present | wanted)

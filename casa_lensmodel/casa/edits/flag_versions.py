@@ -20,6 +20,7 @@ from casacore import tables
 
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.base.resources import scratch_folder
+from casa_lensmodel.casa.edits.settings import EDITS
 from casa_lensmodel.casa.ms.access import is_writable_folder, open_table
 from casa_lensmodel.casa.ms.disk import require_room
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
@@ -33,6 +34,7 @@ _OURS = re.compile(r"lensflag_\d+")
 
 
 def _folder(ms: MeasurementSet) -> Path:
+    """Return the folder in which `flagmanager` keeps the set's versions."""
     return Path(f"{ms.given}.flagversions")
 
 
@@ -72,6 +74,10 @@ def saved_version(ms: MeasurementSet, trial: MeasurementSet) -> Iterator[str]:
 
 
 def _save(ms: MeasurementSet, scratch: Path) -> str:
+    """Save the present flags as a new version, and return its name.
+
+    The version is made in `scratch`, which already holds its bounds, and then moved into place.
+    """
     folder = _folder(ms)
     names = (f"lensflag_{n}" for n in itertools.count(1))
     name = next(name for name in names if not (folder / f"flags.{name}").exists())
@@ -91,7 +97,9 @@ def _save(ms: MeasurementSet, scratch: Path) -> str:
 def _write_table(ms: MeasurementSet, path: Path) -> None:
     """Write FLAG and FLAG_ROW in the layout that `flagmanager` gives them."""
     channels, hands = ms.used_windows[0].shape
-    tile = np.array([hands, channels, max(1, 2**18 // (hands * channels))], np.int32)
+    tile = np.array(
+        [hands, channels, max(1, EDITS.flag_tile_cells // (hands * channels))], np.int32
+    )
     description = tables.maketabdesc(
         [
             tables.makearrcoldesc("FLAG", False, 2, [], "TiledShapeStMan", "TiledFlag"),
@@ -110,9 +118,10 @@ def _write_table(ms: MeasurementSet, path: Path) -> None:
 def _write_list(folder: Path, scratch: Path) -> None:
     """List each version of ours that is there, and none that is not. Other lines stay the same."""
     present = {file.parent.name.removeprefix("flags.") for file in folder.glob("flags.*/table.dat")}
-    old = (folder / _LIST).read_bytes().splitlines() if (folder / _LIST).exists() else []
-    lines, listed = [], set()
-    for line in old:
+    old_lines = (folder / _LIST).read_bytes().splitlines() if (folder / _LIST).exists() else []
+    lines = []
+    listed = set()
+    for line in old_lines:
         name = line.partition(b" : ")[0].decode("latin-1")
         if name in present or not _OURS.fullmatch(name):
             lines.append(line)
@@ -124,6 +133,7 @@ def _write_list(folder: Path, scratch: Path) -> None:
 
 
 def _packed_flags(ms: MeasurementSet) -> Generator[np.ndarray]:
+    """Yield FLAG and FLAG_ROW of each block of the whole set, as one array of packed bits."""
     with open_table(ms.path) as table:
         for block in ms.blocks_of(table):
             cells = block.read("FLAG", ms.windows[block.description].shape, np.bool_)
@@ -131,6 +141,7 @@ def _packed_flags(ms: MeasurementSet) -> Generator[np.ndarray]:
 
 
 def _write_bounds(path: Path, ms: MeasurementSet, trial: MeasurementSet) -> None:
+    """Write the flags that the set has, and those that it will have with the trial's added."""
     with (
         path.open("wb") as file,
         closing(_packed_flags(ms)) as present,
@@ -142,8 +153,9 @@ def _write_bounds(path: Path, ms: MeasurementSet, trial: MeasurementSet) -> None
 
 
 def _lies_between(ms: MeasurementSet, path: Path) -> bool:
-    """Whether the set has all the flags from before a stopped run, and none that it did not mean
-    to set.
+    """Return whether the set's flags lie within the bounds that a stopped run wrote to `path`.
+
+    They do if it has all the flags from before that run, and none that the run did not mean to set.
     """
     with path.open("rb") as file, closing(_packed_flags(ms)) as present:
         try:

@@ -48,26 +48,30 @@ _BACKUP = re.compile(r"(?:MODEL|RESIDUAL)_DATA_BACKUP_(\d+)")
 
 
 def _content(ms: MeasurementSet, column: str) -> str:
-    """Return "absent", "ours", "default" or "foreign". A column that cannot be removed has to be
-    kept whatever it holds, so it counts as foreign.
+    """Return what a column holds: "absent", "ours", CASA's "default", or "foreign".
+
+    A column that cannot be removed has to be kept whatever it holds, so it counts as foreign.
     """
     if column not in ms.columns:
         return "absent"
     if not is_removable(ms, column):
         return "foreign"
-    total, default = 0, column == "MODEL_DATA"
+    total = 0
+    is_default = column == "MODEL_DATA"
     with open_table(ms.path) as table:
         for block in ms.blocks_of(table):
             values = ms.read_model(block, column)
             total += digest(values)
-            default = default and np.array_equal(values, ms.default_model(block))
+            is_default = is_default and np.array_equal(values, ms.default_model(block))
         if digest_text(total) == stored_digest(table, column):
             return "ours"
-    return "default" if default else "foreign"
+    return "default" if is_default else "foreign"
 
 
 def _versions(ms: MeasurementSet) -> set[int]:
-    in_columns = {int(match[1]) for name in ms.columns if (match := _BACKUP.fullmatch(name))}
+    """Return the numbers of the backups that the set holds."""
+    matches = (_BACKUP.fullmatch(name) for name in ms.columns)
+    in_columns = {int(match[1]) for match in matches if match}
     return in_columns | virtual.hidden_versions(ms)
 
 
@@ -77,10 +81,13 @@ class EarlierModel:
 
     contents: dict[str, str]  # `_content`, by column
     version: int  # of the next backup
-    before: dict[str, Any]  # its `content`, and the `version` that a backup then took or would take
+    # The note that is stored with our MODEL_DATA: the `format`, the `content` that the column had
+    # before it was ours, and the `version` that a backup then took or would have taken.
+    before: dict[str, Any]
 
     @classmethod
     def read(cls, ms: MeasurementSet) -> EarlierModel:
+        """Examine the set's model columns, which takes a pass through each."""
         contents = {column: _content(ms, column) for column in COLUMNS}
         version = max(_versions(ms), default=0) + 1
         before = {"format": BACKUP_FORMAT, "content": contents["MODEL_DATA"], "version": version}
@@ -102,6 +109,7 @@ class EarlierModel:
         return self.contents["MODEL_DATA"] == "ours" and self.before["content"] != "foreign"
 
     def note_in(self, ms: MeasurementSet, column: str) -> None:
+        """Store `before` with the `column` that is to become MODEL_DATA."""
         for table in each_part(ms):
             table.putcolkeyword(column, _BEFORE_KEYWORD, self.before)
 
@@ -136,17 +144,20 @@ def replacing(
 
 
 def _fill_default(ms: MeasurementSet, column: str) -> None:
+    """Fill every row of `column` with CASA's default model."""
     with open_table(ms.path, write=True) as table:
         for block in ms.blocks_of(table):
             put_cells(ms, block.table, column, ms.default_model(block))
 
 
 def write_default_model(ms: MeasurementSet) -> None:
+    """Give the set a MODEL_DATA that holds CASA's default model."""
     with new_columns(ms, ["MODEL_DATA"]) as stand_ins:
         _fill_default(ms, stand_ins["MODEL_DATA"])
 
 
 def announcement(ms: MeasurementSet, version: int) -> str:
+    """Return the message that tells the user how to restore backup `version`."""
     return (
         f"The model that another program left in {ms.path} is kept. To bring it back: "
         f"casa_lensmodel.restore_model({str(ms.path)!r}, version={version})"
@@ -154,7 +165,10 @@ def announcement(ms: MeasurementSet, version: int) -> str:
 
 
 def _version_to_restore(ms: MeasurementSet, present: EarlierModel, wanted: int) -> int:
-    """Return 0 if what came before our columns needed no backup."""
+    """Return the number of the backup to restore: `wanted`, or the latest if that is 0.
+
+    The result is 0 if what came before our columns needed no backup.
+    """
     versions = _versions(ms)
     if wanted in versions:
         return wanted
@@ -164,8 +178,9 @@ def _version_to_restore(ms: MeasurementSet, present: EarlierModel, wanted: int) 
             return 0
         if latest or "ours" in present.contents.values():
             return latest
-    held = f"its versions are {sorted(versions)}"
-    if not versions:
+    if versions:
+        held = f"its versions are {sorted(versions)}"
+    else:
         held = "it holds none, and restoring uses one up"
     raise InputError(f"{ms.path} has no such backup of a model: {held}.")
 
@@ -182,19 +197,24 @@ def _backup_columns(ms: MeasurementSet, present: EarlierModel, version: int) -> 
 
 
 def restore(vis: str | os.PathLike[str], version: int) -> int:
-    """See `casa_lensmodel.restore_model`."""
+    """Bring back a backup of the model, and return its number.
+
+    `casa_lensmodel.restore_model` describes this for users.
+    """
     ms = MeasurementSet(vis, Selection(datacolumn="data"))
     reserve(ms, "")
     drop_leftovers(ms)
     present = EarlierModel.read(ms)
     version = _version_to_restore(ms, present, version)
-    sources, defaults = _backup_columns(ms, present, version), []
+    # As in `replace_columns`, a source of "" leaves the set without that column.
+    sources = _backup_columns(ms, present, version)
     require_known_storage(ms, [*sources, *sources.values()], "")
     # What the restored model displaces is kept in its turn, unless a task here can make it again.
     displaced = [column for column in present.foreign if column in sources]
     # Our residuals belong to our model, so they go with it.
     if present.contents["RESIDUAL_DATA"] == "ours":
         sources.setdefault("RESIDUAL_DATA", "")
+    defaults = []
     blank_again = present.was_blank and version in (0, present.before["version"])
     if blank_again and "MODEL_DATA" not in sources:
         if present.before["content"] == "default":
@@ -206,11 +226,12 @@ def restore(vis: str | os.PathLike[str], version: int) -> int:
             _fill_default(ms, stand_ins[column])
     if displaced:
         log.warning("%s", announcement(ms, present.version))
-    if version and (lost := virtual.reveal(ms, version)):
+    lost_fields = virtual.reveal(ms, version) if version else []
+    if lost_fields:
         log.warning(
             "The virtual model of field(s) %s cannot be brought back: another program has since "
             "replaced or deleted it.",
-            lost,
+            lost_fields,
         )
     done = f"Restored the model of backup {version}" if version else "Undid casa_lensmodel's model"
     log.info("%s", done)

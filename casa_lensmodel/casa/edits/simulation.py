@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.base.units import positive
-from casa_lensmodel.casa.ms.access import open_table
+from casa_lensmodel.casa.edits.settings import MOCKS
+from casa_lensmodel.casa.ms.access import Block, open_table
 from casa_lensmodel.casa.ms.arrays import Array
 from casa_lensmodel.casa.ms.disk import require_room
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
@@ -28,59 +27,122 @@ PLAN_KEYS = ("frequency", "bandwidth", "nchan", "duration", "integration")
 
 @dataclass(frozen=True)
 class ObservingPlan:
-    """One window, and one scan about transit; Hz and seconds."""
+    """An observation with one spectral window, and one scan that is centred on transit."""
 
-    frequency: float
-    bandwidth: float
+    frequency: float  # of the middle of the band, in Hz
+    bandwidth: float  # Hz
     nchan: int
-    duration: float
-    integration: float
+    duration: float  # seconds
+    integration: float  # seconds
 
     @classmethod
-    def parse(cls, given: Mapping[str, Any], array: Array) -> ObservingPlan:
-        units = zip(PLAN_KEYS, ("Hz", "Hz", "", "s", "s"), strict=True)
-        a, b, nchan, c, d = (
-            positive(given[key] or array.usual[key], key, unit) for key, unit in units
+    def of(
+        cls,
+        array: Array,
+        frequency: float | None = None,
+        bandwidth: float | None = None,
+        nchan: int | None = None,
+        duration: float | None = None,
+        integration: float | None = None,
+    ) -> ObservingPlan:
+        """Return a checked plan, from values in Hz and seconds.
+
+        A value of None takes the one that is usual for the `array`.
+        """
+
+        def checked(value: float | None, name: str, unit: str) -> float:
+            return positive(array.usual[name] if value is None else value, name, unit)
+
+        plan = cls(
+            frequency=checked(frequency, "frequency", "Hz"),
+            bandwidth=checked(bandwidth, "bandwidth", "Hz"),
+            nchan=int(checked(nchan, "nchan", "")),
+            duration=checked(duration, "duration", "s"),
+            integration=checked(integration, "integration", "s"),
         )
-        if b >= a or d > c or a < 1e6:
+        if (
+            plan.frequency < 1e6
+            or plan.bandwidth >= plan.frequency
+            or plan.integration > plan.duration
+        ):
             raise InputError(
                 "give a frequency above 1MHz and above the bandwidth, and an integration no longer "
                 "than the duration; plain numbers are in Hz and seconds."
             )
-        return cls(a, b, int(nchan), c, d)
+        return plan
+
+    @property
+    def channel_width(self) -> float:
+        """The width of one channel, in Hz."""
+        return self.bandwidth / self.nchan
 
 
 def overhead(array: Array) -> Direction:
-    """A direction that the array sees well."""
+    """Return a direction that passes high over the array."""
     x, y, z = array.positions.T
     latitude = math.degrees(np.median(np.arctan2(z, np.hypot(x, y))))
-    return Direction("J2000", math.pi, math.radians(5 * round(0.8 * latitude / 5)))
+    step = MOCKS.declination_step_degrees
+    declination = step * round(MOCKS.declination_share * latitude / step)
+    return Direction("J2000", math.pi, math.radians(declination))
 
 
 def observe(path: Path, array: Array, centre: Direction, plan: ObservingPlan) -> None:
-    """An empty set, with the array's noise as its weights, flagged below 10 degrees."""
-    rows = len(array.names) * (len(array.names) - 1) / 2 * plan.duration / plan.integration
-    size = rows * (60 * plan.nchan + 150) + 2e6  # with the simulator's two scratch columns
-    require_room(size, path, "the mock", "free some, or make it smaller")
+    """Write an empty set, with the array's noise as its weights, and flagged below 10 degrees."""
+    nbaselines = len(array.names) * (len(array.names) - 1) / 2
+    nrows = nbaselines * plan.duration / plan.integration
+    nbytes = nrows * (60 * plan.nchan + 150) + 2e6  # with the simulator's two scratch columns
+    require_room(nbytes, path, "the mock", "free some, or make it smaller")
+    _run_simulator(path, array, centre, plan)
+    change_columns(path, Change(remove=("MODEL_DATA", "CORRECTED_DATA")))
+
+    # Without SEFDs the weights are only relative, and follow the areas of the dishes.
+    sefds = array.diameters**-2.0 if array.sefds is None else array.sefds
+    with open_table(path, write=True) as table:
+        if table.getcol("FLAG_ROW").all():
+            raise InputError(f"{centre} never rises above 10 degrees for this array; move it.")
+        # This is the radiometer equation, for each of the two parallel hands.
+        sefd_products = sefds[table.getcol("ANTENNA1")] * sefds[table.getcol("ANTENNA2")]
+        row_weights = 2 * plan.channel_width * plan.integration / sefd_products
+        weights = np.repeat(row_weights[:, None], 2, axis=1)
+        table.putcol("WEIGHT", weights)
+        table.putcol("SIGMA", weights**-0.5)
+
+
+def _run_simulator(path: Path, array: Array, centre: Direction, plan: ObservingPlan) -> None:
+    """Have CASA's simulator write the rows of the observation, with no signal and no noise."""
     tasks()  # sends the simulator's messages to the log
-    simulator, measures = tools().simulator(), tools().measures()
-    (x, y, z), width = array.positions.T, plan.bandwidth / plan.nchan
+    simulator = tools().simulator()
+    measures = tools().measures()
+    x, y, z = array.positions.T
+    # The middle of a continental array lies underground, so it is raised to the surface.
     middle = array.positions.mean(axis=0)
     middle *= np.linalg.norm(array.positions[0]) / np.linalg.norm(middle)
-    linear = plan.frequency > 60e9
+    width = plan.channel_width
+    first_channel = plan.frequency - (plan.bandwidth - width) / 2
+    has_linear_feeds = plan.frequency > MOCKS.linear_feeds_hz
     try:
         simulator.open(str(path))
         simulator.setconfig(
-            telescopename=array.observatory, x=x, y=y, z=z, dishdiameter=array.diameters,
-            mount=["alt-az"], antname=array.names, padname=array.names, coordsystem="global",
-            referencelocation=measures.position("ITRF", *(f"{each}m" for each in middle)),
-        )  # fmt: skip
+            telescopename=array.observatory,
+            x=x,
+            y=y,
+            z=z,
+            dishdiameter=array.diameters,
+            mount=["alt-az"],
+            antname=array.names,
+            padname=array.names,
+            coordsystem="global",
+            referencelocation=measures.position("ITRF", *(f"{metres}m" for metres in middle)),
+        )
         simulator.setspwindow(
-            spwname="band", freq=f"{plan.frequency - (plan.bandwidth - width) / 2}Hz",
-            deltafreq=f"{width}Hz", freqresolution=f"{width}Hz", nchannels=plan.nchan,
-            stokes="XX YY" if linear else "RR LL",
-        )  # fmt: skip
-        simulator.setfeed("perfect X Y" if linear else "perfect R L")
+            spwname="band",
+            freq=f"{first_channel}Hz",
+            deltafreq=f"{width}Hz",
+            freqresolution=f"{width}Hz",
+            nchannels=plan.nchan,
+            stokes="XX YY" if has_linear_feeds else "RR LL",
+        )
+        simulator.setfeed("perfect X Y" if has_linear_feeds else "perfect R L")
         angles = (f"{centre.longitude}rad", f"{centre.latitude}rad")
         simulator.setfield("lens", measures.direction(centre.frame, *angles))
         simulator.setlimits(shadowlimit=0.001, elevationlimit="10deg")
@@ -89,47 +151,56 @@ def observe(path: Path, array: Array, centre: Direction, plan: ObservingPlan) ->
         simulator.observe("lens", "band", f"{-plan.duration / 2}s", f"{plan.duration / 2}s")
     finally:
         simulator.done()
-    sefds = array.diameters**-2.0 if array.sefds is None else array.sefds
-    change_columns(path, Change(remove=("MODEL_DATA", "CORRECTED_DATA")))
-    with open_table(path, write=True) as table:
-        if table.getcol("FLAG_ROW").all():
-            raise InputError(f"{centre} never rises above 10 degrees for this array; move it.")
-        product = sefds[table.getcol("ANTENNA1")] * sefds[table.getcol("ANTENNA2")]
-        weights = np.repeat((2 * width * plan.integration / product)[:, None], 2, axis=1)
-        table.putcol("WEIGHT", weights)
-        table.putcol("SIGMA", weights**-0.5)
 
 
 def fill(ms: MeasurementSet, predictor: Predictor, snr: float, seed: int) -> tuple[float, int]:
-    """Replace the DATA of a mock with a sky, and with the noise of its weights. Those are first
-    scaled to give `snr`, unless that is 0. Returns the signal-to-noise ratio, and nvis.
+    """Replace the DATA of a mock with a sky plus noise (eq. 1 of Powell et al. 2021).
 
-    Channels share their noise as they do in the data that are replaced.
+    The noise is that of the weights, which are first scaled to give the total signal-to-noise ratio
+    `snr`, unless that is 0. Channels share their noise as they do in the data that are replaced.
+    Returns the signal-to-noise ratio, and the number of usable parallel-hand visibilities.
     """
-    power, nvis, random = 0.0, 0, np.random.default_rng(seed)
+    random = np.random.default_rng(seed)
+    signal_power = 0.0  # the square of the signal-to-noise ratio, with the present weights
+    nvis = 0
     with open_table(ms.path, write=True) as table:
         for block in ms.blocks(table):
-            predictor.predict(ms, block, model := ms.default_model(block))
+            model = ms.default_model(block)
+            predictor.predict(ms, block, model)
             block.table.putcol("DATA", model)
             weights = ms.read_weights(block)
             usable = usable_cells(ms, block, weights) & ms.windows[block.description].parallel
             block_power = (np.where(usable, weights, 0) * np.abs(model) ** 2).sum(dtype=float)
-            power += float(block_power) / ms.continuum_inflation(block.description).factor
+            signal_power += float(block_power) / ms.continuum_inflation(block.description).factor
             nvis += int(usable.sum())
-        if not power > 0:
+        if not signal_power > 0:
             raise InputError("the array sees no signal; check the source.")
-        scale = snr**2 / power or 1.0
+
+        weight_scale = snr**2 / signal_power if snr else 1.0
         for block in ms.blocks(table):
-            for name, factor in (("WEIGHT", scale), ("SIGMA", scale**-0.5)) if snr else ():
-                block.table.putcol(name, factor * block.table.getcol(name))
-                if (name := f"{name}_SPECTRUM") in ms.columns:
-                    rows = np.flatnonzero(ms.defined(block, name))
-                    for present in [block.table.selectrows(rows)] if len(rows) else []:
-                        with present:
-                            present.putcol(name, factor * present.getcol(name))
-            data, weights = ms.read_cube(block, "DATA"), ms.read_weights(block)
-            draws = ms.channel_noise.get(block.description, ChannelNoise()).draw(data.shape, random)
-            block.table.putcol(
-                "DATA", data + draws * np.where(weights > 0, weights, np.inf) ** -0.5
-            )
-    return math.sqrt(scale * power), nvis
+            if snr:
+                _scale_column(ms, block, "WEIGHT", weight_scale)
+                _scale_column(ms, block, "SIGMA", weight_scale**-0.5)
+            _add_noise(ms, block, random)
+    return math.sqrt(weight_scale * signal_power), nvis
+
+
+def _scale_column(ms: MeasurementSet, block: Block, column: str, factor: float) -> None:
+    """Multiply a block's WEIGHT or SIGMA by `factor`, and its spectrum where that is defined."""
+    block.table.putcol(column, factor * block.table.getcol(column))
+    spectrum = f"{column}_SPECTRUM"
+    if spectrum not in ms.columns:
+        return
+    rows = np.flatnonzero(ms.defined(block, spectrum))
+    if len(rows):
+        with block.table.selectrows(rows) as defined:
+            defined.putcol(spectrum, factor * defined.getcol(spectrum))
+
+
+def _add_noise(ms: MeasurementSet, block: Block, random: np.random.Generator) -> None:
+    """Add the noise that its weights imply to a block's DATA. A cell with no weight gets none."""
+    data = ms.read_cube(block, "DATA")
+    weights = ms.read_weights(block)
+    draws = ms.channel_noise.get(block.description, ChannelNoise()).draw(data.shape, random)
+    sigmas = np.where(weights > 0, weights, np.inf) ** -0.5
+    block.table.putcol("DATA", data + draws * sigmas)

@@ -44,12 +44,14 @@ _COLUMNS = ("WEIGHT", "SIGMA", *SPECTRA)
 
 
 def _backups(ms: MeasurementSet) -> list[Path]:
-    """Oldest first."""
-    found = (file.parent for file in ms.path.glob("LENSMODEL_WEIGHTS/*/backup.json"))
-    return sorted((each for each in found if each.name.isdigit()), key=lambda each: int(each.name))
+    """Return the folders of the set's backups, oldest first."""
+    folders = (file.parent for file in ms.path.glob("LENSMODEL_WEIGHTS/*/backup.json"))
+    numbered = (folder for folder in folders if folder.name.isdigit())
+    return sorted(numbered, key=lambda folder: int(folder.name))
 
 
 def _record(backup: Path) -> dict[str, Any]:
+    """Return the contents of a backup's `backup.json`, or refuse a newer format."""
     record = json.loads((backup / "backup.json").read_text())
     if record["format"] > WEIGHT_BACKUP_FORMAT:
         raise InputError(f"the weight backup {backup} has a newer format; upgrade casa_lensmodel.")
@@ -57,11 +59,13 @@ def _record(backup: Path) -> dict[str, Any]:
 
 
 def _update(backup: Path, record: dict[str, Any]) -> None:
+    """Replace a backup's `backup.json` in one step."""
     (backup / "next.json").write_text(json.dumps(record))
     (backup / "next.json").replace(backup / "backup.json")
 
 
 def _discard(backup: Path) -> None:
+    """Remove a backup. Its record goes first, so that a part of one is never taken for whole."""
     (backup / "backup.json").unlink()
     shutil.rmtree(backup)
     with suppress(OSError):
@@ -69,11 +73,13 @@ def _discard(backup: Path) -> None:
 
 
 def half_written(ms: MeasurementSet) -> bool:
+    """Return whether a task was stopped while it wrote or restored the weights."""
     backups = _backups(ms)
     return bool(backups) and _record(backups[-1])["written"] is None
 
 
 def require_whole_weights(ms: MeasurementSet) -> None:
+    """Refuse a set whose weights are half-written."""
     if half_written(ms):
         raise InputError(
             f"the weights of {ms.path} are half-written, because lensnoise was stopped; run it "
@@ -82,20 +88,23 @@ def require_whole_weights(ms: MeasurementSet) -> None:
 
 
 def _arrays(ms: MeasurementSet) -> Generator[np.ndarray]:
+    """Yield the set's present weights, as the arrays of a backup's `cells.npy`."""
     with open_table(ms.path) as table:
         for block in ms.blocks_of(table):
             yield block.rows
-            for column in (name for name in _COLUMNS if name in ms.columns):
-                yield from _cells(ms, block, column)
+            for column in _COLUMNS:
+                if column in ms.columns:
+                    yield from _cells(ms, block, column)
 
 
 def _cells(ms: MeasurementSet, block: Block, column: str) -> list[np.ndarray]:
-    """Which rows have the column defined, and then the values of those, if there are any."""
-    shape, every = ms.windows[block.description].shape, np.ones(len(block.rows), bool)
+    """Return which rows have the column defined, and then their values if there are any."""
+    shape = ms.windows[block.description].shape
+    every_row = np.ones(len(block.rows), bool)
     if column in ("WEIGHT", "SIGMA"):
-        return [every, block.read(column, shape[1:], np.float32)]
+        return [every_row, block.read(column, shape[1:], np.float32)]
     with suppress(UnreadableColumn):
-        return [every, block.read(column, shape, np.float32)]
+        return [every_row, block.read(column, shape, np.float32)]
     defined = ms.defined(block, column)
     if not defined.any():
         return [defined]
@@ -104,18 +113,23 @@ def _cells(ms: MeasurementSet, block: Block, column: str) -> list[np.ndarray]:
 
 
 def _checksum(values: np.ndarray) -> bytes:
-    """A digest is made from these, as SHA-256 of every cell would take longer than the task."""
+    """Return a few bytes that stand for an array in a digest.
+
+    SHA-256 of every cell would take longer than the rest of the task.
+    """
     octets = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
     whole = len(octets) - len(octets) % 8
     return cell_digest(octets[:whole]).to_bytes(8, "little") + octets[whole:].tobytes()
 
 
 def _weights_digest(ms: MeasurementSet) -> str:
+    """Return a digest of the set's present weights."""
     with closing(_arrays(ms)) as arrays:
         return hashlib.sha256(b"".join(in_pool(_checksum, arrays, 1, ahead=4))).hexdigest()
 
 
 def _rows_digest(ms: MeasurementSet) -> str:
+    """Return a digest of the time, baseline and data description of every row."""
     digest = hashlib.sha256()
     for column in ("TIME", "ANTENNA1", "ANTENNA2", "DATA_DESC_ID"):
         digest.update(ms.scalars(column, None).data)
@@ -128,23 +142,27 @@ def require_restorable(ms: MeasurementSet, way_out: str) -> None:
 
 
 def backup_bytes(ms: MeasurementSet) -> float:
+    """Return about how many bytes a backup of the weights takes."""
     return len(ms.columns & set(SPECTRA)) * ms.column_bytes() / 2 + 50 * ms.nrows
 
 
 @contextmanager
 def backed_up(ms: MeasurementSet) -> Iterator[None]:
     """Save the weights; they count as half-written until the body has finished."""
-    earlier, digest = _backups(ms), hashlib.sha256()
-    backup = ms.path / "LENSMODEL_WEIGHTS" / str(int(earlier[-1].name) + 1 if earlier else 1)
+    earlier = _backups(ms)
+    number = int(earlier[-1].name) + 1 if earlier else 1
+    backup = ms.path / "LENSMODEL_WEIGHTS" / str(number)
+    saved_digest = hashlib.sha256()
     columns = [name for name in _COLUMNS if name in ms.columns]
     record = {"format": WEIGHT_BACKUP_FORMAT, "columns": columns, "rows": _rows_digest(ms)}
     require_room(backup_bytes(ms), ms.path, f"the backup of the weights of {ms.path.name}")
     with scratch_folder(ms.path) as scratch:
-        (stage := scratch / "backup").mkdir()
+        stage = scratch / "backup"
+        stage.mkdir()
         with (stage / "cells.npy").open("wb") as file:
             for values in _arrays(ms):
                 np.save(file, values, allow_pickle=False)
-                digest.update(_checksum(values))
+                saved_digest.update(_checksum(values))
             file.flush()
             os.fsync(file.fileno())
         _update(stage, record | {"written": None})
@@ -154,8 +172,9 @@ def backed_up(ms: MeasurementSet) -> Iterator[None]:
     yield
     written = {"written": _weights_digest(ms)}
     # Weights that lensnoise wrote, and nothing has changed since, are not the originals.
-    if earlier and (last := _record(earlier[-1]))["written"] == digest.hexdigest():
-        _update(earlier[-1], last | written)
+    last_record = _record(earlier[-1]) if earlier else None
+    if last_record and last_record["written"] == saved_digest.hexdigest():
+        _update(earlier[-1], last_record | written)
         _discard(backup)
     else:
         _update(backup, record | written)
@@ -171,12 +190,14 @@ def undo_unfinished(ms: MeasurementSet) -> list[Notice]:
 
 
 def require_backup(ms: MeasurementSet) -> None:
+    """Refuse a set that has no backup of its weights, or whose backup is of other rows."""
     if not _backups(ms):
         raise InputError(f"{ms.path} has no backup of its weights: lensnoise has not changed them.")
     _require_same_rows(ms, _backups(ms)[-1])
 
 
 def _require_same_rows(ms: MeasurementSet, backup: Path) -> None:
+    """Refuse a backup that was made when the set had other rows."""
     if _record(backup)["rows"] != _rows_digest(ms):
         raise InputError(
             f"the rows of {ms.path} have changed since its weights were saved, as they do when "
@@ -188,23 +209,25 @@ def _require_same_rows(ms: MeasurementSet, backup: Path) -> None:
 def restore_weights(ms: MeasurementSet) -> list[Notice]:
     """Bring back the weights that lensnoise first found, or that another program last set."""
     notices = undo_unfinished(ms)
-    if backups := _backups(ms):
-        written = _record(backups[-1])["written"]
-        if written != _weights_digest(ms):
-            if notices:
-                return notices
-            message = (
-                f"Another program changed the weights of {ms.path} after lensnoise, and "
-                "that change is undone too. If it was applycal, run it again."
-            )
-            notices.append(Notice("weights_changed", message))
-        notices += _put_back(ms, backups[-1])
-    return notices
+    backups = _backups(ms)
+    if not backups:
+        return notices
+    if _record(backups[-1])["written"] != _weights_digest(ms):
+        if notices:
+            # Undoing the stopped run has brought back another program's weights, which stay.
+            return notices
+        message = (
+            f"Another program changed the weights of {ms.path} after lensnoise, and "
+            "that change is undone too. If it was applycal, run it again."
+        )
+        notices.append(Notice("weights_changed", message))
+    return notices + _put_back(ms, backups[-1])
 
 
 def _saved(backup: Path, column: str) -> Generator[tuple[np.ndarray, np.ndarray | None]]:
-    """For each block: the rows in which `column` was defined, and its values."""
-    columns, path = _record(backup)["columns"], backup / "cells.npy"
+    """Yield, for each block of a backup, the rows in which `column` was defined and its values."""
+    columns = _record(backup)["columns"]
+    path = backup / "cells.npy"
     with path.open("rb") as file:
         while file.tell() < path.stat().st_size:
             rows = np.load(file, allow_pickle=False)
@@ -216,9 +239,14 @@ def _saved(backup: Path, column: str) -> Generator[tuple[np.ndarray, np.ndarray 
 
 
 def _put_back(ms: MeasurementSet, backup: Path) -> list[Notice]:
+    """Restore the four columns from a backup, and then discard it.
+
+    The weights count as half-written meanwhile, so a run that is stopped can be finished later.
+    """
     _require_same_rows(ms, backup)
     require_room(ms.column_bytes() / 2, ms.path, f"restoring the weights of {ms.path.name}")
-    record, notices = _record(backup), []
+    record = _record(backup)
+    notices = []
     _update(backup, record | {"written": None})
     drop_leftovers(ms)
     for column in ("WEIGHT", "SIGMA"):
@@ -235,6 +263,7 @@ def _put_back(ms: MeasurementSet, backup: Path) -> list[Notice]:
 
 
 def _fill(ms: MeasurementSet, backup: Path, column: str, target: str) -> None:
+    """Write the values that the backup has for `column` to the column `target`."""
     with editing(ms.path, [target]) as table:
         for rows, values in _saved(backup, column):
             if values is not None:
@@ -243,7 +272,7 @@ def _fill(ms: MeasurementSet, backup: Path, column: str, target: str) -> None:
 
 
 def _holds(ms: MeasurementSet, backup: Path, column: str, candidate: str) -> bool:
-    """Whether the column `candidate` is, bit for bit, what the backup has for `column`."""
+    """Return whether the column `candidate` is, bit for bit, the backup's `column`."""
     if column not in _record(backup)["columns"]:
         return False
     with open_table(ms.path) as table, closing(_saved(backup, column)) as saved:
@@ -258,7 +287,10 @@ def _holds(ms: MeasurementSet, backup: Path, column: str, candidate: str) -> boo
 
 
 def _put_back_spectrum(ms: MeasurementSet, backup: Path, column: str) -> None:
-    """Use the column that was set aside, or the present one, or failing those a new one."""
+    """Restore a per-channel column.
+
+    This uses the column that was set aside, or the present one, or failing those a new one.
+    """
     for candidate in sorted(name for name in ms.columns if name.startswith(KEPT + column)):
         if _holds(ms, backup, column, candidate):
             replace_columns(ms, {column: candidate})
@@ -273,7 +305,7 @@ def _put_back_spectrum(ms: MeasurementSet, backup: Path, column: str) -> None:
 
 
 def is_overwritable(ms: MeasurementSet, column: str) -> bool:
-    """Whether a per-channel column is there in every row, and is stored with no loss."""
+    """Return whether a per-channel column is there in every row, and is stored with no loss."""
     storages = storage_of(ms, column)
     if not storages or not all(storage.lossless for storage in storages):
         return False
@@ -282,7 +314,10 @@ def is_overwritable(ms: MeasurementSet, column: str) -> bool:
 
 
 def _put_back_quantised(ms: MeasurementSet, backup: Path, column: str) -> list[Notice]:
-    """This is exact, unless the set was compressed after the backup was made."""
+    """Restore a per-channel column that Dysco compresses.
+
+    This is exact, unless the set was compressed after the backup was made.
+    """
     if _holds(ms, backup, column, column):
         return []
     with new_columns(ms, [column], real=True) as stand_ins:
