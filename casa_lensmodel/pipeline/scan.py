@@ -49,7 +49,7 @@ class Scan:
             "noise_inflation": self.dataset.data.noise_inflation,
             "unlensed": self.fitted.unlensed(),
         }
-        return self.found.result | scales.to_dict() | model
+        return self.found.to_dict() | scales.to_dict() | model
 
 
 def scan(
@@ -72,20 +72,21 @@ def scan(
     journal.open(recall(inverter))
     journal.offer(Best(space.start))
     objective = Objective(inverter, space, dataset.source.strength, journal, executor)
+    result: ScanResult
     if config.mode == "potential":
-        strength_guess = freedom.peak[0] if freedom.peak else 0.0
+        strength_guess = freedom.peak.strength if freedom.peak else 0.0
         spacing = config.spacing or dataset.beam.width
-        found = scan_potential(objective, spacing, threshold, strength_guess)
+        result = scan_potential(objective, spacing, threshold, strength_guess)
     else:
         rt = config.rt or 0.0
         family = SubhaloFamily(config.profile, rt, config.concentration, lens.thetaE, scales)
-        found = SubhaloScan(objective, freedom, family, dataset.beam, threshold).run()
-    fitted = Fitted(found.inverter, found.solution)
+        result = SubhaloScan(objective, freedom, family, dataset.beam, threshold).run()
+    fitted = Fitted(result.inverter, result.solution)
     notices = [
-        *found.notices,
-        *freedom.notices(found.result["candidates"]),
-        *found.solution.notices,
+        *result.notices,
+        *freedom.notices(result.candidates),
+        *result.solution.notices,
         *fit_notices(fitted, dataset.beam),
         *noise_notices(fitted),
     ]
-    return Scan(dataset, config.mode, found, fitted, threshold, notices)
+    return Scan(dataset, config.mode, result, fitted, threshold, notices)

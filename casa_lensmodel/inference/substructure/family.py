@@ -8,12 +8,17 @@ from casa_lensmodel.models.mass.lens import Subhalo
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.models.mass.profiles.pjaffe import tidal_radius
 
+# The masses of the templates, in solar masses. Their ratios must all be the same.
 MASSES = tuple(10.0**power for power in range(5, 12))
 
 
 @dataclass(frozen=True)
 class SubhaloFamily:
-    """One shape for each mass. An `rt` of 0 is the tidal radius, and is fitted in a candidate."""
+    """The subhaloes of one profile, with one shape for each mass.
+
+    `rt` is the truncation radius in arcsec. If it is 0, the maps take the tidal radius at the
+    Einstein radius `theta_e` of the main lens, and each candidate's own `rt` is fitted.
+    """
 
     profile: str
     rt: float
@@ -22,9 +27,13 @@ class SubhaloFamily:
     scales: Scales
 
     def halo(self, mass: float, dra: float = 0.0, ddec: float = 0.0) -> Subhalo:
+        """Return the subhalo of this mass, in solar masses, at these offsets in arcsec."""
         rt = self.rt or tidal_radius(mass, self.theta_e, self.scales)
         return Subhalo(self.profile, mass, dra, ddec, rt, self.concentration)
 
     @property
     def free(self) -> tuple[str, ...]:
-        return ("mass", "dra", "ddec", *["rt"] * (self.profile == "pjaffe" and not self.rt))
+        """The keys of a candidate that are fitted."""
+        if self.profile == "pjaffe" and not self.rt:
+            return ("mass", "dra", "ddec", "rt")
+        return ("mass", "dra", "ddec")

@@ -4,25 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.inference.parameters.priors import parse_fixed
 from casa_lensmodel.inference.parameters.space import ParameterSpace, fitted_as
+from casa_lensmodel.inference.substructure.result import Candidate
 from casa_lensmodel.models.mass.keys import MULTIPOLES
 from casa_lensmodel.models.mass.lens import Lens, partner
 
 
+class FitPeak(NamedTuple):
+    """The strength and the log evidence at which an earlier fit ended."""
+
+    strength: float
+    logevidence: float
+
+
 @dataclass(frozen=True)
 class ScanFreedom:
-    """Positions in `fixed` and `priors` count from the origin of `given`."""
+    """The smooth lens of a scan, and its free keys, fixed values and priors.
+
+    `given` is the lens as the user gave it, which may have another origin than `lens`. Positions in
+    `fixed` and `priors` count from the origin of `given`.
+    """
 
     lens: Lens
     given: Lens
     free: list[str]
     fixed: dict[str, Any]
     priors: dict[str, Any]
-    peak: tuple[float, float] | None  # the strength and evidence of a fit with the same freedom
+    peak: FitPeak | None  # of an earlier fit, if the scan frees nothing more
 
     @classmethod
     def choose(
@@ -35,52 +47,83 @@ class ScanFreedom:
         fixed: Mapping[str, Any],
         priors: Mapping[str, Any],
     ) -> ScanFreedom:
-        """Return the user's `free`, `fixed` and `priors`, on top of those of an earlier `fit`."""
-        given, fixed = given or lens, parse_fixed(fixed, lens)
-        named = {fitted_as(key) for key in (*free, *priors)}
-        named |= set(map(partner, named))
-        # What is fixed now, or is the angle of something round, is not inherited.
-        gone = set(map(fitted_as, fixed))
-        gone |= {partner(key) for key, value in fixed.items() if value == key.endswith("q")}
+        """Return the user's `free`, `fixed` and `priors`, on top of those of an earlier `fit`.
+
+        `fit` is the result of that fit, and is empty for a plain lens.
+        """
+        given = given or lens
+        fixed = parse_fixed(fixed, lens)
+        freed = {fitted_as(key) for key in (*free, *priors)}
+        freed |= {partner(key) for key in freed}
+        excluded = _keys_fixed_by(fixed)
+
+        # The usual keys are free unless they are held; any other is free only if it is listed.
         usual = ParameterSpace(lens, {}, {}).keys
         fitted = fit.get("free") or [*usual, *(key for key in MULTIPOLES if lens.get(key))]
-        held = {key: given.get(key) for key in usual if key not in (*fitted, *named, *gone)}
-        kept = [key for key in fitted if key not in (*usual, *gone) and key in lens.keys]
-        inherited = {
-            key: x for key, x in fit.get("priors", {}).items() if fitted_as(key) not in gone
+        held = {key: given.get(key) for key in usual if key not in (*fitted, *freed, *excluded)}
+        inherited_free = [
+            key for key in fitted if key not in (*usual, *excluded) and key in lens.keys
+        ]
+        inherited_priors = {
+            key: prior
+            for key, prior in fit.get("priors", {}).items()
+            if fitted_as(key) not in excluded
         }
-        if not (kept or named or set(usual) - gone - held.keys()):
+        usual_free = set(usual) - excluded - held.keys()
+        if not (usual_free or inherited_free or freed):
             raise InputError("a scan lets the smooth lens readjust; leave at least one key free.")
-        at_peak = "logevidence" in fit and fit.get("free") and not named
+
+        peak = None
+        if "logevidence" in fit and fit.get("free") and not freed:
+            peak = FitPeak(fit["strength"], fit["logevidence"])
         freedom = cls(
-            lens, given, [*kept, *free], held | fixed, inherited | dict(priors),
-            (fit["strength"], fit["logevidence"]) if at_peak else None,
-        )  # fmt: skip
-        freedom.space(lens, [])
+            lens=lens,
+            given=given,
+            free=[*inherited_free, *free],
+            fixed=held | fixed,
+            priors=inherited_priors | dict(priors),
+            peak=peak,
+        )
+        freedom.space(lens, [])  # this refuses bad keys and priors before any long work
         return freedom
 
     def as_call(self) -> dict[str, Any]:
+        """Return the task's parameters that would give this freedom with no earlier fit."""
         return {"free": self.free, "fixed": self.fixed, "priors": self.priors}
 
-    def space(self, lens: Lens, more: Sequence[str]) -> ParameterSpace:
-        """About `lens`, which may have further subhaloes, with `more` keys free."""
-        own = replace(self.lens, subhalos=self.lens.subhalos + lens.subhalos[self._count :])
-        given = replace(self.given, subhalos=self.given.subhalos + lens.subhalos[self._count :])
-        space = ParameterSpace(own, self.fixed, self.priors, given, [*self.free, *more])
+    def space(self, lens: Lens, more_free: Sequence[str]) -> ParameterSpace:
+        """Return the parameter space that starts at `lens`, with the keys `more_free` also free.
+
+        `lens` may have further subhaloes, after those of the smooth lens.
+        """
+        added = lens.subhalos[len(self.lens.subhalos) :]
+        smooth = replace(self.lens, subhalos=self.lens.subhalos + added)
+        given = replace(self.given, subhalos=self.given.subhalos + added)
+        space = ParameterSpace(smooth, self.fixed, self.priors, given, [*self.free, *more_free])
         return space.around(lens, [])
 
-    @property
-    def _count(self) -> int:
-        return len(self.lens.subhalos)
-
-    def notices(self, candidates: Sequence[Mapping[str, Any]]) -> list[Notice]:
+    def notices(self, candidates: Sequence[Candidate]) -> list[Notice]:
+        """Warn if no multipole was free, or if some were not and a candidate is significant."""
         keys = self.space(self.lens, []).keys
         held = [name for name in MULTIPOLES if name not in keys]
-        if held and (len(held) == len(MULTIPOLES) or any(c["significant"] for c in candidates)):
-            message = (
-                f"The multipoles {', '.join(held)} were not free, and a missing multipole can look "
-                f"like a subhalo. Run lensfit with free={list(MULTIPOLES)}, and scan its result."
-            )
-            code = "multipoles_fixed" if len(held) == len(MULTIPOLES) else "some_orders_fixed"
-            return [Notice(code, message)]
-        return []
+        if len(held) == len(MULTIPOLES):
+            code = "multipoles_fixed"
+        elif held and any(candidate.significant for candidate in candidates):
+            code = "some_orders_fixed"
+        else:
+            return []
+        message = (
+            f"The multipoles {', '.join(held)} were not free, and a missing multipole can look "
+            f"like a subhalo. Run lensfit with free={list(MULTIPOLES)}, and scan its result."
+        )
+        return [Notice(code, message)]
+
+
+def _keys_fixed_by(fixed: Mapping[str, Any]) -> set[str]:
+    """Return the keys that `fixed` holds, and the angle of anything that it makes round."""
+    keys = {fitted_as(key) for key in fixed}
+    for key, value in fixed.items():
+        is_axis_ratio = key.endswith("q")
+        if value == (1.0 if is_axis_ratio else 0.0):
+            keys.add(partner(key))
+    return keys
