@@ -27,6 +27,7 @@ _MOST_PROBLEMS = 12  # one run may widen its mask, find neighbours and calibrate
 
 
 def _digest_of_code(package: Path) -> str:
+    """Return a hash of all the source files of the package."""
     digest = hashlib.sha256()
     for file in sorted(package.rglob("[a-z_]*.py")):
         digest.update(file.read_bytes())
@@ -39,17 +40,28 @@ CODE_DIGEST = _digest_of_code(Path(__file__).parents[1])
 
 
 class Checkpoint:
-    """`settings` are the inputs, other than the data and the mask, that the answers depend on."""
+    """The saved answers of a search, from which it can be resumed.
+
+    `key` holds the inputs, other than the data and the mask, that the answers depend on. A file
+    with another key is not used. The answers are kept apart for each problem, which is one mask
+    with one set of data.
+    """
 
     def __init__(
-        self, store: ProductStore, settings: Mapping[str, Any], kind: str = "checkpoint.json", *,
+        self,
+        store: ProductStore,
+        key: Mapping[str, Any],
+        kind: str = "checkpoint.json",
+        *,
         resume: bool,
-    ) -> None:  # fmt: skip
-        self._store, self._settings, self._kind = store, to_builtin(settings, finite=True), kind
+    ) -> None:
+        self._store = store
+        self._key = to_builtin(key, finite=True)
+        self._kind = kind
         self.path = store.reserve(kind)
-        self._problems: list[dict[str, Any]] = []
-        self._found = resume and self.path.exists()
-        if self._found:
+        self._problems: list[dict[str, Any]] = []  # as they are stored
+        self._expects_to_resume = resume and self.path.exists()
+        if self._expects_to_resume:
             try:
                 self._problems = self._read()
             except (OSError, ValueError, KeyError, TypeError, RecursionError):
@@ -60,7 +72,7 @@ class Checkpoint:
         saved = json.loads(self.path.read_bytes())
         known_format = saved["checkpoint"] in range(1, CHECKPOINT_FORMAT + 1)
         unedited = lens_file_author(self.path)[1]
-        if not (known_format and unedited and saved["inputs"] == self._settings):
+        if not (known_format and unedited and saved["inputs"] == self._key):
             return []
         if (saved["version"], saved.get("code")) == (__version__, CODE_DIGEST):
             return saved["problems"]
@@ -76,41 +88,51 @@ class Checkpoint:
         return saved["problems"]
 
     def memory(self, likelihood: Likelihood) -> dict[str, Any]:
-        """What is known of this problem; answers that are put in it are saved."""
-        mask, numbers = (
-            hashlib.sha256(b"".join(part.mask.tobytes() for part in likelihood.parts)).hexdigest(),
-            [x for part in likelihood.parts for x in _numbers(part)],
-        )
+        """Return the answers that are known for this problem; any that are added will be saved."""
+        masks = b"".join(part.mask.tobytes() for part in likelihood.parts)
+        mask_digest = hashlib.sha256(masks).hexdigest()
+        fingerprint = [number for part in likelihood.parts for number in _fingerprint(part)]
         for problem in self._problems:
             if (
-                problem["mask"] == mask
-                and len(problem["data"]) == len(numbers)
-                and np.allclose(problem["data"], numbers, 1e-9, 1e-9)
+                problem["mask"] == mask_digest
+                and len(problem["data"]) == len(fingerprint)
+                and np.allclose(problem["data"], fingerprint, rtol=1e-9, atol=1e-9)
             ):
                 log.info("Resuming from %s: %d steps are known", self.path, len(problem["memory"]))
                 return problem["memory"]
-        if self._found:
+        if self._expects_to_resume:
             log.info("The inputs differ from those of %s, so the search starts afresh", self.path)
-        self._found = False
-        self._problems = self._problems[1 - _MOST_PROBLEMS :]
-        self._problems.append({"mask": mask, "data": numbers, "memory": {}})
-        return self._problems[-1]["memory"]
+        self._expects_to_resume = False
+        memory: dict[str, Any] = {}
+        self._problems.append({"mask": mask_digest, "data": fingerprint, "memory": memory})
+        self._problems = self._problems[-_MOST_PROBLEMS:]
+        return memory
 
     def save(self, journal: Journal) -> None:
-        if journal.best:
-            state = {"checkpoint": CHECKPOINT_FORMAT, "lens": journal.best.lens.to_dict()}
-            state |= {"stage": journal.stage, "code": CODE_DIGEST, "problems": self._problems}
-            with self._store.staged(self._kind) as path:
-                write_lens_file(path, self._store.task, state, self._settings)
+        """Write the file, unless the journal has no lens yet."""
+        best = journal.best
+        if best is None:
+            return
+        state = {
+            "checkpoint": CHECKPOINT_FORMAT,
+            "lens": best.lens.to_dict(),
+            "stage": journal.stage,
+            "code": CODE_DIGEST,
+            "problems": self._problems,
+        }
+        with self._store.staged(self._kind) as path:
+            write_lens_file(path, self._store.task, state, self._key)
 
 
-def _numbers(inverter: Inverter) -> list[float]:
-    """These tell data and grids apart, but let rounding errors pass."""
-    data, dirty = inverter.data, inverter.term.rhs
+def _fingerprint(inverter: Inverter) -> list[float]:
+    """Return a few numbers that tell data and grids apart.
+
+    Unlike a hash, they can be compared with a tolerance, which lets rounding errors pass.
+    """
+    data = inverter.data
+    dirty = inverter.term.rhs
     pattern = np.cos(np.arange(len(dirty))) / np.sqrt(len(dirty))
-    seen = [dirty, inverter.term.apply(pattern)]
-    return [
-        data.sums.nvis, data.sums.power, data.total_weight,
-        *(float(pattern @ each / np.linalg.norm(each)) for each in seen),
-        *(inverter.pixels[[0, -1]].ravel() / data.grid.cell_arcsec).tolist(),
-    ]  # fmt: skip
+    images = [dirty, inverter.term.apply(pattern)]
+    projections = [float(pattern @ image / np.linalg.norm(image)) for image in images]
+    end_pixels = inverter.pixels[[0, -1]].ravel() / data.grid.cell_arcsec
+    return [data.sums.nvis, data.sums.power, data.total_weight, *projections, *end_pixels.tolist()]

@@ -14,6 +14,7 @@ from casa_lensmodel.version import __version__
 
 
 def _digest(content: Mapping[str, Any]) -> str:
+    """Return a hash of all the content but the digest itself."""
     rest = {key: value for key, value in content.items() if key != "digest"}
     return hashlib.sha256(json.dumps(rest, sort_keys=True).encode()).hexdigest()[:32]
 
@@ -21,14 +22,17 @@ def _digest(content: Mapping[str, Any]) -> str:
 def write_lens_file(
     path: Path, task: str, result: Mapping[str, Any], inputs: Mapping[str, Any]
 ) -> None:
-    """Strict JSON: a number that is not finite becomes null."""
+    """Write a task's result and its inputs, signed with a digest.
+
+    The file is strict JSON, so a number that is not finite becomes null.
+    """
     header = {"format": LENS_FILE_FORMAT, "version": __version__, "task": task}
     content = to_builtin({**header, **result, "inputs": inputs}, finite=True)
     path.write_text(json.dumps(content | {"digest": _digest(content)}, indent=2) + "\n")
 
 
 def lens_file_author(path: Path) -> tuple[str, bool]:
-    """The task that wrote the file ("" if none did), and whether it is unedited."""
+    """Return the task that wrote the file ("" if none did), and whether it is unedited."""
     content = json.loads(path.read_bytes())
     if not isinstance(content, dict) or "digest" not in content:
         return "", False
@@ -36,10 +40,9 @@ def lens_file_author(path: Path) -> tuple[str, bool]:
 
 
 def is_finished(path: Path) -> bool:
-    """Whether the file exists, and is not what an interrupted fit left."""
+    """Return whether the file exists, and is not what an interrupted fit left."""
     try:
-        return all(
-            each["code"] != "interrupted" for each in json.loads(path.read_bytes())["warnings"]
-        )
+        warnings = json.loads(path.read_bytes())["warnings"]
+        return all(warning["code"] != "interrupted" for warning in warnings)
     except (OSError, ValueError, KeyError, TypeError):
         return path.exists()

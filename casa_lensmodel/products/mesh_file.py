@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from casa_lensmodel.likelihood.measurements import Measurements
 from casa_lensmodel.products.tables import write_tables
@@ -16,20 +16,23 @@ MESH_FILE_FORMAT = 1
 def write_mesh_file(
     path: Path, task: str, measured: Measurements, planes: np.ndarray | None
 ) -> None:
-    """`planes` is the brightness by [vertex, channel, Stokes parameter]."""
-    solution, inverter, mesh = measured.solution, measured.inverter, measured.plane.mesh
-    columns = {
-        "DRA": (solution.vertices[:, 0], "arcsec"),
-        "DDEC": (solution.vertices[:, 1], "arcsec"),
-        "BRIGHTNESS": (solution.brightness, "Jy/arcsec2"),
-        "SIGMA": (measured.sigma, "Jy/arcsec2"),
-        "DETECTED": (measured.region, None),
-        "IMAGE_DRA": (inverter.pixels[inverter.layout.casting, 0], "arcsec"),
-        "IMAGE_DDEC": (inverter.pixels[inverter.layout.casting, 1], "arcsec"),
-    }
-    columns |= {} if planes is None else {"PLANES": (planes, "Jy/arcsec2")}
-    values, units = zip(*columns.values(), strict=True)
-    vertices = Table(list(values), names=list(columns), units=units)
-    triangles = Table({"VERTICES": solution.triangles, "SEEN": measured.seen[mesh.is_real]})
+    """Write the tables of the vertices and the triangles of the source's mesh.
+
+    `planes` is the brightness of a cube in Jy/arcsec^2, as [vertex, channel, Stokes parameter].
+    """
+    solution = measured.solution
+    casting_pixels = measured.inverter.pixels[measured.inverter.layout.casting]
+    vertices = Table()
+    vertices["DRA"] = Column(solution.vertices[:, 0], unit="arcsec")
+    vertices["DDEC"] = Column(solution.vertices[:, 1], unit="arcsec")
+    vertices["BRIGHTNESS"] = Column(solution.brightness, unit="Jy/arcsec2")
+    vertices["SIGMA"] = Column(measured.sigma, unit="Jy/arcsec2")
+    vertices["DETECTED"] = Column(measured.region)
+    vertices["IMAGE_DRA"] = Column(casting_pixels[:, 0], unit="arcsec")
+    vertices["IMAGE_DDEC"] = Column(casting_pixels[:, 1], unit="arcsec")
+    if planes is not None:
+        vertices["PLANES"] = Column(planes, unit="Jy/arcsec2")
+    is_real = measured.plane.mesh.is_real
+    triangles = Table({"VERTICES": solution.triangles, "SEEN": measured.seen[is_real]})
     tables = {"VERTICES": vertices, "TRIANGLES": triangles}
     write_tables(path, task, MESH_FILE_FORMAT, measured.plane.lens.origin, tables)

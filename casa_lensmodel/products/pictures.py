@@ -17,19 +17,23 @@ PICTURES = ("source", "source.sigma", "model", "dirty", "psf", "residual")
 
 
 def source_grid(measured: Measurements, origin: Direction) -> SkyGrid:
+    """Return the square grid on which the detected source is imaged; `origin` is the lens's."""
     centre, side, cell = source_window(measured.plane.mesh, measured.region)
-    if (far := float(np.hypot(*centre))) > _FLAT_SKY_ARCSEC:
-        centre, cell = np.zeros(2), cell + 2 * far / side
+    distance = float(np.hypot(*centre))
+    if distance > _FLAT_SKY_ARCSEC:
+        centre = np.zeros(2)
+        cell = cell + 2 * distance / side
     return SkyGrid.at(origin.shifted(*centre), (side, side), cell, origin)
 
 
 def pictures_of(
     measured: Measurements, data: Compressed, sky: SkyGrid, origin: Direction, beam: Beam
 ) -> dict[str, Picture]:
-    """By the names in `PICTURES`."""
-    grid = (behind := source_grid(measured, origin)).grid
+    """Return all the images of an inversion, by the names in `PICTURES`."""
+    source_plane = source_grid(measured, origin)
+    grid = source_plane.grid
     source, sigma = (
-        Picture(behind, values.reshape(grid.shape) * grid.cell_arcsec**2, "Jy/pixel")
+        Picture(source_plane, values.reshape(grid.shape) * grid.cell_arcsec**2, "Jy/pixel")
         for values in measured.source_at(grid.all_positions())
     )
     return {"source": source, "source.sigma": sigma, **sky_pictures(measured, data, sky, beam)}

@@ -18,30 +18,38 @@ def _digest(content: bytes) -> str:
 
 
 def signed_png(figure: Figure, task: str) -> bytes:
-    canvas, info, file = FigureCanvasAgg(figure), PngImagePlugin.PngInfo(), io.BytesIO()
+    """Return the figure as a PNG file that names the task, and holds a digest of its pixels."""
+    canvas = FigureCanvasAgg(figure)
     canvas.draw()
     picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    info = PngImagePlugin.PngInfo()
     info.add_text("lenstask", task)
     info.add_text("lenshash", _digest(picture.tobytes()))
-    picture.save(file, format="png", pnginfo=info, dpi=(figure.dpi,) * 2, compress_level=4)
+    file = io.BytesIO()
+    picture.save(file, format="png", pnginfo=info, dpi=(figure.dpi, figure.dpi), compress_level=4)
     return file.getvalue()
 
 
 def plot_author(path: Path) -> tuple[str, bool]:
-    """The task that drew a figure ("" if none did), and whether it is unedited."""
+    """Return the task that drew a figure ("" if none did), and whether it is unedited."""
     with Image.open(path) as picture:
         unedited = picture.info.get("lenshash") == _digest(picture.tobytes())
         return picture.info.get("lenstask", ""), unedited
 
 
 def signed_page(text: str, task: str) -> bytes:
+    """Return the page with a closing comment that names the task, and holds its digest."""
     content = text.encode(errors="replace")
     return content + f"<!-- {task} {_digest(content)} -->\n".encode()
 
 
 def page_author(path: Path) -> tuple[str, bool]:
+    """Return the task that wrote a page ("" if none did), and whether it is unedited."""
     content = path.read_bytes()
-    if not (found := re.search(rb"<!-- (lens\w+) ([0-9a-f]{32}) -->\n", content)):
+    signature = re.search(rb"<!-- (lens\w+) ([0-9a-f]{32}) -->\n", content)
+    if signature is None:
         return "", False
-    rest = content[: found.start()] + content[found.end() :]
-    return found[1].decode(), found[2].decode() == _digest(rest)
+    task = signature[1].decode()
+    digest = signature[2].decode()
+    rest = content[: signature.start()] + content[signature.end() :]
+    return task, digest == _digest(rest)

@@ -14,7 +14,9 @@ SAMPLES_FILE_FORMAT = 1
 
 
 def write_samples_file(path: Path, posterior: Posterior) -> None:
-    keys, rows = posterior.space.reported, [lens.flat() for lens in posterior.lenses]
+    """Write a table with a row for each sample, and a column for each key and for the weight."""
+    keys = posterior.space.reported
+    rows = [lens.flat() for lens in posterior.lenses]
     columns = {key: [row.get(key, 0.0) for row in rows] for key in keys}
     table = Table(columns | {"weight": posterior.weights})
     for key in keys:

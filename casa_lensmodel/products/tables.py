@@ -14,6 +14,7 @@ from casa_lensmodel.version import __version__
 
 
 def _digest(hdus: fits.HDUList) -> str:
+    """Return a hash of the values in all the tables."""
     tables = [hdu.data for hdu in hdus[1:]]
     columns = [np.asarray(table[name], float) for table in tables for name in table.names]
     return hashlib.sha256(b"".join(column.tobytes() for column in columns)).hexdigest()[:32]
@@ -22,7 +23,10 @@ def _digest(hdus: fits.HDUList) -> str:
 def write_tables(
     path: Path, task: str, version: int, origin: str, tables: Mapping[str, Table]
 ) -> None:
-    """`version` is that of the file's format, and `origin` that of its offsets."""
+    """Write each table as a named extension, and sign the file with the task and a digest.
+
+    `version` is that of the file's format, and `origin` is the direction from which offsets count.
+    """
     extensions = (fits.BinTableHDU(table, name=name) for name, table in tables.items())
     hdus = fits.HDUList([fits.PrimaryHDU(), *extensions])
     hdus[0].header.update(
@@ -36,7 +40,7 @@ def write_tables(
 
 
 def tables_author(path: Path) -> tuple[str, bool]:
-    """The task that wrote the file ("" if none did), and whether it is unedited."""
+    """Return the task that wrote the file ("" if none did), and whether it is unedited."""
     with fits.open(path) as hdus:
         header = hdus[0].header
         unedited = "LENSHASH" in header and header["LENSHASH"] == _digest(hdus)

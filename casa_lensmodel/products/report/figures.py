@@ -1,7 +1,8 @@
-"""Whole figures. None needs pyplot or a screen."""
+"""Put panels together into figures. None needs pyplot or a screen."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -12,68 +13,119 @@ from matplotlib.figure import Figure
 
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.products.report import cube_panels, gain_panels, maps, plots, scan_maps
+from casa_lensmodel.products.report.corner import draw_corner
 from casa_lensmodel.products.report.run import Run
 
 _PANELS: dict[str, Callable[[Axes, Run], None]] = {
-    "data": maps.data, "model": maps.model, "residual": maps.residual, "uv": plots.uv,
-    "lensed": maps.lensed, "source": maps.source, "snr": maps.snr, "histogram": plots.histogram,
-    "history": plots.history, "evidence": scan_maps.evidence, "sensitivity": scan_maps.sensitivity,
-    "kappa": scan_maps.kappa, "kappa_snr": scan_maps.kappa_snr, "phases": gain_panels.phases,
-    "amplitudes": gain_panels.amplitudes, "spectrum": cube_panels.spectrum,
-    "magnification": cube_panels.magnification, "mom0": cube_panels.mom0, "mom1": cube_panels.mom1,
-    "vectors": cube_panels.vectors, "circular": cube_panels.circular,
-}  # fmt: skip
+    "data": maps.data,
+    "model": maps.model,
+    "residual": maps.residual,
+    "uv": plots.uv,
+    "lensed": maps.lensed,
+    "source": maps.source,
+    "snr": maps.snr,
+    "histogram": plots.histogram,
+    "history": plots.history,
+    "evidence": scan_maps.evidence,
+    "sensitivity": scan_maps.sensitivity,
+    "kappa": scan_maps.kappa,
+    "kappa_snr": scan_maps.kappa_snr,
+    "phases": gain_panels.phases,
+    "amplitudes": gain_panels.amplitudes,
+    "spectrum": cube_panels.spectrum,
+    "magnification": cube_panels.magnification,
+    "mom0": cube_panels.mom0,
+    "mom1": cube_panels.mom1,
+    "vectors": cube_panels.vectors,
+    "circular": cube_panels.circular,
+}
+# The figures of several panels.
 _SHEETS = {
-    "summary": list(_PANELS)[:8],
+    "summary": ["data", "model", "residual", "uv", "lensed", "source", "snr", "histogram"],
     "subhalo": ["lensed", "residual", "evidence", "sensitivity"],
     "potential": ["lensed", "residual", "kappa", "kappa_snr"],
     "gains": ["phases", "amplitudes"],
     "cube": ["spectrum", "magnification", "mom0", "mom1"],
     "polarisation": ["vectors", "circular"],
 }
-NEEDS = {"gains": "selfcal", "cube": "spectrum", "polarisation": "polarisation"}  # result keys
-_WIDE = ("uv", "histogram", "history", "phases", "amplitudes", "spectrum", "magnification")
-SCAN_OF = {name: mode for mode in ("subhalo", "potential") for name in [mode, *_SHEETS[mode][2:]]}
+# The key of the result without which a sheet and its panels cannot be drawn.
+NEEDS = {"gains": "selfcal", "cube": "spectrum", "polarisation": "polarisation"}
+# The mode of the scan from whose products a figure is drawn.
+SCAN_OF = {
+    "subhalo": "subhalo",
+    "evidence": "subhalo",
+    "sensitivity": "subhalo",
+    "potential": "potential",
+    "kappa": "potential",
+    "kappa_snr": "potential",
+}
 FIGURES = (*_SHEETS, *_PANELS, "corner")
-# In inches: a panel with its labels fills one column of a journal.
-_WIDTH, _HEIGHT, _SIDE, _LEFT, _BELOW = 3.5, 2.85, 2.15, 0.65, 0.45
-_SETTINGS = {
-    "font.size": 8, "axes.titlesize": 9, "legend.fontsize": 7, "axes.linewidth": 0.6,
-    "xtick.major.width": 0.6, "ytick.major.width": 0.6,
-}  # fmt: skip
+
+# These panels have no colour bar, and take up its room.
+_WIDE = ("uv", "histogram", "history", "phases", "amplitudes", "spectrum", "magnification")
+_MOST_COLUMNS = 4
+# The layout, in inches. A panel with its labels fills one column of a journal.
+_PANEL_WIDTH = 3.5
+_PANEL_HEIGHT = 2.85
+_AXES_SIDE = 2.15
+_COLOUR_BAR_ROOM = 0.55
+_LEFT_MARGIN = 0.65
+_BOTTOM_MARGIN = 0.45
+_STYLE = {
+    "font.size": 8,
+    "axes.titlesize": 9,
+    "legend.fontsize": 7,
+    "axes.linewidth": 0.6,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+}
 
 
 def house_style() -> AbstractContextManager[None]:
-    """The user's own settings, such as TeX for all text, are set aside meanwhile."""
-    return style.context(["default", _SETTINGS])
+    """Return a context that sets aside the user's own style, such as TeX for all text."""
+    return style.context(["default", _STYLE])
 
 
 class _Figure(Figure):
+    """A figure whose files a journal will accept."""
+
     def savefig(self, *arguments: Any, **options: Any) -> None:
-        """With TrueType fonts; some journals refuse matplotlib's usual Type 3."""
+        """Save it with TrueType fonts; some journals refuse matplotlib's usual Type 3."""
         with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
             super().savefig(*arguments, **options)
 
 
 def make_figure(run: Run, name: str) -> Figure:
+    """Return the figure of this name, which is one of `FIGURES`."""
     for sheet, key in NEEDS.items():
         if name in (sheet, *_SHEETS[sheet]) and key not in run.result:
             raise InputError(f"the figure {name!r} needs a run whose result has {key!r}.")
     with house_style():
         if name == "corner":
-            side = 1.6 + 0.7 * len(run.result.get("covariance", {}).get("keys", "x"))
-            plots.corner(figure := _Figure((side, side)), run)
-            return figure
-        names = _SHEETS.get(name, [name])
-        rows, columns = -(-len(names) // 4), min(len(names), 4)
-        figure = _Figure((columns * _WIDTH, rows * _HEIGHT))
-        width, height = figure.get_size_inches()
-        for k, each in enumerate(names):
-            left, bottom = (
-                k % columns * _WIDTH + _LEFT,
-                (rows - 1 - k // columns) * _HEIGHT + _BELOW,
-            )
-            across = _SIDE + 0.55 * (each in _WIDE)
-            box = (left / width, bottom / height, across / width, _SIDE / height)
-            _PANELS[each](figure.add_axes(box), run)
-        return figure
+            return _corner_figure(run)
+        return _panel_figure(run, _SHEETS.get(name, [name]))
+
+
+def _corner_figure(run: Run) -> Figure:
+    """Return the corner plot, at a size that suits its number of keys."""
+    nkeys = len(run.result["covariance"]["keys"]) if "covariance" in run.result else 1
+    side = 1.6 + 0.7 * nkeys
+    figure = _Figure((side, side))
+    draw_corner(figure, run)
+    return figure
+
+
+def _panel_figure(run: Run, names: list[str]) -> Figure:
+    """Return a figure of these panels, in rows from the top."""
+    nrows = math.ceil(len(names) / _MOST_COLUMNS)
+    ncolumns = min(len(names), _MOST_COLUMNS)
+    figure = _Figure((ncolumns * _PANEL_WIDTH, nrows * _PANEL_HEIGHT))
+    width, height = figure.get_size_inches()
+    for number, name in enumerate(names):
+        row, column = divmod(number, ncolumns)
+        left = column * _PANEL_WIDTH + _LEFT_MARGIN
+        bottom = (nrows - 1 - row) * _PANEL_HEIGHT + _BOTTOM_MARGIN
+        axes_width = _AXES_SIDE + _COLOUR_BAR_ROOM if name in _WIDE else _AXES_SIDE
+        box = (left / width, bottom / height, axes_width / width, _AXES_SIDE / height)
+        _PANELS[name](figure.add_axes(box), run)
+    return figure

@@ -31,9 +31,11 @@ pre { background: #f4f4f4; padding: .8em; white-space: pre-wrap }
 
 
 def with_error(value: float | None, error: float | None) -> str:
-    """Rounded to two figures of the error."""
-    if value is None or not error:
-        return "not measured" if value is None else f"{value:.6g}"
+    """Return "value ± error", rounded to two figures of the error, if there is one."""
+    if value is None:
+        return "not measured"
+    if not error:
+        return f"{value:.6g}"
     if error >= 1e4:
         power = math.floor(math.log10(max(abs(value), error)))
         return f"({with_error(value / 10**power, error / 10**power)})e{power}"
@@ -41,42 +43,59 @@ def with_error(value: float | None, error: float | None) -> str:
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
+def scaled_with_error(value: float | None, error: float | None, scale: float) -> str:
+    """Return `with_error` in another unit; the value and the error are multiplied by `scale`."""
+    if value is None:
+        return with_error(None, None)
+    return with_error(scale * value, scale * (error or 0))
+
+
 def table(rows: Iterable[Sequence[object]], head: Sequence[str] = ()) -> str:
+    """Return a table whose cells are escaped, under the column headings `head`."""
+
     def line(tag: str, cells: Sequence[object]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
 
-    return "\n".join(
-        ["<table>", line("th", head) * bool(head), *(line("td", row) for row in rows), "</table>"]
-    )
+    heading = line("th", head) if head else ""
+    return "\n".join(["<table>", heading, *(line("td", row) for row in rows), "</table>"])
 
 
 def note(text: str) -> str:
+    """Return a paragraph of small print."""
     return f'<p class="note">{escape(text)}</p>'
 
 
 def picture(name: str, png: bytes, description: str) -> str:
+    """Return an image that holds the PNG file within itself."""
     content = base64.b64encode(png).decode()
     return f'<img id="{name}" alt="{description}" src="data:image/png;base64,{content}">'
 
 
 def verdict(result: Mapping[str, Any], text: str, *, good: bool) -> list[str]:
-    text += "" if result["warnings"] else " There are no warnings."
-    return [
-        f'<p id="verdict" class="{"good" if good else "bad"}">{escape(text)}</p>',
-        *(
-            f'<p class="warning">{escape(each["message"])} <code>{escape(each["code"])}</code></p>'
-            for each in result["warnings"]
-        ),
-    ]
+    """Return the opening paragraphs: `text` in green or red, and then each of the warnings."""
+    if not result["warnings"]:
+        text += " There are no warnings."
+    css_class = "good" if good else "bad"
+    paragraphs = [f'<p id="verdict" class="{css_class}">{escape(text)}</p>']
+    for warning in result["warnings"]:
+        message = escape(warning["message"])
+        code = escape(warning["code"])
+        paragraphs.append(f'<p class="warning">{message} <code>{code}</code></p>')
+    return paragraphs
 
 
 def page(name: str, result: Mapping[str, Any], parts: Iterable[str], call: str) -> str:
+    """Return a whole page: a title, the `parts`, the `call` that reproduces it, and the credit."""
     title = escape(f"{name}: {result['task']}")
     credit = (
         f"casa_lensmodel {result['version']}. The method is that of Powell et al. (2021, MNRAS)."
     )
-    return "\n".join([
-        _HEAD, f"<title>{title}</title></head><body><h1>{title}</h1>", *parts,
-        f'<h2>To reproduce this</h2><pre id="call">{escape(call)}</pre>', note(credit),
+    lines = [
+        _HEAD,
+        f"<title>{title}</title></head><body><h1>{title}</h1>",
+        *parts,
+        f'<h2>To reproduce this</h2><pre id="call">{escape(call)}</pre>',
+        note(credit),
         "</body></html>\n",
-    ])  # fmt: skip
+    ]
+    return "\n".join(lines)

@@ -10,31 +10,138 @@ from matplotlib import colors, patches, patheffects
 from matplotlib.axes import Axes
 from scipy import ndimage
 
+from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.products.report.run import Map, Run
 
-_CURVE, _OUTLINE = "#00c8e6", [patheffects.withStroke(linewidth=1.6, foreground="black")]
+_CYAN = "#00c8e6"
+_GREEN = "#008837"
+_TEXT_OUTLINE = [patheffects.withStroke(linewidth=1.6, foreground="black")]
 _MOST_PIXELS = 450  # along a panel; a longer side would alias thin arcs and single peaks away
 
 
-def prefixed(peak: float) -> tuple[float, str]:
-    """The factor and the prefix that suit values up to `peak`."""
-    return (1.0, "") if peak >= 1 else (1e3, "m") if peak >= 1e-3 else (1e6, "µ")
+def data(axes: Axes, run: Run) -> None:
+    """Draw the dirty image of the data."""
+    _show_dirty(axes, run, run.maps["dirty"].pixels, "Data (dirty image)")
 
 
-def _extremes(values: np.ndarray, factor: int) -> np.ndarray:
-    """In each square of pixels, the value that is furthest from zero."""
-    filled = np.nan_to_num(values)
-    high, low = ndimage.maximum_filter(filled, factor), ndimage.minimum_filter(filled, factor)
-    return np.where(np.isnan(values), np.nan, np.where(high > -low, high, low))
+def model(axes: Axes, run: Run) -> None:
+    """Draw the dirty image of the model."""
+    values = run.maps["dirty"].pixels - run.maps["residual"].pixels
+    _show_dirty(axes, run, values, "Model (dirty image)")
 
 
-def _show(axes: Axes, on: Map, values: np.ndarray, title: str, unit: str, **style: Any) -> None:
-    if (factor := math.ceil(max(values.shape) / _MOST_PIXELS)) > 1:
+def residual(axes: Axes, run: Run) -> None:
+    """Draw the dirty image of the residuals, in units of its noise."""
+    limit = max(5.0, float(np.abs(run.significance).max()))
+    show_sky(axes, run, run.significance, "Residual", "σ", cmap="RdBu_r", vmin=-limit, vmax=limit)
+
+
+def lensed(axes: Axes, run: Run) -> None:
+    """Draw the model of the sky, with a ring around each component that is not lensed."""
+    values, unit, style = _brightness(run.maps["model"], run.result["drawing"].get("peak"))
+    show_sky(axes, run, values, "Lensed source", unit, **style)
+    for component in run.result.get("unlensed", []):
+        place = (component["dra"], component["ddec"])
+        axes.plot(*place, "o", ms=9, mfc="none", mec="white", mew=0.6)
+        axes.annotate(
+            "not lensed",
+            place,
+            (0, 6),
+            textcoords="offset points",
+            color="white",
+            ha="center",
+            size=6,
+        )
+
+
+def source(axes: Axes, run: Run) -> None:
+    """Draw the source."""
+    values, unit, style = _brightness(run.maps["source"])
+    show_source_plane(axes, run, values, "Source", unit, **style)
+
+
+def snr(axes: Axes, run: Run) -> None:
+    """Draw the source over its error."""
+    values = run.maps["source"].pixels
+    sigma = run.maps["source.sigma"].pixels
+    ratio = np.divide(values, sigma, out=np.zeros_like(values), where=sigma > 0)
+    title = "Source over its error"
+    show_source_plane(axes, run, ratio, title, "signal-to-noise", cmap="viridis", vmin=0)
+
+
+def si_prefix(peak: float) -> tuple[float, str]:
+    """Return the factor, and the prefix of the unit, that suit values up to `peak`."""
+    if peak >= 1:
+        return 1.0, ""
+    if peak >= 1e-3:
+        return 1e3, "m"
+    return 1e6, "µ"
+
+
+def show_sky(axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **style: Any) -> None:
+    """Draw `values` on the grid of the dirty image, with the mask and the critical curves.
+
+    `unit` labels the colour bar, and `style` is passed to `imshow`.
+    """
+    dirty = run.maps["dirty"]
+    mask = run.maps["mask"]
+    critical_curves, _ = run.curves
+    _show_image(axes, dirty, values, title, unit, **style)
+    is_signed = style["cmap"] == "RdBu_r"  # such a map has a pale background, so its lines are dark
+    if min(mask.pixels.shape) > 1 and not mask.pixels.all():
+        grey = "0.25" if is_signed else "0.8"
+        axes.contour(*mask.axes, mask.pixels.T, [0.5], colors=grey, linewidths=0.4)
+    _draw_curves(axes, critical_curves, _GREEN if is_signed else _CYAN)
+    # A generous grid would leave the lens a speck, but a residual may lie anywhere on it.
+    if not is_signed:
+        _zoom_to_mask(axes, dirty, mask)
+    if "beam" in unit or is_signed:
+        _draw_beam(axes, run.beam)
+
+
+def show_source_plane(
+    axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **style: Any
+) -> None:
+    """Draw `values` on the grid of the source's image, with the caustics and a scale bar."""
+    image = run.maps["source"]
+    _, caustics = run.curves
+    _show_image(axes, image, values, title, unit, **style)
+    _draw_curves(axes, caustics, _CYAN)
+    west, east, _, _ = image.extent
+    _draw_scale_bar(axes, east - west, run.result.get("source_pc_per_arcsec"))
+
+
+def _show_dirty(axes: Axes, run: Run, values: np.ndarray, title: str) -> None:
+    """Draw a dirty image on the colour scale of that of the data."""
+    dirty = run.maps["dirty"].pixels
+    scale, prefix = si_prefix(dirty.max())
+    limits = {"vmin": scale * dirty.min(), "vmax": scale * dirty.max()}
+    show_sky(axes, run, scale * values, title, f"{prefix}Jy/beam", cmap="inferno", **limits)
+
+
+def _brightness(image: Map, peak: float | None = None) -> tuple[np.ndarray, str, dict[str, Any]]:
+    """Return an image in Jy/pixel as surface brightness, with its unit and its colour scale.
+
+    The scale ends at `peak`, in Jy/arcsec^2, or else at the brightest pixel.
+    """
+    values = image.per_square_arcsec
+    peak = peak or values.max()
+    scale, prefix = si_prefix(peak)
+    norm = colors.PowerNorm(0.6, 0.0, max(scale * peak, 1e-30))
+    return scale * values, f"{prefix}Jy/arcsec²", {"cmap": "inferno", "norm": norm}
+
+
+def _show_image(
+    axes: Axes, grid: Map, values: np.ndarray, title: str, unit: str, **style: Any
+) -> None:
+    """Draw `values` in place of the pixels of `grid`, with labelled axes and a colour bar."""
+    factor = math.ceil(max(values.shape) / _MOST_PIXELS)
+    if factor > 1:
         values = _extremes(values, factor)
     image = axes.imshow(
-        values.T, origin="lower", extent=on.extent, interpolation="nearest", **style
+        values.T, origin="lower", extent=grid.extent, interpolation="nearest", **style
     )
-    west, east, south, north = on.extent
+    west, east, south, north = grid.extent
     axes.set(xlim=(east, west), ylim=(south, north), title=title)
     axes.set(xlabel="east offset (arcsec)", ylabel="north offset (arcsec)")
     axes.locator_params(nbins=4)
@@ -42,96 +149,56 @@ def _show(axes: Axes, on: Map, values: np.ndarray, title: str, unit: str, **styl
     axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.04, 1)), label=unit)
 
 
-def _lines(axes: Axes, lines: list[np.ndarray], colour: str = _CURVE) -> None:
-    for line in lines:
-        axes.plot(*line.T, color=colour, lw=0.6)
+def _extremes(values: np.ndarray, side: int) -> np.ndarray:
+    """Return the value that is furthest from zero in the square of `side` around each pixel."""
+    filled = np.nan_to_num(values)
+    high = ndimage.maximum_filter(filled, side)
+    low = ndimage.minimum_filter(filled, side)
+    return np.where(np.isnan(values), np.nan, np.where(high > -low, high, low))
 
 
-def sky(axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **style: Any) -> None:
-    on, mask = run.maps["dirty"], run.maps["mask"]
-    _show(axes, on, values, title, unit, **style)
-    pale = style["cmap"] == "RdBu_r"
-    if min(mask.pixels.shape) > 1 and not mask.pixels.all():
-        edge = "0.25" if pale else "0.8"
-        axes.contour(*mask.axes, mask.pixels.T, [0.5], colors=edge, linewidths=0.4)
-    _lines(axes, run.curves[0], "#008837" if pale else _CURVE)
-    # A generous grid would leave the lens a speck, but a residual may lie anywhere on it.
-    if not pale and mask.pixels.any():
-        east, north = (along[mask.pixels.any(axis=1 - k)] for k, along in enumerate(mask.axes))
-        half = 0.56 * max(np.ptp(east), np.ptp(north))
-        if 0 < 2.5 * half < min(on.cells * on.pixels.shape):
-            x, y = (east[0] + east[-1]) / 2, (north[0] + north[-1]) / 2
-            axes.set(xlim=(x + half, x - half), ylim=(y - half, y + half))
-    if "beam" in unit or pale:
-        (left, right), bottom, beam = axes.get_xlim(), axes.get_ylim()[0], run.beam
-        margin = 0.04 * (left - right) + beam.major / 2
-        place, look = (left - margin, bottom + margin), {"fc": "0.85", "ec": "black", "lw": 0.4}
-        axes.add_artist(patches.Ellipse(place, beam.major, beam.minor, angle=90 - beam.pa, **look))
+def _draw_curves(axes: Axes, curves: list[np.ndarray], colour: str) -> None:
+    for curve in curves:
+        axes.plot(*curve.T, color=colour, lw=0.6)
 
 
-def _dirty(axes: Axes, run: Run, values: np.ndarray, title: str) -> None:
-    dirty = run.maps["dirty"].pixels
-    scale, prefix = prefixed(dirty.max())
-    limits = {"vmin": scale * dirty.min(), "vmax": scale * dirty.max()}
-    sky(axes, run, scale * values, title, f"{prefix}Jy/beam", cmap="inferno", **limits)
+def _zoom_to_mask(axes: Axes, image: Map, mask: Map) -> None:
+    """Show only a square around the mask, if that is well smaller than the image."""
+    if not mask.pixels.any():
+        return
+    east = mask.axes[0][mask.pixels.any(axis=1)]
+    north = mask.axes[1][mask.pixels.any(axis=0)]
+    half_side = 0.56 * max(np.ptp(east), np.ptp(north))
+    if 0 < 2.5 * half_side < min(image.cells * image.pixels.shape):
+        x = (east[0] + east[-1]) / 2
+        y = (north[0] + north[-1]) / 2
+        axes.set(xlim=(x + half_side, x - half_side), ylim=(y - half_side, y + half_side))
 
 
-def data(axes: Axes, run: Run) -> None:
-    _dirty(axes, run, run.maps["dirty"].pixels, "Data (dirty image)")
+def _draw_beam(axes: Axes, beam: Beam) -> None:
+    """Draw the beam's ellipse in the lower left corner."""
+    left, right = axes.get_xlim()
+    bottom, _ = axes.get_ylim()
+    margin = 0.04 * (left - right) + beam.major / 2
+    centre = (left - margin, bottom + margin)
+    ellipse = patches.Ellipse(
+        centre, beam.major, beam.minor, angle=90 - beam.pa, fc="0.85", ec="black", lw=0.4
+    )
+    axes.add_artist(ellipse)
 
 
-def model(axes: Axes, run: Run) -> None:
-    _dirty(axes, run, run.maps["dirty"].pixels - run.maps["residual"].pixels, "Model (dirty image)")
-
-
-def residual(axes: Axes, run: Run) -> None:
-    top = max(5.0, float(np.abs(run.significance).max()))
-    sky(axes, run, run.significance, "Residual", "σ", cmap="RdBu_r", vmin=-top, vmax=top)
-
-
-def _brightness(on: Map, peak: float | None = None) -> tuple[np.ndarray, str, dict[str, Any]]:
-    values = on.pixels / on.cells.prod()
-    scale, prefix = prefixed(peak := peak or values.max())
-    norm = colors.PowerNorm(0.6, 0.0, max(scale * peak, 1e-30))
-    return scale * values, f"{prefix}Jy/arcsec²", {"cmap": "inferno", "norm": norm}
-
-
-def lensed(axes: Axes, run: Run) -> None:
-    values, unit, style = _brightness(run.maps["model"], run.result["drawing"].get("peak"))
-    sky(axes, run, values, "Lensed source", unit, **style)
-    for each in run.result.get("unlensed", []):
-        axes.plot(each["dra"], each["ddec"], "o", ms=9, mfc="none", mec="white", mew=0.6)
-        look: dict[str, Any] = {
-            "textcoords": "offset points",
-            "color": "white",
-            "ha": "center",
-            "size": 6,
-        }
-        axes.annotate("not lensed", (each["dra"], each["ddec"]), (0, 6), **look)
-
-
-def behind(axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **style: Any) -> None:
-    on = run.maps["source"]
-    _show(axes, on, values, title, unit, **style)
-    _lines(axes, run.curves[1])
-    width, parsecs = on.extent[1] - on.extent[0], run.result.get("source_pc_per_arcsec")
-    room = 0.3 * width * (parsecs or 1e3)
-    power = 10 ** math.floor(math.log10(room))
-    length = max(step * power for step in (1, 2, 5) if step * power <= room)
-    small, large = ("pc", "kpc") if parsecs else ("mas", "arcsec")
-    label = f"{length:g} {small}" if length < 1000 else f"{length / 1000:g} {large}"
-    end = 0.06 + 0.3 * length / room
-    look: dict[str, Any] = {"color": "white", "transform": axes.transAxes}
-    axes.plot([0.06, end], [0.06, 0.06], lw=1.5, solid_capstyle="butt", **look)
-    axes.text(0.06, 0.08, label, va="bottom", path_effects=_OUTLINE, **look)
-
-
-def source(axes: Axes, run: Run) -> None:
-    values, unit, style = _brightness(run.maps["source"])
-    behind(axes, run, values, "Source", unit, **style)
-
-
-def snr(axes: Axes, run: Run) -> None:
-    values, sigma = run.maps["source"].pixels, run.maps["source.sigma"].pixels
-    ratio = np.divide(values, sigma, out=np.zeros_like(values), where=sigma > 0)
-    behind(axes, run, ratio, "Source over its error", "signal-to-noise", cmap="viridis", vmin=0)
+def _draw_scale_bar(axes: Axes, width_arcsec: float, pc_per_arcsec: float | None) -> None:
+    """Draw a bar of a round length, of up to 0.3 of the panel. With no redshifts it is an angle."""
+    if pc_per_arcsec:
+        longest = 0.3 * width_arcsec * pc_per_arcsec
+        unit, large_unit = "pc", "kpc"
+    else:
+        longest = 0.3 * width_arcsec * 1e3
+        unit, large_unit = "mas", "arcsec"
+    power = 10 ** math.floor(math.log10(longest))
+    length = max(step * power for step in (1, 2, 5) if step * power <= longest)
+    label = f"{length:g} {unit}" if length < 1000 else f"{length / 1000:g} {large_unit}"
+    end = 0.06 + 0.3 * length / longest
+    style: dict[str, Any] = {"color": "white", "transform": axes.transAxes}
+    axes.plot([0.06, end], [0.06, 0.06], lw=1.5, solid_capstyle="butt", **style)
+    axes.text(0.06, 0.08, label, va="bottom", path_effects=_TEXT_OUTLINE, **style)

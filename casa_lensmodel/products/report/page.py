@@ -3,26 +3,57 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from casa_lensmodel.models.mass.keys import RANGES, range_of, split
-from casa_lensmodel.products.report.html import note, page, picture, table, verdict, with_error
+from casa_lensmodel.products.report.html import (
+    note,
+    page,
+    picture,
+    scaled_with_error,
+    table,
+    verdict,
+    with_error,
+)
 from casa_lensmodel.products.report.run import Run
 from casa_lensmodel.products.report.sections import further_sections
 
 _MEANINGS = {
-    "thetaE": "Einstein radius", "kappa0": "normalisation", "slope": "density slope",
-    "q": "axis ratio", "pa": "major axis, east of north", "dra": "centre, east",
-    "ddec": "centre, north", "rcore": "core radius", "shear": "external shear",
-    "shear_pa": "its angle", "m1": "multipole of order 1", "m3": "multipole of order 3",
-    "m4": "multipole of order 4", "mass": "mass", "rt": "truncation radius",
+    "thetaE": "Einstein radius",
+    "kappa0": "normalisation",
+    "slope": "density slope",
+    "q": "axis ratio",
+    "pa": "major axis, east of north",
+    "dra": "centre, east",
+    "ddec": "centre, north",
+    "rcore": "core radius",
+    "shear": "external shear",
+    "shear_pa": "its angle",
+    "m1": "multipole of order 1",
+    "m3": "multipole of order 3",
+    "m4": "multipole of order 4",
+    "mass": "mass",
+    "rt": "truncation radius",
     "concentration": "concentration",
-}  # fmt: skip
+}
+
+
+@dataclass(frozen=True)
+class _Quantity:
+    """A derived quantity, whose value in the result is multiplied by `scale` to give `unit`."""
+
+    key: str
+    label: str
+    scale: float
+    unit: str
+
+
 _DERIVED = (
-    ("magnification", "magnification", 1.0, ""),
-    ("lensed_flux", "lensed flux", 1e3, "mJy"),
-    ("source_flux", "source flux", 1e3, "mJy"),
-    ("einstein_mass", "mass within the Einstein radius", 1e-10, "× 10¹⁰ M☉"),
+    _Quantity("magnification", "magnification", 1.0, ""),
+    _Quantity("lensed_flux", "lensed flux", 1e3, "mJy"),
+    _Quantity("source_flux", "source flux", 1e3, "mJy"),
+    _Quantity("einstein_mass", "mass within the Einstein radius", 1e-10, "× 10¹⁰ M☉"),
 )
 _SUMMARY = (
     "East is left. Thin grey lines are the mask; coloured ones are the critical curves on the sky, "
@@ -33,6 +64,7 @@ _SUMMARY = (
 
 
 def _verdict(result: Mapping[str, Any]) -> list[str]:
+    """Return the paragraphs that say whether the fit converged, and give its warnings."""
     if "converged" not in result:
         text = "The lens was given, not fitted."
     elif result["converged"]:
@@ -43,25 +75,31 @@ def _verdict(result: Mapping[str, Any]) -> list[str]:
 
 
 def lens_table(run: Run) -> str:
-    result, errors = run.result, run.result.get("errors") or {}
-    rows = [
-        (key, _MEANINGS.get(split(key)[1], "its angle"), with_error(value, errors.get(key))
-         + " (fixed)" * (errors.get(key) == 0), range_of(key).unit)
-        for key, value in run.lens.flat().items()
-    ]  # fmt: skip
-    where = note(
-        f"Offsets count from {result['lens']['origin']}." + " Errors are 1σ." * bool(errors)
-    )
-    return f'<div id="lens"><h2>The lens</h2>{table(rows)}{where}</div>'
-
-
-def _numbers(run: Run) -> str:
-    result, beam, errors = run.result, run.beam, run.result.get("errors") or {}
+    """Return the section that lists the keys of the lens, with their errors."""
+    errors = run.result.get("errors") or {}
     rows = []
-    for key, label, scale, unit in _DERIVED:
-        if key in result:
-            value, error = result[key] and scale * result[key], scale * (errors.get(key) or 0)
-            rows.append((label, f"{with_error(value, error)} {unit}"))
+    for key, value in run.lens.flat().items():
+        meaning = _MEANINGS.get(split(key)[1], "its angle")
+        text = with_error(value, errors.get(key))
+        if errors.get(key) == 0:
+            text += " (fixed)"
+        rows.append((key, meaning, text, range_of(key).unit))
+    remark = f"Offsets count from {run.result['lens']['origin']}."
+    if errors:
+        remark += " Errors are 1σ."
+    return f'<div id="lens"><h2>The lens</h2>{table(rows)}{note(remark)}</div>'
+
+
+def _numbers_table(run: Run) -> str:
+    """Return the section that lists the derived quantities, and the statistics of the fit."""
+    result = run.result
+    beam = run.beam
+    errors = result.get("errors") or {}
+    rows = []
+    for quantity in _DERIVED:
+        if quantity.key in result:
+            text = scaled_with_error(result[quantity.key], errors.get(quantity.key), quantity.scale)
+            rows.append((quantity.label, f"{text} {quantity.unit}"))
     if "spectralindex" in result:
         index = with_error(result["spectralindex"], result["spectralindex_error"])
         rows.append(("spectral index", f"{index}; fluxes are at {result['reffreq'] / 1e9:.5g} GHz"))
@@ -78,40 +116,56 @@ def _numbers(run: Run) -> str:
     return f'<div id="numbers"><h2>The source and the fit</h2>{table(rows)}</div>'
 
 
-def _modes(result: Mapping[str, Any]) -> str:
+def _modes_table(result: Mapping[str, Any]) -> str:
+    """Return the section that lists the other peaks of the evidence that the search found."""
     keys = [key for key in RANGES if key not in ("kappa0", "rcore")]
-    rows = [
-        [
-            f"{each['logevidence'] - result['logevidence']:+.1f}",
-            *(f"{each['lens'][key]:.4g}" for key in keys),
-        ]
-        for each in result["alternatives"]
-    ]
-    listed = (
-        table(rows, ["log evidence, from this fit's", *keys]) if rows else "<p>None was found.</p>"
+    rows = []
+    for mode in result["alternatives"]:
+        difference = mode["logevidence"] - result["logevidence"]
+        rows.append([f"{difference:+.1f}", *(f"{mode['lens'][key]:.4g}" for key in keys)])
+    if rows:
+        content = table(rows, ["log evidence, from this fit's", *keys])
+    else:
+        content = "<p>None was found.</p>"
+    return f'<div id="modes"><h2>Other modes</h2>{content}</div>'
+
+
+def _corner_section(run: Run, png: bytes) -> str:
+    text = "The regions hold 68% and 95%."
+    if run.samples:
+        text += " Orange shows the nested samples."
+    image = picture("corner", png, "The errors of each pair of keys")
+    return f"<div><h2>How the errors go together</h2>{image}{note(text)}</div>"
+
+
+def _history_section(run: Run, png: bytes) -> str:
+    text = (
+        f"This call computed {run.result['evaluations']} evidences. "
+        "To measure the peak's width, most lie well below its top."
     )
-    return f'<div id="modes"><h2>Other modes</h2>{listed}</div>'
+    image = picture("history", png, "The evidence of each trial")
+    return f"<div><h2>The search</h2>{image}{note(text)}</div>"
 
 
 def make_page(run: Run, pictures: Mapping[str, bytes], call: str) -> str:
-    """`pictures` are PNG files, by the names of the figures."""
+    """Return the page as HTML.
+
+    `pictures` are PNG files, by the names of the figures. `call` would reproduce the run.
+    """
     result = run.result
-    parts = _verdict(result)
-    parts += [picture("summary", pictures["summary"], "Data, model, residual and source")]
-    parts += [note(_SUMMARY), f'<div class="row">{lens_table(run)}{_numbers(run)}</div>']
-    parts += further_sections(result, pictures)
+    parts = [
+        *_verdict(result),
+        picture("summary", pictures["summary"], "Data, model, residual and source"),
+        note(_SUMMARY),
+        f'<div class="row">{lens_table(run)}{_numbers_table(run)}</div>',
+        *further_sections(result, pictures),
+    ]
     if "alternatives" in result:
-        parts.append(_modes(result))
+        parts.append(_modes_table(result))
     parts.append('<div class="row">')
     if "corner" in pictures:
-        text = "The regions hold 68% and 95%." + " Orange shows the nested samples." * bool(
-            run.samples
-        )
-        shown = picture("corner", pictures["corner"], "The errors of each pair of keys")
-        parts.append(f"<div><h2>How the errors go together</h2>{shown}{note(text)}</div>")
+        parts.append(_corner_section(run, pictures["corner"]))
     if "history" in pictures:
-        shown = picture("history", pictures["history"], "The evidence of each trial")
-        text = f"This call computed {result['evaluations']} evidences. "
-        text += "To measure the peak's width, most lie well below its top."
-        parts.append(f"<div><h2>The search</h2>{shown}{note(text)}</div>")
-    return page(run.name, result, [*parts, "</div>"], call)
+        parts.append(_history_section(run, pictures["history"]))
+    parts.append("</div>")
+    return page(run.name, result, parts, call)

@@ -1,4 +1,4 @@
-"""All that is drawn of one run."""
+"""The products of one run, in the form from which the figures and the page are made."""
 
 from __future__ import annotations
 
@@ -21,7 +21,10 @@ SCAN_IMAGES = {
 
 @dataclass(frozen=True)
 class Map:
-    """Pixels that run east and then north, about the offsets `middle`; all in arcsec."""
+    """An image whose first index runs east, and whose second runs north.
+
+    `middle` is the offset of its centre, and `cells` are the sides of a pixel, both in arcsec.
+    """
 
     pixels: np.ndarray
     middle: np.ndarray
@@ -35,13 +38,24 @@ class Map:
 
     @property
     def extent(self) -> tuple[float, float, float, float]:
-        (x, y), (dx, dy) = self.middle, self.cells * self.pixels.shape / 2
+        """The offsets of the west, east, south and north edges, in arcsec."""
+        x, y = self.middle
+        dx, dy = self.cells * self.pixels.shape / 2
         return x - dx, x + dx, y - dy, y + dy
+
+    @property
+    def per_square_arcsec(self) -> np.ndarray:
+        """The values of the pixels, divided by their area."""
+        return self.pixels / self.cells.prod()
 
 
 @dataclass(frozen=True)
 class Run:
-    """`result` is the content of the lens file, and `maps` are by the products' suffixes."""
+    """All that is drawn of one run of a task.
+
+    `result` is the content of the lens file, and `maps` are by the suffixes of their products.
+    `samples` holds the columns of the table of nested samples, if there is one.
+    """
 
     name: str
     result: dict[str, Any]
@@ -52,6 +66,7 @@ class Run:
 
     @property
     def significance(self) -> np.ndarray:
+        """The residual image, in units of its noise."""
         return self.maps["residual"].pixels / self.result["drawing"]["noise"]
 
     @cached_property

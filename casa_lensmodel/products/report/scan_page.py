@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 from casa_lensmodel.products.report.html import note, page, picture, table, verdict, with_error
 from casa_lensmodel.products.report.page import lens_table
 from casa_lensmodel.products.report.run import Run
@@ -20,19 +23,32 @@ _NOTES = {
 
 
 def make_scan_page(run: Run, png: bytes, call: str) -> str:
-    result, rows = run.result, []
-    for number, each in enumerate(result["candidates"], 1):
-        values = [with_error(each[key], each["errors"].get(key)) for key in ("dra", "ddec", "mass")]
-        how = "significant" if each["significant"] else "not significant"
-        how += "; not refined" * (each.get("refined") is False)
-        rows.append([number, *values, f"{each['delta_logevidence']:.1f}", how])
-    count = sum(each["significant"] for each in result["candidates"])
-    text = f"Significant candidates: {count or 'none'}. "
-    text += f"The threshold is a gain of {result['threshold']:.1f} in log evidence."
-    head = ["", "east (arcsec)", "north (arcsec)", "mass (M☉)", "Δ log evidence", ""]
+    """Return the page as HTML. `png` is the figure of the maps, and `call` would repeat the run."""
+    result = run.result
+    significant = [candidate for candidate in result["candidates"] if candidate["significant"]]
+    text = (
+        f"Significant candidates: {len(significant) or 'none'}. "
+        f"The threshold is a gain of {result['threshold']:.1f} in log evidence."
+    )
     parts = [
-        *verdict(result, text, good=True), picture("summary", png, "The maps of the scan"),
+        *verdict(result, text, good=True),
+        picture("summary", png, "The maps of the scan"),
         note(_NOTES[result["mode"]]),
-        f'<div id="candidates"><h2>Candidates</h2>{table(rows, head)}</div>', lens_table(run),
-    ]  # fmt: skip
+        _candidates_table(result["candidates"]),
+        lens_table(run),
+    ]
     return page(run.name, result, parts, call)
+
+
+def _candidates_table(candidates: Sequence[Mapping[str, Any]]) -> str:
+    """Return the section that lists the candidates, numbered as in the figure."""
+    rows = []
+    for number, candidate in enumerate(candidates, 1):
+        errors = candidate["errors"]
+        values = [with_error(candidate[key], errors.get(key)) for key in ("dra", "ddec", "mass")]
+        status = "significant" if candidate["significant"] else "not significant"
+        if candidate.get("refined") is False:  # a peak of the convergence has no such key
+            status += "; not refined"
+        rows.append([number, *values, f"{candidate['delta_logevidence']:.1f}", status])
+    head = ["", "east (arcsec)", "north (arcsec)", "mass (M☉)", "Δ log evidence", ""]
+    return f'<div id="candidates"><h2>Candidates</h2>{table(rows, head)}</div>'

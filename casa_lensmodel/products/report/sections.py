@@ -2,72 +2,90 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from casa_lensmodel.products.report.html import note, picture, table, with_error
+from casa_lensmodel.products.report.html import note, picture, scaled_with_error, table, with_error
 
 Result = Mapping[str, Any]
 
 
 def _unlensed(result: Result) -> str:
-    rows = [
-        [
-            with_error(1e3 * each["flux"], 1e3 * each["errors"]["flux"]),
-            *(with_error(each[key], each["errors"][key]) for key in ("dra", "ddec")),
-            f"{each['fwhm']:.3g}″ × {each['fwhm'] * each['q']:.3g}″ at {each['pa']:.0f}°"
-            if each["fwhm"] else "a point",
-        ]
-        for each in result["unlensed"]
-    ]  # fmt: skip
+    """Return the table of the components that are not lensed."""
+    rows = []
+    for component in result["unlensed"]:
+        errors = component["errors"]
+        flux = with_error(1e3 * component["flux"], 1e3 * errors["flux"])
+        east = with_error(component["dra"], errors["dra"])
+        north = with_error(component["ddec"], errors["ddec"])
+        major = component["fwhm"]
+        if major:
+            shape = f"{major:.3g}″ × {major * component['q']:.3g}″ at {component['pa']:.0f}°"
+        else:
+            shape = "a point"
+        rows.append([flux, east, north, shape])
     return table(rows, ["mJy", "east (arcsec)", "north (arcsec)", "shape"])
 
 
 def _sets(result: Result) -> str:
-    rows = [
-        [
-            Path(each["vis"]).name,
-            *(with_error(each[key], error) for key, error in each["errors"].items()),
-        ]
-        for each in result["sets"]
-    ]
+    """Return the table of the flux scale and the offset of each set."""
+    rows = []
+    for entry in result["sets"]:
+        values = [with_error(entry[key], error) for key, error in entry["errors"].items()]
+        rows.append([Path(entry["vis"]).name, *values])
     return table(rows, ["", "flux scale", "offset east (arcsec)", "offset north (arcsec)"])
 
 
 def _bands(result: Result) -> str:
+    """Return the table of the bands, each of which has its own source."""
     rows = [
-        [number, f"{each['frequency'] / 1e9:.5g}", f"{1e3 * each['lensed_flux']:.4g}",
-         with_error(each["magnification"], each.get("errors", {}).get("magnification")),
-         f"{each['chi2'] / each['ndata']:.4f}"]
-        for number, each in enumerate(result["bands"], 1)
-    ]  # fmt: skip
+        [
+            number,
+            f"{band['frequency'] / 1e9:.5g}",
+            f"{1e3 * band['lensed_flux']:.4g}",
+            with_error(band["magnification"], band.get("errors", {}).get("magnification")),
+            f"{band['chi2'] / band['ndata']:.4f}",
+        ]
+        for number, band in enumerate(result["bands"], 1)
+    ]
     text = "The pictures here are of band 1; each other band has a page of its own."
     return table(rows, ["", "GHz", "lensed mJy", "magnification", "χ² per datum"]) + note(text)
 
 
 def _selfcal(result: Result) -> str:
-    rows = [
-        [Path(each["vis"]).name, gains["solutions"], gains["weak"], f"{gains['phase_rms']:.1f}°",
-         f"{gains['amplitude_rms']:.1%}"]
-        for each in result["sets"] if (gains := each["gains"])
-    ]  # fmt: skip
-    own, bought = result.get("bands", [result])[0], result["selfcal"]
+    """Return the table of each set's gains, and a note on what they did for the fit."""
+    rows = []
+    for entry in result["sets"]:
+        gains = entry["gains"]
+        if gains:
+            name = Path(entry["vis"]).name
+            phase = f"{gains['phase_rms']:.1f}°"
+            amplitude = f"{gains['amplitude_rms']:.1%}"
+            rows.append([name, gains["solutions"], gains["weak"], phase, amplitude])
+    band = result["bands"][0] if "bands" in result else result
+    selfcal = result["selfcal"]
+    before = selfcal["chi2_before"] / band["ndata"]
+    after = band["chi2"] / band["ndata"]
     text = (
-        f"The gains take χ² per datum from {bought['chi2_before'] / own['ndata']:.4f} to "
-        f"{own['chi2'] / own['ndata']:.4f}, and add {bought['delta_logevidence']:.0f} to the log "
-        "evidence. Weak solutions, below 3σ, are held near 1."
+        f"The gains take χ² per datum from {before:.4f} to {after:.4f}, and add "
+        f"{selfcal['delta_logevidence']:.0f} to the log evidence. Weak solutions, below 3σ, are "
+        "held near 1."
     )
     return table(rows, ["", "solutions", "weak", "rms phase", "rms amplitude"]) + note(text)
 
 
 def _polarisation(result: Result) -> str:
-    def cell(own: Result, key: str, scale: float) -> str:
-        return with_error(own[key] and scale * own[key], scale * (own[f"{key}_error"] or 0))
-
+    """Return the table of the degrees and the angles of polarisation."""
     rows = [
-        [name, cell(own, "fraction", 100), cell(own, "angle", 1), cell(own, "circular", 100)]
-        for name, own in result["polarisation"].items()
+        [
+            name,
+            scaled_with_error(values["fraction"], values["fraction_error"], 100),
+            with_error(values["angle"], values["angle_error"]),
+            scaled_with_error(values["circular"], values["circular_error"], 100),
+        ]
+        for name, values in result["polarisation"].items()
     ]
     return table(rows, ["", "linear (%)", "angle (°)", "circular (%)"])
 
@@ -76,21 +94,36 @@ def _cube(result: Result) -> str:
     return note("The summary above is of all the channels together.")
 
 
-# By the result's key: the heading, the figure and the rest.
-_SECTIONS = {
-    "spectrum": ("The cube", "cube", _cube),
-    "polarisation": ("Polarisation", "polarisation", _polarisation),
-    "unlensed": ("Light that is not lensed", "", _unlensed),
-    "bands": ("The bands", "", _bands),
-    "sets": ("The sets", "", _sets),
-    "selfcal": ("Self-calibration", "gains", _selfcal),
-}
+@dataclass(frozen=True)
+class _Section:
+    """A section that is shown if the result has something under `key`."""
+
+    key: str
+    heading: str
+    body: Callable[[Result], str]
+    figure: str | None = None  # the name of a figure that goes above the body
+
+
+_SECTIONS = (
+    _Section("spectrum", "The cube", _cube, figure="cube"),
+    _Section("polarisation", "Polarisation", _polarisation, figure="polarisation"),
+    _Section("unlensed", "Light that is not lensed", _unlensed),
+    _Section("bands", "The bands", _bands),
+    _Section("sets", "The sets", _sets),
+    _Section("selfcal", "Self-calibration", _selfcal, figure="gains"),
+)
 
 
 def further_sections(result: Result, pictures: Mapping[str, bytes]) -> list[str]:
-    return [
-        f'<div id="{key}-section"><h2>{title}</h2>'
-        f"{picture(figure, pictures[figure], title) if figure else ''}{rest(result)}</div>"
-        for key, (title, figure, rest) in _SECTIONS.items()
-        if result.get(key) and (key != "sets" or len(result["sets"]) > 1)
-    ]
+    """Return the sections that this result has. `pictures` are PNG files, by their names."""
+    parts = []
+    for section in _SECTIONS:
+        if not result.get(section.key):
+            continue
+        if section.key == "sets" and len(result["sets"]) == 1:
+            continue  # scales and offsets are relative, so a lone set has none
+        content = section.body(result)
+        if section.figure:
+            content = picture(section.figure, pictures[section.figure], section.heading) + content
+        parts.append(f'<div id="{section.key}-section"><h2>{section.heading}</h2>{content}</div>')
+    return parts
