@@ -21,7 +21,8 @@ from casa_lensmodel.models.mass.rays import cast
 from casa_lensmodel.numerics.compiling import compiled
 
 _NPARAMETERS = 6  # of one Gaussian; see `Trial`
-# The Jacobian of the lens comes from rays that start this many to a smoothing sigma apart.
+# The Jacobian of the lens comes from rays that start this many to a smoothing sigma apart. Such
+# forward differences take three rays for a sample, where `Tracer` would take five.
 _STEPS_PER_SIGMA = 10
 
 

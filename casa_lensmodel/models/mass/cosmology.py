@@ -28,33 +28,35 @@ _UNITS = {
 _RANGES = {"H0": (10.0, 500.0), "Om0": (0.0, 3.0), "Ode0": (-3.0, 3.0)}
 
 
-def parse_cosmology(given: Any) -> Cosmology:
+def parse_cosmology(cosmology: Any) -> Cosmology:
     """Return the checked name or parameters, in the form that results and files record."""
-    given = to_builtin(given)
-    if given == DEFAULT_COSMOLOGY:
-        return given
-    if isinstance(given, str):
+    cosmology = to_builtin(cosmology)
+    if cosmology == DEFAULT_COSMOLOGY:
+        return cosmology
+    if isinstance(cosmology, str):
         from astropy.cosmology import realizations
 
-        return choose("cosmology", given, realizations.available)
-    if not isinstance(given, Mapping):
+        return choose("cosmology", cosmology, realizations.available)
+    if not isinstance(cosmology, Mapping):
         raise InputError(
-            f"cosmology is {given!r}; give a name such as 'Planck18', a dict such as "
+            f"cosmology is {cosmology!r}; give a name such as 'Planck18', a dict such as "
             "{'H0': 70, 'Om0': 0.3}, or one of astropy's cosmologies."
         )
-    parameters = _parameters(given)
+    parameters = _checked_parameters(cosmology)
     try:
         to_astropy(parameters)
     except (ValueError, TypeError) as error:
-        raise InputError(f"cosmology is {given!r}, which astropy refuses: {error}") from None
+        raise InputError(f"cosmology is {cosmology!r}, which astropy refuses: {error}") from None
     return parameters
 
 
-def _parameters(given: Mapping[str, Any]) -> dict[str, Any]:
+def _checked_parameters(cosmology: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the parameters in astropy's spelling and in the `_UNITS`, or refuse them."""
     spellings = {key.lower(): key for key in _UNITS}
     parameters: dict[str, Any] = {}
-    for spelling, value in given.items():
-        if (key := spellings.get(str(spelling).strip().lower())) is None:
+    for spelling, value in cosmology.items():
+        key = spellings.get(str(spelling).strip().lower())
+        if key is None:
             raise unknown("key of cosmology:", spelling, _UNITS)
         if key in parameters:
             raise InputError(f"cosmology has {key} twice; remove one.")
@@ -64,7 +66,7 @@ def _parameters(given: Mapping[str, Any]) -> dict[str, Any]:
         else:
             parameters[key] = to_number(value, name, _UNITS[key])
     if not {"H0", "Om0"} <= parameters.keys():
-        raise InputError(f"cosmology is {given!r}; give at least H0 (km/s/Mpc) and Om0.")
+        raise InputError(f"cosmology is {cosmology!r}; give at least H0 (km/s/Mpc) and Om0.")
     for key, (low, high) in _RANGES.items():
         if key in parameters and not low <= parameters[key] <= high:
             raise InputError(
@@ -78,11 +80,12 @@ def _parameters(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def to_astropy(cosmology: Cosmology) -> Any:
-    """Return astropy's object. Without Ode0 the universe is flat."""
+    """Return the cosmology as astropy's object. Without Ode0 the universe is flat."""
     import astropy.cosmology
 
     if isinstance(cosmology, str):
         return getattr(astropy.cosmology.realizations, cosmology)
     dark_energy = tuple(key for key in ("w0", "wa") if key in cosmology)
-    class_name = COSMOLOGY_CLASSES["Ode0" in cosmology, dark_energy]
+    may_be_curved = "Ode0" in cosmology
+    class_name = COSMOLOGY_CLASSES[may_be_curved, dark_energy]
     return getattr(astropy.cosmology, class_name)(**cosmology)

@@ -1,75 +1,68 @@
-"""The keys of a lens: their units and ranges. A member's key is a path, as "subhalos.0.mass"."""
+"""The keys of a lens, which name the parameters of its profiles.
+
+A key of the main galaxy is the parameter's name, such as "thetaE". A key of another member is a
+path, such as "subhalos.0.mass".
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
 from casa_lensmodel.base.errors import InputError, unknown
 from casa_lensmodel.base.units import to_number
+from casa_lensmodel.models.mass.parameter import Parameter
+from casa_lensmodel.models.mass.profiles import multipole, powerlaw, shear
+from casa_lensmodel.models.mass.registry import GALAXY_PROFILES, SUBHALO_PROFILES
 
 Numbers = TypeVar("Numbers", float, np.ndarray)
 
-
-@dataclass(frozen=True)
-class Range:
-    """The unit of a lens key, and the values for which the model is defined and accurate."""
-
-    unit: str = ""
-    low: float = -math.inf
-    high: float = math.inf
-    period: float = 0.0  # of an angle
-    logarithmic: bool = False  # whether it is fitted in its logarithm
-
-
-RANGES = {
-    "thetaE": Range("arcsec", 1e-6),
-    "kappa0": Range("", 1e-12),
-    "slope": Range("", 1.05, 2.95),
-    "q": Range("", 0.05, 1.0),
-    "pa": Range("deg", period=180.0),
-    "dra": Range("arcsec"),
-    "ddec": Range("arcsec"),
-    "rcore": Range("arcsec", 0.0),
-    "shear": Range("", 0.0, 0.95),
-    "shear_pa": Range("deg", period=180.0),
-}
-MULTIPOLES = {"m1": 1, "m3": 3, "m4": 4}
+# The parameters of the paper's model: the power law and the shear.
+RANGES = powerlaw.parameters | shear.parameters
+MULTIPOLES = multipole.ORDERS
+# The angle that goes with each size.
 ANGLE_OF = {"q": "pa", "shear": "shear_pa"} | {name: f"{name}_pa" for name in MULTIPOLES}
-_ALL = RANGES | {
-    "mass": Range("Msun", 1.0, 1e16, logarithmic=True),
-    "rt": Range("arcsec", 1e-6, 1e3, logarithmic=True),
-    "concentration": Range("", 0.1, 1e4, logarithmic=True),
-}
-for _name, _order in MULTIPOLES.items():
-    _ALL |= {_name: Range("arcsec"), f"{_name}_pa": Range("deg", period=360 / _order)}
 
-MAIN_KEYS = (*RANGES, *(name + end for name in MULTIPOLES for end in ("", "_pa")))
-GALAXY_KEYS = tuple(key for key in MAIN_KEYS if not key.startswith("shear"))
+_GALAXY_PARAMETERS = {
+    name: parameter for profile in GALAXY_PROFILES for name, parameter in profile.parameters.items()
+}
+MAIN_KEYS = tuple(_GALAXY_PARAMETERS)
+# Only the main galaxy carries the external shear.
+GALAXY_KEYS = tuple(key for key in MAIN_KEYS if key not in shear.parameters)
 
 
 def split(key: str) -> tuple[str, str]:
-    """The member's prefix, as "subhalos.0." or "", and the key's own name."""
-    cut = key.rfind(".") + 1
-    return key[:cut], key[cut:]
+    """Return the member's prefix, such as "subhalos.0." or "", and the parameter's name."""
+    name_start = key.rfind(".") + 1
+    return key[:name_start], key[name_start:]
 
 
-def range_of(key: str) -> Range:
-    return _ALL[split(key)[1]]
+def range_of(key: str) -> Parameter:
+    """Return the description of a key's parameter: its unit, range and default prior."""
+    name = split(key)[1]
+    if name in _GALAXY_PARAMETERS:
+        return _GALAXY_PARAMETERS[name]
+    for profile in SUBHALO_PROFILES.values():
+        if name in profile.parameters:
+            return profile.parameters[name]
+    raise KeyError(name)
 
 
 def wrapped(key: str, difference: Numbers) -> Numbers:
-    """A difference of two values, on the nearest branch if they are angles."""
+    """Return a difference of two values of a key, on the nearest branch if they are angles."""
     period = range_of(key).period
-    return (difference + period / 2) % period - period / 2 if period else difference
+    if not period:
+        return difference
+    return (difference + period / 2) % period - period / 2
 
 
 def require_key(key: object, known: Iterable[str], where: str) -> None:
-    if key in (known := list(known)):
+    """Refuse a key that is not `known`. `where` names the argument that holds it."""
+    known = list(known)
+    if key in known:
         return
     error = unknown(f"{where} key", key, known)
     if str(key).startswith(("subhalos", "galaxies")):
@@ -78,18 +71,19 @@ def require_key(key: object, known: Iterable[str], where: str) -> None:
 
 
 def checked_value(key: str, value: object, where: str = "lens") -> float:
-    """The value of a known key in its documented unit, if it is in range."""
-    allowed, name = range_of(key), split(key)[1]
-    number = to_number(value, f"{where} key {key!r}", allowed.unit)
-    if not allowed.low <= number <= allowed.high:
-        span = f"from {allowed.low:g} to {allowed.high:g}"
-        span = f"at least {allowed.low:g}" if math.isinf(allowed.high) else span
-        hint = ""
-        if name == "q" and number > 1:
-            hint = " It is minor over major axis: use 1/q, and turn pa by 90."
-        elif name == "shear" and number < 0:
-            hint = " Use its size, and turn shear_pa by 90."
-        raise InputError(
-            f"{where} key {key!r} is {number:g}, out of range; it must be {span}.{hint}"
-        )
-    return number
+    """Return the value of a known key in its documented unit, and refuse one out of range."""
+    parameter = range_of(key)
+    number = to_number(value, f"{where} key {key!r}", parameter.unit)
+    if parameter.low <= number <= parameter.high:
+        return number
+    if math.isinf(parameter.high):
+        span = f"at least {parameter.low:g}"
+    else:
+        span = f"from {parameter.low:g} to {parameter.high:g}"
+    name = split(key)[1]
+    hint = ""
+    if name == "q" and number > 1:
+        hint = " It is minor over major axis: use 1/q, and turn pa by 90."
+    elif name == "shear" and number < 0:
+        hint = " Use its size, and turn shear_pa by 90."
+    raise InputError(f"{where} key {key!r} is {number:g}, out of range; it must be {span}.{hint}")

@@ -1,4 +1,4 @@
-"""The parameters of a lens."""
+"""The values of a lens's parameters: those of the main galaxy, other galaxies and subhaloes."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from casa_lensmodel.models.mass.component import MassComponent
 from casa_lensmodel.models.mass.keys import (
     ANGLE_OF,
     GALAXY_KEYS,
@@ -18,17 +19,22 @@ from casa_lensmodel.models.mass.keys import (
     split,
 )
 from casa_lensmodel.models.mass.physical import Scales
+from casa_lensmodel.models.mass.profiles import multipole, powerlaw
+from casa_lensmodel.models.mass.registry import GALAXY_PROFILES, SUBHALO_PROFILES
 
-HALO_SHAPES = {"pjaffe": ("rt",), "nfw": ("concentration",), "point": ()}
-MEMBERS = ("galaxies", "subhalos")
-PAPER_CORE = 1e-4  # arcsec; the rcore of Powell et al. (2021)
-AT_CENTRE = 1e-12  # arcsec; a ray this near a galaxy's centre misses it only by rounding
-_UNREPORTED = ("kappa0", "rcore")
+MEMBERS = ("galaxies", "subhalos")  # the fields of `Lens` that hold further members
+_NOT_IN_SUMMARY = ("kappa0", "rcore")
+_SUBHALO_FIELDS = ("mass", "dra", "ddec", "rt", "concentration")
+_WITHOUT_MULTIPOLES = tuple(profile for profile in GALAXY_PROFILES if profile is not multipole)
 
 
 @dataclass(frozen=True)
 class Subhalo:
-    """Solar masses and arcsec."""
+    """A member of a lens with one of the `SUBHALO_PROFILES`. Units are solar masses and arcsec.
+
+    A field that the profile lacks has no effect. A parameter that has no field is kept in
+    `other_values`, so a new profile needs no change here; `get` reads both kinds.
+    """
 
     profile: str
     mass: float
@@ -36,20 +42,63 @@ class Subhalo:
     ddec: float
     rt: float = 0.0
     concentration: float = 0.0
+    other_values: tuple[tuple[str, float], ...] = ()  # pairs, so that a lens can be hashed
+
+    @classmethod
+    def from_values(cls, profile: str, values: Mapping[str, float]) -> Subhalo:
+        """Return the subhalo with these values of the profile's parameters."""
+        return cls(profile, mass=0.0, dra=0.0, ddec=0.0).changed(values)
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Subhalo:
+        """Return the subhalo of which `state` is the `dataclasses.asdict`, perhaps through JSON."""
+        # The states that release 0.1.0 stored have no other values.
+        other_values = tuple((name, value) for name, value in state.get("other_values", ()))
+        return cls(**{**state, "other_values": other_values})
+
+    @property
+    def components(self) -> tuple[MassComponent, ...]:
+        """The subhalo's one profile."""
+        return (SUBHALO_PROFILES[self.profile],)
 
     @property
     def keys(self) -> tuple[str, ...]:
-        return ("mass", "dra", "ddec", *HALO_SHAPES[self.profile])
+        """The names of the profile's parameters."""
+        return tuple(SUBHALO_PROFILES[self.profile].parameters)
+
+    @property
+    def has_mass(self) -> bool:
+        """Whether the profile has a parameter "mass", for which it needs the redshifts."""
+        return "mass" in SUBHALO_PROFILES[self.profile].parameters
+
+    def get(self, key: str) -> float:
+        """Return the value of a parameter."""
+        if key in _SUBHALO_FIELDS:
+            return getattr(self, key)
+        return dict(self.other_values)[key]
+
+    def changed(self, values: Mapping[str, float]) -> Subhalo:
+        """Return a copy with new values of some parameters."""
+        fields: dict[str, Any] = {}
+        other_values = dict(self.other_values)
+        for key, value in values.items():
+            if key in _SUBHALO_FIELDS:
+                fields[key] = value
+            else:
+                other_values[key] = value
+        return replace(self, **fields, other_values=tuple(sorted(other_values.items())))
 
     def to_dict(self) -> dict[str, Any]:
-        return {"profile": self.profile} | {key: float(getattr(self, key)) for key in self.keys}
+        """Return the subhalo as users give it."""
+        return {"profile": self.profile} | {key: float(self.get(key)) for key in self.keys}
 
 
 @dataclass(frozen=True)
 class Lens:
     """A cored elliptical power law with multipoles and external shear, and any further members.
 
-    Arcsec, and degrees east of north.
+    The power law is eq. 18 of Powell et al. (2021); see profiles/powerlaw.py. Lengths are in
+    arcsec, and angles in degrees east of north. Positions count from the direction `origin`.
     """
 
     thetaE: float
@@ -58,7 +107,7 @@ class Lens:
     pa: float = 0.0
     dra: float = 0.0
     ddec: float = 0.0
-    rcore: float = PAPER_CORE
+    rcore: float = powerlaw.PAPER_CORE
     shear: float = 0.0
     shear_pa: float = 0.0
     origin: str = ""
@@ -74,37 +123,61 @@ class Lens:
 
     @property
     def kappa0(self) -> float:
-        """The normalisation of Powell et al. (2021)."""
-        return self.thetaE ** (self.slope - 1) / _normalisation(self.slope, self.q)
+        """The normalisation in eq. 18 of Powell et al. (2021)."""
+        return powerlaw.kappa0(self.thetaE, self.slope, self.q)
 
     @property
     def ellipticity(self) -> complex:
+        """The complex ellipticity, (1 - q) / (1 + q) exp(2i pa)."""
         return cmath.rect((1 - self.q) / (1 + self.q), 2 * math.radians(self.pa))
 
     @property
     def complex_shear(self) -> complex:
+        """The complex shear, shear exp(2i shear_pa)."""
         return cmath.rect(self.shear, 2 * math.radians(self.shear_pa))
 
     @property
+    def members(self) -> tuple[Lens | Subhalo, ...]:
+        """The main galaxy, the other galaxies and the subhaloes, each of which has a centre."""
+        return (self, *self.galaxies, *self.subhalos)
+
+    @property
+    def components(self) -> tuple[MassComponent, ...]:
+        """The profiles of this galaxy alone. Multipoles that are all zero are left out."""
+        if self.m1 or self.m3 or self.m4:
+            return GALAXY_PROFILES
+        return _WITHOUT_MULTIPOLES
+
+    @property
     def keys(self) -> list[str]:
-        """All that have a number."""
-        members = [("galaxies", k, GALAXY_KEYS) for k in range(len(self.galaxies))]
-        members += [("subhalos", k, halo.keys) for k, halo in enumerate(self.subhalos)]
-        return [*MAIN_KEYS, *(f"{kind}.{k}.{key}" for kind, k, keys in members for key in keys)]
+        """The keys of all the parameters, of every member."""
+        keys = list(MAIN_KEYS)
+        for number in range(len(self.galaxies)):
+            keys += [f"galaxies.{number}.{name}" for name in GALAXY_KEYS]
+        for number, halo in enumerate(self.subhalos):
+            keys += [f"subhalos.{number}.{name}" for name in halo.keys]
+        return keys
 
     @property
     def keys_in_use(self) -> list[str]:
-        """The same, less the multipoles that are zero."""
-        sizes = ((key, key.removesuffix("_pa")) for key in self.keys)
-        return [key for key, size in sizes if split(size)[1] not in MULTIPOLES or self.get(size)]
+        """The `keys`, less the amplitude and the angle of each multipole that is zero."""
+        keys = []
+        for key in self.keys:
+            size_key = key.removesuffix("_pa")
+            is_multipole = split(size_key)[1] in MULTIPOLES
+            if not is_multipole or self.get(size_key):
+                keys.append(key)
+        return keys
 
     def get(self, key: str) -> float:
+        """Return the value of a key, such as "q" or "subhalos.0.mass"."""
         if "." not in key:
             return getattr(self, key)
         kind, number, name = key.split(".")
-        return getattr(getattr(self, kind)[int(number)], name)
+        return getattr(self, kind)[int(number)].get(name)
 
     def changed(self, values: Mapping[str, float]) -> Lens:
+        """Return a copy with new values of some keys."""
         changes: dict[str, Any] = {}
         for key, value in values.items():
             if "." not in key:
@@ -112,72 +185,76 @@ class Lens:
                 continue
             kind, number, name = key.split(".")
             members = list(changes.get(kind, getattr(self, kind)))
-            members[int(number)] = replace(members[int(number)], **{name: value})
+            members[int(number)] = members[int(number)].changed({name: value})
             changes[kind] = tuple(members)
         return replace(self, **changes)
 
     def shifted(self, east: float, north: float, turn: float = 0.0) -> Lens:
-        """The whole lens, turned by `turn` degrees about its centre, and then moved."""
+        """Return the whole lens, turned by `turn` degrees about its centre, then moved (arcsec)."""
         values = {key: self.get(key) + turn for key in self.keys if range_of(key).period}
-        centre, about = complex(self.ddec, self.dra), cmath.rect(1, math.radians(turn))
+        # Positions are complex, north + i east, so that a phase is a position angle.
+        centre = complex(self.ddec, self.dra)
+        rotation = cmath.rect(1, math.radians(turn))
         for prefix in {split(key)[0] for key in self.keys}:
-            place = complex(self.get(f"{prefix}ddec"), self.get(f"{prefix}dra"))
-            place = centre + complex(north, east) + about * (place - centre)
-            values |= {f"{prefix}dra": place.imag, f"{prefix}ddec": place.real}
+            position = complex(self.get(f"{prefix}ddec"), self.get(f"{prefix}dra"))
+            position = centre + complex(north, east) + rotation * (position - centre)
+            values[f"{prefix}dra"] = position.imag
+            values[f"{prefix}ddec"] = position.real
         return self.changed(values)
 
     def flat(self) -> dict[str, float]:
-        """The keys in use, with each angle in its first period."""
+        """Return the values of the keys in use, with each angle in its first period."""
         values = {key: float(self.get(key)) for key in self.keys_in_use}
         for key, value in values.items():
-            if period := range_of(key).period:
-                values[key] = value % period % period  # a tiny negative one first rounds to a whole
+            period = range_of(key).period
+            if period:
+                # The first remainder of a tiny negative angle rounds to a whole period.
+                values[key] = value % period % period
         return values
 
     def summary(self) -> str:
-        """One line for a log."""
-        shown = (item for item in self.flat().items() if split(item[0])[1] not in _UNREPORTED)
-        return ", ".join(f"{key} {value:.5g}" for key, value in shown)
+        """Return one line for a log."""
+        return ", ".join(
+            f"{key} {value:.5g}"
+            for key, value in self.flat().items()
+            if split(key)[1] not in _NOT_IN_SUMMARY
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        """As users give it."""
-        to_builtin: dict[str, Any] = {key: x for key, x in self.flat().items() if "." not in key}
+        """Return the lens as users give it."""
+        values: dict[str, Any] = {
+            key: value for key, value in self.flat().items() if "." not in key
+        }
         if self.galaxies:
-            to_builtin["galaxies"] = [
-                {key: x for key, x in galaxy.flat().items() if key in GALAXY_KEYS}
+            values["galaxies"] = [
+                {key: value for key, value in galaxy.flat().items() if key in GALAXY_KEYS}
                 for galaxy in self.galaxies
             ]
         if self.subhalos:
-            to_builtin["subhalos"] = [halo.to_dict() for halo in self.subhalos]
-            to_builtin |= self.scales.to_dict() if self.scales else {}
-        return to_builtin | ({"origin": self.origin} if self.origin else {})
+            values["subhalos"] = [halo.to_dict() for halo in self.subhalos]
+            if self.scales:
+                values |= self.scales.to_dict()
+        if self.origin:
+            values["origin"] = self.origin
+        return values
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Lens:
-        """The inverse of `dataclasses.asdict`, also by way of JSON."""
-        parts = {
-            "galaxies": tuple(map(cls.from_state, state["galaxies"])),
-            "subhalos": tuple(Subhalo(**halo) for halo in state["subhalos"]),
-            "scales": state["scales"] and Scales(**state["scales"]),
-        }
-        return cls(**{**state, **parts})
+        """Return the lens of which `state` is the `dataclasses.asdict`, perhaps through JSON."""
+        fields = dict(state)
+        fields["galaxies"] = tuple(map(cls.from_state, state["galaxies"]))
+        fields["subhalos"] = tuple(map(Subhalo.from_state, state["subhalos"]))
+        if state["scales"]:
+            fields["scales"] = Scales(**state["scales"])
+        return cls(**fields)
 
 
 def is_extra(key: str) -> bool:
-    """Whether a key is beyond the paper's eight."""
+    """Say whether a key is beyond the eight free parameters of the paper."""
     return key not in RANGES or key == "rcore"
 
 
 def partner(key: str) -> str:
-    """The angle of a size, or ""."""
+    """Return the key of the angle that goes with a size, or "" for any other key."""
     prefix, name = split(key)
     return prefix + ANGLE_OF[name] if name in ANGLE_OF else ""
-
-
-def _normalisation(slope: float, q: float) -> float:
-    return (2 - slope / 2) * q ** ((slope - 2) / 2) / (3 - slope)
-
-
-def einstein_radius(kappa0: float, slope: float, q: float) -> float:
-    """thetaE for the paper's normalisation."""
-    return (kappa0 * _normalisation(slope, q)) ** (1 / (slope - 1))

@@ -8,24 +8,25 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from casa_lensmodel.base.builtin_values import to_builtin
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.base.units import ARCSEC, to_number
 from casa_lensmodel.models.mass.cosmology import Cosmology, parse_cosmology, to_astropy
-
-if TYPE_CHECKING:
-    from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.mass.parameter import Values
 
 
 @dataclass(frozen=True)
 class Scales:
-    """One of the two redshifts may be None, for unknown. Whatever needs it is then 0."""
+    """The factors that turn angles into lengths and convergences into masses.
+
+    One of the two redshifts may be None, for unknown. Whatever needs it is then 0.
+    """
 
     critical_density: float  # solar masses per square arcsec
     lens_parsecs: float  # per arcsec
-    source_parsecs: float
+    source_parsecs: float  # per arcsec
     cosmic_density: float = 0.0  # critical at the lens's redshift; solar masses per cubic arcsec
     redshifts: Sequence[float | None] = ()
     cosmology: Cosmology = field(default="", hash=False)
@@ -41,30 +42,34 @@ class Scales:
 
     @property
     def has_masses(self) -> bool:
-        """Say whether both redshifts are known, as any mass needs."""
+        """Whether both redshifts are known, as any mass needs."""
         return self.critical_density > 0
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the redshifts and the cosmology, as users give them."""
         return {"redshifts": list(self.redshifts), "cosmology": copy.deepcopy(self.cosmology)}
 
-    def einstein_mass(self, lens: Lens) -> float:
-        """Return the mass within the ellipse of area pi thetaE^2, or NaN if a redshift is unknown.
+    def einstein_mass(self, lens: Values) -> float:
+        """Return the solar masses of the power law within the ellipse of area pi thetaE^2.
 
-        The mean convergence there is 1 if the lens has no core.
+        The mean convergence there is 1 if the lens has no core. If a redshift is unknown, the
+        result is NaN.
         """
         if not self.has_masses:
             return math.nan
-        core, power = math.sqrt(lens.q) * lens.rcore / lens.thetaE, 3 - lens.slope
+        theta_e = lens.get("thetaE")
+        core = math.sqrt(lens.get("q")) * lens.get("rcore") / theta_e
+        power = 3 - lens.get("slope")
         convergence = math.hypot(1, core) ** power - core**power
-        return math.pi * lens.thetaE**2 * convergence * self.critical_density
+        return math.pi * theta_e**2 * convergence * self.critical_density
 
-    def of(self, lens: Lens) -> dict[str, Any]:
+    def of(self, lens: Values) -> dict[str, Any]:
         """Return the keys that a result gains: those that the known redshifts allow."""
         keys = self.to_dict()
         if self.has_masses:
             keys["einstein_mass"] = self.einstein_mass(lens)
         if self.lens_parsecs:
-            keys["einstein_radius_pc"] = lens.thetaE * self.lens_parsecs
+            keys["einstein_radius_pc"] = lens.get("thetaE") * self.lens_parsecs
         if self.source_parsecs:
             keys["source_pc_per_arcsec"] = self.source_parsecs
         return keys
@@ -83,13 +88,16 @@ def require_masses(scales: Scales | None, need: str, where: str = "") -> Scales:
 
 
 def _parse_redshifts(redshifts: Any) -> tuple[float | None, float | None]:
+    """Return the redshifts of the lens and the source, with None for one that is unknown."""
     values = to_builtin(redshifts)
     if values == []:
         return None, None
     if isinstance(values, list) and len(values) == 2:
         z_lens, z_source = map(_redshift, values)
         known = [z for z in (z_lens, z_source) if z is not None]
-        if min(known, default=1) > 0 and (len(known) < 2 or known[0] < known[1]):
+        are_positive = all(z > 0 for z in known)
+        are_in_order = len(known) < 2 or known[0] < known[1]
+        if are_positive and are_in_order:
             return z_lens, z_source
     raise InputError(
         f"redshifts is {values!r}; give [lens, source], with 0 < lens < source, and None for one "
@@ -98,7 +106,7 @@ def _parse_redshifts(redshifts: Any) -> tuple[float | None, float | None]:
 
 
 def _redshift(value: Any) -> float | None:
-    """Return None for an unknown one, which a table marks with NaN."""
+    """Return a redshift as a number, or None if it is unknown, which a table marks with NaN."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return None
     return to_number(value, "one of redshifts")
@@ -106,12 +114,15 @@ def _redshift(value: Any) -> float | None:
 
 @lru_cache(16)
 def _scales(z_lens: float | None, z_source: float | None, cosmology_json: str) -> Scales:
+    """Return the scales. The cosmology comes as JSON, so that the cache can hash it."""
     from astropy import constants, units
 
     cosmology = json.loads(cosmology_json)
     universe = to_astropy(cosmology)
-    to_lens, to_source = (_parsecs(universe, z) for z in (z_lens, z_source))
-    critical_density = cosmic_density = 0.0
+    to_lens = _parsecs(universe, z_lens)
+    to_source = _parsecs(universe, z_source)
+    critical_density = 0.0
+    cosmic_density = 0.0
     if z_lens and z_source:
         between = _parsecs_between(universe, z_lens, z_source)
         per_parsec = (constants.c**2 / (4 * math.pi * constants.G)).to_value("solMass / pc")
@@ -129,7 +140,7 @@ def _scales(z_lens: float | None, z_source: float | None, cosmology_json: str) -
 
 
 def _parsecs(universe: Any, z: float | None) -> float:
-    """Return the angular diameter distance, or 0 for an unknown redshift."""
+    """Return the angular diameter distance in parsecs, or 0 for an unknown redshift."""
     if z is None:
         return 0.0
     try:

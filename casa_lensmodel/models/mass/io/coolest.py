@@ -11,12 +11,14 @@ from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.base.units import to_number
 from casa_lensmodel.models.mass.cosmology import DEFAULT_COSMOLOGY, to_astropy
+from casa_lensmodel.models.mass.io.halos import HALO_NAMES
 from casa_lensmodel.models.mass.io.losses import refuse_other_parameters, shear_centre
-from casa_lensmodel.models.mass.keys import wrapped
+from casa_lensmodel.models.mass.keys import MULTIPOLES, split, wrapped
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.version import __version__
 
+# Our key for each parameter of each of the standard's profiles.
 _ISOTHERMAL = {"theta_E": "thetaE", "q": "q", "phi": "pa", "center_x": "dra", "center_y": "ddec"}
 _PROFILES = {
     "PEMD": _ISOTHERMAL | {"gamma": "slope"},
@@ -27,56 +29,97 @@ _NOWHERE = {"ra": "00h00m00s", "dec": "+00d00m00s"}  # the standard's default
 
 
 def to_coolest(lens: Lens, errors: Mapping[str, Any]) -> dict[str, Any]:
-    """The power laws and the shear; the standard has no multipoles, nor our subhaloes' forms."""
+    """Return the template of the power laws and the shear, with any `errors` by lens key.
+
+    The standard has no multipoles, nor our subhaloes' profiles; see `coolest_losses`.
+    """
     redshift = lens.scales.redshifts[0] if lens.scales else None
 
-    def parameter(key: str) -> dict[str, Any]:
-        value = -lens.get(key) if key.endswith("dra") else -wrapped(key, -lens.get(key))
-        entry: dict[str, Any] = {"point_estimate": {"value": value}}
-        if error := errors.get(key):
-            ends = {"percentile_16th": value - error, "percentile_84th": value + error}
-            entry["posterior_stats"] = {"mean": value, "median": value} | ends
+    def entity(kind: str, name: str, profile: str, prefix: str = "") -> dict[str, Any]:
+        parameters = {
+            their_key: _parameter(lens, prefix + key, errors)
+            for their_key, key in _PROFILES[profile].items()
+        }
+        mass_model = [{"type": profile, "parameters": parameters}]
+        entry = {"type": kind, "name": name, "redshift": redshift, "mass_model": mass_model}
+        if kind == "Galaxy":
+            entry["light_model"] = []
         return entry
 
-    def entity(kind: str, name: str, profile: str, prefix: str = "") -> dict[str, Any]:
-        parameters = {theirs: parameter(prefix + key) for theirs, key in _PROFILES[profile].items()}
-        model = [{"type": profile, "parameters": parameters}]
-        return {"type": kind, "name": name, "redshift": redshift, "mass_model": model}
+    entities = [
+        entity("Galaxy", "lens", "PEMD"),
+        entity("MassField", "external shear", "ExternalShear"),
+    ]
+    for number in range(len(lens.galaxies)):
+        entities.append(entity("Galaxy", f"galaxy {number}", "PEMD", f"galaxies.{number}."))
 
-    place, meta = _NOWHERE, {"creator": f"casa_lensmodel {__version__}"}
+    meta = {"creator": f"casa_lensmodel {__version__}"}
+    origin = dict(_NOWHERE)
     if lens.origin:
-        meta["frame"], ra, dec = str(Direction.parse(lens.origin, "origin")).split()
-        if meta["frame"] not in ("J2000", "ICRS"):
-            raise InputError(
-                f"COOLEST cannot hold a lens in the frame {meta['frame']}; model the data in J2000 "
-                "or ICRS, to which phaseshift converts them."
-            )
-        place = {
-            "ra": "{}h{}m{}s".format(*ra.split(":")),
-            "dec": "{}d{}m{}s".format(*dec.split(".", 2)),
-        }
-    no_pixels: dict[str, Any] = {
+        meta["frame"], origin = _frame_and_coordinates(lens.origin)
+    no_pixels = {
         "field_of_view_x": [0, 0],
         "field_of_view_y": [0, 0],
         "fits_file": {"path": None},
+        "num_pix_x": 0,
+        "num_pix_y": 0,
     }
-    no_pixels |= {"num_pix_x": 0, "num_pix_y": 0}
-    template = {
-        "standard": "COOLEST", "mode": "MAP", "meta": meta, "coordinates_origin": dict(place),
-        "lensing_entities": [
-            entity("Galaxy", "lens", "PEMD") | {"light_model": []},
-            entity("MassField", "external shear", "ExternalShear"),
-            *(
-                entity("Galaxy", f"galaxy {k}", "PEMD", f"galaxies.{k}.") | {"light_model": []}
-                for k in range(len(lens.galaxies))
-            ),
-        ],
+    template: dict[str, Any] = {
+        "standard": "COOLEST",
+        "mode": "MAP",
+        "meta": meta,
+        "coordinates_origin": origin,
+        "lensing_entities": entities,
         "observation": {"pixels": no_pixels, "noise": {"type": None}},
         "instrument": {"pixel_size": 1.0, "psf": {"type": None}},  # with no image, any size will do
-    }  # fmt: skip
-    if lens.scales and (cosmology := coolest_cosmology(lens.scales)):
+    }
+    cosmology = coolest_cosmology(lens.scales) if lens.scales else None
+    if cosmology:
         template["cosmology"] = cosmology
     return template
+
+
+def coolest_losses(lens: Lens) -> list[str]:
+    """Return the warning, if one is due, that names the parts which `to_coolest` leaves out."""
+    lost = [key for key in lens.keys_in_use if split(key)[1] in MULTIPOLES]
+    lost += [f"subhalos.{number}" for number in range(len(lens.subhalos))]
+    if not lost:
+        return []
+    message = f"COOLEST cannot hold {', '.join(lost)}, so the exported lens lacks them."
+    if all(halo.profile in HALO_NAMES for halo in lens.subhalos):
+        message += " The format 'lenstronomy' holds them all."
+    return [message]
+
+
+def _parameter(lens: Lens, key: str, errors: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the standard's entry for one key, with its error if there is one."""
+    # The standard's x points west, and its angles lie in (-90, 90].
+    value = -lens.get(key) if key.endswith("dra") else -wrapped(key, -lens.get(key))
+    entry: dict[str, Any] = {"point_estimate": {"value": value}}
+    error = errors.get(key)
+    if error:
+        entry["posterior_stats"] = {
+            "mean": value,
+            "median": value,
+            "percentile_16th": value - error,
+            "percentile_84th": value + error,
+        }
+    return entry
+
+
+def _frame_and_coordinates(origin: str) -> tuple[str, dict[str, str]]:
+    """Return the frame of a lens's origin, and its coordinates as the standard writes them."""
+    frame, ra, dec = str(Direction.parse(origin, "origin")).split()
+    if frame not in ("J2000", "ICRS"):
+        raise InputError(
+            f"COOLEST cannot hold a lens in the frame {frame}; model the data in J2000 "
+            "or ICRS, to which phaseshift converts them."
+        )
+    coordinates = {
+        "ra": "{}h{}m{}s".format(*ra.split(":")),
+        "dec": "{}d{}m{}s".format(*dec.split(".", 2)),
+    }
+    return frame, coordinates
 
 
 def coolest_cosmology(scales: Scales) -> dict[str, Any] | None:
@@ -84,12 +127,15 @@ def coolest_cosmology(scales: Scales) -> dict[str, Any] | None:
     universe = to_astropy(scales.cosmology)
     if type(universe).__name__ != "FlatLambdaCDM":
         return None
-    hubble, matter = float(universe.H0.value), float(universe.Om0)
-    return {"H0": hubble, "Om0": matter, "astropy_name": "FlatLambdaCDM"}
+    return {
+        "H0": float(universe.H0.value),
+        "Om0": float(universe.Om0),
+        "astropy_name": "FlatLambdaCDM",
+    }
 
 
 def from_coolest(template: Mapping[str, Any]) -> tuple[dict[str, Any], list[Notice]]:
-    """Our lens keys."""
+    """Return a template's lens keys, and any warnings. Its first power law is the main one."""
     try:
         return _read(template)
     except (KeyError, TypeError, AttributeError) as error:
@@ -100,38 +146,67 @@ def from_coolest(template: Mapping[str, Any]) -> tuple[dict[str, Any], list[Noti
 
 
 def _read(template: Mapping[str, Any]) -> tuple[dict[str, Any], list[Notice]]:
-    profiles = [each for entity in template["lensing_entities"] for each in entity["mass_model"]]
-    kinds = [each["type"] for each in profiles]
-    shears = kinds.count("ExternalShear")
-    if set(kinds) - set(_PROFILES) or shears > 1 or shears == len(kinds):
+    """Do the work of `from_coolest`, which reports any part that is missing."""
+    galaxies = []
+    shear: dict[str, Any] = {}
+    for profile in _checked_profiles(template):
+        keys = _our_keys(profile)
+        if profile["type"] == "ExternalShear":
+            shear = keys
+        else:
+            galaxies.append(keys | {"dra": -keys["dra"], "rcore": 0.0})
+    values: dict[str, Any] = galaxies[0] | shear | {"galaxies": galaxies[1:]}
+
+    origin = template["coordinates_origin"]
+    meta = template.get("meta") or {}
+    frame = meta.get("frame")
+    if frame or re.search("[1-9]", origin["ra"] + origin["dec"]):
+        values["origin"] = f"{frame or 'J2000'} {origin['ra']} {origin['dec']}"
+
+    # Other programs centre the shear on the origin, and we centre it on the main galaxy.
+    notices = []
+    shift = values.get("shear", 0.0) * math.hypot(values["dra"], values["ddec"])
+    if shift and "casa_lensmodel" not in str(meta.get("creator")):
+        notices.append(shear_centre(shift))
+    values |= _physical_keys(template, notices)
+    return values, notices
+
+
+def _checked_profiles(template: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """Return the mass profiles of all the entities, and refuse any that we cannot hold."""
+    profiles = [
+        profile for entity in template["lensing_entities"] for profile in entity["mass_model"]
+    ]
+    kinds = [profile["type"] for profile in profiles]
+    nshears = kinds.count("ExternalShear")
+    if set(kinds) - set(_PROFILES) or nshears > 1 or nshears == len(kinds):
         raise InputError(
             f"the COOLEST template has the mass profiles {kinds}; give one or more PEMD or SIE, "
             "and at most one ExternalShear."
         )
-    for each in profiles:
-        given = {key: x["point_estimate"]["value"] for key, x in each["parameters"].items()}
-        refuse_other_parameters(each["type"], given, _PROFILES[each["type"]])
-    parts: list[dict[str, Any]] = [
-        {
-            ours: to_number(each["parameters"][key]["point_estimate"]["value"], f"COOLEST's {key}")
-            for key, ours in _PROFILES[each["type"]].items()
+    for profile in profiles:
+        values = {
+            key: entry["point_estimate"]["value"] for key, entry in profile["parameters"].items()
         }
-        for each in profiles
-    ]
-    values, *galaxies = (p | {"dra": -p["dra"], "rcore": 0.0} for p in parts if "dra" in p)
-    values |= next((part for part in parts if "shear" in part), {}) | {"galaxies": galaxies}
-    shift = values.get("shear", 0.0) * math.hypot(values["dra"], values["ddec"])
-    place, frame = template["coordinates_origin"], (template.get("meta") or {}).get("frame")
-    ours = "casa_lensmodel" in str((template.get("meta") or {}).get("creator"))
-    notices = [shear_centre(shift)] if shift and not ours else []
-    if frame or re.search("[1-9]", place["ra"] + place["dec"]):
-        values["origin"] = f"{frame or 'J2000'} {place['ra']} {place['dec']}"
-    return values | _physical_keys(template, notices), notices
+        refuse_other_parameters(profile["type"], values, _PROFILES[profile["type"]])
+    return profiles
+
+
+def _our_keys(profile: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a profile's values under our keys, with x still pointing west."""
+    values = {}
+    for their_key, key in _PROFILES[profile["type"]].items():
+        value = profile["parameters"][their_key]["point_estimate"]["value"]
+        values[key] = to_number(value, f"COOLEST's {their_key}")
+    return values
 
 
 def _physical_keys(template: Mapping[str, Any], notices: list[Notice]) -> dict[str, Any]:
     """Return our `redshifts` and `cosmology`, for a template that has one lens plane."""
-    galaxies, shears, sources = set(), set(), set()
+    # The redshifts of each kind of entity.
+    galaxies = set()
+    shears = set()
+    sources = set()
     for entity in template["lensing_entities"]:
         kinds = {profile["type"] for profile in entity["mass_model"]}
         if not entity.get("redshift"):
@@ -163,8 +238,11 @@ def _physical_keys(template: Mapping[str, Any], notices: list[Notice]) -> dict[s
 
 
 def _cosmology(template: Mapping[str, Any]) -> Any:
-    if not (cosmology := template.get("cosmology")):
+    """Return the template's cosmology as we take it, or the default if it has none."""
+    cosmology = template.get("cosmology")
+    if not cosmology:
         return DEFAULT_COSMOLOGY
-    if (name := cosmology.get("astropy_name", "FlatLambdaCDM")) != "FlatLambdaCDM":
+    name = cosmology.get("astropy_name", "FlatLambdaCDM")
+    if name != "FlatLambdaCDM":
         raise InputError(f"the COOLEST template's cosmology is a {name}; give a FlatLambdaCDM.")
     return {"H0": cosmology["H0"], "Om0": cosmology["Om0"]}

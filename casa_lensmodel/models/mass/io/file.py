@@ -21,71 +21,82 @@ from casa_lensmodel.models.mass.io.parsing import OTHER_KEYS, parse_lens
 from casa_lensmodel.models.mass.keys import MAIN_KEYS, split
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales, require_masses
+from casa_lensmodel.models.mass.registry import SUBHALO_PROFILES
 
 LENS_FILE_FORMAT = 1
 LensLike = Lens | Mapping[str, Any] | str | os.PathLike[str]
 
-_HALO_KEYS = ("profile", "mass", "rt", "concentration")
-_SPELLINGS = {key.lower(): key for key in (*MAIN_KEYS, *OTHER_KEYS, *_HALO_KEYS, "lens", "format")}
+# Group 1 is a string, and group 2 a comment that is never closed. Any other match is a comment.
 _STRING_OR_COMMENT = re.compile(
     r'("(?:\\.|[^"\\\n])*"?)|(?:#|//)[^\n]*|/\*[\s\S]*?\*/|(/\*[\s\S]*)'
 )
 
 
-def read_lens(given: LensLike, scales: Scales | None = None) -> tuple[Lens, list[Notice]]:
-    """The lens, and any warnings about how it was read. `scales` take the place of its own."""
-    lens, notices = _read(given)
-    if lens.subhalos:
+def read_lens(lens_like: LensLike, scales: Scales | None = None) -> tuple[Lens, list[Notice]]:
+    """Return the lens, and any warnings about how it was read. `scales` replace its own."""
+    lens, notices = _read(lens_like)
+    has_masses = any(halo.has_mass for halo in lens.subhalos)
+    if has_masses:
         need = "the lens has subhalos, whose masses need redshifts"
         require_masses(scales or lens.scales, need, ", as a parameter or as a key of the lens")
-    if lens.subhalos and scales and lens.scales and scales.to_dict() != lens.scales.to_dict():
+    if has_masses and scales and lens.scales and scales.to_dict() != lens.scales.to_dict():
         message = (
             f"The subhaloes' masses were for {lens.scales.to_dict()}, and are now taken for "
             f"{scales.to_dict()}, which changes their deflections. Leave out redshifts to "
             "keep them."
         )
         notices.append(Notice("redshifts_changed", message))
-    return replace(lens, scales=scales) if scales else lens, notices
+    if scales:
+        lens = replace(lens, scales=scales)
+    return lens, notices
 
 
-def read_lens_at(given: LensLike, redshifts: Any, cosmology: Any) -> tuple[Lens, list[Notice]]:
+def read_lens_at(lens_like: LensLike, redshifts: Any, cosmology: Any) -> tuple[Lens, list[Notice]]:
     """Return the lens and its warnings, with a call's `redshifts` and `cosmology`.
 
     A cosmology that is given alone applies to the lens's own redshifts.
     """
-    scales, cosmology = Scales.parse(redshifts, cosmology), parse_cosmology(cosmology)
-    if scales is None and cosmology != DEFAULT_COSMOLOGY and (own := _read(given)[0].scales):
-        scales = Scales.parse(own.redshifts, cosmology)
-    return read_lens(given, scales)
+    scales = Scales.parse(redshifts, cosmology)
+    cosmology = parse_cosmology(cosmology)
+    if scales is None and cosmology != DEFAULT_COSMOLOGY:
+        lens, _ = _read(lens_like)
+        if lens.scales:
+            scales = Scales.parse(lens.scales.redshifts, cosmology)
+    return read_lens(lens_like, scales)
 
 
-def coreless_unless_given(given: LensLike) -> LensLike:
+def coreless_unless_given(lens_like: LensLike) -> LensLike:
     """Return the same input, with an `rcore` of 0 in each of its galaxies that names none."""
-    if isinstance(given, Lens):
-        return given
-    _read(given)  # so that a mistake is reported with its file and line
-    content = read_content(given)
+    if isinstance(lens_like, Lens):
+        return lens_like
+    _read(lens_like)  # so that a mistake is reported with its file and line
+    content = read_content(lens_like)
     if "lensing_entities" in content or "kwargs_lens" in content:
-        return given
+        return lens_like
     values = {"rcore": 0.0} | content.get("lens", content)
     if "galaxies" in values:
         values["galaxies"] = [{"rcore": 0.0} | galaxy for galaxy in values["galaxies"]]
-    return content | {"lens": values} if "lens" in content else values
+    if "lens" in content:
+        return content | {"lens": values}
+    return values
 
 
-def _read(given: LensLike) -> tuple[Lens, list[Notice]]:
-    if isinstance(given, Lens):
-        return given, []
-    values = read_content(given)
+def _read(lens_like: LensLike) -> tuple[Lens, list[Notice]]:
+    """Return the lens and its warnings. An error in a file names the file and the line."""
+    if isinstance(lens_like, Lens):
+        return lens_like, []
+    values = read_content(lens_like)
     try:
         return _parsed(values)
     except InputError as error:
-        if not isinstance(given, str | os.PathLike):
+        if not isinstance(lens_like, str | os.PathLike):
             raise
-        raise InputError(f"in the lens file {given}{_line_of(error, given)}, {error}") from None
+        line = _line_of(error, lens_like)
+        raise InputError(f"in the lens file {lens_like}{line}, {error}") from None
 
 
 def _parsed(values: Any) -> tuple[Lens, list[Notice]]:
+    """Return the lens and its warnings, from content in any of the formats that we read."""
     notices: list[Notice] = []
     if isinstance(values, Mapping):
         if "lensing_entities" in values:
@@ -93,36 +104,47 @@ def _parsed(values: Any) -> tuple[Lens, list[Notice]]:
         elif "kwargs_lens" in values:
             values, notices = from_lenstronomy(values)
         elif "lens" in values:
-            outer, values = values, values["lens"]
-            if isinstance(values, Mapping) and values.get("subhalos"):
-                values = {k: outer[k] for k in ("redshifts", "cosmology") if k in outer} | {
-                    **values
-                }
+            values = _lens_of_result(values)
     if not isinstance(values, Mapping):
         raise InputError(
             f"the lens is {values!r}; give a dict such as {{'thetaE': 1.0}}, a task's result, "
             "or the path of a .lens.json file."
         )
-    lens, more = parse_lens(values)
-    return lens, notices + more
+    lens, parsing_notices = parse_lens(values)
+    return lens, notices + parsing_notices
+
+
+def _lens_of_result(result: Mapping[str, Any]) -> Any:
+    """Return a result's lens. One with subhaloes takes the result's redshifts, if it has none."""
+    values = result["lens"]
+    if isinstance(values, Mapping) and values.get("subhalos"):
+        physical = {key: result[key] for key in ("redshifts", "cosmology") if key in result}
+        return physical | dict(values)
+    return values
 
 
 def _line_of(error: InputError, path: str | os.PathLike[str]) -> str:
-    """Where the key that a message names appears, if that is one place or the main lens's."""
-    if named := re.search(r"lens key '([^']*)'", str(error)):
-        prefix, name = split(named[1])
-        lines = [
-            number
-            for number, line in enumerate(_text(user_path(path)).splitlines(), 1)
-            if re.search(rf'"\s*{re.escape(name)}\s*"\s*:', line, re.IGNORECASE)
-        ]
-        if len(lines) == 1 or (lines and not prefix):
-            return f", line {lines[0]}"
+    """Return ", line N" for the key that a message names, or "" if its line is in doubt.
+
+    Of several lines with that name, the first is taken to be the main galaxy's.
+    """
+    match = re.search(r"lens key '([^']*)'", str(error))
+    if not match:
+        return ""
+    prefix, name = split(match[1])
+    text = _text_without_comments(user_path(path))
+    lines = [
+        number
+        for number, line in enumerate(text.splitlines(), 1)
+        if re.search(rf'"\s*{re.escape(name)}\s*"\s*:', line, re.IGNORECASE)
+    ]
+    if len(lines) == 1 or (lines and not prefix):
+        return f", line {lines[0]}"
     return ""
 
 
-def _text(path: Path) -> str:
-    """With blanks in place of comments, so that lines and columns keep their numbers."""
+def _text_without_comments(path: Path) -> str:
+    """Return a file's text with blanks for comments, so lines and columns keep their numbers."""
     try:
         text = read_text(path)
     except OSError as error:
@@ -130,27 +152,38 @@ def _text(path: Path) -> str:
             f"cannot read the lens file {str(path)!r} ({error.strerror}); give the path of a "
             ".lens.json file, or a dict such as {'thetaE': 1.0}."
         ) from None
-    return _STRING_OR_COMMENT.sub(
-        lambda found: found[1] or found[2] or re.sub(".", " ", found[0]), text
-    )
+    return _STRING_OR_COMMENT.sub(_blank_if_comment, text)
 
 
-def read_content(given: Any) -> Any:
-    """What a file holds; anything but a path is its own content."""
-    if not isinstance(given, str | os.PathLike):
-        return to_builtin(given)
-    path = user_path(given)
+def _blank_if_comment(match: re.Match[str]) -> str:
+    return match[1] or match[2] or re.sub(".", " ", match[0])
 
-    def tidied(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        keys = [_SPELLINGS.get(key.strip().lower(), key) for key, _ in pairs]
+
+def _spellings() -> dict[str, str]:
+    """Return the customary spelling of each key of a lens file, by its lower case."""
+    keys = [*MAIN_KEYS, *OTHER_KEYS, "profile", "lens", "format"]
+    for profile in SUBHALO_PROFILES.values():
+        keys.extend(profile.parameters)
+    return {key.lower(): key for key in keys}
+
+
+def read_content(lens_like: Any) -> Any:
+    """Return what a lens file holds, as built-in values. Anything but a path is its own content."""
+    if not isinstance(lens_like, str | os.PathLike):
+        return to_builtin(lens_like)
+    path = user_path(lens_like)
+    spellings = _spellings()
+
+    def respelt(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        keys = [spellings.get(key.strip().lower(), key) for key, _ in pairs]
         if len(set(keys)) < len(keys):
             key = Counter(keys).most_common(1)[0][0]
             raise InputError(f"it has the key {key!r} twice; remove one.")
         return {key: value for key, (_, value) in zip(keys, pairs, strict=True)}
 
-    text = _text(path)
+    text = _text_without_comments(path)
     try:
-        content = to_builtin(json.loads(text, object_pairs_hook=tidied))
+        content = to_builtin(json.loads(text, object_pairs_hook=respelt))
     except json.JSONDecodeError as error:
         raise InputError(
             f"the lens file {path} is not valid JSON at line {error.lineno}, column {error.colno} "

@@ -1,11 +1,15 @@
-"""lenstronomy's `lens_model_list` and `kwargs_lens`. Its y axis is north; `x_axis` names its x."""
+"""Convert a lens to and from lenstronomy's `lens_model_list` and `kwargs_lens`.
+
+lenstronomy's y axis points north, and our key `x_axis` says where its x axis points. Its angles run
+from x to y, and our position angles from north to east.
+"""
 
 from __future__ import annotations
 
 import cmath
 import math
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 from casa_lensmodel.base.errors import InputError, Notice, customary_spelling
@@ -51,109 +55,94 @@ _NEGLIGIBLE_CORE = 1e-6  # arcsec
 _EASTWARD = {"east": 1.0, "west": -1.0}
 
 
+@dataclass(frozen=True)
+class _Profile:
+    """One entry of `lens_model_list`, with its entry of `kwargs_lens`."""
+
+    name: str
+    keywords: Mapping[str, Any]
+    eastward: float = 1.0  # -1 if the x axis points west
+
+    def number(self, key: str, default: float | None = None) -> float:
+        """Return the value of a keyword, in lenstronomy's unit."""
+        value = self.keywords.get(key, default)
+        return to_number(value, f"{key} of {self.name}", _UNITS.get(key, ""))
+
+    def centre(self) -> dict[str, float]:
+        """Return our `dra` and `ddec`."""
+        return {
+            "dra": self.eastward * self.number("center_x", 0.0),
+            "ddec": self.number("center_y", 0.0),
+        }
+
+    def position_angle(self, spin_two: complex) -> float:
+        """Return the position angle, in degrees, of a complex ellipticity or shear."""
+        if not spin_two:
+            return 0.0
+        return self.eastward * (90 - math.degrees(cmath.phase(spin_two)) / 2) % 180
+
+
 def to_lenstronomy(lens: Lens) -> dict[str, Any]:
-    # A position angle runs from north to east, and lenstronomy's from x to y.
-    shear, parts = -lens.complex_shear.conjugate(), list[tuple[str, dict[str, float]]]()
+    """Return the lens as a lenstronomy model whose x axis points east."""
+    profiles = []
     for galaxy in (lens, *lens.galaxies):
-        shape, centre = -galaxy.ellipticity.conjugate(), _centre(galaxy.dra, galaxy.ddec)
-        mass = {"theta_E": galaxy.thetaE, "gamma": galaxy.slope, "e1": shape.real, "e2": shape.imag}
-        parts.append(("EPL", mass | centre))
-        for name, m in MULTIPOLES.items():
-            if size := galaxy.get(name):
-                angle = math.radians(90 - galaxy.get(f"{name}_pa"))
-                parts.append(("MULTIPOLE", {"m": m, "a_m": size, "phi_m": angle} | centre))
-    about = {"ra_0": lens.dra, "dec_0": lens.ddec}
-    parts.insert(1, ("SHEAR", {"gamma1": shear.real, "gamma2": shear.imag} | about))
+        profiles += _galaxy_profiles(galaxy)
+    shear = -lens.complex_shear.conjugate()
+    keywords = {"gamma1": shear.real, "gamma2": shear.imag, "ra_0": lens.dra, "dec_0": lens.ddec}
+    profiles.insert(1, _Profile("SHEAR", keywords))
     for halo in lens.subhalos:
-        assert lens.scales is not None
-        keywords = to_keywords(halo, lens.scales) | _centre(halo.dra, halo.ddec)
-        parts.append((HALO_NAMES[halo.profile], keywords))
-    model: dict[str, Any] = {"lens_model_list": [name for name, _ in parts]}
-    model |= {"kwargs_lens": [keywords for _, keywords in parts], "x_axis": "east"}
-    model |= lens.scales.to_dict() if lens.scales else {}
-    return model | ({"origin": lens.origin} if lens.origin else {})
+        keywords = to_keywords(halo, lens.scales) | {"center_x": halo.dra, "center_y": halo.ddec}
+        profiles.append(_Profile(HALO_NAMES[halo.profile], keywords))
+    model: dict[str, Any] = {
+        "lens_model_list": [profile.name for profile in profiles],
+        "kwargs_lens": [profile.keywords for profile in profiles],
+        "x_axis": "east",
+    }
+    if lens.scales:
+        model |= lens.scales.to_dict()
+    if lens.origin:
+        model["origin"] = lens.origin
+    return model
 
 
-def _centre(x: float, y: float) -> dict[str, float]:
-    return {"center_x": x, "center_y": y}
+def _galaxy_profiles(galaxy: Lens) -> list[_Profile]:
+    """Return a galaxy's power law, and its multipoles that are not zero."""
+    centre = {"center_x": galaxy.dra, "center_y": galaxy.ddec}
+    shape = -galaxy.ellipticity.conjugate()
+    mass = {"theta_E": galaxy.thetaE, "gamma": galaxy.slope, "e1": shape.real, "e2": shape.imag}
+    profiles = [_Profile("EPL", mass | centre)]
+    for name, m in MULTIPOLES.items():
+        amplitude = galaxy.get(name)
+        if amplitude:
+            angle = math.radians(90 - galaxy.get(f"{name}_pa"))
+            keywords = {"m": m, "a_m": amplitude, "phi_m": angle}
+            profiles.append(_Profile("MULTIPOLE", keywords | centre))
+    return profiles
 
 
 def from_lenstronomy(model: Mapping[str, Any]) -> tuple[dict[str, Any], list[Notice]]:
-    """Our lens keys. The first power law is the main one."""
+    """Return our lens keys for a model, and any warnings. Its first power law is the main one."""
     model = with_model_settings(model)
-    names, keywords = model.get("lens_model_list", ()), model.get("kwargs_lens", ())
-    listed = isinstance(names, list | tuple) and isinstance(keywords, list | tuple)
-    if not (
-        listed and len(names) == len(keywords) and all(isinstance(k, Mapping) for k in keywords)
-    ):
-        raise InputError("give lens_model_list beside kwargs_lens, with one dict for each name.")
-    masses, shears = (
-        [k for k, name in enumerate(names) if name in group] for group in (_POWER_LAWS, _SHEARS)
-    )
-    if not masses or len(shears) > 1 or any(name not in _KNOWN for name in names):
-        raise InputError(
-            f"lens_model_list is {list(names)}; give a power law, at most one shear, and nothing "
-            f"but {', '.join(_KNOWN)}."
-        )
-    for name, parameters in zip(names, keywords, strict=True):
-        refuse_other_parameters(name, parameters, _PARAMETERS[name])
-    x_axis = customary_spelling(model.get("x_axis", "east"), _EASTWARD)
-    if x_axis not in list(_EASTWARD):
-        raise InputError(f"x_axis is {x_axis!r}; give 'east' or 'west'.")
-    eastward, notices = _EASTWARD[x_axis], ignored_settings(model)
-
-    def number(k: int, key: str, default: float | None = None) -> float:
-        return to_number(keywords[k].get(key, default), f"{key} of {names[k]}", _UNITS.get(key, ""))
-
-    def angle(twice: complex) -> float:
-        return eastward * (90 - math.degrees(cmath.phase(twice)) / 2) % 180 if twice else 0.0
-
-    def place(k: int) -> dict[str, float]:
-        return {"dra": eastward * number(k, "center_x", 0.0), "ddec": number(k, "center_y", 0.0)}
-
-    def power_law(k: int) -> dict[str, Any]:
-        shape = 0j if names[k] == "SIS" else complex(number(k, "e1"), number(k, "e2"))
-        return place(k) | {
-            "thetaE": number(k, "theta_E"), "q": (1 - abs(shape)) / (1 + abs(shape)), "rcore": 0.0,
-            "slope": 2.0 if names[k] in ("SIE", "SIS") else number(k, "gamma"), "pa": angle(shape),
-        }  # fmt: skip
-
-    galaxies, halos = list(map(power_law, masses)), []
+    profiles = _checked_profiles(model)
+    notices = ignored_settings(model)
+    galaxies = [_power_law(profile) for profile in profiles if profile.name in _POWER_LAWS]
     physical = physical_keys(model)
     scales = Scales.parse(
         physical.get("redshifts", ()), physical.get("cosmology", DEFAULT_COSMOLOGY)
     )
-    for k, name in enumerate(names):
-        if name == "MULTIPOLE":
-            key = f"m{number(k, 'm'):g}"
-            host = next((each for each in galaxies if place(k).items() <= each.items()), None)
-            if host is None or key in host or key not in MULTIPOLES:
-                raise InputError(
-                    "give each MULTIPOLE the centre of a power law, and an m of 1, 3 or 4, once."
-                )
-            pa = eastward * (90 - math.degrees(number(k, "phi_m")))
-            host |= {key: number(k, "a_m"), f"{key}_pa": pa}
-            # The potential of order 1 holds log(r / r_E), so r_E adds a constant deflection.
-            if key == "m1" and (radius := number(k, "r_E", 1.0)) != 1:
-                radius = positive(radius, "r_E of MULTIPOLE")
-                notices.append(multipole_radius(radius, abs(host[key] * math.log(radius)) / 2))
-        elif name in HALO_NAMES.values():
-            halos.append(place(k) | from_keywords(name, partial(number, k), scales))
-            if name == "PJAFFE" and number(k, "Ra") > _NEGLIGIBLE_CORE:
-                notices.append(core_dropped(number(k, "Ra")))
+    halos = []
+    for profile in profiles:
+        if profile.name == "MULTIPOLE":
+            _add_multipole(profile, galaxies, notices)
+        elif profile.name in HALO_NAMES.values():
+            halos.append(profile.centre() | from_keywords(profile.name, profile.number, scales))
+            if profile.name == "PJAFFE" and profile.number("Ra") > _NEGLIGIBLE_CORE:
+                notices.append(core_dropped(profile.number("Ra")))
     values: dict[str, Any] = galaxies[0] | {"galaxies": galaxies[1:], "subhalos": halos} | physical
     values["origin"] = model.get("origin", "")
-    x, y = eastward * values["dra"], values["ddec"]
-    for k in shears:
-        if names[k] == "SHEAR":
-            shear = complex(number(k, "gamma1"), number(k, "gamma2"))
-        else:
-            shear = cmath.rect(number(k, "gamma_ext"), 2 * number(k, "psi_ext"))
-        values |= {"shear": abs(shear), "shear_pa": angle(shear)}
-        if shift := abs(shear) * math.hypot(
-            number(k, "ra_0", 0.0) - x, number(k, "dec_0", 0.0) - y
-        ):
-            notices.append(shear_centre(shift))
+    for profile in profiles:
+        if profile.name in _SHEARS:
+            _add_shear(profile, values, notices)
     if "x_axis" not in model:
         message = (
             "lenstronomy's x axis is taken to point east. If it points west the lens is mirrored; "
@@ -161,3 +150,79 @@ def from_lenstronomy(model: Mapping[str, Any]) -> tuple[dict[str, Any], list[Not
         )
         notices.append(Notice("axis_assumed", message))
     return values, notices
+
+
+def _checked_profiles(model: Mapping[str, Any]) -> list[_Profile]:
+    """Return the profiles of a model, and refuse any that we cannot hold."""
+    names = model.get("lens_model_list", ())
+    kwargs_lens = model.get("kwargs_lens", ())
+    if not (
+        isinstance(names, list | tuple)
+        and isinstance(kwargs_lens, list | tuple)
+        and len(names) == len(kwargs_lens)
+        and all(isinstance(keywords, Mapping) for keywords in kwargs_lens)
+    ):
+        raise InputError("give lens_model_list beside kwargs_lens, with one dict for each name.")
+    has_power_law = any(name in _POWER_LAWS for name in names)
+    shears = [name for name in names if name in _SHEARS]
+    if not has_power_law or len(shears) > 1 or any(name not in _KNOWN for name in names):
+        raise InputError(
+            f"lens_model_list is {list(names)}; give a power law, at most one shear, and nothing "
+            f"but {', '.join(_KNOWN)}."
+        )
+    for name, keywords in zip(names, kwargs_lens, strict=True):
+        refuse_other_parameters(name, keywords, _PARAMETERS[name])
+    x_axis = customary_spelling(model.get("x_axis", "east"), _EASTWARD)
+    if x_axis not in list(_EASTWARD):  # a list, as the user's value may not be hashable
+        raise InputError(f"x_axis is {x_axis!r}; give 'east' or 'west'.")
+    return [
+        _Profile(name, keywords, _EASTWARD[x_axis])
+        for name, keywords in zip(names, kwargs_lens, strict=True)
+    ]
+
+
+def _power_law(profile: _Profile) -> dict[str, Any]:
+    """Return our keys for one of the `_POWER_LAWS`, none of which has a core."""
+    shape = 0j if profile.name == "SIS" else complex(profile.number("e1"), profile.number("e2"))
+    return profile.centre() | {
+        "thetaE": profile.number("theta_E"),
+        "q": (1 - abs(shape)) / (1 + abs(shape)),
+        "rcore": 0.0,
+        "slope": 2.0 if profile.name in ("SIE", "SIS") else profile.number("gamma"),
+        "pa": profile.position_angle(shape),
+    }
+
+
+def _add_multipole(
+    profile: _Profile, galaxies: list[dict[str, Any]], notices: list[Notice]
+) -> None:
+    """Add a multipole to the keys of the first galaxy that has the same centre."""
+    key = f"m{profile.number('m'):g}"
+    centre = profile.centre()
+    hosts = [galaxy for galaxy in galaxies if centre.items() <= galaxy.items()]
+    if not hosts or key in hosts[0] or key not in MULTIPOLES:
+        raise InputError(
+            "give each MULTIPOLE the centre of a power law, and an m of 1, 3 or 4, once."
+        )
+    pa = profile.eastward * (90 - math.degrees(profile.number("phi_m")))
+    amplitude = profile.number("a_m")
+    hosts[0].update({key: amplitude, f"{key}_pa": pa})
+    # The potential of order 1 holds log(r / r_E), so r_E adds a constant deflection.
+    if key == "m1" and profile.number("r_E", 1.0) != 1:
+        radius = positive(profile.number("r_E"), "r_E of MULTIPOLE")
+        notices.append(multipole_radius(radius, abs(amplitude * math.log(radius)) / 2))
+
+
+def _add_shear(profile: _Profile, values: dict[str, Any], notices: list[Notice]) -> None:
+    """Add a shear to the lens keys `values`, and warn if it is not centred on the main galaxy."""
+    if profile.name == "SHEAR":
+        shear = complex(profile.number("gamma1"), profile.number("gamma2"))
+    else:
+        shear = cmath.rect(profile.number("gamma_ext"), 2 * profile.number("psi_ext"))
+    values["shear"] = abs(shear)
+    values["shear_pa"] = profile.position_angle(shear)
+    x_offset = profile.number("ra_0", 0.0) - profile.eastward * values["dra"]
+    y_offset = profile.number("dec_0", 0.0) - values["ddec"]
+    shift = abs(shear) * math.hypot(x_offset, y_offset)
+    if shift:
+        notices.append(shear_centre(shift))

@@ -13,6 +13,7 @@ from typing import Any
 from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.base.units import to_number
 
+# The settings that the import carries over.
 _READ = (
     "lens_model_list",
     "kwargs_lens",
@@ -34,6 +35,7 @@ _HARMLESS = re.compile(
     r"|interp|use_jax|cosmology_model|observed_convention_index|fixed_magnification_list"
     r"|additional_images_list|source_redshift_list"
 )
+# These change the deflections in ways that we cannot convert.
 _REFUSED = (
     "decouple_multi_plane",
     "kwargs_multiplane_model",
@@ -65,10 +67,9 @@ def physical_keys(settings: Mapping[str, Any]) -> dict[str, Any]:
     redshifts = [_lens_redshift(settings), _source_redshift(settings)]
     keys: dict[str, Any] = {}
     if "redshifts" in settings:
-        ours = keys["redshifts"] = settings["redshifts"]
-        if isinstance(ours, list) and any(
-            theirs and z and theirs != z for theirs, z in zip(redshifts, ours, strict=False)
-        ):
+        ours = settings["redshifts"]
+        keys["redshifts"] = ours
+        if isinstance(ours, list) and _disagree(redshifts, ours):
             raise InputError(
                 f"redshifts is {ours}, but lenstronomy's own keys give {redshifts}; remove one."
             )
@@ -80,15 +81,19 @@ def physical_keys(settings: Mapping[str, Any]) -> dict[str, Any]:
     return keys
 
 
+def _disagree(first: list[Any], second: list[Any]) -> bool:
+    """Say whether two lists of redshifts differ in one that both know."""
+    return any(a and b and a != b for a, b in zip(first, second, strict=False))
+
+
 def ignored_settings(settings: Mapping[str, Any]) -> list[Notice]:
-    """Warn of the settings that might change the deflections, for all that we know."""
-    ignored = [
-        str(key)
-        for key, value in settings.items()
-        if (any(value) if isinstance(value, list) else value)
-        and key not in (*_READ, "source_deflection_scaling_list")
-        and not _HARMLESS.search(str(key))
-    ]
+    """Return a warning of the settings that we do not know, as they might change the lens."""
+    ignored = []
+    for key, value in settings.items():
+        is_set = any(value) if isinstance(value, list) else bool(value)
+        is_read = key in _READ or key == "source_deflection_scaling_list"
+        if is_set and not is_read and not _HARMLESS.search(str(key)):
+            ignored.append(str(key))
     if not ignored:
         return []
     message = (
@@ -99,12 +104,15 @@ def ignored_settings(settings: Mapping[str, Any]) -> list[Notice]:
 
 
 def _numbers(settings: Mapping[str, Any], key: str) -> list[float]:
+    """Return the numbers of a setting, which may be absent, one number or a list."""
     values = settings.get(key, [])
-    values = values if isinstance(values, list) else [values]
+    if not isinstance(values, list):
+        values = [values]
     return [to_number(value, key) for value in values if value is not None]
 
 
 def _lens_redshift(settings: Mapping[str, Any]) -> float | None:
+    """Return the redshift of the one lens plane, or None if the model gives none."""
     planes = set(_numbers(settings, "lens_redshift_list"))
     if len(planes) > 1 and settings.get("multi_plane", True):
         raise InputError(
@@ -116,7 +124,9 @@ def _lens_redshift(settings: Mapping[str, Any]) -> float | None:
             raise InputError("the model is multi_plane; give its lens_redshift_list too.")
         return planes.pop()
     z_lens = _agreed(settings, "z_lens", "z_lens_convention")
-    return planes.pop() if z_lens is None and len(planes) == 1 else z_lens
+    if z_lens is None and len(planes) == 1:
+        return planes.pop()
+    return z_lens
 
 
 def _source_redshift(settings: Mapping[str, Any]) -> float | None:

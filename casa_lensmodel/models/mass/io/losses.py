@@ -1,4 +1,4 @@
-"""What an import cannot carry over."""
+"""Refuse, or warn of, what the import of another program's lens cannot carry over."""
 
 from __future__ import annotations
 
@@ -11,9 +11,11 @@ from casa_lensmodel.base.errors import InputError, Notice
 _IMPLIED = {"gamma": 2.0, "e1": 0.0, "e2": 0.0, "s_scale": 0.0}
 
 
-def refuse_other_parameters(profile: str, given: Mapping[str, Any], known: Collection[str]) -> None:
+def refuse_other_parameters(
+    profile: str, values: Mapping[str, Any], known: Collection[str]
+) -> None:
     """Refuse a profile with a parameter that the import would drop."""
-    for key, value in given.items():
+    for key, value in values.items():
         if key not in known and (key not in _IMPLIED or value != _IMPLIED[key]):
             raise InputError(
                 f"{profile} has no parameter {key!r}; remove it, or name the profile that has it. "
@@ -22,6 +24,7 @@ def refuse_other_parameters(profile: str, given: Mapping[str, Any], known: Colle
 
 
 def shear_centre(shift: float) -> Notice:
+    """Return the warning that a shear about another centre moves the source by `shift` arcsec."""
     message = (
         "The other program centres the shear elsewhere than on the lens. The images are the same, "
         f"but its source plane is shifted from ours by {shift:.2g} arcsec."
@@ -30,6 +33,7 @@ def shear_centre(shift: float) -> Notice:
 
 
 def multipole_radius(radius: float, shift: float) -> Notice:
+    """Return the warning that another r_E of order 1 moves the source by `shift` arcsec."""
     message = (
         f"The multipole of order 1 has r_E={radius:g}, and ours is 1 arcsec. The images are the "
         f"same, but lenstronomy's source plane is shifted from ours by {shift:.2g} arcsec."
@@ -38,6 +42,7 @@ def multipole_radius(radius: float, shift: float) -> Notice:
 
 
 def core_dropped(radius: float) -> Notice:
+    """Return the warning that a pseudo-Jaffe core of `radius` arcsec is left out."""
     message = (
         f"The import ignores the core of a PJAFFE, Ra={radius:g} arcsec. The total mass is kept, "
         "but within some ten times Ra of its centre the deflections are too large."

@@ -1,1 +1,1 @@
-"""Mass profiles, one to a file."""
+"""Mass profiles, one to a file. Each module is a `MassComponent`, listed in ../registry.py."""

@@ -1,0 +1,36 @@
+"""The tuned constants of the parameter space. Default priors are with each mass profile.
+
+Every value was chosen by trial or by judgement; no measurement of any single one is recorded.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ParameterSettings:
+    """The settings of the vector of free parameters, and of its priors."""
+
+    # No fit may have more free keys than this.
+    max_free_keys: int = 40
+    # A change of 1 in the vector is this many e-folds of a key that is fitted in its logarithm,
+    e_folds: float = 8.0
+    # and this many of the main galaxy's Einstein radii in a length of a subhalo.
+    subhalo_length: float = 0.1
+    # A vector may pass a little beyond the keys' ranges, as far as deflections can be computed.
+    max_flattening: float = 0.95  # (1 - q) / (1 + q), of either sign
+    min_slope: float = 1.01
+    max_slope: float = 2.99
+    min_thetaE: float = 1e-4  # over that of the start
+    # A start is outside a Gaussian prior beyond this many sigma.
+    outside_sigmas: float = 3.0
+    # A start outside a prior is moved to this many half-widths, or sigma, from its middle.
+    moved_position: float = 0.9
+    # A Gaussian prior is taken to reach this many of its 2-sigma widths beyond each 1-sigma point.
+    gaussian_reach: float = 2.0
+    # The prior's volume is integrated in this many steps along each key.
+    volume_steps: int = 400
+
+
+PARAMETERS = ParameterSettings()
