@@ -64,12 +64,13 @@ def from_entry(key: str, entry: float, theta_e: float) -> float:
     parameter = scaling.parameter
     if parameter.logarithmic:
         return math.exp(_clipped(value, math.log(parameter.low), math.log(parameter.high)))
-    if name == "slope":
-        return _clipped(value, PARAMETERS.min_slope, PARAMETERS.max_slope)
     if name == "thetaE":
         return max(value, PARAMETERS.min_thetaE * theta_e)
-    if name == "shear":
-        return value  # a shear of any size and sign has deflections
+    # A shear of any size and sign has deflections.
+    if parameter.low <= value <= parameter.high or name == "shear":
+        return value
+    if name == "slope":
+        return _clipped(value, PARAMETERS.min_slope, PARAMETERS.max_slope)
     return _clipped(value, parameter.low, parameter.high)
 
 

@@ -42,7 +42,7 @@ def split(key: str) -> tuple[str, str]:
 
 def range_of(key: str) -> Parameter:
     """Return the description of a key's parameter: its unit, range and default prior."""
-    name = split(key)[1]
+    name = key.rpartition(".")[2]
     if name in _GALAXY_PARAMETERS:
         return _GALAXY_PARAMETERS[name]
     for profile in SUBHALO_PROFILES.values():
