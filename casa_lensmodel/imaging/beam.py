@@ -9,9 +9,8 @@ import numpy as np
 from scipy import ndimage, signal
 
 from casa_lensmodel.imaging.compress import Compressed
+from casa_lensmodel.imaging.gaussian import FWHM_PER_SIGMA, EllipticalGaussian
 from casa_lensmodel.imaging.settings import BEAM
-
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))  # of any Gaussian
 
 
 @dataclass(frozen=True)
@@ -27,17 +26,16 @@ class Beam:
         """The geometric mean of the two FWHM, in arcsec."""
         return math.sqrt(self.major * self.minor)
 
+    @property
+    def shape(self) -> EllipticalGaussian:
+        return EllipticalGaussian(self.major, self.minor / self.major, self.pa)
+
     def restore(self, model: np.ndarray, cell_arcsec: float) -> np.ndarray:
         """Return the image `model` (Jy/pixel) convolved with this beam, in Jy/beam."""
         radius = min(math.ceil(BEAM.restoring_radius * self.major / cell_arcsec), max(model.shape))
         side = 2 * radius + 1
-        east, north = cell_arcsec * (np.indices((side, side)) - radius)
-        sin = math.sin(math.radians(self.pa))
-        cos = math.cos(math.radians(self.pa))
-        along = (east * sin + north * cos) / self.major
-        across = (east * cos - north * sin) / self.minor
-        kernel = np.exp(-(FWHM_PER_SIGMA**2) * (along**2 + across**2) / 2)
-        return signal.fftconvolve(model, kernel, "same")
+        offsets = cell_arcsec * (np.moveaxis(np.indices((side, side)), 0, -1) - radius)
+        return signal.fftconvolve(model, self.shape.profile(offsets), "same")
 
 
 def _main_lobe(data: Compressed) -> tuple[np.ndarray, np.ndarray]:

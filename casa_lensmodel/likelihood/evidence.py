@@ -1,128 +1,176 @@
-"""The most probable source for one lens and strength, and its evidence."""
+"""The evidence (eq. 10 of Powell et al. 2021) for one lens and one regularisation strength.
+
+`log_evidence` is the equation. `Solution` finds the two things that it needs: the most probable
+source, and the log determinant of A.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from casa_lensmodel.base.errors import EvaluationError, Notice
 from casa_lensmodel.base.lazy import lazy
-from casa_lensmodel.likelihood.data_term import MOST_PROBES
-from casa_lensmodel.likelihood.logdet import logdet_correction
+from casa_lensmodel.likelihood.logdet import correction_effort, logdet_correction
 from casa_lensmodel.likelihood.normal_equations import System
 from casa_lensmodel.likelihood.options import Options
-from casa_lensmodel.likelihood.solvers import Goal, Solved, Solver
+from casa_lensmodel.likelihood.settings import LOGDET, SOLVER
+from casa_lensmodel.likelihood.solvers import Goal, Solver, SolverResult
 from casa_lensmodel.numerics.parallel.threads import together
 
-# The evidence is stationary in the source, so it needs a far looser solve than the source does.
-# These gains leave the log evidence good to a few hundredths with the paper's log det, whose own
-# error is far larger, and otherwise to about 0.001.
-_EVIDENCE_GAIN = {"preconditioner": 0.03, "rough": 3e-3, "corrected": 3e-4, "exact": 3e-4}
-_EVIDENCE_MAXITER = 2000
-_FEWEST_PROBES = 8
+# For each method of the log determinant, the gain in log evidence at which its solve stops.
+_STOPPING_GAIN = {
+    "preconditioner": SOLVER.preconditioner_gain,
+    "rough": SOLVER.rough_gain,
+    "corrected": SOLVER.accurate_gain,
+    "exact": SOLVER.accurate_gain,
+}
 
 
-def _effort(nvertices: int, logdet: str) -> tuple[int, float]:
-    """The number of probes, and the change at which they have settled.
+def log_evidence(system: System, source: np.ndarray, logdet_a: float) -> float:
+    """Return log P(d | lens, lambda_s) by eq. 10, from the most probable source and log det A.
 
-    A "rough" correction is enough to find the strength, but not to compare lenses.
+        2 log P = - chi2 - lambda_s s^T R^T R s - log det A
+                  + log det (lambda_s R^T R) - log det (2 pi C_d)
+
+    C_d is the noise covariance of the visibilities. The last term is that of the normalisation in
+    eq. 3. The paper prints it as + log det (2 pi C_d^-1), which differs only by a constant.
     """
-    if logdet == "rough":
-        probes = 64 if nvertices <= 3000 else 32 if nvertices <= 12_000 else _FEWEST_PROBES
-        return probes, 4e-5 * nvertices
-    return (MOST_PROBES if nvertices <= 1500 else 256 if nvertices <= 4000 else 128), 0.05
+    chi2 = system.chi2(source)
+    penalty = system.penalty(source)
+    logdet_prior = system.size * math.log(system.strength) + system.plane.prior.logdet
+    logdet_noise = system.term.sums.log_normalisation
+    return float(-chi2 - penalty - logdet_a + logdet_prior - logdet_noise) / 2
 
 
 class Solution:
-    """An inversion. The source is refined to the requested tolerance when it is first used.
+    """The most probable source on a mesh, and its evidence, for one lens and one strength.
 
-    Public: `logevidence`, `strength`, `chi2`, `nsource`, `vertices`, `triangles`, `brightness`
-    and `warnings`.
+    The evidence needs only an approximate source. That is refined to the requested tolerance when
+    `brightness`, `chi2` or `warnings` is first read.
+
+    The public attributes are `logevidence`, `strength`, `chi2`, `nsource`, `vertices`, `triangles`,
+    `brightness` and `warnings`.
     """
 
-    strength_settled = True  # False if the search for the best strength ran out of trials
+    strength_converged = True  # False if the search for the best strength ran out of trials
 
     def __init__(
-        self, system: System, solver: Solver, logdet: str, options: Options,
+        self,
+        system: System,
+        solver: Solver,
+        logdet: str,
+        options: Options,
         start: np.ndarray | None = None,
-    ) -> None:  # fmt: skip
-        self.system, self.strength, self.nsource = system, system.strength, system.size
-        self._solver, self._options = solver, options
-        goal = Goal(_EVIDENCE_MAXITER, gain=_EVIDENCE_GAIN[logdet], single=start is not None)
-        self.logevidence_error = 0.0
+    ) -> None:
+        """Solve `system`, from the similar source `start` if there is one.
+
+        `logdet` names the method for log det A: "exact", "preconditioner", "corrected" or "rough".
+        """
+        self.system = system
+        self.strength = system.strength
+        self.nsource = system.size
+        self._solver = solver
+        self._options = options
+
+        # A small correction to a similar source can be computed in single precision.
+        goal = Goal(SOLVER.evidence_maxiter, gain=_STOPPING_GAIN[logdet], single=start is not None)
         self.logdet = system.exact_logdet if logdet == "exact" else system.papers_logdet
-        jobs: list[Callable[[], Any]] = [partial(self._solve, start, goal)]
+        self.logevidence_error = 0.0
+        self.rough: SolverResult  # the source, as accurate as the evidence needs it
         if logdet in ("corrected", "rough"):
-            jobs.append(partial(logdet_correction, system, *_effort(system.size, logdet)))
-        # Many probes fill the threads by themselves; a few run beside the solve.
-        few = logdet == "rough" and _effort(system.size, logdet)[0] == _FEWEST_PROBES
-        self.rough: Solved
-        self.rough, *corrections = together(jobs, system.term.nthreads if few else 1)
-        for correction, error in corrections:
-            self.logdet, self.logevidence_error = self.logdet + correction, error / 2
-        logdet_prior = system.size * math.log(self.strength) + system.plane.prior.logdet
-        misfit = system.chi2(self.rough.values) + system.penalty(self.rough.values)
-        constant = system.term.sums.log_normalisation
-        self.logevidence = float(-misfit - self.logdet + logdet_prior - constant) / 2
+            self.rough, correction, error = self._solve_and_correct(start, goal, logdet)
+            self.logdet += correction
+            self.logevidence_error = error / 2
+        else:
+            self.rough = self._solve(start, goal)
+
+        self.logevidence = log_evidence(system, self.rough.values, self.logdet)
         if not math.isfinite(self.logevidence):
             raise EvaluationError("the evidence is not finite")
 
-    def _solve(self, start: np.ndarray | None, goal: Goal) -> Solved:
+    def _solve(self, start: np.ndarray | None, goal: Goal) -> SolverResult:
+        """Solve A s = b, from zero or from the source `start`."""
         system = self.system
         if start is None:
             return self._solver.solve(system, system.rhs, goal)
         change = self._solver.solve(system, system.rhs - system.apply(start), goal)
         return replace(change, values=start + change.values)
 
+    def _solve_and_correct(
+        self, start: np.ndarray | None, goal: Goal, logdet: str
+    ) -> tuple[SolverResult, float, float]:
+        """Return the source, the correction to log det P, and the standard error of that."""
+        system = self.system
+        nprobes, tolerance = correction_effort(system.size, logdet)
+        solve = partial(self._solve, start, goal)
+        correct = partial(logdet_correction, system, nprobes, tolerance)
+        # Many probes fill the threads by themselves; a few run beside the solve.
+        nthreads = system.term.nthreads if nprobes == LOGDET.rough_min_probes else 1
+        source, (correction, error) = together([solve, correct], nthreads)
+        return source, correction, error
+
     @property
     def parts(self) -> list[Solution]:
-        """One for each source."""
+        """The solution for each source, which is this one alone."""
         return [self]
 
     @property
-    def outlines(self) -> list[np.ndarray]:
-        """A rough brightness for each mesh."""
+    def brightness_by_mesh(self) -> list[np.ndarray]:
+        """The approximate surface brightness on each mesh, of which there is one."""
         return [self.rough.values]
 
     @lazy
-    def final(self) -> Solved:
-        """The source, solved until the residual is within the tolerance both of the right-hand
-        side and, once preconditioned, of the source. The second follows the source's error.
+    def final(self) -> SolverResult:
+        """The source, refined to the tolerance of the options.
+
+        First the residual is brought within the tolerance of the right-hand side. Then the
+        preconditioned residual, which follows the source's error, is brought within the tolerance
+        of the source.
         """
-        system, tolerance, maxiter = self.system, self._options.tolerance, self._options.maxiter
-        found = self._solve(None, Goal(maxiter, tolerance * float(np.linalg.norm(system.rhs))))
-        if not (found.converged and found.iterations):
-            return found
-        left = system.rhs - system.apply(found.values)
-        error = np.linalg.norm(system.lean_preconditioner.solve(left))
-        excess = error / (tolerance * np.linalg.norm(found.values))
+        system = self.system
+        tolerance = self._options.tolerance
+        maxiter = self._options.maxiter
+        first = self._solve(None, Goal(maxiter, tolerance * float(np.linalg.norm(system.rhs))))
+        if not first.converged or first.iterations == 0:
+            return first
+        residual = system.rhs - system.apply(first.values)
+        error = np.linalg.norm(system.lean_preconditioner.solve(residual))
+        excess = error / (tolerance * np.linalg.norm(first.values))
         if excess <= 1:
-            return found
-        if found.iterations == maxiter:
-            return replace(found, converged=False)
-        goal = Goal(maxiter - found.iterations, float(np.linalg.norm(left) / excess))
-        more = self._solver.solve(system, left, goal)
-        values, iterations = found.values + more.values, found.iterations + more.iterations
-        return Solved(values, iterations, more.converged)
+            return first
+        if first.iterations == maxiter:
+            return replace(first, converged=False)
+        goal = Goal(maxiter - first.iterations, float(np.linalg.norm(residual) / excess))
+        second = self._solver.solve(system, residual, goal)
+        return SolverResult(
+            first.values + second.values, first.iterations + second.iterations, second.converged
+        )
 
     @property
     def brightness(self) -> np.ndarray:
-        """Surface brightness at the vertices, in Jy/arcsec^2."""
+        """The surface brightness at the vertices, in Jy/arcsec^2."""
         return self.final.values
+
+    def lensed_brightness(self, *, refined: bool = True) -> np.ndarray:
+        """Return L s, the lensed source at the masked pixels, in Jy/arcsec^2.
+
+        With `refined=False` it comes from the approximate source, and costs no further solve.
+        """
+        source = self.brightness if refined else self.rough.values
+        return self.system.plane.lensing @ source
 
     @property
     def vertices(self) -> np.ndarray:
-        """[nsource, (dra, ddec)], in arcsec."""
+        """The source-plane positions of the vertices, in arcsec: [nsource, (dra, ddec)]."""
         return self.system.plane.mesh.points[: self.nsource]
 
     @property
     def triangles(self) -> np.ndarray:
-        """[ntriangles, 3] numbers of vertices."""
+        """The numbers of the vertices of each triangle: [ntriangles, 3]."""
         mesh = self.system.plane.mesh
         return mesh.triangles[mesh.is_real]
 
@@ -132,30 +180,33 @@ class Solution:
 
         The likelihood counts channels that share their noise as fewer. This counts each of them.
         """
-        system, source = self.system, self.brightness
-        misfit = system.chi2(source) - system.term.light_penalty(system.plane.to_pixels(source))
-        return misfit * system.term.sums.redundancy
+        term = self.system.term
+        lensed = self.lensed_brightness()
+        misfit = term.chi2(lensed) - term.light_penalty(lensed)
+        return misfit * term.sums.redundancy
 
     @property
     def warnings(self) -> list[dict[str, str]]:
         """What went wrong in the solve, each as a code and a message."""
-        return [vars(notice) for notice in self.notices]
+        return [asdict(notice) for notice in self.notices]
 
     @property
     def notices(self) -> list[Notice]:
+        """The warnings about a solve, or a search for the strength, that did not converge."""
         notices = []
         if not (self.final.converged and self.rough.converged):
             system = self.system
-            left = np.linalg.norm(system.apply(self.brightness) - system.rhs)
+            residual = np.linalg.norm(system.apply(self.brightness) - system.rhs)
+            of_evidence = "" if self.rough.converged else ", nor is the evidence"
             message = (
                 f"Conjugate gradients stopped after {self.final.iterations} iterations, at a "
-                f"relative residual of {left / np.linalg.norm(system.rhs):.1e}, before the source "
-                f"was within the tolerance of {self._options.tolerance:g}. So the source and its "
-                f"model are not reliable{'' if self.rough.converged else ', nor is the evidence'}. "
+                f"relative residual of {residual / np.linalg.norm(system.rhs):.1e}, before the "
+                f"source was within the tolerance of {self._options.tolerance:g}. So the source "
+                f"and its model are not reliable{of_evidence}. "
                 "Raise maxiter or strength, or use solver='dense'."
             )
             notices.append(Notice("cg_not_converged", message))
-        if not self.strength_settled:
+        if not self.strength_converged:
             message = (
                 f"The search for the best strength stopped at {self.strength:.3g} before it found "
                 "the peak of the evidence. Check the weights with lensnoise, or give strength."

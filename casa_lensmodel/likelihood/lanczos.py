@@ -1,7 +1,8 @@
-"""Functions of P^-1 A by the Lanczos process.
+"""Functions of P^-1 A by the Lanczos process, and with them draws from the source's posterior.
 
-Vectors advance side by side, as the columns of one array, which a sparse factor solves faster.
-Since A = P + E, a step needs only E and a solve with P.
+A is the matrix of the normal equations (eq. 8 of Powell et al. 2021), and P their preconditioner
+(eq. 17). A step needs only a product with A - P and a solve with P. Several vectors advance side by
+side, as the columns of one array, which a sparse factor solves faster.
 """
 
 from __future__ import annotations
@@ -9,48 +10,45 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.likelihood.normal_equations import System
+from casa_lensmodel.likelihood.settings import LANCZOS
 from casa_lensmodel.numerics.parallel.threads import in_threads
 from casa_lensmodel.numerics.sparse.cholesky import SparseCholesky, batch_width
 from casa_lensmodel.numerics.sparse.columns import column_dots, subtract_columns
 
 Result = TypeVar("Result")
 
-_MOST_STEPS = 300
-CHECK_EVERY = 4
-_MOST_BATCHES = 4  # of draws at once, for their memory
-_BASIS_NUMBERS = 600_000  # vertices times draws; each step of a batch keeps up to twice this many
-
 
 @dataclass(frozen=True)
 class Ritz:
-    """The eigensystem of each column's tridiagonal matrix; the first axis runs over columns."""
+    """The eigenvalues and eigenvectors of the tridiagonal matrix of each column."""
 
-    norms: np.ndarray
-    values: np.ndarray
-    vectors: np.ndarray
+    norms: np.ndarray  # of the starting vectors: [column]
+    values: np.ndarray  # [column, eigenvalue]
+    vectors: np.ndarray  # [column, step, eigenvalue]
 
     def coefficients(self, function_values: np.ndarray) -> np.ndarray:
-        """f(P^-1 A) P^-1 start in the basis, as [column, step], given f at `values`."""
+        """Return f(P^-1 A) P^-1 start in the basis, as [column, step], given f at `values`."""
         scaled = self.norms[:, None] * self.vectors[:, 0] * function_values
         return np.einsum("kij,kj->ki", self.vectors, scaled)
 
 
-class _Basis(NamedTuple):
-    """Basis vectors, P times them, and the norms that both are yet to be divided by."""
+@dataclass(frozen=True)
+class _Basis:
+    """The basis vectors of one step."""
 
-    vectors: np.ndarray
-    duals: np.ndarray
-    norms: np.ndarray
+    vectors: np.ndarray  # [vertex, column]
+    duals: np.ndarray  # P times them
+    norms: np.ndarray  # [column], by which both are yet to be divided
 
 
 class Lanczos:
-    """It runs in the factor's precision.
+    """The Lanczos process from `start` ([vertex, column]), in the precision of the factor.
 
     Once a large eigenvalue has been found, rounding brings it back within a few steps. That only
     delays convergence, but by an amount that jumps about as the lens changes. An `orthogonal`
@@ -60,66 +58,82 @@ class Lanczos:
     def __init__(
         self, system: System, factor: SparseCholesky, start: np.ndarray, *, orthogonal: bool
     ) -> None:
-        self._system, self._factor, self._orthogonal = system, factor, orthogonal
+        self._system = system
+        self._factor = factor
+        self._orthogonal = orthogonal
+        # The duals of the coming step, until they are orthogonalised and join the basis.
         self._pending: np.ndarray | None = np.ascontiguousarray(start, factor.dtype)
         self._basis: list[_Basis] = []
-        self._alphas: list[np.ndarray] = []
-        self._norms: list[np.ndarray] = []
+        self._alphas: list[np.ndarray] = []  # the diagonal of the tridiagonal matrices
+        self._norms: list[np.ndarray] = []  # the norms of the start, and then the off-diagonal
 
     @property
     def steps(self) -> int:
+        """The number of steps taken."""
         return len(self._alphas)
 
-    def _latest(self) -> _Basis:
-        """The vectors of the coming step."""
-        if (duals := self._pending) is not None:
+    def _coming_basis(self) -> _Basis:
+        """Return the vectors of the coming step, which are computed on the first call."""
+        duals = self._pending
+        if duals is not None:
             if self._basis:
                 self._orthogonalise(duals)
             vectors = self._factor.solve(duals)
             norms = np.sqrt(np.maximum(column_dots(duals, vectors), 0.0))
-            kept = self._basis if self._orthogonal else self._basis[-1:]
-            self._basis, self._pending = [*kept, _Basis(vectors, duals, norms)], None
+            if not self._orthogonal:
+                self._basis = self._basis[-1:]
+            self._basis.append(_Basis(vectors, duals, norms))
+            self._pending = None
         return self._basis[-1]
 
     def _orthogonalise(self, duals: np.ndarray) -> None:
+        """Subtract from `duals`, in place, their components along the basis that is kept."""
         last = self._basis[-1]
         subtract_columns(duals, self._alphas[-1] - 1, last.duals, 1 / last.norms)
         # The step before is the only other one that exact arithmetic would need.
-        for each in self._basis[-2::-1]:
-            shares = column_dots(each.vectors, duals) / each.norms**2
-            subtract_columns(duals, shares, each.duals, np.ones(len(shares)))
+        for earlier in reversed(self._basis[:-1]):
+            components = column_dots(earlier.vectors, duals) / earlier.norms**2
+            subtract_columns(duals, components, earlier.duals, np.ones(len(components)))
 
     @property
     def out_of_steps(self) -> bool:
         """Whether it has reached its limit of steps with more of the space still to explore."""
-        return _MOST_STEPS == self.steps < self._system.size
+        return self.steps == LANCZOS.max_steps and self.steps < self._system.size
 
     @property
     def exhausted(self) -> bool:
         """Whether no further step can be taken."""
-        if self.steps == min(self._system.size, _MOST_STEPS):
+        if self.steps == min(self._system.size, LANCZOS.max_steps):
             return True
-        return bool(self.steps and (self._latest().norms < 1e-7 * self._alphas[0]).any())
+        if self.steps == 0:
+            return False
+        return bool((self._coming_basis().norms < LANCZOS.breakdown * self._alphas[0]).any())
 
     def step(self) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the step's basis vectors, and the norms that they are yet to be divided by."""
-        vectors, _, norms = self._latest()
-        self._pending = np.ascontiguousarray(self._system.excess(vectors))
-        self._alphas.append(1 + column_dots(vectors, self._pending) / norms**2)
-        self._norms.append(norms)
-        return vectors, norms
+        """Take a step. Return its basis vectors, and the norms by which to divide them."""
+        basis = self._coming_basis()
+        self._pending = np.ascontiguousarray(self._system.excess(basis.vectors))
+        self._alphas.append(1 + column_dots(basis.vectors, self._pending) / basis.norms**2)
+        self._norms.append(basis.norms)
+        return basis.vectors, basis.norms
 
     def keep(self, count: int) -> None:
-        """Go on with the first columns alone."""
+        """Go on with the first `count` columns alone."""
 
-        def cut(values: np.ndarray) -> np.ndarray:
+        def first(values: np.ndarray) -> np.ndarray:
             return values[..., :count].copy()
 
-        self._basis = [_Basis(*map(cut, each)) for each in self._basis]
-        self._alphas, self._norms = list(map(cut, self._alphas)), list(map(cut, self._norms))
-        self._pending = None if self._pending is None else cut(self._pending)
+        self._basis = [
+            _Basis(first(basis.vectors), first(basis.duals), first(basis.norms))
+            for basis in self._basis
+        ]
+        self._alphas = [first(alphas) for alphas in self._alphas]
+        self._norms = [first(norms) for norms in self._norms]
+        if self._pending is not None:
+            self._pending = first(self._pending)
 
     def ritz(self) -> Ritz:
+        """Return the eigensystems of the tridiagonal matrices of the steps so far."""
         index = np.arange(self.steps)
         lower = np.zeros((len(self._norms[0]), self.steps, self.steps))
         lower[:, index, index] = np.transpose(self._alphas)
@@ -132,7 +146,10 @@ class Lanczos:
 
 
 def with_enough_precision(system: System, run: Callable[[SparseCholesky], Result]) -> Result:
-    """Single precision fails where the prior is very weak; then it is done again in double."""
+    """Return `run` of the preconditioner's factor, in single precision if that succeeds.
+
+    Single precision fails where the prior is very weak. Then it is run again in double precision.
+    """
     try:
         return run(system.lean_preconditioner)
     except EvaluationError:
@@ -141,51 +158,52 @@ def with_enough_precision(system: System, run: Callable[[SparseCholesky], Result
     return run(system.preconditioner)
 
 
-class Draws(NamedTuple):
-    """Rows of zero mean and covariance A^-1. If they have `settled` they are good to about a per
-    cent, and otherwise too small.
-    """
+@dataclass(frozen=True)
+class Draws:
+    """Errors of the source, drawn from its posterior: they have zero mean and covariance A^-1."""
 
-    values: np.ndarray
-    settled: bool
+    values: np.ndarray  # [draw, vertex], in Jy/arcsec^2
+    converged: bool  # If so they are good to about a per cent; if not they are too small.
 
 
 def draw_errors(system: System, count: int) -> Draws:
-    """Draw `count` errors of the source from its posterior."""
-    nthreads = min(system.term.nthreads, _MOST_BATCHES)
+    """Draw `count` errors of the source from its posterior. The same call gives the same draws."""
+    nthreads = min(system.term.nthreads, LANCZOS.max_batches)
 
-    def run(factor: SparseCholesky) -> Draws:
-        affordable = 1 << (_BASIS_NUMBERS // system.size).bit_length()  # a power of 2
-        batch = min(affordable, batch_width(factor.dtype))
-        parts = [range(count)[k : k + batch] for k in range(0, count, batch)]
-        batches = list(in_threads(partial(_draws, system, factor), parts, nthreads))
-        values = np.concatenate([each.values for each in batches])
-        return Draws(values, all(each.settled for each in batches))
+    def run_batches(factor: SparseCholesky) -> Draws:
+        affordable_width = 2 ** (LANCZOS.batch_numbers // system.size).bit_length()
+        width = min(affordable_width, batch_width(factor.dtype))
+        seeds = [range(first, min(first + width, count)) for first in range(0, count, width)]
+        batches = list(in_threads(partial(_draw_batch, system, factor), seeds, nthreads))
+        values = np.concatenate([batch.values for batch in batches])
+        return Draws(values, all(batch.converged for batch in batches))
 
-    return with_enough_precision(system, run)
+    return with_enough_precision(system, run_batches)
 
 
 def posterior_draws(system: System, count: int) -> np.ndarray:
-    """Return the rows of `draw_errors` alone."""
+    """Return the values of `draw_errors` alone: [draw, vertex]."""
     return draw_errors(system, count).values
 
 
-def _draws(system: System, factor: SparseCholesky, seeds: range) -> Draws:
-    settled = False
-    basis: list[np.ndarray] = []
-    weights = np.zeros((len(seeds), 0))
+def _draw_batch(system: System, factor: SparseCholesky, seeds: range) -> Draws:
+    """Return (P^-1 A)^(-1/2) P^-1 z for the random vector z, of covariance P, of each seed."""
     start = np.column_stack([system.probe(seed) for seed in seeds])
     process = Lanczos(system, factor, start, orthogonal=False)
-    while not process.exhausted:
-        basis.append(np.divide(*process.step(), dtype=np.float32))
-        if process.exhausted or process.steps % CHECK_EVERY == 0:
+    basis: list[np.ndarray] = []
+    coefficients = np.zeros((len(seeds), 0))
+    converged = False
+    while not converged and not process.exhausted:
+        vectors, norms = process.step()
+        basis.append(np.divide(vectors, norms, dtype=np.float32))
+        if process.exhausted or process.steps % LANCZOS.check_every == 0:
+            new_steps = process.steps - coefficients.shape[1]
+            previous = np.pad(coefficients, ((0, 0), (0, new_steps)))
             ritz = process.ritz()
-            last, weights = weights, ritz.coefficients(ritz.values**-0.5)
-            change = weights - np.pad(last, ((0, 0), (0, weights.shape[1] - last.shape[1])))
-            if np.linalg.norm(change) < 0.005 * np.linalg.norm(weights):
-                settled = True
-                break
+            coefficients = ritz.coefficients(ritz.values**-0.5)
+            change = np.linalg.norm(coefficients - previous)
+            converged = bool(change < LANCZOS.draw_tolerance * np.linalg.norm(coefficients))
     draws = np.zeros(basis[0].shape)
-    for vector, weight in zip(basis, weights.T, strict=True):
-        draws += vector * weight
-    return Draws(draws.T, settled or not process.out_of_steps)
+    for vectors, of_step in zip(basis, coefficients.T, strict=True):
+        draws += vectors * of_step
+    return Draws(draws.T, converged or not process.out_of_steps)

@@ -9,6 +9,7 @@ import numpy as np
 
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.likelihood.evidence import Solution
+from casa_lensmodel.likelihood.logdet import quick_method
 from casa_lensmodel.likelihood.strength import best_strength
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.pixellated.plane import SourcePlane
@@ -17,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 class LensInversion(ABC):
-    """Gives `invert` and `tuned` to a class that can evaluate the evidence at one strength."""
+    """A base class that adds the search for the strength to an evidence at one strength."""
 
     @property
     @abstractmethod
@@ -32,7 +33,10 @@ class LensInversion(ABC):
     def solve(
         self, plane: SourcePlane, strength: float, logdet: str = "", start: np.ndarray | None = None
     ) -> Solution:
-        """Evaluate the evidence once."""
+        """Evaluate the evidence once.
+
+        `logdet` overrides the default method. `start` is a similar source, from which to begin.
+        """
 
     @abstractmethod
     def first_strength(self, plane: SourcePlane) -> float:
@@ -40,12 +44,14 @@ class LensInversion(ABC):
 
     @abstractmethod
     def ray_scatter(self) -> np.ndarray:
-        """Return a fixed, random and minute deflection for each ray, in arcsec."""
+        """Return a fixed, random and minute deflection for each ray, in arcsec: [pixel, 2]."""
 
     def invert(
         self, lens: Lens, strength: float | None, guess: float = 0.0, logdet: str = ""
     ) -> Solution:
         """Return the solution at `strength`, or for None at the one that maximises the evidence.
+
+        That is searched for from `guess`, unless it is 0. `logdet` overrides the default method.
 
         Rays that fall almost on top of each other can spoil the mesh or its factor by rounding.
         The inversion is then tried again, with each ray moved by a minute part of a pixel.
@@ -65,7 +71,7 @@ class LensInversion(ABC):
 
     def tuned(self, plane: SourcePlane, guess: float, logdet: str) -> Solution:
         """Return the solution at the best strength, searched for from `guess` unless that is 0."""
-        quick_logdet = "rough" if logdet == "corrected" else logdet
+        quick_logdet = quick_method(logdet)
         last_source = None
 
         def solve(strength: float) -> Solution:
@@ -78,5 +84,5 @@ class LensInversion(ABC):
         if quick_logdet == logdet:
             return best
         solution = self.solve(plane, best.strength, logdet)
-        solution.strength_settled = best.strength_settled
+        solution.strength_converged = best.strength_converged
         return solution

@@ -4,59 +4,64 @@ from __future__ import annotations
 
 import copy
 import math
-import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from casa_lensmodel.likelihood.evidence import Solution
-from casa_lensmodel.likelihood.inverter import EvaluationCounter, Inverter
+from casa_lensmodel.likelihood.inverter import EvaluationCounter, Inverter, unique_name
 from casa_lensmodel.likelihood.lens_inversion import LensInversion
 from casa_lensmodel.likelihood.normal_equations import System
-from casa_lensmodel.likelihood.solvers import Solved
+from casa_lensmodel.likelihood.solvers import SolverResult
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.pixellated.plane import SourcePlane
 from casa_lensmodel.numerics.parallel.executor import WorkerState
 
 
 class SummedSolution(Solution):
-    """Enough of a solution for the search. Its `system` is that of the first part."""
+    """The solutions of several sources, with as much of a `Solution` as the search needs.
+
+    The log evidence is their sum, the approximate source holds one after another, and `system` is
+    that of the first. Everything else must be read from the `parts`.
+    """
 
     def __init__(self, parts: list[Solution], strength: float) -> None:
-        self._parts, self.system, self.strength = parts, parts[0].system, strength
+        self._parts = parts
+        self.system = parts[0].system
+        self.strength = strength
         self.nsource = sum(part.nsource for part in parts)
         self.logevidence = math.fsum(part.logevidence for part in parts)
         values = np.concatenate([part.rough.values for part in parts])
-        self.rough = Solved(values, 0, all(part.rough.converged for part in parts))
+        self.rough = SolverResult(values, 0, all(part.rough.converged for part in parts))
 
     @property
     def parts(self) -> list[Solution]:
         return self._parts
 
     @property
-    def outlines(self) -> list[np.ndarray]:
+    def brightness_by_mesh(self) -> list[np.ndarray]:
+        """The approximate surface brightness on each mesh. Sources that share one are added up."""
         sources = [part.rough.values for part in self._parts]
-        return (
-            [np.sum(sources, axis=0)]
-            if self._parts[-1].system.plane is self.system.plane
-            else sources
-        )
+        shares_mesh = self._parts[-1].system.plane is self.system.plane
+        if shares_mesh:
+            return [np.sum(sources, axis=0)]
+        return sources
 
 
 class LikelihoodSum(LensInversion):
-    """The log evidence is the sum of those of the `parts`, of which the first is the largest.
+    """The `Likelihood` whose log evidence is the sum of those of its `parts`, the largest first.
 
-    Each part has its ratio times the regularisation strength. If the parts have one mask, as the
-    planes of a cube do, they share the first one's mesh and prior too.
+    Each part has its entry in `ratios` times the regularisation strength. If the parts have the
+    same source model, as the planes of a cube do, one mesh and one prior serve them all.
     """
 
     def __init__(self, parts: Sequence[Inverter], ratios: Sequence[float]) -> None:
         self.parts = list(parts)
         self.evaluations = EvaluationCounter()
         self._ratios = list(ratios)
-        self._shares_mesh = all(part.pixels is parts[0].pixels for part in parts)
-        self._name = f"lensmodel-{uuid.uuid4().hex}"
+        self._shares_mesh = all(part.source is parts[0].source for part in parts)
+        self._name = unique_name()
 
     @property
     def main(self) -> Inverter:
@@ -76,10 +81,11 @@ class LikelihoodSum(LensInversion):
     def worker_state(self) -> WorkerState:
         states = [part.worker_state for part in self.parts]
         makers = [state.make for state in states]
-        make = partial(_rebuilt, makers, self._ratios, self._shares_mesh)
+        make = partial(_rebuild, makers, self._ratios, self._shares_mesh)
         return WorkerState(self._name, self, make, sum(state.nbytes for state in states))
 
     def with_regularisation_weights(self, weights: np.ndarray) -> LikelihoodSum:
+        """Return the same likelihood with other weights, given for one mesh after another."""
         if self._shares_mesh:
             by_part = [weights] * len(self.parts)
         else:
@@ -95,26 +101,36 @@ class LikelihoodSum(LensInversion):
     def plane(self, lens: Lens, deflection: np.ndarray | float = 0.0) -> SourcePlane:
         return self.main.plane(lens, deflection)
 
+    def _planes(self, main_plane: SourcePlane) -> list[SourcePlane]:
+        """Return the source plane of each part, for the lens of the main part's plane."""
+        if self._shares_mesh:
+            return [main_plane] * len(self.parts)
+        return [main_plane, *(part.plane(main_plane.lens) for part in self.parts[1:])]
+
     def systems(self, plane: SourcePlane, strength: float) -> list[System]:
-        systems = []
-        for part, ratio in zip(self.parts, self._ratios, strict=True):
-            uses_plane = self._shares_mesh or part is self.main
-            own_plane = plane if uses_plane else part.plane(plane.lens)
-            systems.append(System(part.term, own_plane, ratio * strength))
-        return systems
+        """Return the normal equations (eq. 7) of each source."""
+        planes = self._planes(plane)
+        return [
+            System(part.term, part_plane, ratio * strength)
+            for part, part_plane, ratio in zip(self.parts, planes, self._ratios, strict=True)
+        ]
 
     def solve(
         self, plane: SourcePlane, strength: float, logdet: str = "", start: np.ndarray | None = None
     ) -> Solution:
+        """Evaluate the evidence of every part. `start` holds their sources, one after another."""
         self.evaluations.add(1)
-        main = self.main
+        logdet = logdet or self.default_logdet
+        planes = self._planes(plane)
         solutions = []
         first = 0
-        for system in self.systems(plane, strength):
-            own_start = None if start is None else start[first : first + system.size]
-            first += system.size
-            method = logdet or self.default_logdet
-            solutions.append(Solution(system, main.solver, method, main.options, own_start))
+        for part, part_plane, ratio in zip(self.parts, planes, self._ratios, strict=True):
+            end = first + part_plane.mesh.nvertices
+            part_start = None if start is None else start[first:end]
+            solutions.append(
+                part.source.solve(part.term, part_plane, ratio * strength, logdet, part_start)
+            )
+            first = end
         return SummedSolution(solutions, strength)
 
     def first_strength(self, plane: SourcePlane) -> float:
@@ -124,7 +140,7 @@ class LikelihoodSum(LensInversion):
         return self.main.ray_scatter()
 
 
-def _rebuilt(
+def _rebuild(
     makers: list[Callable[[], Inverter]], ratios: list[float], shares_mesh: bool
 ) -> LikelihoodSum:
     """Build the sum again, in a worker."""

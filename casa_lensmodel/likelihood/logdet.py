@@ -1,6 +1,7 @@
 """What the paper's log det P lacks of log det A, by Lanczos quadrature on fixed probes.
 
-With A - P = L^T (C - c) L, where c is the diagonal of C,
+The evidence (eq. 10 of Powell et al. 2021) needs log det A, for which the paper takes that of the
+preconditioner P (eq. 17). With A - P = L^T (C - c) L, where c is the diagonal of C,
 
     log det A - log det P = tr (C - c) L g(P^-1 A) P^-1 L^T,   g(x) = log(x) / (x - 1).
 
@@ -8,32 +9,69 @@ That trace runs over the image's pixels. Its probes are therefore the same for e
 of their noise cancels between two lenses. What is left in a difference of log evidence is about
 d / sqrt(N), for N probes and lenses d sigma apart. For the same reason, the errors of all
 evidences in one mask tend to have the same sign.
+
+The trace is a sum of up to three terms, each the mean over fewer probes than the last: a first
+stage of a few Lanczos steps, what a second stage adds, and what is added on running to convergence.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from casa_lensmodel.likelihood.lanczos import CHECK_EVERY, Lanczos, with_enough_precision
+from casa_lensmodel.likelihood.data_term import MOST_PROBES
+from casa_lensmodel.likelihood.lanczos import Lanczos, with_enough_precision
 from casa_lensmodel.likelihood.normal_equations import System
+from casa_lensmodel.likelihood.settings import LANCZOS, LOGDET
 from casa_lensmodel.numerics.parallel.threads import in_threads
 from casa_lensmodel.numerics.sparse.cholesky import SparseCholesky, batch_width
 from casa_lensmodel.numerics.sparse.columns import column_dots
 
-# Differences between lenses settle in twice this many steps, long before the trace itself does.
-# The second lot adds a third as much noise as the first, so a quarter of many probes are enough.
-_STEPS = CHECK_EVERY
-_FEW = 64
-_LONG_PROBES = 4
-_SLOWEST_DECAY = 0.9  # of a trace's changes from one span of steps to the next; it bounds the tail
+
+def quick_method(logdet: str) -> str:
+    """Return the method that stands in for the method `logdet` in the search for the strength.
+
+    A "rough" correction is enough to find the strength, but not to compare lenses.
+    """
+    return "rough" if logdet == "corrected" else logdet
+
+
+def correction_effort(nvertices: int, logdet: str) -> tuple[int, float]:
+    """Return the number of probes and the tolerance of a "corrected" or a "rough" determinant."""
+    if logdet == "rough":
+        table = LOGDET.rough_probes_by_vertices
+        fewest_probes = LOGDET.rough_min_probes
+        tolerance = LOGDET.rough_tolerance_per_vertex * nvertices
+    else:
+        table = LOGDET.probes_by_vertices
+        fewest_probes = LOGDET.min_probes
+        tolerance = LOGDET.tolerance
+    for most_vertices, nprobes in table:
+        if nvertices <= most_vertices:
+            return min(nprobes, MOST_PROBES), tolerance
+    return fewest_probes, tolerance
+
+
+def logdet_correction(system: System, nprobes: int, tolerance: float) -> tuple[float, float]:
+    """Return log det A - log det P, and its standard error.
+
+    A few of the probes run on until a few steps change their trace by less than `tolerance`.
+    """
+    terms = _trace_terms(system, nprobes, tolerance)
+    return sum(term.mean for term in terms), math.sqrt(sum(term.variance for term in terms))
+
+
+def truncated_correction(system: System, nprobes: int) -> float:
+    """Return the correction up to a constant, to compare similar lenses at one strength."""
+    return sum(term.mean for term in _trace_terms(system, nprobes, None))
 
 
 @dataclass(frozen=True)
-class _Level:
+class _TraceTerm:
     """One term of the trace: its value for each probe, and any part that was extrapolated."""
 
     values: np.ndarray
@@ -45,7 +83,7 @@ class _Level:
 
     @property
     def variance(self) -> float:
-        """Return the variance of `mean`, in which the tail counts as wholly uncertain.
+        """The variance of `mean`, in which the tail counts as wholly uncertain.
 
         The scatter of a few probes is itself uncertain, so this is the variance of Student's t.
         """
@@ -54,91 +92,86 @@ class _Level:
 
 
 class _Quadrature:
-    """The trace according to each of a few probes."""
+    """The estimates of the trace from one batch of probes, which improve step by step."""
 
     def __init__(self, system: System, factor: SparseCholesky, numbers: range) -> None:
-        start, left = map(system.plane.to_vertices, system.term.probes(numbers, factor.dtype))
-        self._process = Lanczos(system, factor, start, orthogonal=True)
-        self._left = np.ascontiguousarray(left)
-        self._overlaps: list[np.ndarray] = []
+        probes, products = system.term.probes(numbers, factor.dtype)
+        self._process = Lanczos(system, factor, system.plane.to_vertices(probes), orthogonal=True)
+        # For a probe z, the left factor of the trace is L^T (C - c) z.
+        self._left_factors = np.ascontiguousarray(system.plane.to_vertices(products))
+        self._overlaps: list[np.ndarray] = []  # of those with each step's basis vectors
 
-    def after(self, steps: int) -> np.ndarray:
-        """The traces after that many more steps."""
+    def advance(self, steps: int) -> np.ndarray:
+        """Take that many more steps, and return the trace according to each probe."""
         process = self._process
         for _ in range(steps):
             if not process.exhausted:
                 vectors, norms = process.step()
-                self._overlaps.append(column_dots(self._left, vectors) / norms)
+                self._overlaps.append(column_dots(self._left_factors, vectors) / norms)
         ritz = process.ritz()
+        # This is g(x) = log(x) / (x - 1), in a form that is accurate near x = 1.
         coefficients = ritz.coefficients(1 / special.exprel(np.log(ritz.values)))
         return np.einsum("kj,jk->k", coefficients, np.array(self._overlaps))
 
-    def remainders(self, short: np.ndarray, settled: float) -> _Level:
-        """Return what further steps add to the first few of the traces `short`."""
-        self._process.keep(_LONG_PROBES)
-        self._left = self._left[:, :_LONG_PROBES].copy()
-        self._overlaps = [each[:_LONG_PROBES] for each in self._overlaps]
-        history = [short[:_LONG_PROBES]]
+    def remainders(self, traces: np.ndarray, tolerance: float) -> _TraceTerm:
+        """Run the first few probes to convergence, and return what that adds to their `traces`."""
+        count = LOGDET.long_probes
+        self._process.keep(count)
+        self._left_factors = self._left_factors[:, :count].copy()
+        self._overlaps = [overlaps[:count] for overlaps in self._overlaps]
+        history = [traces[:count]]
         while not self._process.exhausted:
-            history.append(self.after(CHECK_EVERY))
-            if np.abs(history[-1] - history[-2]).mean() < settled:
-                return _Level(history[-1] - history[0])
+            history.append(self.advance(LANCZOS.check_every))
+            if np.abs(history[-1] - history[-2]).mean() < tolerance:
+                return _TraceTerm(history[-1] - history[0])
         tail = _tail(np.mean(history, axis=1)) if self._process.out_of_steps else 0.0
-        return _Level(history[-1] - history[0], tail)
+        return _TraceTerm(history[-1] - history[0], tail)
 
 
 def _tail(traces: np.ndarray) -> float:
     """Return what a trace that is still falling would yet add, as a geometric series.
 
-    A quadrature that is cut short always overstates a log determinant.
+    `traces` is its history. A quadrature that is cut short always overstates a log determinant.
     """
-    span = max(len(traces) // 8, 1)
+    span = max(len(traces) // LOGDET.spans_per_history, 1)
     earlier, later = np.diff(traces[[-1 - 2 * span, -1 - span, -1]])
     if not (earlier < 0 and later < 0):
         return 0.0
-    decay = min(later / earlier, _SLOWEST_DECAY)
+    decay = min(later / earlier, LOGDET.slowest_decay)
     return float(later * decay / (1 - decay))
 
 
-def _levels(system: System, probes: int, settled: float | None) -> list[_Level]:
-    """Return the terms of the trace: each probe's first estimate, what as many steps again add to
-    some, and if `settled` is given the remainders of the first few.
-    """
-    deeper = probes if probes <= _FEW else probes // 4
-
-    def run(factor: SparseCholesky) -> list[list[_Level]]:
-        def batch(first: int) -> list[_Level]:
-            quadrature = _Quadrature(system, factor, range(first, min(first + step, probes)))
-            rough = quadrature.after(_STEPS)
-            if first >= deeper:
-                return [_Level(rough)]
-            better = quadrature.after(_STEPS)
-            if deeper == probes:
-                levels = [_Level(better)]
-            else:
-                levels = [_Level(rough), _Level(better - rough)]
-            if first or settled is None:
-                return levels
-            return [*levels, quadrature.remainders(better, settled)]
-
-        step = batch_width(factor.dtype)
-        return list(in_threads(batch, range(0, probes, step), system.term.nthreads))
-
-    batches = with_enough_precision(system, run)
-    return [
-        _Level(np.concatenate([each[k].values for each in batches if k < len(each)]), level.tail)
-        for k, level in enumerate(batches[0])
-    ]
+def _batch_terms(
+    system: System, factor: SparseCholesky, nprobes: int, tolerance: float | None, numbers: range
+) -> list[_TraceTerm]:
+    """Return the terms of the trace to which the probes of those `numbers`, of `nprobes`, add."""
+    all_take_second_stage = nprobes <= LOGDET.max_probes_all_in_second_stage
+    quadrature = _Quadrature(system, factor, numbers)
+    first_stage = quadrature.advance(LOGDET.stage_steps)
+    if not all_take_second_stage and numbers.start >= nprobes // 4:
+        return [_TraceTerm(first_stage)]
+    second_stage = quadrature.advance(LOGDET.stage_steps)
+    if all_take_second_stage:
+        terms = [_TraceTerm(second_stage)]
+    else:
+        terms = [_TraceTerm(first_stage), _TraceTerm(second_stage - first_stage)]
+    if numbers.start == 0 and tolerance is not None:
+        terms.append(quadrature.remainders(second_stage, tolerance))
+    return terms
 
 
-def truncated_correction(system: System, probes: int) -> float:
-    """The correction up to a constant, for differences between similar lenses at one strength."""
-    return sum(level.mean for level in _levels(system, probes, None))
+def _trace_terms(system: System, nprobes: int, tolerance: float | None) -> list[_TraceTerm]:
+    """Return the terms of the trace. With no `tolerance`, no probe runs to convergence."""
 
+    def run_batches(factor: SparseCholesky) -> list[list[_TraceTerm]]:
+        width = batch_width(factor.dtype)
+        ranges = [range(first, min(first + width, nprobes)) for first in range(0, nprobes, width)]
+        run_batch = partial(_batch_terms, system, factor, nprobes, tolerance)
+        return list(in_threads(run_batch, ranges, system.term.nthreads))
 
-def logdet_correction(system: System, probes: int, settled: float) -> tuple[float, float]:
-    """Return the correction and its standard error. A few probes run on until a few steps change
-    them by less than `settled`.
-    """
-    levels = _levels(system, probes, settled)
-    return sum(level.mean for level in levels), math.sqrt(sum(level.variance for level in levels))
+    batches = with_enough_precision(system, run_batches)
+    terms = []
+    for k, of_first_batch in enumerate(batches[0]):  # Only the first batch has every term.
+        values = np.concatenate([batch[k].values for batch in batches if k < len(batch)])
+        terms.append(_TraceTerm(values, of_first_batch.tail))
+    return terms

@@ -1,4 +1,16 @@
-"""The normal equations A s = b for the source, A = L^T C L + strength * H."""
+"""The normal equations for the source (eqs. 7, 8 and 15), and their preconditioner (eq. 17).
+
+The numbers are those of Powell et al. (2021). The most probable source s solves
+
+    A s = b                                       eq. 7, which in the image plane is eq. 15
+    A = L^T C L + lambda_s R^T R                  eq. 8
+    b = L^T (dirty image)
+    P = (sum of weights) L^T L + lambda_s R^T R   eq. 17
+
+L is the lensing operator, R the regularisation operator and lambda_s its strength. C is the inverse
+noise covariance of the image (the paper's C_x^-1), which `data_term` applies. The source is the
+surface brightness at the vertices of the mesh, in Jy/arcsec^2.
+"""
 
 from __future__ import annotations
 
@@ -7,68 +19,76 @@ from scipy import linalg
 
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.base.lazy import lazy
-from casa_lensmodel.likelihood.data_term import DataTerm, signs
+from casa_lensmodel.likelihood.data_term import DataTerm, random_signs
+from casa_lensmodel.likelihood.settings import INVERSION
 from casa_lensmodel.models.source.pixellated.assembly import gram_product
 from casa_lensmodel.models.source.pixellated.plane import SourcePlane
 from casa_lensmodel.numerics.sparse.cholesky import SparseCholesky
 
-# Rounding a factor to single precision changes P by about 1e-7 times the root of this ratio of its
-# largest diagonal to the data's.
-_STIFFEST = 1e10
+# Within these limits, the data's diagonal is far from underflow and overflow in single precision.
+_SMALLEST_SINGLE = 1e-20
+_LARGEST_SINGLE = 1e20
 
 
 class System:
-    """The equations for one lens and one strength. Factors are made when first needed."""
+    """The equations A s = b for one lens and one strength. Factors are made when first needed.
+
+    `size` is the number of vertices, and `rhs` is b.
+    """
 
     def __init__(self, term: DataTerm, plane: SourcePlane, strength: float) -> None:
-        self.term, self.plane, self.strength = term, plane, strength
+        self.term = term
+        self.plane = plane
+        self.strength = strength
         self.size = plane.mesh.nvertices
         self.rhs = plane.to_vertices(term.rhs)
 
     def apply(self, source: np.ndarray, single: bool = False) -> np.ndarray:
-        """A s; `single` is the precision of the convolution."""
+        """Return A s, the left side of eq. 15. `single` asks for a single-precision convolution."""
         plane = self.plane
-        data = plane.to_vertices(self.term.apply(plane.to_pixels(source), single))
-        return data + self.strength * gram_product(plane.prior.root, source)
+        data_part = plane.to_vertices(self.term.apply(plane.to_pixels(source), single))
+        return data_part + self.strength * gram_product(plane.prior.root, source)
 
     def excess(self, sources: np.ndarray) -> np.ndarray:
-        """(A - P) s, in the precision of s."""
+        """Return (A - P) s for each column s of `sources`, in their precision."""
         return self.plane.to_vertices(self.term.off_diagonal(self.plane.to_pixels(sources)))
 
     def chi2(self, source: np.ndarray) -> float:
-        sky = self.plane.to_pixels(source)
-        return self.term.sums.power + float(sky @ (self.term.apply(sky) - 2 * self.term.rhs))
+        """Return chi2 (eq. 4) of a source."""
+        return self.term.chi2(self.plane.to_pixels(source))
 
     def penalty(self, source: np.ndarray) -> float:
-        """strength * s^T H s."""
+        """Return lambda_s s^T R^T R s, which is -2 times the exponent of the prior (eq. 5)."""
         roughness = self.plane.prior.root @ source
         return self.strength * float(roughness @ roughness)
 
     @lazy
     def preconditioner(self) -> SparseCholesky:
-        """The paper's P: A, with the beam replaced by its central pixel."""
+        """The Cholesky factor of P (eq. 17): A, with the beam replaced by its central pixel."""
         return SparseCholesky(self.plane.pattern, [self.term.diagonal, self.strength])
 
     @lazy
     def lean_preconditioner(self) -> SparseCholesky:
-        """The same with the same log det, but stored in single precision if that is enough."""
-        data, prior = self.term.diagonal, self.strength * self.plane.prior.upper.data.max()
-        if not (1e-20 < data < 1e20 and prior < _STIFFEST * data):
-            return self.preconditioner
-        return SparseCholesky(self.plane.pattern, [data, self.strength], np.float32)
+        """The same factor with the same log determinant, in single precision if that is enough."""
+        diagonal = self.term.diagonal
+        largest_of_prior = self.strength * self.plane.prior.upper.data.max()
+        is_in_range = _SMALLEST_SINGLE < diagonal < _LARGEST_SINGLE
+        if is_in_range and largest_of_prior < INVERSION.max_single_precision_ratio * diagonal:
+            return SparseCholesky(self.plane.pattern, [diagonal, self.strength], np.float32)
+        return self.preconditioner
 
     def factorise(self) -> SparseCholesky:
-        """Make the lean preconditioner now."""
+        """Make the lean preconditioner now, and return it."""
         return self.lean_preconditioner
 
     @property
     def papers_logdet(self) -> float:
-        """log det P."""
+        """log det P, which the paper takes in place of log det A."""
         return self.lean_preconditioner.logdet
 
     @lazy
     def dense_factor(self) -> np.ndarray:
-        """The lower Cholesky factor of A itself."""
+        """The lower Cholesky factor of A itself (eq. 8). Its upper triangle means nothing."""
         matrix = np.ascontiguousarray(self.term.projected(self.plane))
         prior = self.plane.prior.upper.tocoo()
         matrix[prior.row, prior.col] += self.strength * prior.data
@@ -79,10 +99,13 @@ class System:
 
     @property
     def exact_logdet(self) -> float:
+        """log det A, from the dense factor."""
         return 2 * float(np.log(np.diag(self.dense_factor)).sum())
 
     def probe(self, seed: int) -> np.ndarray:
-        """A reproducible random vector of covariance P."""
-        pixels, prior = np.arange(len(self.term.rhs)), self.plane.prior
-        data = np.sqrt(self.term.diagonal) * self.plane.to_vertices(signs(pixels, 2 * seed))
-        return data + np.sqrt(self.strength) * (prior.root.T @ signs(prior.labels, 2 * seed + 1))
+        """Return a reproducible random vector [vertex] of zero mean and covariance P."""
+        prior = self.plane.prior
+        pixel_signs = random_signs(np.arange(len(self.term.rhs)), 2 * seed)
+        prior_signs = random_signs(prior.labels, 2 * seed + 1)
+        data_part = np.sqrt(self.term.diagonal) * self.plane.to_vertices(pixel_signs)
+        return data_part + np.sqrt(self.strength) * (prior.root.T @ prior_signs)

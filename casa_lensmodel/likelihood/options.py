@@ -1,4 +1,4 @@
-"""How a source is inverted."""
+"""The user's choices of how a source is inverted, and the checks on them."""
 
 from __future__ import annotations
 
@@ -33,27 +33,33 @@ class Options:
     adaptive: bool = False
 
     def __post_init__(self) -> None:
+        """Put the names into their usual spelling, and refuse values that cannot work."""
         for name, allowed in CHOICES.items():
             object.__setattr__(self, name, choose(name, getattr(self, name), allowed))
         object.__setattr__(self, "stride", customary_spelling(self.stride, ["auto"]))
-        for name, least in (("stride", 1), ("maxiter", 1), ("nthreads", 0)):
-            value = getattr(self, name)
-            whole = isinstance(value, numbers.Integral) and int(value) >= least
-            if not whole and (name, value) != ("stride", "auto"):
-                raise InputError(f"{name} is {value!r}; give a whole number of at least {least}.")
+        if self.stride != "auto":
+            _require_whole_number("stride", self.stride, least=1)
+        _require_whole_number("maxiter", self.maxiter, least=1)
+        _require_whole_number("nthreads", self.nthreads, least=0)
         if self.adaptive not in (True, False):
             raise InputError(f"adaptive is {self.adaptive!r}; give True or False.")
         if not isinstance(self.tolerance, numbers.Real) or not 0 < self.tolerance < 1:
             raise InputError(f"tolerance is {self.tolerance!r}; give a number between 0 and 1.")
 
 
+def _require_whole_number(name: str, value: object, least: int) -> None:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}; give a whole number of at least {least}.")
+
+
 def parse_strength(strength: float | str) -> float | None:
-    """A positive strength, or None for "auto"."""
+    """Return a task's `strength` as a positive number in arcsec^4/Jy^2, or None for "auto"."""
     if isinstance(strength, str) and strength.strip().lower() == "auto":
         return None
     try:
-        if (value := to_number(strength, "strength", "arcsec4 / Jy2")) > 0:
+        value = to_number(strength, "strength", "arcsec4 / Jy2")
+        if value > 0:
             return value
     except InputError:
-        pass
+        pass  # The message below names both kinds of value that are allowed.
     raise InputError(f"strength is {strength!r}; give 'auto' or a positive number.")

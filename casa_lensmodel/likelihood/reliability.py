@@ -6,20 +6,19 @@ import numpy as np
 
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.likelihood.measurements import Measurements
-from casa_lensmodel.models.source.pixellated.detection import DETECTED
-
-_FEWEST_VERTICES = 3.0  # that share the source's flux; fewer do not even span a triangle
-_LARGEST_ERROR = 0.2  # of the magnification
-_LARGEST_SHIFT = 0.05  # of the magnification, under the default prior
+from casa_lensmodel.likelihood.settings import WARNINGS
+from casa_lensmodel.models.source.settings import DETECTION
 
 
 def reliability_notices(measured: Measurements) -> list[Notice]:
     """Return warnings about what is measured of the source."""
     notices = []
-    if measured.magnification > 0 and (doubt := _doubt_of_magnification(measured)):
-        message = f"The magnification and source_flux are not reliable: {doubt}"
-        notices.append(Notice("magnification_uncertain", message))
-    if not measured.draws.settled:
+    if measured.magnification > 0:
+        reason = _why_magnification_is_uncertain(measured)
+        if reason:
+            message = f"The magnification and source_flux are not reliable: {reason}"
+            notices.append(Notice("magnification_uncertain", message))
+    if not measured.draws.converged:
         message = (
             "The draws from the source's posterior ran out of steps, so the errors of the source "
             "and of its fluxes are too small. Use a larger strength, cell or stride."
@@ -28,28 +27,29 @@ def reliability_notices(measured: Measurements) -> list[Notice]:
     return notices
 
 
-def _doubt_of_magnification(measured: Measurements) -> str:
+def _why_magnification_is_uncertain(measured: Measurements) -> str:
     """Return the first cause for doubt and its remedy, or "" if there is none."""
-    if measured.detection_sigma < DETECTED:
+    if measured.detection_sigma < DETECTION.peak_sigma:
         return (
             f"the source reaches only {measured.detection_sigma:.1f} sigma, however it is "
             "smoothed. Check the lens and the strength, or add data."
         )
-    if (count := _effective_vertices(measured)) < _FEWEST_VERTICES:
+    count = _effective_vertices(measured)
+    if count < WARNINGS.min_effective_vertices:
         return (
             f"the source's flux rests on {count:.1f} vertices, so the mesh does not resolve it. "
             "Use a smaller cell, or stride=1."
         )
     if measured.reference_fluxes is not None:
         reference = measured.reference_fluxes[0]
-        if not abs(measured.magnification / reference - 1) <= _LARGEST_SHIFT:
+        if not abs(measured.magnification / reference - 1) <= WARNINGS.max_magnification_shift:
             return (
                 f"it is {measured.magnification:.3g} with this prior, and {reference:.3g} with "
                 "regularization='curvature'. Quote that one: a magnitude prior pulls the weakly "
                 "magnified parts of the source towards zero."
             )
     error = measured.flux_errors()["magnification"] / measured.magnification
-    if not error <= _LARGEST_ERROR:
+    if not error <= WARNINGS.max_magnification_error:
         return f"its error is {error:.0%}. Check the strength, or use adaptive=True."
     return ""
 

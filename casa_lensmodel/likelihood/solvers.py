@@ -1,4 +1,8 @@
-"""Back ends that solve A s = b."""
+"""The back ends that solve the normal equations A s = b (eq. 15 of Powell et al. 2021).
+
+The paper's method is preconditioned conjugate gradients (eq. 16), which runs on PETSc or on scipy.
+A small system can also be solved by a dense Cholesky factor.
+"""
 
 from __future__ import annotations
 
@@ -14,94 +18,117 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.likelihood.normal_equations import System
+from casa_lensmodel.likelihood.settings import SOLVER
 from casa_lensmodel.numerics.parallel.signals import handlers_kept
 
-_petsc_turn = threading.Lock()
-_GAIN_STEPS = 3
+_petsc_lock = threading.Lock()
 _ROUNDING = 1e-15  # a relative residual below which further steps divide by zero
 
 
 @dataclass(frozen=True)
 class Goal:
-    """When to stop: once |A s - rhs| is below `residual`, or the last few steps together raise
-    the log evidence by less than `gain`. A loose goal can do with `single` precision.
-    """
+    """The rule by which conjugate gradients stop: at the first of three limits."""
 
     maxiter: int
-    residual: float = 0.0
-    gain: float = 0.0
-    single: bool = False
+    residual: float = 0.0  # the limit on |A s - rhs|
+    gain: float = 0.0  # the limit on what the last few steps together add to the log evidence
+    single: bool = False  # whether single precision is enough for the convolution
 
 
 @dataclass(frozen=True)
-class Solved:
+class SolverResult:
+    """The `values` of s ([vertex]) at which a solver stopped."""
+
     values: np.ndarray
     iterations: int
     converged: bool
 
 
 class Solver(Protocol):
+    """A way to solve the normal equations. `name` is for results, and `description` for the log."""
+
     name: str
     description: str
 
-    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> Solved: ...
+    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> SolverResult:
+        """Solve A s = `rhs`, starting from zero."""
 
 
-class _Watched:
-    """The two operators of conjugate gradients. Their arguments give the gain of each step."""
+class _Operators:
+    """The two operators of conjugate gradients, which also record the gain of each step.
+
+    With the residual r and the direction p, a step raises the log evidence by
+    (r^T P^-1 r)^2 / (2 p^T A p). Both products pass through here, whichever library runs the steps.
+    """
 
     def __init__(self, system: System, goal: Goal) -> None:
-        self._system, self._goal, self._norm = system, goal, 0.0
+        self._system = system
+        self._goal = goal
+        self._norm = 0.0  # r^T P^-1 r
         self.gains: list[float] = []
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """Return P^-1 r."""
         result = self._system.lean_preconditioner.solve(residual)
         self._norm = float(residual @ result)
         return result
 
     def apply(self, direction: np.ndarray) -> np.ndarray:
+        """Return A p."""
         product = self._system.apply(direction, self._goal.single)
         self.gains.append(self._norm**2 / (2 * direction @ product))
         return product
 
     @property
     def stalled(self) -> bool:
-        return len(self.gains) >= _GAIN_STEPS and sum(self.gains[-_GAIN_STEPS:]) < self._goal.gain
+        """Whether the last few steps together gained less than the limit."""
+        steps = SOLVER.gain_steps
+        return len(self.gains) >= steps and sum(self.gains[-steps:]) < self._goal.gain
 
 
 class DenseSolver:
+    """A direct solve, which is exact whatever the stopping rule."""
+
     name = "dense"
     description = "a dense Cholesky factor"
 
-    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> Solved:
+    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> SolverResult:
         values = linalg.cho_solve((system.dense_factor, True), rhs, check_finite=False)
-        return Solved(values, 0, True)
+        return SolverResult(values, 0, True)
 
 
 class ScipySolver:
+    """Preconditioned conjugate gradients on scipy."""
+
     name = "scipy"
     description = "conjugate gradients on scipy, preconditioned by a sparse factor"
 
-    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> Solved:
-        shape, watched = (system.size, system.size), _Watched(system, goal)
-        matrix = LinearOperator(shape, watched.apply, dtype=float)
-        inverse = LinearOperator(shape, watched.precondition, dtype=float)
+    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> SolverResult:
+        shape = (system.size, system.size)
+        operators = _Operators(system, goal)
+        matrix = LinearOperator(shape, operators.apply, dtype=float)
+        inverse = LinearOperator(shape, operators.precondition, dtype=float)
 
-        def check(values: np.ndarray) -> None:
-            if watched.stalled:
+        def stop_if_stalled(values: np.ndarray) -> None:
+            if operators.stalled:
                 raise StopIteration(values)
 
         try:
             values, unfinished = cg(
-                matrix, rhs, rtol=_ROUNDING, atol=goal.residual, maxiter=goal.maxiter, M=inverse,
-                callback=check,
-            )  # fmt: skip
+                matrix,
+                rhs,
+                rtol=_ROUNDING,
+                atol=goal.residual,
+                maxiter=goal.maxiter,
+                M=inverse,
+                callback=stop_if_stalled,
+            )
         except StopIteration as stop:
-            values, unfinished = stop.value, False
-        return Solved(values, len(watched.gains), not unfinished)
+            return SolverResult(stop.value, len(operators.gains), True)
+        return SolverResult(values, len(operators.gains), not unfinished)
 
 
-class _Shell:
+class _PetscOperator:
     """A function of a vector, as PETSc's Python matrices and preconditioners want it."""
 
     def __init__(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
@@ -114,7 +141,10 @@ class _Shell:
 
 
 class PetscSolver:
-    """The preconditioner is our own factor, which `benchmarks/factors.py` times against MUMPS."""
+    """Preconditioned conjugate gradients on PETSc, as in the paper.
+
+    The preconditioner is our own factor, which `benchmarks/factors.py` times against MUMPS.
+    """
 
     name = "petsc"
     description = "conjugate gradients on PETSc, preconditioned by a sparse factor"
@@ -122,40 +152,46 @@ class PetscSolver:
     def __init__(self, petsc: Any) -> None:
         self._petsc = petsc
 
-    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> Solved:
-        """PETSc is not safe in threads; while one has it, others take the same steps on scipy."""
-        if not _petsc_turn.acquire(blocking=False):
+    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> SolverResult:
+        """Solve on PETSc, or while another thread has it, take the same steps on scipy.
+
+        PETSc is not safe in threads.
+        """
+        if not _petsc_lock.acquire(blocking=False):
             return ScipySolver().solve(system, rhs, goal)
         try:
             return self._solve(system, rhs, goal)
         finally:
-            _petsc_turn.release()
+            _petsc_lock.release()
 
-    def _solve(self, system: System, rhs: np.ndarray, goal: Goal) -> Solved:
-        petsc, alone = self._petsc, self._petsc.COMM_SELF
-        values, watched = np.zeros(system.size), _Watched(system, goal)
-        enough = max(goal.residual, _ROUNDING * float(np.linalg.norm(rhs)))
+    def _solve(self, system: System, rhs: np.ndarray, goal: Goal) -> SolverResult:
+        petsc = self._petsc
+        comm = petsc.COMM_SELF
+        values = np.zeros(system.size)
+        operators = _Operators(system, goal)
+        residual_limit = max(goal.residual, _ROUNDING * float(np.linalg.norm(rhs)))
         reasons = petsc.KSP.ConvergedReason
 
-        def check(_: Any, step: int, norm: float) -> int:
-            if norm <= enough or watched.stalled:
+        def test_convergence(_: Any, step: int, norm: float) -> int:
+            if norm <= residual_limit or operators.stalled:
                 return int(reasons.CONVERGED_ATOL)
             return int(reasons.DIVERGED_MAX_IT if step >= goal.maxiter else reasons.ITERATING)
 
-        matrix = petsc.Mat().createPython(system.size, _Shell(watched.apply), comm=alone)
-        x, b = (petsc.Vec().createWithArray(array, comm=alone) for array in (values, rhs.copy()))
-        ksp = petsc.KSP().create(alone)
+        matrix = petsc.Mat().createPython(system.size, _PetscOperator(operators.apply), comm=comm)
+        x = petsc.Vec().createWithArray(values, comm=comm)
+        b = petsc.Vec().createWithArray(rhs.copy(), comm=comm)
+        ksp = petsc.KSP().create(comm)
         try:
             matrix.setUp()
             ksp.setOperators(matrix)
             ksp.setType(petsc.KSP.Type.CG)
             ksp.setNormType(petsc.KSP.NormType.UNPRECONDITIONED)
             ksp.setTolerances(max_it=goal.maxiter)
-            ksp.setConvergenceTest(check)
+            ksp.setConvergenceTest(test_convergence)
             ksp.getPC().setType(petsc.PC.Type.PYTHON)
-            ksp.getPC().setPythonContext(_Shell(watched.precondition))
+            ksp.getPC().setPythonContext(_PetscOperator(operators.precondition))
             ksp.solve(b, x)
-            return Solved(values, ksp.getIterationNumber(), ksp.getConvergedReason() > 0)
+            return SolverResult(values, ksp.getIterationNumber(), ksp.getConvergedReason() > 0)
         finally:
             for item in (ksp, matrix, x, b):
                 item.destroy()
@@ -163,7 +199,7 @@ class PetscSolver:
 
 @cache
 def _load_petsc() -> tuple[Any, str]:
-    """The PETSc module, or None and the reason."""
+    """Return the PETSc module and "", or None and the reason why it cannot be used."""
     try:
         # PETSc and its MPI would catch SIGTERM, SIGHUP and SIGPIPE, among others, and abort.
         with handlers_kept():
@@ -176,9 +212,11 @@ def _load_petsc() -> tuple[Any, str]:
 
 
 def choose_solver(name: str) -> Solver:
-    """The named back end; "auto" is PETSc where it imports, and scipy elsewhere."""
-    if name in ("dense", "scipy"):
-        return DenseSolver() if name == "dense" else ScipySolver()
+    """Return the named back end; "auto" is PETSc where it imports, and scipy elsewhere."""
+    if name == "dense":
+        return DenseSolver()
+    if name == "scipy":
+        return ScipySolver()
     petsc, reason = _load_petsc()
     if petsc is not None:
         return PetscSolver(petsc)

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from casa_lensmodel.likelihood.measurements import Measurements
-
-_CLIP = 3.0  # in sigma
+from casa_lensmodel.likelihood.settings import MEASUREMENT
 
 
 class Fluxes:
@@ -19,54 +18,85 @@ class Fluxes:
 
     def __init__(self, mean: Measurements) -> None:
         photometry = mean.photometry(mean.plane)
-        lensed, inside = photometry.lensed_weights, photometry.region
-        unlensed = np.where(inside, photometry.source_weights, lensed / mean.magnification)
-        self.weights = np.array([lensed, unlensed]).T
+        lensed = photometry.lensed_weights
+        unlensed = np.where(
+            photometry.region, photometry.source_weights, lensed / mean.magnification
+        )
+        self.weights = np.array([lensed, unlensed]).T  # in arcsec^2: [vertex, (lensed, unlensed)]
 
     def of(self, source: np.ndarray, draws: np.ndarray) -> dict[str, float]:
-        (lensed, unlensed), misses = source @ self.weights, draws @ self.weights
-        errors = np.sqrt(np.mean(misses**2, axis=0))
-        ratio = lensed / unlensed if abs(unlensed) > _CLIP * errors[1] else np.nan
+        """Return the fluxes (Jy) and the magnification of a source (Jy/arcsec^2), with errors.
+
+        The rows of `draws` are errors of the source. The magnification is NaN unless the unlensed
+        flux is significant.
+        """
+        lensed, unlensed = source @ self.weights
+        flux_draws = draws @ self.weights
+        lensed_error, unlensed_error = np.sqrt(np.mean(flux_draws**2, axis=0))
+        is_significant = abs(unlensed) > MEASUREMENT.clip_sigma * unlensed_error
+        magnification = lensed / unlensed if is_significant else np.nan
+        # The two fluxes are correlated, so the error of their ratio is propagated draw by draw.
+        differences = flux_draws @ [1, -magnification]
         return {
-            "lensed_flux": lensed, "lensed_flux_error": errors[0],
-            "source_flux": unlensed, "source_flux_error": errors[1], "magnification": ratio,
-            "magnification_error": np.sqrt(np.mean((misses @ [1, -ratio]) ** 2)) / abs(unlensed),
-        }  # fmt: skip
+            "lensed_flux": lensed,
+            "lensed_flux_error": lensed_error,
+            "source_flux": unlensed,
+            "source_flux_error": unlensed_error,
+            "magnification": magnification,
+            "magnification_error": np.sqrt(np.mean(differences**2)) / abs(unlensed),
+        }
 
 
 class Moments:
-    """Of a cube in Jy/pixel, over km/s. Those of velocity take only what is above 3 sigma."""
+    """The moments 0, 1 and 2 of a cube in Jy/pixel, which is added one channel at a time.
+
+    The channels' `velocities` and `width` are in km/s. Moments 1 and 2 count only significant
+    pixels.
+    """
 
     def __init__(self, velocities: np.ndarray, width: float) -> None:
-        self._zero, self._offsets, self._width = (
-            velocities.mean(),
-            velocities - velocities.mean(),
-            width,
-        )
-        self._total, self._sums = np.zeros(1), np.zeros(1)
+        self._mean_velocity = velocities.mean()
+        self._offsets = velocities - self._mean_velocity
+        self._width = width
+        # Both sums take their shape from the first channel, by broadcasting.
+        self._total = np.zeros(1)
+        self._sums = np.zeros(1)  # of the significant pixels times offset^0, ^1 and ^2
 
     def add(self, channel: int, source: np.ndarray, sigma: np.ndarray) -> None:
+        """Add the image of the source in one channel, whose errors are `sigma`."""
         powers = self._offsets[channel] ** np.arange(3)
+        significant = np.where(source > MEASUREMENT.clip_sigma * sigma, source, 0.0)
         self._total = self._total + source
-        self._sums = self._sums + np.multiply.outer(powers, source * (source > _CLIP * sigma))
+        self._sums = self._sums + np.multiply.outer(powers, significant)
 
     def maps(self) -> dict[str, tuple[np.ndarray, str]]:
-        _, mean, squares = self._sums / np.where(self._sums[0] > 0, self._sums[0], np.nan)
+        """Return each moment's image and unit. Velocities are NaN where nothing is significant."""
+        flux = np.where(self._sums[0] > 0, self._sums[0], np.nan)
+        mean = self._sums[1] / flux
+        mean_square = self._sums[2] / flux
         return {
             "mom0": (self._total * self._width, "Jy/pixel.km/s"),
-            "mom1": (self._zero + mean, "km/s"),
-            "mom2": (np.sqrt(np.maximum(squares - mean**2, 0.0)), "km/s"),
+            "mom1": (self._mean_velocity + mean, "km/s"),
+            "mom2": (np.sqrt(np.maximum(mean_square - mean**2, 0.0)), "km/s"),
         }
 
 
 def polarisation(fluxes: np.ndarray, errors: np.ndarray) -> dict[str, Any]:
-    """From I, Q, U and V. The angle is that of the electric vector, east of north."""
+    """Return the polarised fractions and the angle, with errors, from those of I, Q, U and V.
+
+    The angle is that of the electric vector, in degrees east of north.
+    """
     i, q, u, v = fluxes
+    i_error, q_error, u_error, v_error = errors
     linear = np.hypot(q, u)
-    along, across = (np.hypot(*(errors[1:3] * axis)) / linear for axis in ([q, u], [u, q]))
+    # These are the errors along the vector (Q, U), and across it.
+    error_along = np.hypot(q_error * q, u_error * u) / linear
+    error_across = np.hypot(q_error * u, u_error * q) / linear
     return {
-        "fraction": linear / i, "fraction_error": np.hypot(along, linear * errors[0] / i) / i,
+        "fraction": linear / i,
+        "fraction_error": np.hypot(error_along, linear * i_error / i) / i,
         "angle": np.degrees(np.arctan2(u, q)) / 2 % 180,
-        "angle_error": np.degrees(across / linear) / 2,
-        "circular": v / i, "circular_error": errors[3] / i,
-    }  # fmt: skip
+        "angle_error": np.degrees(error_across / linear) / 2,
+        "circular": v / i,
+        "circular_error": v_error / i,
+    }

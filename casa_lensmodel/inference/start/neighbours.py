@@ -65,11 +65,11 @@ def _fit_gaussian(
 
     point = Component(*(peak_position + beam.width * shift).tolist())
     root = np.array([[xx, 0], [yx, yy]]) / beam.width
-    beam_covariance = Component(0, 0, beam.major, beam.minor / beam.major, beam.pa).covariance
+    beam_covariance = beam.shape.covariance
     deconvolved = np.linalg.pinv(root @ root.T) - beam_covariance
     broadening = np.trace(np.linalg.solve(beam_covariance, deconvolved))
     if broadening > max(NEIGHBOURS.broadening_sigma * rms / peak, NEIGHBOURS.min_broadening):
-        return point.shaped(deconvolved)
+        return point.with_covariance(deconvolved)
     return point
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -12,14 +11,19 @@ from scipy import ndimage
 
 from casa_lensmodel.base.errors import InputError, unknown
 from casa_lensmodel.base.units import positive, to_number
+from casa_lensmodel.imaging.gaussian import EllipticalGaussian
+from casa_lensmodel.models.source.settings import MOCK_SOURCE
 
 _KEYS = ("dra", "ddec", "flux", "fwhm", "q", "pa")
+_DEFAULTS = {"dra": 0, "ddec": 0, "flux": None, "fwhm": None, "q": 1, "pa": 0}  # None: required
 
 
 class Source(Protocol):
+    """A known surface brightness in the source plane, from which a mock can be rendered."""
+
     @property
     def flux(self) -> float:
-        """In Jy."""
+        """The total flux, in Jy."""
 
     @property
     def detail(self) -> float:
@@ -27,64 +31,92 @@ class Source(Protocol):
 
     @property
     def corners(self) -> np.ndarray:
-        """Points [n, 2] that enclose it."""
+        """Points that enclose it, in arcsec: [n, (dra, ddec)]."""
 
     def brightness(self, points: np.ndarray) -> np.ndarray:
-        """In Jy/arcsec^2, at [n, (dra, ddec)]."""
+        """Return the surface brightness in Jy/arcsec^2, at points [n, (dra, ddec)] in arcsec."""
+
+
+@dataclass(frozen=True)
+class _Gaussian:
+    """One Gaussian of a source."""
+
+    centre: np.ndarray  # (dra, ddec), in arcsec
+    flux: float  # in Jy
+    shape: EllipticalGaussian
 
 
 @dataclass(frozen=True)
 class Gaussians:
-    """Each row is dra, ddec, flux, fwhm, q and pa, in arcsec, Jy and degrees."""
+    """A `Source` that is a sum of elliptical Gaussians."""
 
-    rows: np.ndarray
+    rows: np.ndarray  # [Gaussian, (dra, ddec, flux, fwhm, q, pa)], in arcsec, Jy and degrees
 
     @classmethod
     def parse(cls, components: Sequence[Mapping[str, Any]]) -> Gaussians:
-        rows = []
-        for number, given in enumerate(components):
-            for key in given.keys() - _KEYS:
-                raise unknown("key of a source component:", key, _KEYS)
-            values = {"dra": 0, "ddec": 0, "q": 1, "pa": 0, "flux": None, "fwhm": None, **given}
-            names = {key: f"{key!r} of source component {number}" for key in _KEYS}
-            row = [to_number(values[key], names[key], "arcsec") for key in ("dra", "ddec")]
-            units = {"flux": "Jy", "fwhm": "arcsec", "q": ""}
-            row += [positive(values[key], names[key], unit) for key, unit in units.items()]
-            if row[-1] > 1:
-                raise InputError(f"{names['q']} is above 1; use 1/q, and turn pa by 90.")
-            rows.append([*row, to_number(values["pa"], names["pa"], "deg")])
+        """Return the source that a user's dicts describe, one for each Gaussian."""
+        rows = [_parse_row(component, number) for number, component in enumerate(components)]
         return cls(np.array(rows))
 
     @property
+    def _gaussians(self) -> list[_Gaussian]:
+        return [
+            _Gaussian(np.array([dra, ddec]), flux, EllipticalGaussian(fwhm, q, pa))
+            for dra, ddec, flux, fwhm, q, pa in self.rows
+        ]
+
+    @property
     def flux(self) -> float:
-        return float(self.rows[:, 2].sum())
+        return float(np.sum([gaussian.flux for gaussian in self._gaussians]))
 
     @property
     def detail(self) -> float:
-        return float((self.rows[:, 3] * self.rows[:, 4]).min()) / 5
+        minor_fwhms = [gaussian.shape.fwhm * gaussian.shape.q for gaussian in self._gaussians]
+        return float(min(minor_fwhms)) / MOCK_SOURCE.samples_per_fwhm
 
     @property
     def corners(self) -> np.ndarray:
-        square = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-        return np.concatenate([row[:2] + 2 * row[3] * square for row in self.rows])
+        square = MOCK_SOURCE.extent_fwhms * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+        return np.concatenate(
+            [gaussian.centre + gaussian.shape.fwhm * square for gaussian in self._gaussians]
+        )
 
     def brightness(self, points: np.ndarray) -> np.ndarray:
         total = np.zeros(len(points))
-        for dra, ddec, flux, fwhm, q, pa in self.rows:
-            sin, cos = math.sin(math.radians(pa)), math.cos(math.radians(pa))
-            along = (points - (dra, ddec)) @ [[sin, cos / q], [cos, -sin / q]]
-            sharpness = 4 * math.log(2) / fwhm**2
-            total += flux * sharpness / (math.pi * q) * np.exp(-sharpness * (along**2).sum(axis=1))
+        for gaussian in self._gaussians:
+            peak = gaussian.flux / gaussian.shape.area
+            total += peak * gaussian.shape.profile(points - gaussian.centre)
         return total
+
+
+def _parse_row(component: Mapping[str, Any], number: int) -> list[float]:
+    """Return the row of `Gaussians` for a user's dict, which is the `number`th of its list."""
+    for key in component:
+        if key not in _KEYS:
+            raise unknown("key of a source component:", key, _KEYS)
+    values = {**_DEFAULTS, **component}
+    names = {key: f"{key!r} of source component {number}" for key in _KEYS}
+    dra = to_number(values["dra"], names["dra"], "arcsec")
+    ddec = to_number(values["ddec"], names["ddec"], "arcsec")
+    flux = positive(values["flux"], names["flux"], "Jy")
+    fwhm = positive(values["fwhm"], names["fwhm"], "arcsec")
+    q = positive(values["q"], names["q"], "")
+    if q > 1:
+        raise InputError(f"{names['q']} is above 1; use 1/q, and turn pa by 90.")
+    pa = to_number(values["pa"], names["pa"], "deg")
+    return [dra, ddec, flux, fwhm, q, pa]
 
 
 @dataclass(frozen=True)
 class Pixels:
-    """Jy/pixel at the offsets corner + index @ axes, interpolated linearly."""
+    """A `Source` that is an image, interpolated linearly.
 
-    values: np.ndarray
-    axes: np.ndarray
-    corner: np.ndarray
+    The pixel (i, j) lies at `corner + (i, j) @ axes`.
+    """
+
+    values: np.ndarray  # [i, j], in Jy/pixel
+    axes: np.ndarray  # the steps of one pixel, in arcsec: [(i, j), (dra, ddec)]
+    corner: np.ndarray  # (dra, ddec) of the first pixel, in arcsec
 
     @property
     def flux(self) -> float:
@@ -96,11 +128,14 @@ class Pixels:
 
     @property
     def corners(self) -> np.ndarray:
-        lit = np.argwhere(self.values)
-        (a, b), (c, d) = lit.min(axis=0) - 1, lit.max(axis=0) + 1
-        return self.corner + np.array([[a, b], [a, d], [c, b], [c, d]]) @ self.axes
+        nonzero = np.argwhere(self.values)
+        # The interpolation spreads each pixel as far as its neighbours.
+        low_i, low_j = nonzero.min(axis=0) - 1
+        high_i, high_j = nonzero.max(axis=0) + 1
+        indices = np.array([[low_i, low_j], [low_i, high_j], [high_i, low_j], [high_i, high_j]])
+        return self.corner + indices @ self.axes
 
     def brightness(self, points: np.ndarray) -> np.ndarray:
-        index = (points - self.corner) @ np.linalg.inv(self.axes)
-        values = ndimage.map_coordinates(self.values, index.T, order=1, mode="grid-constant")
+        indices = (points - self.corner) @ np.linalg.inv(self.axes)
+        values = ndimage.map_coordinates(self.values, indices.T, order=1, mode="grid-constant")
         return values / abs(np.linalg.det(self.axes))

@@ -15,13 +15,8 @@ from scipy.sparse.csgraph import connected_components
 
 from casa_lensmodel.models.source.pixellated.assembly import screened_laplacian
 from casa_lensmodel.models.source.pixellated.mesh import Mesh
+from casa_lensmodel.models.source.settings import DETECTION
 from casa_lensmodel.numerics.sparse.cholesky import Pattern, SparseCholesky
-
-DETECTED, _OUTSKIRTS = 4.0, 1.0  # in sigma
-_LENGTHS = 2.0 ** np.arange(-6, 0)  # of the smoothing, in units of the source's size
-# The magnification of a single vertex does not depend on its brightness, and would have no error.
-_FEWEST_VERTICES = 7
-_LEFT_OVER = 0.05  # the share of the lensed flux, beyond its noise, that may lie outside the region
 
 
 def detected_region(
@@ -33,25 +28,36 @@ def detected_region(
     a brightness into the lensed flux. If nothing is detected, the region is the highest island.
     """
     sources = np.column_stack([brightness, draws.T])
-    region, highest = np.zeros(mesh.nvertices, bool), _significance(sources)
-    for length in (0.0, *_LENGTHS):
-        significance = _significance(_smoothed(mesh, sources, length) if length else sources)
-        region |= _islands(mesh, significance, DETECTED)
-        highest = max(highest, significance, key=np.max)
-        outside, *errors = (lensed_weights * ~region) @ sources
-        allowed = _LEFT_OVER * (lensed_weights @ brightness) + np.sqrt(np.mean(np.square(errors)))
-        if region.any() and outside <= allowed:
+    lensed_flux = lensed_weights @ brightness
+    region = np.zeros(mesh.nvertices, bool)
+    highest = _significance(sources)  # on the scale that has the highest peak so far
+    for length in (0.0, *DETECTION.smoothing_lengths):
+        significance = _significance(_smoothed(mesh, sources, length))
+        region |= _islands(mesh, significance, DETECTION.peak_sigma)
+        if significance.max() > highest.max():
+            highest = significance
+        flux_outside, *errors = np.where(region, 0.0, lensed_weights) @ sources
+        noise = np.sqrt(np.mean(np.square(errors)))
+        if region.any() and flux_outside <= DETECTION.max_fraction_outside * lensed_flux + noise:
             break
     if not region.any():
         region = _islands(mesh, highest, highest.max())
-    for _ in range(_FEWEST_VERTICES):
-        if region.sum() < _FEWEST_VERTICES:
-            region = _with_neighbours(mesh, region)
+    for _ in range(DETECTION.min_vertices):
+        if region.sum() >= DETECTION.min_vertices:
+            break
+        region = _with_neighbours(mesh, region)
     return region, float(highest.max())
 
 
+def _real_edges(mesh: Mesh) -> np.ndarray:
+    """Return the edges that touch no ghost: [edge, 2]."""
+    return mesh.edges[mesh.edges[:, 1] < mesh.nvertices]
+
+
 def _with_neighbours(mesh: Mesh, region: np.ndarray) -> np.ndarray:
-    edges, wider = mesh.edges[mesh.edges[:, 1] < mesh.nvertices], region.copy()
+    """Return the region, and every vertex that an edge joins to it."""
+    edges = _real_edges(mesh)
+    wider = region.copy()
     wider[edges[region[edges].any(axis=1)]] = True
     return wider
 
@@ -62,16 +68,20 @@ def _significance(sources: np.ndarray) -> np.ndarray:
 
 
 def _smoothed(mesh: Mesh, sources: np.ndarray, length: float) -> np.ndarray:
-    """Solve (1 - length^2 laplacian) x = s for each column s."""
-    factor = SparseCholesky(Pattern([screened_laplacian(mesh, length)[1]], mesh.sites), [1.0])
+    """Return the x that solves (1 - length^2 laplacian) x = s, for each column s of `sources`."""
+    if length == 0:
+        return sources
+    _, upper = screened_laplacian(mesh, length)
+    factor = SparseCholesky(Pattern([upper], mesh.sites), [1.0])
     return factor.solve(mesh.areas[:, None] / length**2 * sources)
 
 
 def _islands(mesh: Mesh, significance: np.ndarray, peak: float) -> np.ndarray:
-    """Return the vertices above 1 sigma that are joined to one that reaches `peak`."""
-    above = significance >= min(_OUTSKIRTS, peak)
-    edges = mesh.edges[mesh.edges[:, 1] < mesh.nvertices]
+    """Return the vertices above the outskirts' level that are joined to one that reaches `peak`."""
+    above = significance >= min(DETECTION.outskirts_sigma, peak)
+    edges = _real_edges(mesh)
     edges = edges[above[edges].all(axis=1)]
-    graph = sparse.coo_matrix((np.ones(len(edges)), tuple(edges.T)), shape=(mesh.nvertices,) * 2)
-    islands = connected_components(graph, directed=False)[1]
+    shape = (mesh.nvertices, mesh.nvertices)
+    graph = sparse.coo_matrix((np.ones(len(edges)), tuple(edges.T)), shape=shape)
+    _, islands = connected_components(graph, directed=False)
     return np.isin(islands, islands[significance >= peak])

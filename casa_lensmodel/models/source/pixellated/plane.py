@@ -51,8 +51,9 @@ class SourcePlane:
         """Return the source plane from rays through the sky positions `pixels` ([n, 2], arcsec).
 
         The rays numbered in `casting` become the vertices. The source's size is that of the rays,
-        weighted by `brightness_weights`. `regularization` names the prior, and `regularisation_weights` weighs it at each
-        vertex. `deflection` (arcsec) adds to that of the lens.
+        weighted by `brightness_weights`. `regularization` names the prior, and
+        `regularisation_weights` weighs it at each vertex. `deflection` (arcsec) adds to that of the
+        lens.
         """
         rays = cast(lens, pixels) - deflection
         if not np.isfinite(rays).all():

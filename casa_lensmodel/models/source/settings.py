@@ -1,0 +1,73 @@
+"""The tuned constants of the source's detection and fluxes, of mocks, and of unlensed components.
+
+A value was chosen by trial or by judgement, unless its comment names another origin.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class DetectionSettings:
+    """The settings that decide which part of a mesh counts in the source's flux."""
+
+    # The detected region holds the islands that reach `peak_sigma`, down to `outskirts_sigma`.
+    peak_sigma: float = 4.0
+    outskirts_sigma: float = 1.0
+    # The source is smoothed on these scales in turn, in units of its size.
+    smoothing_lengths: tuple[float, ...] = (1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
+    # This fraction of the lensed flux, beyond its noise, may lie outside the region.
+    max_fraction_outside: float = 0.05
+    # The region is grown to this many vertices, which is one and its usual six neighbours. The
+    # magnification of a single vertex does not depend on its brightness, and would have no error.
+    min_vertices: int = 7
+    # A triangle with a longer edge than this, in spacings of the pixels that cast vertices, bridges
+    # a gap in the mask.
+    max_edge: float = 3.0
+
+
+@dataclass(frozen=True)
+class MockSourceSettings:
+    """The settings by which a mock source is sampled and lensed."""
+
+    # A Gaussian is resolved by this many samples across the FWHM of its minor axis.
+    samples_per_fwhm: int = 5
+    # It is taken to end this many FWHM from its centre, where it is 2^-16 of its peak.
+    extent_fwhms: int = 2
+    # The lensed images are sought in a square of this many pixels on a side, whose size is doubled
+    # until it holds them all, in at most `max_searches` tries.
+    search_pixels: int = 600
+    max_searches: int = 8
+    # The source's bounds and those of its images are both widened by this many of those pixels.
+    margin_pixels: int = 2
+    # The rendered image has at least twice this many pixels on a side.
+    min_half_side: int = 16
+    # This many rays are cast at a time, for their memory.
+    rays_per_batch: int = 500_000
+    # The memory for each rendered pixel, by estimate, with the oversampled transform.
+    bytes_per_pixel: int = 100
+
+
+@dataclass(frozen=True)
+class UnlensedImageSettings:
+    """The settings by which an unlensed component is put on a grid."""
+
+    # The most components that a user may give.
+    max_components: int = 20
+    # A component's outskirts reach this many FWHM from its centre.
+    outskirts_fwhms: float = 1.5
+    # It needs this many pixels between its outskirts and the edge of the grid.
+    edge_pixels: int = 14
+    # A Gaussian envelope cuts off the sinc of a point. Its sigma is this many pixels, or less if
+    # `envelopes_to_edge` times that would not fit before the edge of the grid.
+    envelope_pixels: float = 10.0
+    envelopes_to_edge: float = 3.5
+    # The image extends this many sigma of the envelope, plus this many FWHM of the component.
+    box_envelopes: float = 4.5
+    box_fwhms: float = 2.2
+
+
+DETECTION = DetectionSettings()
+MOCK_SOURCE = MockSourceSettings()
+UNLENSED_IMAGE = UnlensedImageSettings()
