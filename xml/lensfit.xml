@@ -1,4 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
+<!-- Do not edit: xml/source/generate.py writes this from xml/source/lensfit.xml. -->
 <casaxml xmlns="http://casa.nrao.edu/schema/psetTypes.html">
   <task type="function" name="lensfit" category="lensing">
     <shortdescription>Fit a lens and its source to the visibilities</shortdescription>
@@ -17,12 +18,12 @@
           With a list, each selection is one string for all, or a list with one for each. Any other
           list of numbers, as spw=[0, 1] for one set, selects them all.
         </description>
-        <any type="variant" limittypes="string stringVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec" />
+        <value type="string" />
       </param>
       <param name="imagename" type="string">
         <shortdescription>Start of the products' names</shortdescription>
-        <value></value>
+        <value />
       </param>
       <param name="lens" type="any">
         <shortdescription>One more starting lens: a dict, a .lens.json file or a result</shortdescription>
@@ -32,20 +33,20 @@
           in arcsec, dra runs east, and angles are in degrees east of north. A start, or a galaxy of
           it, that names no rcore has no core.
         </description>
-        <any type="variant" limittypes="string record"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string record" />
+        <value type="string" />
       </param>
       <param name="fixed" type="record">
         <shortdescription>Lens keys to hold, as {'slope': 2}</shortdescription>
         <description>
           The others of thetaE, slope, q, pa, dra, ddec, shear and shear_pa are fitted.
         </description>
-        <value></value>
+        <value />
       </param>
       <param name="free" type="stringVec">
         <shortdescription>Further keys to fit, as ['m4', 'subhalos.0.mass']</shortdescription>
         <description>A size frees its angle too, and a key with a prior is free.</description>
-        <value></value>
+        <value />
       </param>
       <param name="priors" type="record">
         <shortdescription>By lens key: [low, high] or {'mean': m, 'sigma': s}</shortdescription>
@@ -53,7 +54,7 @@
           Unless given, thetaE stays within a factor of 2 of the starts, the centre within thetaE of
           them, slope in 1.3 to 2.7, q above 0.2 and shear below 0.4.
         </description>
-        <value></value>
+        <value />
       </param>
       <param name="method" type="string">
         <shortdescription>Optimiser; 'anneal' is the paper's, and slower</shortdescription>
@@ -82,7 +83,9 @@
       <param name="seed" type="int">
         <shortdescription>Seed of the search and the sampler</shortdescription>
         <value>0</value>
-        <allowed kind="range"><value range="min">0</value></allowed>
+        <allowed kind="range">
+          <value range="min">0</value>
+        </allowed>
       </param>
       <param name="restart" type="bool">
         <shortdescription>Resume from imagename.checkpoint.json, if the inputs match</shortdescription>
@@ -93,43 +96,43 @@
         <description>
           They must overlap on the sky. Offsets count from the phase centre of the first.
         </description>
-        <any type="variant" limittypes="string stringVec int intVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec int intVec" />
+        <value type="string" />
       </param>
       <param name="spw" type="any">
         <shortdescription>Spectral windows and channels, as '0:5~60,2'</shortdescription>
-        <any type="variant" limittypes="string stringVec int intVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec int intVec" />
+        <value type="string" />
       </param>
       <param name="antenna" type="any">
         <shortdescription>Antennas or baselines, as 'JB&amp;*' or '!EF'</shortdescription>
-        <any type="variant" limittypes="string stringVec int intVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec int intVec" />
+        <value type="string" />
       </param>
       <param name="timerange" type="any">
         <shortdescription>Times, as '09:14:00~09:54:00'</shortdescription>
-        <any type="variant" limittypes="string stringVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec" />
+        <value type="string" />
       </param>
       <param name="uvrange" type="any">
         <shortdescription>Baseline lengths, as '0~500klambda'</shortdescription>
-        <any type="variant" limittypes="string stringVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec" />
+        <value type="string" />
       </param>
       <param name="scan" type="any">
         <shortdescription>Scans, as '1~5'</shortdescription>
-        <any type="variant" limittypes="string stringVec int intVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec int intVec" />
+        <value type="string" />
       </param>
       <param name="intent" type="any">
         <shortdescription>Observing intents, as '*TARGET*'</shortdescription>
-        <any type="variant" limittypes="string stringVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec" />
+        <value type="string" />
       </param>
       <param name="observation" type="any">
         <shortdescription>Observation numbers</shortdescription>
-        <any type="variant" limittypes="string stringVec int intVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec int intVec" />
+        <value type="string" />
       </param>
       <param name="datacolumn" type="string">
         <shortdescription>Column to use</shortdescription>
@@ -154,7 +157,7 @@
         <description>
           Fluxes are then at reffreq, the geometric mean of the band's ends.
         </description>
-        <any type="variant" limittypes="double string"/>
+        <any type="variant" limittypes="double string" />
         <value type="double">0</value>
       </param>
       <param name="fluxscale" type="any">
@@ -162,16 +165,16 @@
         <description>
           'auto' solves for all but the first.
         </description>
-        <any type="variant" limittypes="doubleVec string"/>
-        <value type="doubleVec"></value>
+        <any type="variant" limittypes="doubleVec string" />
+        <value type="doubleVec" />
       </param>
       <param name="offsets" type="any">
         <shortdescription>Each set's error of position: pairs [dra, ddec], or 'auto'</shortdescription>
         <description>
           In arcsec. 'auto' solves for all but the first set.
         </description>
-        <any type="variant" limittypes="doubleVec doubleVecVec stringVecVec string"/>
-        <value type="doubleVec"></value>
+        <any type="variant" limittypes="doubleVec doubleVecVec stringVecVec string" />
+        <value type="doubleVec" />
       </param>
       <param name="sources" type="any">
         <shortdescription>'shared' by all sets, one for each 'band', or a label for each set</shortdescription>
@@ -179,7 +182,7 @@
           Sets more than 20% apart in frequency are in different bands. Further sources get the
           products imagename.band2.* and so on.
         </description>
-        <any type="variant" limittypes="string intVec stringVec"/>
+        <any type="variant" limittypes="string intVec stringVec" />
         <value type="string">shared</value>
       </param>
       <param name="selfcal" type="string">
@@ -187,9 +190,9 @@
         <description>
           They are written as imagename.gcal, for applycal. No data column is changed.
         </description>
-        <value></value>
+        <value />
         <allowed kind="enum">
-          <value></value>
+          <value />
           <value>p</value>
           <value>ap</value>
         </allowed>
@@ -199,7 +202,7 @@
         <description>
           A time counts from the start of the set, and spans scans.
         </description>
-        <any type="variant" limittypes="string double"/>
+        <any type="variant" limittypes="string double" />
         <value type="string">inf</value>
       </param>
       <param name="specmode" type="string">
@@ -212,23 +215,25 @@
       </param>
       <param name="start" type="any">
         <shortdescription>First channel: a number, a frequency or a radio velocity</shortdescription>
-        <any type="variant" limittypes="string int"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string int" />
+        <value type="string" />
       </param>
       <param name="width" type="any">
         <shortdescription>Of a channel: a number of channels, a frequency or a velocity</shortdescription>
-        <any type="variant" limittypes="string int"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string int" />
+        <value type="string" />
       </param>
       <param name="nchan" type="int">
         <shortdescription>Channels of the cube; -1 for all</shortdescription>
         <value>-1</value>
-        <allowed kind="range"><value range="min">-1</value></allowed>
+        <allowed kind="range">
+          <value range="min">-1</value>
+        </allowed>
       </param>
       <param name="restfreq" type="any">
         <shortdescription>Rest frequency, as '230.538GHz'; '' for the set's</shortdescription>
-        <any type="variant" limittypes="string double"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string double" />
+        <value type="string" />
       </param>
       <param name="outframe" type="string">
         <shortdescription>Frame of the cube's frequencies</shortdescription>
@@ -262,20 +267,20 @@
           A CASA or FITS image, of which the pixels above 0.5 are modelled. Its grid is used, but
           for what cell, imsize and phasecenter change.
         </description>
-        <value></value>
+        <value />
       </param>
       <param name="cell" type="any">
         <shortdescription>Pixel size, in arcsec or as '1.5mas'; '' to choose</shortdescription>
         <description>
           The choice is 0.2 to 0.45 of the fringe spacing of the longest baseline.
         </description>
-        <any type="variant" limittypes="string double stringVec doubleVec record"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string double stringVec doubleVec record" />
+        <value type="string" />
       </param>
       <param name="imsize" type="any">
         <shortdescription>Pixels along each axis; [] to choose</shortdescription>
-        <any type="variant" limittypes="intVec int"/>
-        <value type="intVec"></value>
+        <any type="variant" limittypes="intVec int" />
+        <value type="intVec" />
       </param>
       <param name="phasecenter" type="any">
         <shortdescription>Centre of the grid; '' for between the images</shortdescription>
@@ -283,8 +288,8 @@
           A direction such as 'J2000 07:51:41.5 +27.16.31.4', or a field's number. It moves the
           grid, not the origin of a lens's offsets.
         </description>
-        <any type="variant" limittypes="string int"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string int" />
+        <value type="string" />
       </param>
       <param name="unlensed" type="any">
         <shortdescription>Light that is not lensed: 'auto', 'none' or a list</shortdescription>
@@ -293,7 +298,7 @@
           are solved with the source, and so are places and shapes unless 'fixed' is True. 'auto'
           takes those of the result given as lens, or else finds compact ones.
         </description>
-        <any type="variant" limittypes="string record recordVec"/>
+        <any type="variant" limittypes="string record recordVec" />
         <value type="string">auto</value>
       </param>
       <param name="regularization" type="string">
@@ -308,7 +313,7 @@
       <param name="strength" type="any">
         <shortdescription>Strength of the prior; 'auto' maximises the evidence</shortdescription>
         <description>In (Jy/arcsec^2)^-2. It does not depend on the cell size.</description>
-        <any type="variant" limittypes="string double"/>
+        <any type="variant" limittypes="string double" />
         <value type="string">auto</value>
       </param>
       <param name="adaptive" type="bool">
@@ -324,7 +329,7 @@
         <description>
           'auto' is 1 for up to 100,000 masked pixels, and at least 2 with the magnitude prior.
         </description>
-        <any type="variant" limittypes="string int"/>
+        <any type="variant" limittypes="string int" />
         <value type="string">auto</value>
       </param>
       <param name="logdet" type="string">
@@ -355,12 +360,17 @@
       <param name="tolerance" type="double">
         <shortdescription>Relative residual of the final conjugate-gradient solve</shortdescription>
         <value>1e-8</value>
-        <allowed kind="range"><value range="min">0</value><value range="max">1</value></allowed>
+        <allowed kind="range">
+          <value range="min">0</value>
+          <value range="max">1</value>
+        </allowed>
       </param>
       <param name="maxiter" type="int">
         <shortdescription>Most iterations of the final solve</shortdescription>
         <value>2000</value>
-        <allowed kind="range"><value range="min">1</value></allowed>
+        <allowed kind="range">
+          <value range="min">1</value>
+        </allowed>
       </param>
       <param name="nufft" type="string">
         <shortdescription>Back end of the non-uniform Fourier transform</shortdescription>
@@ -389,13 +399,13 @@
           One name for each set in vis. tclean and split cannot read RESIDUAL_DATA, but can read
           this.
         </description>
-        <any type="variant" limittypes="string stringVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec" />
+        <value type="string" />
       </param>
       <param name="redshifts" type="doubleVec">
         <shortdescription>[lens, source], for masses and lengths in parsecs</shortdescription>
         <description>One may be None, for unknown; the result then lacks what needs it.</description>
-        <value></value>
+        <value />
       </param>
       <param name="cosmology" type="any">
         <shortdescription>Name of one of astropy's cosmologies, or its parameters</shortdescription>
@@ -403,7 +413,7 @@
           As {'H0': 70, 'Om0': 0.3}, which is flat unless it has Ode0. From Python, also an astropy
           cosmology.
         </description>
-        <any type="variant" limittypes="string record"/>
+        <any type="variant" limittypes="string record" />
         <value type="string">Planck18</value>
       </param>
       <param name="report" type="bool">
@@ -413,7 +423,9 @@
       <param name="nthreads" type="int">
         <shortdescription>Cores to use; 0 for all</shortdescription>
         <value>0</value>
-        <allowed kind="range"><value range="min">0</value></allowed>
+        <allowed kind="range">
+          <value range="min">0</value>
+        </allowed>
       </param>
       <param name="cluster" type="string">
         <shortdescription>'local', or a dask scheduler's address; '' for none</shortdescription>
@@ -421,7 +433,7 @@
           The workers read the sets and, in a fit, try lenses. They need this environment, and the
           sets at the same paths. Only this process writes.
         </description>
-        <value></value>
+        <value />
       </param>
       <param name="overwrite" type="bool">
         <shortdescription>Replace files that are not this task's unedited products</shortdescription>
@@ -429,21 +441,39 @@
       </param>
       <constraints>
         <when param="selfcal">
-          <equals value="p"><default param="solint"><value>inf</value></default></equals>
-          <equals value="ap"><default param="solint"><value>inf</value></default></equals>
+          <equals value="p">
+            <default param="solint">
+              <value>inf</value>
+            </default>
+          </equals>
+          <equals value="ap">
+            <default param="solint">
+              <value>inf</value>
+            </default>
+          </equals>
         </when>
         <when param="specmode">
           <equals value="cube">
-            <default param="start"><value></value></default>
-            <default param="width"><value></value></default>
-            <default param="nchan"><value>-1</value></default>
-            <default param="restfreq"><value></value></default>
-            <default param="outframe"><value>LSRK</value></default>
+            <default param="start">
+              <value />
+            </default>
+            <default param="width">
+              <value />
+            </default>
+            <default param="nchan">
+              <value>-1</value>
+            </default>
+            <default param="restfreq">
+              <value />
+            </default>
+            <default param="outframe">
+              <value>LSRK</value>
+            </default>
           </equals>
         </when>
       </constraints>
     </input>
-    <returns type="record"/>
+    <returns type="record" />
     <example>
       fit = lensfit(vis="spt0346.ms", imagename="spt0346", fixed={"slope": 2})
       print(fit["lens"], fit["errors"], fit["warnings"])

@@ -1,4 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
+<!-- Do not edit: xml/source/generate.py writes this from xml/source/lensnoise.xml. -->
 <casaxml xmlns="http://casa.nrao.edu/schema/psetTypes.html">
   <task type="function" name="lensnoise" category="lensing">
     <shortdescription>Measure the noise and write it as the weights</shortdescription>
@@ -20,48 +21,48 @@
           With a list, each selection is one string for all, or a list with one for each. Any other
           list of numbers, as spw=[0, 1] for one set, selects them all.
         </description>
-        <any type="variant" limittypes="string stringVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec" />
+        <value type="string" />
       </param>
       <param name="field" type="any">
         <shortdescription>Fields, by name or number; '' for all</shortdescription>
-        <any type="variant" limittypes="string stringVec int intVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec int intVec" />
+        <value type="string" />
       </param>
       <param name="spw" type="any">
         <shortdescription>Spectral windows and channels, as '0:5~60,2'</shortdescription>
-        <any type="variant" limittypes="string stringVec int intVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec int intVec" />
+        <value type="string" />
       </param>
       <param name="antenna" type="any">
         <shortdescription>Antennas or baselines, as 'JB&amp;*' or '!EF'</shortdescription>
-        <any type="variant" limittypes="string stringVec int intVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec int intVec" />
+        <value type="string" />
       </param>
       <param name="timerange" type="any">
         <shortdescription>Times, as '09:14:00~09:54:00'</shortdescription>
-        <any type="variant" limittypes="string stringVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec" />
+        <value type="string" />
       </param>
       <param name="uvrange" type="any">
         <shortdescription>Baseline lengths, as '0~500klambda'</shortdescription>
-        <any type="variant" limittypes="string stringVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec" />
+        <value type="string" />
       </param>
       <param name="scan" type="any">
         <shortdescription>Scans, as '1~5'</shortdescription>
-        <any type="variant" limittypes="string stringVec int intVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec int intVec" />
+        <value type="string" />
       </param>
       <param name="intent" type="any">
         <shortdescription>Observing intents, as '*TARGET*'</shortdescription>
-        <any type="variant" limittypes="string stringVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec" />
+        <value type="string" />
       </param>
       <param name="observation" type="any">
         <shortdescription>Observation numbers</shortdescription>
-        <any type="variant" limittypes="string stringVec int intVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec int intVec" />
+        <value type="string" />
       </param>
       <param name="datacolumn" type="string">
         <shortdescription>Column whose noise is measured</shortdescription>
@@ -79,7 +80,7 @@
       </param>
       <param name="timebin" type="any">
         <shortdescription>Length of a time bin, in seconds or as '20min'</shortdescription>
-        <any type="variant" limittypes="string double record"/>
+        <any type="variant" limittypes="string double record" />
         <value type="string">20min</value>
       </param>
       <param name="action" type="string">
@@ -97,7 +98,7 @@
         <description>
           A .png name for each set. 'auto' is the set's name followed by the task's.
         </description>
-        <any type="variant" limittypes="string stringVec"/>
+        <any type="variant" limittypes="string stringVec" />
         <value type="string">auto</value>
       </param>
       <param name="overwrite" type="bool">
@@ -105,7 +106,7 @@
         <value>False</value>
       </param>
     </input>
-    <returns type="record"/>
+    <returns type="record" />
     <example>
       lensnoise(vis="j0751.ms", timebin="20min")
       lensnoise(vis="j0751.ms", action="restore")

@@ -1,4 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
+<!-- Do not edit: xml/source/generate.py writes this from xml/source/lensscan.xml. -->
 <casaxml xmlns="http://casa.nrao.edu/schema/psetTypes.html">
   <task type="function" name="lensscan" category="lensing">
     <shortdescription>Search the arcs for subhaloes, or map what the smooth lens leaves out</shortdescription>
@@ -19,21 +20,21 @@
           With a list, each selection is one string for all, or a list with one for each. Any other
           list of numbers, as spw=[0, 1] for one set, selects them all.
         </description>
-        <any type="variant" limittypes="string stringVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec" />
+        <value type="string" />
       </param>
       <param name="imagename" type="string">
         <shortdescription>Start of the products' names</shortdescription>
-        <value></value>
+        <value />
       </param>
       <param name="lens" type="any">
         <shortdescription>The smooth lens: best, the result of lensfit or its .lens.json</shortdescription>
-        <any type="variant" limittypes="string record"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string record" />
+        <value type="string" />
       </param>
       <param name="redshifts" type="doubleVec">
         <shortdescription>[lens, source]; [] for those of the result given as lens</shortdescription>
-        <value></value>
+        <value />
       </param>
       <param name="cosmology" type="any">
         <shortdescription>Name of one of astropy's cosmologies, or its parameters</shortdescription>
@@ -41,7 +42,7 @@
           As {'H0': 70, 'Om0': 0.3}, which is flat unless it has Ode0. From Python, also an astropy
           cosmology.
         </description>
-        <any type="variant" limittypes="string record"/>
+        <any type="variant" limittypes="string record" />
         <value type="string">Planck18</value>
       </param>
       <param name="mode" type="string">
@@ -66,32 +67,37 @@
         <description>
           If '', the maps take each mass's tidal radius, and a candidate's is fitted.
         </description>
-        <any type="variant" limittypes="string double record"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string double record" />
+        <value type="string" />
       </param>
       <param name="concentration" type="double">
         <shortdescription>Of 'nfw'</shortdescription>
         <value>60</value>
-        <allowed kind="range"><value range="min">0.1</value><value range="max">10000</value></allowed>
+        <allowed kind="range">
+          <value range="min">0.1</value>
+          <value range="max">10000</value>
+        </allowed>
       </param>
       <param name="spacing" type="any">
         <shortdescription>Between the potential's nodes, in arcsec; '' for a beam</shortdescription>
         <description>It is widened to keep to 3,000 nodes.</description>
-        <any type="variant" limittypes="string double record"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string double record" />
+        <value type="string" />
       </param>
       <param name="free" type="stringVec">
         <shortdescription>Further keys that readjust, as ['m3', 'm4']</shortdescription>
-        <description>If lens is a fit, the keys that it fitted readjust; otherwise the usual eight, and
-          any multipoles that the lens has.</description>
-        <value></value>
+        <description>
+          If lens is a fit, the keys that it fitted readjust; otherwise the usual eight, and
+          any multipoles that the lens has.
+        </description>
+        <value />
       </param>
       <param name="fixed" type="record">
         <shortdescription>Lens keys to hold, as {'slope': 2}</shortdescription>
         <description>
           The others of thetaE, slope, q, pa, dra, ddec, shear and shear_pa are fitted.
         </description>
-        <value></value>
+        <value />
       </param>
       <param name="priors" type="record">
         <shortdescription>By lens key: [low, high] or {'mean': m, 'sigma': s}</shortdescription>
@@ -99,50 +105,50 @@
           Unless given, thetaE stays within a factor of 2 of the starts, the centre within thetaE of
           them, slope in 1.3 to 2.7, q above 0.2 and shear below 0.4.
         </description>
-        <value></value>
+        <value />
       </param>
       <param name="field" type="any">
         <shortdescription>Fields, by name or number; '' for all</shortdescription>
         <description>
           They must overlap on the sky. Offsets count from the phase centre of the first.
         </description>
-        <any type="variant" limittypes="string stringVec int intVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec int intVec" />
+        <value type="string" />
       </param>
       <param name="spw" type="any">
         <shortdescription>Spectral windows and channels, as '0:5~60,2'</shortdescription>
-        <any type="variant" limittypes="string stringVec int intVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec int intVec" />
+        <value type="string" />
       </param>
       <param name="antenna" type="any">
         <shortdescription>Antennas or baselines, as 'JB&amp;*' or '!EF'</shortdescription>
-        <any type="variant" limittypes="string stringVec int intVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec int intVec" />
+        <value type="string" />
       </param>
       <param name="timerange" type="any">
         <shortdescription>Times, as '09:14:00~09:54:00'</shortdescription>
-        <any type="variant" limittypes="string stringVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec" />
+        <value type="string" />
       </param>
       <param name="uvrange" type="any">
         <shortdescription>Baseline lengths, as '0~500klambda'</shortdescription>
-        <any type="variant" limittypes="string stringVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec" />
+        <value type="string" />
       </param>
       <param name="scan" type="any">
         <shortdescription>Scans, as '1~5'</shortdescription>
-        <any type="variant" limittypes="string stringVec int intVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec int intVec" />
+        <value type="string" />
       </param>
       <param name="intent" type="any">
         <shortdescription>Observing intents, as '*TARGET*'</shortdescription>
-        <any type="variant" limittypes="string stringVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec" />
+        <value type="string" />
       </param>
       <param name="observation" type="any">
         <shortdescription>Observation numbers</shortdescription>
-        <any type="variant" limittypes="string stringVec int intVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec int intVec" />
+        <value type="string" />
       </param>
       <param name="datacolumn" type="string">
         <shortdescription>Column to use</shortdescription>
@@ -167,7 +173,7 @@
         <description>
           Fluxes are then at reffreq, the geometric mean of the band's ends.
         </description>
-        <any type="variant" limittypes="double string"/>
+        <any type="variant" limittypes="double string" />
         <value type="double">0</value>
       </param>
       <param name="fluxscale" type="any">
@@ -175,16 +181,16 @@
         <description>
           'auto' solves for all but the first.
         </description>
-        <any type="variant" limittypes="doubleVec string"/>
-        <value type="doubleVec"></value>
+        <any type="variant" limittypes="doubleVec string" />
+        <value type="doubleVec" />
       </param>
       <param name="offsets" type="any">
         <shortdescription>Each set's error of position: pairs [dra, ddec], or 'auto'</shortdescription>
         <description>
           In arcsec. 'auto' solves for all but the first set.
         </description>
-        <any type="variant" limittypes="doubleVec doubleVecVec stringVecVec string"/>
-        <value type="doubleVec"></value>
+        <any type="variant" limittypes="doubleVec doubleVecVec stringVecVec string" />
+        <value type="doubleVec" />
       </param>
       <param name="mask" type="string">
         <shortdescription>Mask image; '' for imagename.mask, made if absent</shortdescription>
@@ -192,20 +198,20 @@
           A CASA or FITS image, of which the pixels above 0.5 are modelled. Its grid is used, but
           for what cell, imsize and phasecenter change.
         </description>
-        <value></value>
+        <value />
       </param>
       <param name="cell" type="any">
         <shortdescription>Pixel size, in arcsec or as '1.5mas'; '' to choose</shortdescription>
         <description>
           The choice is 0.2 to 0.45 of the fringe spacing of the longest baseline.
         </description>
-        <any type="variant" limittypes="string double stringVec doubleVec record"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string double stringVec doubleVec record" />
+        <value type="string" />
       </param>
       <param name="imsize" type="any">
         <shortdescription>Pixels along each axis; [] to choose</shortdescription>
-        <any type="variant" limittypes="intVec int"/>
-        <value type="intVec"></value>
+        <any type="variant" limittypes="intVec int" />
+        <value type="intVec" />
       </param>
       <param name="phasecenter" type="any">
         <shortdescription>Centre of the grid; '' for between the images</shortdescription>
@@ -213,8 +219,8 @@
           A direction such as 'J2000 07:51:41.5 +27.16.31.4', or a field's number. It moves the
           grid, not the origin of a lens's offsets.
         </description>
-        <any type="variant" limittypes="string int"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string int" />
+        <value type="string" />
       </param>
       <param name="unlensed" type="any">
         <shortdescription>Light that is not lensed: 'auto', 'none' or a list</shortdescription>
@@ -223,7 +229,7 @@
           are solved with the source, and so are places and shapes unless 'fixed' is True. 'auto'
           takes those of the result given as lens, or else finds compact ones.
         </description>
-        <any type="variant" limittypes="string record recordVec"/>
+        <any type="variant" limittypes="string record recordVec" />
         <value type="string">auto</value>
       </param>
       <param name="regularization" type="string">
@@ -238,7 +244,7 @@
       <param name="strength" type="any">
         <shortdescription>Strength of the prior; 'auto' maximises the evidence</shortdescription>
         <description>In (Jy/arcsec^2)^-2. It does not depend on the cell size.</description>
-        <any type="variant" limittypes="string double"/>
+        <any type="variant" limittypes="string double" />
         <value type="string">auto</value>
       </param>
       <param name="adaptive" type="bool">
@@ -254,7 +260,7 @@
         <description>
           'auto' is 1 for up to 100,000 masked pixels, and at least 2 with the magnitude prior.
         </description>
-        <any type="variant" limittypes="string int"/>
+        <any type="variant" limittypes="string int" />
         <value type="string">auto</value>
       </param>
       <param name="logdet" type="string">
@@ -285,12 +291,17 @@
       <param name="tolerance" type="double">
         <shortdescription>Relative residual of the final conjugate-gradient solve</shortdescription>
         <value>1e-8</value>
-        <allowed kind="range"><value range="min">0</value><value range="max">1</value></allowed>
+        <allowed kind="range">
+          <value range="min">0</value>
+          <value range="max">1</value>
+        </allowed>
       </param>
       <param name="maxiter" type="int">
         <shortdescription>Most iterations of the final solve</shortdescription>
         <value>2000</value>
-        <allowed kind="range"><value range="min">1</value></allowed>
+        <allowed kind="range">
+          <value range="min">1</value>
+        </allowed>
       </param>
       <param name="nufft" type="string">
         <shortdescription>Back end of the non-uniform Fourier transform</shortdescription>
@@ -319,8 +330,8 @@
           One name for each set in vis. tclean and split cannot read RESIDUAL_DATA, but can read
           this.
         </description>
-        <any type="variant" limittypes="string stringVec"/>
-        <value type="string"></value>
+        <any type="variant" limittypes="string stringVec" />
+        <value type="string" />
       </param>
       <param name="restart" type="bool">
         <shortdescription>Resume from the scan's checkpoint, if the inputs match</shortdescription>
@@ -333,7 +344,9 @@
       <param name="nthreads" type="int">
         <shortdescription>Cores to use; 0 for all</shortdescription>
         <value>0</value>
-        <allowed kind="range"><value range="min">0</value></allowed>
+        <allowed kind="range">
+          <value range="min">0</value>
+        </allowed>
       </param>
       <param name="cluster" type="string">
         <shortdescription>'local', or a dask scheduler's address; '' for none</shortdescription>
@@ -341,7 +354,7 @@
           The workers read the sets and, in a fit, try lenses. They need this environment, and the
           sets at the same paths. Only this process writes.
         </description>
-        <value></value>
+        <value />
       </param>
       <param name="overwrite" type="bool">
         <shortdescription>Replace files that are not this task's unedited products</shortdescription>
@@ -350,17 +363,25 @@
       <constraints>
         <when param="mode">
           <equals value="subhalo">
-            <default param="profile"><value>pjaffe</value></default>
-            <default param="rt"><value></value></default>
-            <default param="concentration"><value>60</value></default>
+            <default param="profile">
+              <value>pjaffe</value>
+            </default>
+            <default param="rt">
+              <value />
+            </default>
+            <default param="concentration">
+              <value>60</value>
+            </default>
           </equals>
           <equals value="potential">
-            <default param="spacing"><value></value></default>
+            <default param="spacing">
+              <value />
+            </default>
           </equals>
         </when>
       </constraints>
     </input>
-    <returns type="record"/>
+    <returns type="record" />
     <example>
       fit = lensfit(vis="j0751.ms", imagename="j0751", free=["m3", "m4"])
       scan = lensscan(vis="j0751.ms", imagename="j0751", lens=fit, redshifts=[0.35, 3.2])

@@ -1,0 +1,50 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<task type="function" name="lensinvert" category="lensing">
+  <shortdescription>Reconstruct the source behind a given lens</shortdescription>
+  <description>
+    Finds the most probable source on a Delaunay mesh, and its evidence, from the visibilities
+    (Powell et al. 2021). Under imagename it writes .source, .source.sigma, .model, .dirty, .psf,
+    .residual, .mask, .mesh.fits, .lens.json, .png and .html. DATA and CORRECTED_DATA are never
+    changed.
+
+    Returns a dict: lens, strength, logevidence, logevidence_error, chi2, ndata, nvis, nsource,
+    lensed_flux, source_flux (Jy), magnification, residual_rms_in, residual_rms_out,
+    residual_peak (in sigma), noise_inflation (the factor by which correlated channels raise the
+    variance of an image over what the weights imply), backends, timings, warnings and products.
+  </description>
+  <input>
+    <use param="vis"/>
+    <use param="imagename"/>
+    <use param="lens"/>
+    <use param="field"/>
+    <use group="selection"/>
+    <use param="datacolumn"/>
+    <use group="instrument"/>
+    <use param="sources"/>
+    <use param="selfcal"/>
+    <use param="solint"/>
+    <use group="cube"/>
+    <use param="stokes"/>
+    <use param="mask"/>
+    <use group="grid"/>
+    <use param="unlensed"/>
+    <use group="inversion"/>
+    <use param="savemodel"/>
+    <use param="residualvis"/>
+    <use param="redshifts"/>
+    <use param="cosmology"/>
+    <use param="report"/>
+    <use param="nthreads"/>
+    <use param="cluster"/>
+    <use param="overwrite"/>
+    <constraints>
+      <use group="selfcal_and_cube_constraints"/>
+    </constraints>
+  </input>
+  <returns type="record"/>
+  <example>
+    lensinvert(vis="j0751.ms", imagename="j0751", lens={"thetaE": 0.4, "q": 0.85, "pa": 70})
+    lensinvert(vis="j0751.ms", imagename="j0751_grad", mask="j0751.mask",
+               lens="j0751.lens.json", regularization="gradient")
+  </example>
+</task>
