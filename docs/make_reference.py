@@ -9,32 +9,32 @@ from casa_lensmodel.tasks.framework.description import Description, Parameter
 
 
 def _row(parameter: Parameter) -> str:
-    choices = f"One of {', '.join(map(repr, parameter.choices))}." if parameter.choices else ""
-    text = " ".join(f"{parameter.summary}. {parameter.details} {choices}".split())
-    text = text.replace("|", "\\|").replace("*", "\\*").replace("~", "\\~")
+    """Return a parameter's row of a Markdown table."""
+    text = parameter.help.replace("|", "\\|").replace("*", "\\*").replace("~", "\\~")
     return f"| `{parameter.name}` | `{parameter.default!r}` | {text} |"
 
 
 def reference() -> str:
+    """Return the text of the page. A row that an earlier task has is replaced by a link to it."""
     lines = [
         "# Task reference",
         "",
         "Made from `xml/` by `docs/make_reference.py`; `help(task)` says the same.",
     ]
-    earlier: dict[tuple[str, str], str] = {}
+    first_task_of_row: dict[str, str] = {}
     for task in map(Description.read, TASKS):
         lines += ["", f"## {task.name}", "", f"{task.summary}.", "", task.details, ""]
-        rows, shared = [], dict[str, list[str]]()
+        lines += ["| parameter | default | meaning |", "| --- | --- | --- |"]
+        shared_with: dict[str, list[str]] = {}
         for parameter in task.parameters.values():
-            if (
-                first := earlier.setdefault((parameter.name, _row(parameter)), task.name)
-            ) == task.name:
-                rows.append(_row(parameter))
+            row = _row(parameter)
+            first_task = first_task_of_row.setdefault(row, task.name)
+            if first_task == task.name:
+                lines.append(row)
             else:
-                shared.setdefault(first, []).append(f"`{parameter.name}`")
-        lines += ["| parameter | default | meaning |", "| --- | --- | --- |", *rows]
-        for first, names in shared.items():
-            lines += ["", f"As in [{first}](#{first}): {', '.join(names)}."]
+                shared_with.setdefault(first_task, []).append(f"`{parameter.name}`")
+        for first_task, names in shared_with.items():
+            lines += ["", f"As in [{first_task}](#{first_task}): {', '.join(names)}."]
         lines += ["", "```python", task.example, "```"]
     return "\n".join(lines) + "\n"
 

@@ -27,18 +27,21 @@ def reported(notices: Iterable[Notice]) -> list[dict[str, str]]:
 
 
 def reproducing_call(task: str, parameters: Mapping[str, Any]) -> str:
-    """Python that repeats a run, with the parameters that are not at their defaults."""
-    usual = Description.read(task).parameters
+    """Return Python that repeats a run, with the parameters that are not at their defaults."""
+    described = Description.read(task).parameters
     lines = [
         f"    {name}={value!r},"
         for name, value in parameters.items()
-        if value != usual[name].default
+        if value != described[name].default
     ]
     return "\n".join([f"from casa_lensmodel import {task}", "", f"{task}(", *lines, ")"])
 
 
 def record_call(sets: Iterable[MeasurementSet], task: str, parameters: Mapping[str, Any]) -> None:
-    """In the HISTORY of each set that can take it; a result is not worth losing for the rest."""
+    """Write the call into the HISTORY of each set that can take it.
+
+    A set that cannot is only logged, because its history is not worth the loss of a result.
+    """
     lines = [f"taskname={task}", f"version: casa_lensmodel {__version__}"]
     lines += [f"{name:<11} = {value!r}" for name, value in parameters.items()]
     for ms in sets:

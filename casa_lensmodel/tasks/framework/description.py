@@ -14,13 +14,24 @@ from xml.etree.ElementTree import Element
 from casa_lensmodel.base.bundled import bundled
 from casa_lensmodel.base.errors import InputError, customary_spelling
 
-_SCALARS: dict[str, tuple[tuple[type, ...], Callable[[str], Any], str]] = {
-    "string": ((str,), str, "a string"),
-    "int": ((int,), int, "a whole number"),
-    "double": ((int, float), float, "a number"),
-    "bool": ((bool,), lambda text: text == "True", "True or False"),
-    "record": ((dict,), lambda _: {}, "a dict"),
+
+@dataclass(frozen=True)
+class _ScalarType:
+    """One of CASA's types that is not a list."""
+
+    python_types: tuple[type, ...]
+    parse: Callable[[str], Any]  # the text of a default in the XML
+    in_words: str
+
+
+_SCALARS = {
+    "string": _ScalarType((str,), str, "a string"),
+    "int": _ScalarType((int,), int, "a whole number"),
+    "double": _ScalarType((int, float), float, "a number"),
+    "bool": _ScalarType((bool,), lambda text: text == "True", "True or False"),
+    "record": _ScalarType((dict,), lambda _: {}, "a dict"),
 }
+_HELP_WIDTH = 88
 # The options of parameters that take other values too, and so have no list of choices.
 _KEYWORDS = {
     "stride": ("auto",),
@@ -36,65 +47,91 @@ _KEYWORDS = {
 }
 
 
-def _fits(value: Any, kinds: list[str]) -> bool:
-    """Say whether it has one of the types. A list may mix the items that they allow, as numbers
-    and quantities; one of numbers may hold None, which the parameter's own reader judges.
+def _fits(value: Any, types: list[str]) -> bool:
+    """Say whether a value has one of CASA's `types`.
+
+    A list may mix the items that the types allow, such as numbers and quantities. A list of numbers
+    may hold None, which the reader of that parameter judges.
     """
     if not isinstance(value, list):
-        return any(type(value) in _SCALARS[kind][0] for kind in kinds if kind in _SCALARS)
-    item_kinds = [kind.removesuffix("Vec") for kind in kinds if kind.endswith("Vec")]
-    return bool(item_kinds) and all(
-        "double" in item_kinds if item is None else _fits(item, item_kinds) for item in value
-    )
+        return any(type(value) in _SCALARS[name].python_types for name in types if name in _SCALARS)
+    item_types = [name.removesuffix("Vec") for name in types if name.endswith("Vec")]
+    if not item_types:
+        return False
+    if "double" in item_types:
+        value = [item for item in value if item is not None]
+    return all(_fits(item, item_types) for item in value)
 
 
 def _text(element: Element, tag: str) -> str:
+    """Return the text of the child `tag`, without its indentation, or "" if there is none."""
     return inspect.cleandoc(element.findtext(f"{{*}}{tag}", ""))
 
 
 @dataclass(frozen=True)
 class Parameter:
+    """One parameter of a task, as its `<param>` element describes it."""
+
     name: str
     types: list[str]  # CASA's names
     default: Any
     summary: str
     details: str
-    choices: list[str]
+    choices: list[str]  # empty if any value of its types will do
     limits: dict[str, float]  # "min" and "max"
 
     @classmethod
     def parse(cls, element: Element) -> Parameter:
-        variant, value = element.find("{*}any"), element.findall("{*}value")[0]
-        types = (
-            element.attrib["type"] if variant is None else variant.attrib["limittypes"]
-        ).split()
-        kind = value.get("type", types[0])
-        default = [] if kind.endswith("Vec") else _SCALARS[kind][1](value.text or "")
+        """Return the parameter of a `<param>` element."""
+        variant = element.find("{*}any")
+        if variant is None:
+            types = element.attrib["type"].split()
+        else:
+            types = variant.attrib["limittypes"].split()
+        value = element.findall("{*}value")[0]
+        default_type = value.get("type", types[0])
+        if default_type.endswith("Vec"):
+            default = []
+        else:
+            default = _SCALARS[default_type].parse(value.text or "")
         choices = element.findall("{*}allowed[@kind='enum']/{*}value")
         limits = element.findall("{*}allowed[@kind='range']/{*}value")
         return cls(
-            element.attrib["name"], types, default,
-            _text(element, "shortdescription"), _text(element, "description"),
-            [choice.text or "" for choice in choices],
-            {limit.attrib["range"]: float(limit.text or "") for limit in limits},
-        )  # fmt: skip
+            name=element.attrib["name"],
+            types=types,
+            default=default,
+            summary=_text(element, "shortdescription"),
+            details=_text(element, "description"),
+            choices=[choice.text or "" for choice in choices],
+            limits={limit.attrib["range"]: float(limit.text or "") for limit in limits},
+        )
+
+    @property
+    def help(self) -> str:
+        """Its summary, details and choices, on one line."""
+        choices = f"One of {', '.join(map(repr, self.choices))}." if self.choices else ""
+        return " ".join(f"{self.summary}. {self.details} {choices}".split())
 
     def respelt(self, value: Any) -> Any:
-        """Return `value`, with an option in any case as the task spells it, and with a lone string
-        in a list if only a list will do.
+        """Return `value` as the task spells it.
+
+        An option may be given in any case, and a lone string may stand for a list of one.
         """
         if self.types == ["stringVec"] and isinstance(value, str):
             return [value] if value else []
         return customary_spelling(value, self.choices or _KEYWORDS.get(self.name, ()))
 
     def objection(self, value: Any) -> str:
-        """What to give in place of `value`, or "" if it will do."""
+        """Return what to give in place of `value`, or "" if it will do."""
         if not _fits(value, self.types):
-            forms = ["a list" if kind.endswith("Vec") else _SCALARS[kind][2] for kind in self.types]
+            forms = [
+                "a list" if name.endswith("Vec") else _SCALARS[name].in_words for name in self.types
+            ]
             return " or ".join(dict.fromkeys(forms))
         if self.choices and value not in self.choices:
             return "one of " + ", ".join(map(repr, self.choices))
-        low, high = self.limits.get("min", -math.inf), self.limits.get("max", math.inf)
+        low = self.limits.get("min", -math.inf)
+        high = self.limits.get("max", math.inf)
         if type(value) in (int, float) and not (low <= value <= high and math.isfinite(value)):
             if "max" in self.limits:
                 return f"a number from {low:g} to {high:g}"
@@ -103,53 +140,78 @@ class Parameter:
 
 
 @dataclass(frozen=True)
-class Description:
+class Parent:
+    """The parameter on which a sub-parameter depends."""
+
     name: str
-    group: str
+    values: list[str]  # those for which the sub-parameter applies
+
+
+def _read_parents(task: Element) -> dict[str, Parent]:
+    """Return the parent of each sub-parameter, from the task's `<constraints>`."""
+    parents: dict[str, Parent] = {}
+    for when in task.findall("{*}input/{*}constraints/{*}when"):
+        for equals in when.findall("{*}equals"):
+            for child in equals.findall("{*}default"):
+                parent = parents.setdefault(child.attrib["param"], Parent(when.attrib["param"], []))
+                parent.values.append(equals.attrib["value"])
+    return parents
+
+
+@dataclass(frozen=True)
+class Description:
+    """A task, as its XML file describes it."""
+
+    name: str
+    group: str  # its category in CASA's `taskhelp`
     summary: str
     details: str
     example: str
     parameters: dict[str, Parameter]
-    parents: dict[
-        str, tuple[str, list[str]]
-    ]  # a sub-parameter's parent, and the values that show it
+    parents: dict[str, Parent]  # by the name of each sub-parameter
 
     @classmethod
     def read(cls, name: str) -> Description:
+        """Return the description of the task `name`, from the XML that comes with the package."""
         task = ElementTree.parse(bundled("xml", f"{name}.xml")).findall("{*}task")[0]
-        parameters = [Parameter.parse(each) for each in task.findall("{*}input/{*}param")]
-        parents: dict[str, tuple[str, list[str]]] = {}
-        for when in task.findall("{*}input/{*}constraints/{*}when"):
-            for equals in when.findall("{*}equals"):
-                for child in equals.findall("{*}default"):
-                    entry = parents.setdefault(child.attrib["param"], (when.attrib["param"], []))
-                    entry[1].append(equals.attrib["value"])
-        texts = [_text(task, tag) for tag in ("shortdescription", "description", "example")]
-        by_name = {parameter.name: parameter for parameter in parameters}
-        return cls(name, task.attrib["category"], texts[0], texts[1], texts[2], by_name, parents)
+        parameters = [Parameter.parse(element) for element in task.findall("{*}input/{*}param")]
+        return cls(
+            name=name,
+            group=task.attrib["category"],
+            summary=_text(task, "shortdescription"),
+            details=_text(task, "description"),
+            example=_text(task, "example"),
+            parameters={parameter.name: parameter for parameter in parameters},
+            parents=_read_parents(task),
+        )
 
     def applies(self, name: str, values: Mapping[str, Any]) -> bool:
-        """False for a sub-parameter that its parent's value hides."""
+        """Say whether a parameter is used. The value of a sub-parameter's parent may hide it."""
         if name not in self.parents:
             return True
-        parent, showing = self.parents[name]
-        return values[parent] in showing and self.applies(parent, values)
+        parent = self.parents[name]
+        return values[parent.name] in parent.values and self.applies(parent.name, values)
 
     def check(self, values: Mapping[str, Any]) -> None:
+        """Refuse the first value that has the wrong type, or is outside its choices or limits."""
         for name, parameter in self.parameters.items():
-            if wanted := parameter.objection(values[name]):
+            wanted = parameter.objection(values[name])
+            if wanted:
                 raise InputError(f"{name} is {values[name]!r}; give {wanted}.")
 
     @property
     def help(self) -> str:
+        """The text that `help(task)` shows."""
         entries = []
-        for each in self.parameters.values():
-            choices = f"One of {', '.join(map(repr, each.choices))}." if each.choices else ""
-            text = " ".join(f"{each.summary}. {each.details} {choices}".split())
-            body = textwrap.fill(text, 88, initial_indent="    ", subsequent_indent="    ")
-            entries.append(f"{each.name} = {each.default!r}\n{body}")
-        sections = (
-            f"{self.name} ---- {self.summary}", self.details,
-            "Parameters\n----------\n" + "\n".join(entries), f"Examples\n--------\n{self.example}",
-        )  # fmt: skip
+        for parameter in self.parameters.values():
+            body = textwrap.fill(
+                parameter.help, _HELP_WIDTH, initial_indent="    ", subsequent_indent="    "
+            )
+            entries.append(f"{parameter.name} = {parameter.default!r}\n{body}")
+        sections = [
+            f"{self.name} ---- {self.summary}",
+            self.details,
+            "Parameters\n----------\n" + "\n".join(entries),
+            f"Examples\n--------\n{self.example}",
+        ]
         return "\n\n".join(sections)
