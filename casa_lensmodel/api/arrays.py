@@ -15,7 +15,7 @@ from casa_lensmodel.imaging.grid import Grid
 
 
 def grid_of(mask: np.ndarray, cell: float | str, center: Sequence[float]) -> Grid:
-    """Return the grid of a mask whose middle pixel lies at `center`."""
+    """Return the grid of a mask whose middle pixel lies at `center`. Sizes are in arcsec."""
     cell_arcsec = to_number(cell, "cell", "arcsec")
     centre = to_array(center, "center", "arcsec")
     if mask.ndim != 2 or cell_arcsec <= 0 or centre.shape != (2,):
@@ -26,12 +26,14 @@ def grid_of(mask: np.ndarray, cell: float | str, center: Sequence[float]) -> Gri
 
 
 def chunks_of(uv: ArrayLike, vis: ArrayLike, sigma: ArrayLike) -> Iterator[Chunk]:
-    """Yield the visibilities in batches, without the masked entries of masked arrays."""
-    uv, vis, sigma = (
-        to_array(uv, "uv", ""),
-        to_array(vis, "vis", "Jy"),
-        to_array(sigma, "sigma", "Jy"),
-    )
+    """Yield the visibilities in batches, without the masked entries of masked arrays.
+
+    `uv` is [n, 2] in wavelengths, and `vis` is [n] in Jy. `sigma` is the noise of a real or an
+    imaginary part in Jy, as [n] or as one number.
+    """
+    uv = to_array(uv, "uv", "")
+    vis = to_array(vis, "vis", "Jy")
+    sigma = to_array(sigma, "sigma", "Jy")
     if vis.ndim != 1 or uv.shape != (len(vis), 2) or sigma.shape not in ((), vis.shape):
         raise InputError(
             f"uv, vis and sigma have the shapes {uv.shape}, {vis.shape} and {sigma.shape}; "
@@ -39,21 +41,24 @@ def chunks_of(uv: ArrayLike, vis: ArrayLike, sigma: ArrayLike) -> Iterator[Chunk
         )
     if np.iscomplexobj(sigma) or np.iscomplexobj(uv):
         raise InputError("uv or sigma is complex; give sigma as the noise of one real part.")
-    hidden = (
+    is_masked = (
         np.ma.getmaskarray(uv).any(axis=1) | np.ma.getmaskarray(vis) | np.ma.getmaskarray(sigma)
     )
-    uv, vis, sigma = np.asarray(uv), np.asarray(vis), np.broadcast_to(sigma, vis.shape)
+    uv = np.asarray(uv)
+    vis = np.asarray(vis)
+    sigma = np.broadcast_to(sigma, vis.shape)
     for start in range(0, len(vis), BATCH_SIZE):
-        part = start + np.flatnonzero(~hidden[start : start + BATCH_SIZE])
-        places, values = np.ascontiguousarray(uv[part], float), vis[part].astype(complex)
-        noise = sigma[part].astype(float)
-        usable = np.isfinite(places).all(axis=1) & np.isfinite(values * noise) & (noise > 0)
+        rows = start + np.flatnonzero(~is_masked[start : start + BATCH_SIZE])
+        baselines = np.ascontiguousarray(uv[rows], float)
+        values = vis[rows].astype(complex)
+        noise = sigma[rows].astype(float)
+        usable = np.isfinite(baselines).all(axis=1) & np.isfinite(values * noise) & (noise > 0)
         if not usable.all():
             raise InputError(
-                f"visibility {part[usable.argmin()]} has a uv, a value or a sigma that is not "
+                f"visibility {rows[usable.argmin()]} has a uv, a value or a sigma that is not "
                 "finite, or a sigma that is not positive; leave such visibilities out."
             )
         weights = noise**-2
         power = float(weights @ (values.real**2 + values.imag**2))
         sums = Sums(len(values), power, float(np.log(weights).sum()))
-        yield Chunk(places, weights * values, weights, sums)
+        yield Chunk(baselines, weights * values, weights, sums)

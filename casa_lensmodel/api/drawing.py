@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def draw(imagename: str | os.PathLike[str], figure: str = "summary") -> Figure:
-    """A matplotlib figure, from the products under `imagename` alone.
+    """Return a matplotlib figure, drawn from the products under `imagename` alone.
 
     `figure` is "summary"; one of its panels: "data", "model", "residual", "uv", "lensed", "source",
     "snr" or "histogram"; or for a fit "history" or "corner". A scan has "subhalo" with the panels

@@ -19,6 +19,7 @@ from casa_lensmodel.models.mass.io.curves import to_crtf, to_ds9
 from casa_lensmodel.models.mass.io.file import LensLike, read_content, read_lens
 from casa_lensmodel.models.mass.io.lenstronomy import to_lenstronomy
 from casa_lensmodel.models.mass.keys import MULTIPOLES, split
+from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
 
 FORMATS = ("coolest", "lenstronomy", "crtf", "ds9")
@@ -27,62 +28,84 @@ FORMATS = ("coolest", "lenstronomy", "crtf", "ds9")
 def export_lens(
     lens: LensLike, format: str, path: str | os.PathLike[str] = "", *, overwrite: bool = False
 ) -> Any:
-    """The lens as a dict for "coolest" or "lenstronomy"; or its critical curves and caustics as
-    the text of a "crtf" or "ds9" region file. With a `path`, that is written too.
+    """Return the lens in another program's format. With a `path`, write it there too.
 
-    `lens` is a dict, a task's result, or the path of a `.lens.json` file.
+    `lens` is a dict, a task's result, or the path of a `.lens.json` file. The formats "coolest" and
+    "lenstronomy" give the lens as a dict. The formats "crtf" and "ds9" give its critical curves and
+    caustics, as the text of a region file.
     """
     format = choose("format", format, FORMATS)
     model, notices = read_lens(lens)
     messages = [notice.message for notice in notices]
     exported: Any
     if format in ("crtf", "ds9"):
-        exported = text = to_crtf(model) if format == "crtf" else to_ds9(model)
+        text = to_crtf(model) if format == "crtf" else to_ds9(model)
+        exported = text
     else:
-        result = read_content(lens)
-        result = result if isinstance(result, Mapping) else {}
-        if not model.scales and result.get("redshifts"):
-            cosmology = result.get("cosmology", DEFAULT_COSMOLOGY)
-            model = replace(model, scales=Scales.parse(result["redshifts"], cosmology))
+        content = read_content(lens)
+        result = content if isinstance(content, Mapping) else {}
+        model = _with_scales_of(result, model)
         if format == "lenstronomy":
             exported = to_lenstronomy(model)
         else:
             exported = to_coolest(model, _errors(result))
-            if model.scales and "cosmology" not in exported:
-                messages.append("COOLEST holds only a FlatLambdaCDM, so the cosmology is left out.")
+            messages += _coolest_losses(model, exported)
         text = json.dumps(exported, indent=2) + "\n"
-        lost = [
-            key for key in model.keys_in_use if split(key)[1] in (*MULTIPOLES, "mass")
-        ]  # fmt: skip
-        if lost and format == "coolest":
-            messages.append(
-                f"COOLEST cannot hold {', '.join(key.removesuffix('.mass') for key in lost)}, so "
-                "the exported lens lacks them. The format 'lenstronomy' holds them all."
-            )
-        if rcore := max(galaxy.rcore for galaxy in (model, *model.galaxies)):
-            messages.append(
-                f"The exported power law has no core. Without rcore={rcore:g} arcsec, its "
-                "deflections differ by about that much. A lens with rcore=0 is exported exactly."
-            )
+        messages += _core_losses(model)
     if os.fspath(path):
-        try:
-            with user_path(path).open("w" if overwrite else "x") as file:
-                file.write(text)
-        except OSError as error:
-            way_out = (
-                "use overwrite=True (in a shell, --overwrite), or "
-                if isinstance(error, FileExistsError)
-                else ""
-            )
-            raise InputError(
-                f"cannot write {path} ({error.strerror}); {way_out}choose another path."
-            ) from None
+        _write(path, text, overwrite)
     for message in messages:
         warnings.warn(message, stacklevel=2)
     return exported
 
 
+def _with_scales_of(result: Mapping[str, Any], lens: Lens) -> Lens:
+    """Return the lens with the result's redshifts and cosmology, if it has none of its own."""
+    if lens.scales or not result.get("redshifts"):
+        return lens
+    cosmology = result.get("cosmology", DEFAULT_COSMOLOGY)
+    return replace(lens, scales=Scales.parse(result["redshifts"], cosmology))
+
+
+def _coolest_losses(lens: Lens, exported: Mapping[str, Any]) -> list[str]:
+    """Return a warning for each part of the lens that COOLEST cannot hold."""
+    messages = []
+    if lens.scales and "cosmology" not in exported:
+        messages.append("COOLEST holds only a FlatLambdaCDM, so the cosmology is left out.")
+    lost = [key for key in lens.keys_in_use if split(key)[1] in (*MULTIPOLES, "mass")]
+    if lost:
+        messages.append(
+            f"COOLEST cannot hold {', '.join(key.removesuffix('.mass') for key in lost)}, so "
+            "the exported lens lacks them. The format 'lenstronomy' holds them all."
+        )
+    return messages
+
+
+def _core_losses(lens: Lens) -> list[str]:
+    """Return a warning if any galaxy has a core, which the exported power law lacks."""
+    rcore = max(galaxy.rcore for galaxy in (lens, *lens.galaxies))
+    if not rcore:
+        return []
+    message = (
+        f"The exported power law has no core. Without rcore={rcore:g} arcsec, its "
+        "deflections differ by about that much. A lens with rcore=0 is exported exactly."
+    )
+    return [message]
+
+
+def _write(path: str | os.PathLike[str], text: str, overwrite: bool) -> None:
+    try:
+        with user_path(path).open("w" if overwrite else "x") as file:
+            file.write(text)
+    except OSError as error:
+        way_out = "choose another path"
+        if isinstance(error, FileExistsError):
+            way_out = f"use overwrite=True (in a shell, --overwrite), or {way_out}"
+        raise InputError(f"cannot write {path} ({error.strerror}); {way_out}.") from None
+
+
 def _errors(result: Mapping[str, Any]) -> dict[str, float]:
+    """Return the result's errors by lens key, without those that are zero or unknown."""
     errors = to_builtin(result.get("errors") or {}, finite=True)
     if not isinstance(errors, Mapping):
         raise InputError(f"the result's errors are {errors!r}; give a dict, by lens key.")

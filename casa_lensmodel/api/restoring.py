@@ -8,9 +8,9 @@ from casa_lensmodel.base.errors import InputError
 
 
 def restore_model(vis: str | os.PathLike[str], version: int = 0) -> int:
-    """Put back the model that `vis` had before a task wrote one: another program's, in its columns
-    or virtual, or CASA's default, or none.
+    """Put back the model that `vis` had before a task wrote one.
 
+    That may be another program's, in the set's columns or virtual, or CASA's default, or none.
     `version` is the number that the task's warning gave; 0 is the latest. Returns the version, or 0
     if what came before needed no backup.
     """

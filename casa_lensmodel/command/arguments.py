@@ -1,8 +1,9 @@
-"""A task's arguments, from words such as vis=a.ms and fixed='{slope: 2}'."""
+"""Read a task's arguments from words such as vis=a.ms and fixed='{slope: 2}'."""
 
 from __future__ import annotations
 
 import ast
+import contextlib
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -13,39 +14,46 @@ from casa_lensmodel.tasks.framework.description import Description, Parameter
 _CONSTANTS = {"true": True, "false": False, "null": None}
 _WHOLE_NUMBERS = re.compile(r"\[\s*(?:(?:0|[1-9]\d*)\s*,\s*)*(?:0|[1-9]\d*)\s*\]")
 _SELECTIONS = ("field", "spw", "antenna", "scan", "observation")
-# Within brackets: a quoted string, or else a word that runs to the next mark.
-_TOKEN = re.compile(r"""'[^']*'|"[^"]*"|[^\s\[\]{},:][^\[\]{},:]*""")
-_ITEM = re.compile(r"""'[^']*'|"[^"]*"|[^\s\[\],][^\[\],]*""")
+# Within brackets: a quoted string, or else a word that runs to the next mark. Braces and colons are
+# marks only in a text that holds a dict.
+_DICT_ITEM = re.compile(r"""'[^']*'|"[^"]*"|[^\s\[\]{},:][^\[\]{},:]*""")
+_LIST_ITEM = re.compile(r"""'[^']*'|"[^"]*"|[^\s\[\],][^\[\],]*""")
 
 
 def _scalar(word: str) -> Any:
+    """Return the constant, quoted string or number that a word spells, or else the word."""
     if word.lower() in _CONSTANTS:
         return _CONSTANTS[word.lower()]
     if len(word) > 1 and word[0] == word[-1] and word[0] in "'\"":
         return word[1:-1]
-    for kind in (int, float):
-        if re.fullmatch(r"[-+.\deE]+", word):
-            try:
-                return kind(word)
-            except ValueError:
-                continue
+    if re.fullmatch(r"[-+.\deE]+", word):
+        for number_type in (int, float):
+            with contextlib.suppress(ValueError):
+                return number_type(word)
     return word
 
 
 def _nested(text: str, as_text: bool) -> Any:
-    """Python's or JSON's lists and dicts, in which strings need no quotes."""
+    """Return a list or dict that is written as in Python or JSON, where strings need no quotes.
 
-    def quoted(found: re.Match[str]) -> str:
-        word = found[0].strip()
-        return repr(word if as_text and word[0] not in "'\"" else _scalar(word))
+    With `as_text` every item is a string, even if it looks like a number.
+    """
+
+    def as_literal(item: re.Match[str]) -> str:
+        word = item[0].strip()
+        if as_text and word[0] not in "'\"":
+            return repr(word)
+        return repr(_scalar(word))
 
     try:
-        return ast.literal_eval(text) if not as_text else ast.literal_eval(_ITEM.sub(quoted, text))
+        return ast.literal_eval(_LIST_ITEM.sub(as_literal, text) if as_text else text)
     except (ValueError, SyntaxError):
-        return ast.literal_eval((_TOKEN if "{" in text else _ITEM).sub(quoted, text))
+        item_pattern = _DICT_ITEM if "{" in text else _LIST_ITEM
+        return ast.literal_eval(item_pattern.sub(as_literal, text))
 
 
 def _value(parameter: Parameter, text: str) -> Any:
+    """Return the value that `text` spells, as the types of the parameter suggest."""
     types = set(parameter.types)
     if types == {"string"}:
         return text
@@ -70,6 +78,7 @@ def _value(parameter: Parameter, text: str) -> Any:
 
 
 def parse_arguments(description: Description, words: Sequence[str]) -> dict[str, Any]:
+    """Return the keyword arguments of a task, from its name=value words."""
     arguments = {}
     for word in words:
         name, equals, text = word.removeprefix("--").partition("=")

@@ -1,4 +1,4 @@
-"""Run a task, or one of a few other jobs, from a shell."""
+"""Run a task, or the demo, the doctor or an export, from a shell."""
 
 from __future__ import annotations
 
@@ -21,7 +21,12 @@ from casa_lensmodel.command.doctor import run_doctor
 from casa_lensmodel.tasks.framework.description import Description
 
 TASKS = ("lensflag", "lensnoise", "lensmask", "lensinvert", "lensfit", "lensscan", "lenssim")
-FAILED, BAD_INPUT, IN_DOUBT, INTERRUPTED = 1, 2, 3, 130
+# The exit codes.
+DONE = 0
+FAILED = 1
+BAD_INPUT = 2
+IN_DOUBT = 3
+INTERRUPTED = 130
 _EPILOG = """\
 A task takes name=value words, and prints its result as JSON:
   casa-lensmodel lensfit vis=j0751.ms imagename=j0751 fixed='{slope: 2}'
@@ -31,10 +36,13 @@ Exit codes: 0 done; 1 failed; 2 bad input; 3 the fit did not converge; 130 inter
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Return the parser of the commands that are not tasks. It lists the tasks for --help."""
     parser = argparse.ArgumentParser(
-        prog="casa-lensmodel", description="Model strong gravitational lenses on the visibilities.",
-        epilog=_EPILOG, formatter_class=argparse.RawDescriptionHelpFormatter,
-    )  # fmt: skip
+        prog="casa-lensmodel",
+        description="Model strong gravitational lenses on the visibilities.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     parser.add_argument(
         "--version", action="version", version=f"casa_lensmodel {casa_lensmodel.__version__}"
     )
@@ -53,48 +61,60 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _summarise(fit: dict[str, Any]) -> None:
+    """Print a fit's values, with their errors, to the standard error."""
     from casa_lensmodel.products.report.html import with_error
 
     values = fit.get("lens", {}) | {"magnification": fit.get("magnification")}
     errors = {key: error for key, error in fit.get("errors", {}).items() if error and key in values}
     lines = [f"{key:14}{with_error(values[key], error)}" for key, error in errors.items()]
     page = fit.get("products", {}).get("html")
-    lines.append(f"converged: {fit['converged']}" + (f"; the report is {page}" if page else ""))
+    outcome = f"converged: {fit['converged']}"
+    if page:
+        outcome += f"; the report is {page}"
+    lines.append(outcome)
     print("\n".join(lines), file=sys.stderr)
 
 
-def _task(name: str, words: Sequence[str]) -> int:
+def _run_task(name: str, words: Sequence[str]) -> int:
+    """Run a task, print its result as JSON, and return the exit code."""
     description = Description.read(name)
     if {"-h", "--help"} & set(words):
         print(f"usage: casa-lensmodel {name} name=value ...\n\n{description.help}")
-        return 0
-    if not (arguments := parse_arguments(description, words)):
+        return DONE
+    arguments = parse_arguments(description, words)
+    if not arguments:
         raise InputError(f"{name} needs name=value words; see casa-lensmodel {name} --help.")
     with contextlib.redirect_stdout(sys.stderr):
         result = getattr(casa_lensmodel, name)(**arguments)
     print(json.dumps(to_builtin(result, finite=True), indent=2))
     if "converged" in result:
         _summarise(result)
-    return 0 if result.get("converged", True) else IN_DOUBT
+    return DONE if result.get("converged", True) else IN_DOUBT
 
 
 def _run(words: Sequence[str]) -> int:
+    """Run the command that the words name, and return the exit code."""
     if words and words[0] in TASKS:
-        return _task(words[0], words[1:])
-    given = _parser().parse_args(words)
-    if given.command == "doctor":
+        return _run_task(words[0], words[1:])
+    options = _parser().parse_args(words)
+    if options.command == "doctor":
         warnings.simplefilter("ignore")
-        return 0 if run_doctor() else FAILED
-    if given.command == "export":
-        casa_lensmodel.export_lens(given.lens, given.format, given.path, overwrite=given.overwrite)
-        return 0
-    if given.folder and given.folder.exists():
-        raise InputError(f"{given.folder} exists; name a new folder.")
-    return 0 if run_demo(given.folder)["converged"] else IN_DOUBT
+        return DONE if run_doctor() else FAILED
+    if options.command == "export":
+        casa_lensmodel.export_lens(
+            options.lens, options.format, options.path, overwrite=options.overwrite
+        )
+        return DONE
+    if options.folder and options.folder.exists():
+        raise InputError(f"{options.folder} exists; name a new folder.")
+    return DONE if run_demo(options.folder)["converged"] else IN_DOUBT
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Any error but these is a fault of the package, and keeps its traceback."""
+    """Run the command, and return its exit code.
+
+    An error that is not caught here is a fault of the package, and keeps its traceback.
+    """
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
