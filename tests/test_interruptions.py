@@ -162,7 +162,7 @@ def test_a_task_holds_its_lock_from_start_to_end(rapid, invert, monkeypatch):
     """The rivals come while the first task measures, when it has no table open."""
     from concurrent.futures import ThreadPoolExecutor
 
-    from casa_lensmodel.tasks.noise_job import NoiseJob
+    from casa_lensmodel.pipeline.surveying import NoiseSurveyor
 
     rivals = [
         lambda: lensnoise(rapid, plotfile=""),
@@ -171,15 +171,15 @@ def test_a_task_holds_its_lock_from_start_to_end(rapid, invert, monkeypatch):
         lambda: invert(rapid),
         lambda: restore_model(rapid),
     ]
-    survey, refusals, before = NoiseJob.survey, [], all_weights(rapid)
+    survey, refusals, before = NoiseSurveyor.survey, [], all_weights(rapid)
 
     def survey_among_rivals(*arguments):
-        monkeypatch.setattr(NoiseJob, "survey", survey)
+        monkeypatch.setattr(NoiseSurveyor, "survey", survey)
         with ThreadPoolExecutor(1) as pool:
             refusals.extend(str(pool.submit(rival).exception()) for rival in rivals)
         return survey(*arguments)
 
-    monkeypatch.setattr(NoiseJob, "survey", survey_among_rivals)
+    monkeypatch.setattr(NoiseSurveyor, "survey", survey_among_rivals)
     lensnoise(rapid, plotfile="")
     assert ["another task is writing" in each for each in refusals] == [True] * len(rivals)
     lensnoise(rapid, action="restore")

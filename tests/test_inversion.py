@@ -1,5 +1,7 @@
 """The solvers and the evidence, against dense algebra on the visibilities themselves."""
 
+from dataclasses import replace
+
 import mocks
 import numpy as np
 import pytest
@@ -213,7 +215,7 @@ def test_the_error_of_the_log_determinant_is_as_quoted_and_has_no_sign():
 
 def test_a_quadrature_that_runs_out_of_steps_does_not_hide_its_bias(monkeypatch):
     system = LensProblem.from_arrays(*array_data(n=150, sigma=0.0005)).invert(LENS, 1).system
-    monkeypatch.setattr(lanczos, "_MOST_STEPS", 32)
+    monkeypatch.setattr(lanczos, "LANCZOS", replace(lanczos.LANCZOS, max_steps=32))
     assert logdet_pulls(system, range(1, 7)).mean() < 1.5
     monkeypatch.setattr(logdet, "_tail", lambda _: 0.0)
     assert logdet_pulls(system, range(1, 7)).mean() > 3

@@ -126,7 +126,7 @@ def test_a_rerun_shares_the_version_of_a_stopped_run_unless_others_flagged(
     rapid, casa, monkeypatch, meddled
 ):
     with monkeypatch.context() as patch:
-        patch.setattr("casa_lensmodel.tasks.lensflag.adopt_flags", lambda *_: 1 / 0)
+        patch.setattr("casa_lensmodel.pipeline.flag.adopt_flags", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             lensflag(rapid, commands=["antenna='A3'"], plotfile="")
     casa.flagdata(str(rapid), antenna="A1&A2" if meddled else "A1&A3", flagbackup=False)

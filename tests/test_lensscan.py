@@ -106,8 +106,7 @@ def test_what_a_scan_takes_from_a_fit():
 
 
 def test_the_simulated_variance_is_that_of_direct_solves(monkeypatch):
-    monkeypatch.setattr(linear, "_DRAWS", 600)
-    monkeypatch.setattr(linear, "_BATCH", 600)
+    monkeypatch.setattr(linear, "MAP", replace(linear.MAP, draws=600, draws_per_batch=600))
     inverter, lens = LensProblem.from_arrays(*mocks.array_data())._inverter, Lens(**LENS)
     solution, space = inverter.invert(lens, None), ParameterSpace(lens, {}, {})
     family = SubhaloFamily("pjaffe", 0.0, 0.0, 1.0, Scales.parse(Z, "Planck18"))

@@ -1,5 +1,7 @@
 """The magnification is that of the true source, or carries a warning, with any prior."""
 
+from dataclasses import replace
+
 import mocks
 import numpy as np
 import pytest
@@ -60,7 +62,7 @@ def test_a_source_that_one_vertex_holds_is_warned_of():
 
 
 def test_draws_that_run_out_of_steps_are_warned_of(monkeypatch):
-    monkeypatch.setattr(lanczos, "_MOST_STEPS", 3)
+    monkeypatch.setattr(lanczos, "LANCZOS", replace(lanczos.LANCZOS, max_steps=3))
     _, warnings = measure(LensProblem.from_arrays(*array_data()), strength=40)
     assert "too small" in warnings["cg_not_converged"]
 

@@ -147,3 +147,8 @@ def test_critical_curves_allow_for_a_curl(omega):
     lens, _ = read_lens(TWISTED | {"subhalos": [CURL | {"omega": omega}]})
     (curve,) = critical_curves(lens)
     np.testing.assert_allclose(np.hypot(*curve.T), 1.2 / (1 + omega**2), rtol=2e-3)
+
+
+def test_the_export_to_coolest_says_that_it_is_left_out():
+    with pytest.warns(UserWarning, match=r"cannot hold subhalos\.0, so the .* lacks them\.$"):
+        export_lens(CLUMPY | {"rcore": 0.0}, "coolest")

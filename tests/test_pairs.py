@@ -3,6 +3,7 @@
 import itertools
 import random
 import shutil
+from dataclasses import replace
 
 import mocks
 import pytest
@@ -91,10 +92,10 @@ def tiny(tmp_path_factory):
 @pytest.fixture
 def call(tiny, monkeypatch):
     """Runs a task on one row. The searches are cut short, as their accuracy is not at issue."""
-    monkeypatch.setattr(nested, "_MOST_CALLS", 200)
+    monkeypatch.setattr(nested, "NESTED", replace(nested.NESTED, max_calls=200))
     monkeypatch.setattr(proposals, "_HEATS", ((0.07, 1, 1),))
     monkeypatch.setattr(proposals, "_entrants", lambda *_: [])
-    monkeypatch.setattr(anneal, "_STEPS_PER_KEY", 6)
+    monkeypatch.setattr(anneal, "ANNEALING", replace(anneal.ANNEALING, steps_per_key=6))
 
     def run(task, row, **more):
         options = {"stride": 2, "mask": tiny / "a.mask", "report": False, "nthreads": 1}

@@ -17,7 +17,8 @@ import psutil
 import pytest
 
 from casa_lensmodel import InputError, LensProblem, lensfit
-from casa_lensmodel.numerics.parallel.executor import WorkerState, make_executor
+from casa_lensmodel.numerics.parallel.choice import make_executor
+from casa_lensmodel.numerics.parallel.executor import WorkerState
 from casa_lensmodel.numerics.parallel.threads import in_threads
 
 distributed = pytest.importorskip("distributed")

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from casa_lensmodel import InputError, draw, lensinvert
+from casa_lensmodel.casa.settings import UvProfileSettings
 from casa_lensmodel.models.mass.critical import curves_and_caustics
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.products.report.figures import make_figure
@@ -107,7 +108,8 @@ def test_the_scale_bar_has_its_length(reported):
 
 @pytest.mark.parametrize("most", [1e7, 12_000])
 def test_the_visibilities_follow_the_model_and_the_true_sky(vis, invert, monkeypatch, most):
-    monkeypatch.setattr("casa_lensmodel.casa.uv_profile._MOST_CELLS", most)
+    settings = UvProfileSettings(most_cells=most)
+    monkeypatch.setattr("casa_lensmodel.casa.uv_profile.UV_PROFILE", settings)
     monkeypatch.setattr("casa_lensmodel.tasks.outputs.inversion.write_report", lambda *_: None)
     profile = json.loads(Path(invert(vis, report=True)["products"]["lens.json"]).read_text())
     profile = {key: np.array(values) for key, values in profile["drawing"]["uv"].items()}

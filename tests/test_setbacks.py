@@ -87,7 +87,7 @@ def test_a_second_pass_that_runs_out_of_steps_is_not_converged():
     "options", [{"logdet": "exact"}, {"logdet": "corrected", "adaptive": True}]
 )
 def test_a_search_for_the_strength_that_runs_out_of_trials_says_so(monkeypatch, options):
-    monkeypatch.setattr(strength, "_MOST_TRIALS", 2)
+    monkeypatch.setattr(strength, "STRENGTH", replace(strength.STRENGTH, max_trials=2))
     solution = LensProblem.from_arrays(*array_data(), stride=2, **options).invert(LENS)
     assert [each["code"] for each in solution.warnings] == ["strength_off"]
 
@@ -121,8 +121,8 @@ def test_one_failure_does_not_bound_the_search_for_the_strength(failing_call):
 
 
 def test_the_potentials_solver_says_when_it_runs_out_of_steps(quick, monkeypatch):
-    monkeypatch.setattr(potential, "_MOST_RESTARTS", 1)
-    monkeypatch.setattr(potential, "_STEPS_PER_RESTART", 1)
+    settings = replace(potential.POTENTIAL, most_restarts=1, steps_per_restart=1)
+    monkeypatch.setattr(potential, "POTENTIAL", settings)
     result = lensscan(**quick, mode="potential", redshifts=[0.35, 3.2])
     assert "cg_not_converged" in codes(result)
 
@@ -131,8 +131,8 @@ def test_a_scan_says_when_its_map_or_a_candidate_fails(quick, monkeypatch):
     def failing(*_):
         raise EvaluationError("injected")
 
-    monkeypatch.setattr(linear, "_MOST_STEPS", 2)
-    monkeypatch.setattr(SubhaloScan, "_with", failing)
+    monkeypatch.setattr(linear, "MAP", replace(linear.MAP, most_steps=2))
+    monkeypatch.setattr(SubhaloScan, "_fit_candidate", failing)
     result = lensscan(**quick, fixed=HELD, redshifts=[0.35, 3.2])
     assert {"cg_not_converged", "not_converged"} <= set(codes(result))
     assert len(result["candidates"]) == 5 and not result["candidates"][0]["refined"]

@@ -14,11 +14,10 @@ from casa_lensmodel.base.errors import InputError, choose
 from casa_lensmodel.base.text import user_path
 from casa_lensmodel.base.units import to_number
 from casa_lensmodel.models.mass.cosmology import DEFAULT_COSMOLOGY
-from casa_lensmodel.models.mass.io.coolest import to_coolest
+from casa_lensmodel.models.mass.io.coolest import coolest_losses, to_coolest
 from casa_lensmodel.models.mass.io.curves import to_crtf, to_ds9
 from casa_lensmodel.models.mass.io.file import LensLike, read_content, read_lens
 from casa_lensmodel.models.mass.io.lenstronomy import to_lenstronomy
-from casa_lensmodel.models.mass.keys import MULTIPOLES, split
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
 
@@ -49,7 +48,7 @@ def export_lens(
             exported = to_lenstronomy(model)
         else:
             exported = to_coolest(model, _errors(result))
-            messages += _coolest_losses(model, exported)
+            messages += _coolest_warnings(model, exported)
         text = json.dumps(exported, indent=2) + "\n"
         messages += _core_losses(model)
     if os.fspath(path):
@@ -67,18 +66,12 @@ def _with_scales_of(result: Mapping[str, Any], lens: Lens) -> Lens:
     return replace(lens, scales=Scales.parse(result["redshifts"], cosmology))
 
 
-def _coolest_losses(lens: Lens, exported: Mapping[str, Any]) -> list[str]:
+def _coolest_warnings(lens: Lens, exported: Mapping[str, Any]) -> list[str]:
     """Return a warning for each part of the lens that COOLEST cannot hold."""
     messages = []
     if lens.scales and "cosmology" not in exported:
         messages.append("COOLEST holds only a FlatLambdaCDM, so the cosmology is left out.")
-    lost = [key for key in lens.keys_in_use if split(key)[1] in (*MULTIPOLES, "mass")]
-    if lost:
-        messages.append(
-            f"COOLEST cannot hold {', '.join(key.removesuffix('.mass') for key in lost)}, so "
-            "the exported lens lacks them. The format 'lenstronomy' holds them all."
-        )
-    return messages
+    return messages + coolest_losses(lens)
 
 
 def _core_losses(lens: Lens) -> list[str]:

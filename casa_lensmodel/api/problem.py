@@ -27,7 +27,7 @@ from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.likelihood.options import parse_strength
 from casa_lensmodel.models.mass.io.file import LensLike, coreless_unless_given, read_lens
 from casa_lensmodel.models.mass.lens import Lens
-from casa_lensmodel.numerics.parallel.executor import make_executor
+from casa_lensmodel.numerics.parallel.choice import make_executor
 from casa_lensmodel.pipeline.config import FitConfig, LensConstraints
 from casa_lensmodel.pipeline.search import LensSearch, SearchSetup
 

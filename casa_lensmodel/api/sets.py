@@ -13,7 +13,7 @@ from casa_lensmodel.base.text import user_path
 from casa_lensmodel.casa.ms.selection import SELECTION_KEYS, spell_selections
 from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.models.source.parametric.unlensed import parse_components
-from casa_lensmodel.numerics.parallel.executor import make_executor
+from casa_lensmodel.numerics.parallel.choice import make_executor
 from casa_lensmodel.pipeline.bands import open_bands
 from casa_lensmodel.pipeline.config import SourceConfig
 from casa_lensmodel.pipeline.dataset import Dataset, MaskSource

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from casa_lensmodel.base.resources import scratch_folder
-from casa_lensmodel.numerics.parallel.executor import Executor, make_executor
+from casa_lensmodel.numerics.parallel.choice import make_executor
+from casa_lensmodel.numerics.parallel.executor import Executor
 from casa_lensmodel.products.store import ProductStore
 from casa_lensmodel.tasks.config.modelling import ModellingConfig
 

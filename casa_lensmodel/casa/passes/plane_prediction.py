@@ -28,20 +28,21 @@ class PlanePredictor(Predictor):
 
     def filler(self, ms: MeasurementSet, block: Block, baselines: Baselines) -> Filler:
         window, seen = ms.windows[block.description], self.response(ms, block)
-        numbers, polarised = self.axes.numbers(ms, block), len(self.axes.stokes) > 1
+        channel_map = self.axes.channel_map(ms, block)
+        polarised = len(self.axes.stokes) > 1
         shares = mixing(window.correlations) if polarised else window.parallel[:, None]
         relative_weights = self.axes.relative_weights(ms, block)
-        lowest, highest = numbers.min(axis=0), numbers.max(axis=0)
 
         def fill(model: np.ndarray) -> np.ndarray:
             model[:, window.channels] = 0
             for plane in self.axes.planes:
-                picks = np.flatnonzero((lowest <= plane.channel) & (plane.channel <= highest))
-                if len(picks) and (path := plane_file(self.folder, plane)).exists():
+                samples = channel_map.share_of(plane.channel)
+                if samples and (path := plane_file(self.folder, plane)).exists():
+                    picks = samples.picks
                     values = np.empty((len(model), len(picks), 1), np.complex64)
                     where = baselines.of_channels(picks), np.arange(len(picks)), np.ones(1, bool)
                     put_model(values, *where, np.load(path) * seen, self.sky.grid, self.gridder)
-                    values[numbers[:, picks] != plane.channel] = 0
+                    values[samples.elsewhere] = 0
                     model[:, window.channels[picks]] += values * shares[:, plane.stokes]
             return relative_weights
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from casa_lensmodel.imaging.beam import FWHM_PER_SIGMA
 from casa_lensmodel.imaging.clean import Cleaned
 from casa_lensmodel.imaging.compress import Compressed
+from casa_lensmodel.imaging.gaussian import FWHM_PER_SIGMA
 from casa_lensmodel.imaging.taper import smoothed
 from casa_lensmodel.inference.start.settings import SMOOTHING
 

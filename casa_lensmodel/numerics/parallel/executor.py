@@ -10,8 +10,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from casa_lensmodel.base.resources import thread_count
-
 
 @dataclass(frozen=True)
 class WorkerState:
@@ -45,18 +43,3 @@ class Executor:
 
     def close(self) -> None:
         """Have the workers free their states."""
-
-
-def make_executor(cluster: str, nthreads: int) -> Executor:
-    """Return the executor that `cluster` and `nthreads` ask for. The caller must close it."""
-    cores = thread_count(nthreads)
-    cluster = cluster.strip()
-    if cluster:
-        from casa_lensmodel.numerics.parallel.cluster import Cluster
-
-        return Cluster(cluster, cores)
-    if cores > 1:
-        from casa_lensmodel.numerics.parallel.processes import Processes
-
-        return Processes(cores)
-    return Executor()

@@ -79,7 +79,7 @@ def lens_table(run: Run) -> str:
     errors = run.result.get("errors") or {}
     rows = []
     for key, value in run.lens.flat().items():
-        meaning = _MEANINGS.get(split(key)[1], "its angle")
+        meaning = _MEANINGS.get(split(key)[1], "its angle" if range_of(key).period else "")
         text = with_error(value, errors.get(key))
         if errors.get(key) == 0:
             text += " (fixed)"
