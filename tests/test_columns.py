@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from mocks import LENS, by_cell, cells, codes, column_names, opened
 
-from casa_lensmodel import InputError, restore_model
+from casa_lensmodel import InputError, lensnoise, restore_model
 
 
 def assert_adds_up(vis):
@@ -110,6 +110,16 @@ def test_a_multi_ms_gets_the_columns_in_each_part(vis, invert, casa):
     assert codes(invert("multi.ms")) == ["model_replaced"]
     restore_model("multi.ms")
     assert np.abs(cells("multi.ms", "MODEL_DATA")).max() == pytest.approx(2)
+
+
+def test_one_part_of_a_multi_ms_is_read_but_gets_no_column(vis, invert, casa):
+    casa.partition(str(vis), "multi.ms", separationaxis="scan", numsubms=2, flagbackup=False)
+    part, columns = "multi.ms/SUBMSS/multi.ms.0000.ms", column_names("multi.ms")
+    for write in (lambda: invert(part), lambda: lensnoise(part, plotfile="")):
+        with pytest.raises(InputError, match="one part of the multi-MS"):
+            write()
+    assert invert(part, savemodel="none")["nvis"] > 0
+    assert column_names("multi.ms") == column_names(part) == columns
 
 
 def test_a_failed_write_leaves_no_column(vis, invert, monkeypatch):

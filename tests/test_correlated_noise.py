@@ -68,6 +68,28 @@ def assert_like(result, raw):
     assert mocks.codes(result) == mocks.codes(raw)
 
 
+@pytest.mark.parametrize("kept", ["every other time", "one time", "a fifth of the rows"])
+def test_flags_that_break_the_pairs_of_rows_do_not_hide_the_smoothing(smooth, invert, kept):
+    with mocks.opened(smooth, write=True) as table:
+        steps = np.unique(table.getcol("TIME"), return_inverse=True)[1]
+        flagged = {
+            "every other time": steps % 2 == 1,
+            "one time": steps != 4,
+            "a fifth of the rows": np.random.default_rng(0).random(len(steps)) > 0.2,
+        }[kept]
+        table.putcol("FLAG", table.getcol("FLAG") | flagged[:, None, None])
+    result = invert(smooth, strength=50)
+    assert result["noise_inflation"] == pytest.approx(hanning_inflation(48), rel=0.08)
+
+
+def test_three_baselines_are_enough_to_find_the_smoothing(smooth, invert):
+    with mocks.opened(smooth, write=True) as table:
+        times = table.getcol("TIME")
+        table.putcol("FLAG_ROW", times > np.unique(times)[9])
+    result = invert(smooth, strength=50, antenna="0,1,2&")
+    assert result["noise_inflation"] == pytest.approx(hanning_inflation(48), rel=0.25)
+
+
 def test_independent_channels_have_no_inflation(raw):
     assert raw["noise_inflation"] == 1
     assert mocks.codes(raw) == []

@@ -188,7 +188,7 @@ def test_a_source_that_absorbs_much_of_the_noise_is_not_taken_for_wrong_weights(
 def test_wrong_weights_are_a_warning(vis, invert):
     with opened(vis, write=True) as table:
         table.putcol("WEIGHT", 2 * table.getcol("WEIGHT"))
-    assert codes(invert(vis)) == ["chi2_off"]
+    assert codes(invert(vis)) == ["chi2_off", "excess_noise"]
 
 
 def test_fixed_and_priors_count_from_the_origin_of_the_start(vis, invert, originals):

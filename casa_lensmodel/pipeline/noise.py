@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from casa_lensmodel.base.errors import Notice
-from casa_lensmodel.casa.edits.columns import reserve
+from casa_lensmodel.casa.edits.columns import require_whole_set, reserve
 from casa_lensmodel.casa.edits.reweighting import target_columns, write_weights
 from casa_lensmodel.casa.edits.weight_backups import (
     backed_up,
@@ -125,6 +125,7 @@ def _noise_inflation(estimates_by_set: Sequence[Estimates]) -> float:
 
 def _reserve_for_weights(ms: MeasurementSet) -> None:
     """Refuse a set that cannot take the weights, or else lock it until the task ends."""
+    require_whole_set(ms.path, OR_CALCULATE)
     reserve(ms, OR_CALCULATE)
     require_restorable(ms, OR_CALCULATE)
     # A column of weights is real, and so half the size of one of visibilities.

@@ -85,6 +85,16 @@ def require_writable(path: Path, way_out: str) -> None:
         pass
 
 
+def require_whole_set(path: Path, way_out: str) -> None:
+    """Refuse one part of a multi-MS, which would not open if only that part got a new column."""
+    folder = path.resolve().parent
+    if folder.name == "SUBMSS" and (folder.parent / "table.dat").exists():
+        raise InputError(
+            f"{path} is one part of the multi-MS {folder.parent}, all of whose parts must have the "
+            f"same columns; give that set, with a selection{way_out}."
+        )
+
+
 def reserve(ms: MeasurementSet, way_out: str) -> None:
     """Refuse a set that cannot be written, or else lock it until the running task ends."""
     require_writable(ms.path, way_out)

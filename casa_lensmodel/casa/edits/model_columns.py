@@ -21,6 +21,7 @@ from casa_lensmodel.casa.edits.columns import (
     interrupted,
     put_cells,
     require_known_storage,
+    require_whole_set,
     reserve,
 )
 from casa_lensmodel.casa.edits.model_backups import COLUMNS
@@ -47,6 +48,7 @@ class _Rows:
 
 def require_room(ms: MeasurementSet, extra_columns: int = 0) -> None:
     """Refuse a set that cannot take the model, or else lock it until the task ends."""
+    require_whole_set(ms.path, ", or use savemodel='none'")
     reserve(ms, ", or use savemodel='none'")
     require_known_storage(ms, COLUMNS, ", or use savemodel='none'")
     count = extra_columns + len(COLUMNS)

@@ -15,7 +15,10 @@ from casa_lensmodel.casa.ms.access import Block, open_table
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
 from casa_lensmodel.casa.passes.cache import cached
 from casa_lensmodel.casa.passes.settings import CHANNEL_SAMPLE
-from casa_lensmodel.imaging.noise.channel_correlation import measure_channel_noise
+from casa_lensmodel.imaging.noise.channel_correlation import (
+    FEWEST_DIFFERENCES,
+    measure_channel_noise,
+)
 from casa_lensmodel.imaging.noise.channel_noise import LONGEST_LAG, ChannelNoise
 
 log = logging.getLogger(__name__)
@@ -75,7 +78,7 @@ def sample_channel_noise(ms: MeasurementSet, read_weights: WeightReader) -> dict
             sample = np.unique(groups)
             with table.selectrows(sample) as selected:
                 block = Block(selected, sample, description, -1)
-                differences, weights = _differences(ms, block, groups, read_weights(block))
+                differences, weights = _best_differences(ms, block, groups, read_weights(block))
             noise = measure_channel_noise(differences, weights)
             if noise.is_correlated:
                 noises[description] = noise
@@ -119,10 +122,31 @@ def _pairs(table: Any, rows: np.ndarray) -> np.ndarray:
     early = early[same_baseline]
     late = late[same_baseline]
     if 4 * len(early) < len(order):
-        lengths = np.hypot(uvw[order, 0], uvw[order, 1])
-        return rows[order[np.argsort(-lengths, kind="stable")], None]
+        return _single_rows(rows[order], uvw[order])
     moves = np.linalg.norm(uvw[late, :2] - uvw[early, :2], axis=1)
     return rows[np.column_stack([early, late])[np.argsort(moves, kind="stable")]]
+
+
+def _single_rows(rows: np.ndarray, uvw: np.ndarray) -> np.ndarray:
+    """Return the rows as [n, 1], with the longest baselines first, as they see the least sky."""
+    lengths = np.hypot(uvw[:, 0], uvw[:, 1])
+    return rows[np.argsort(-lengths, kind="stable"), None]
+
+
+def _best_differences(
+    ms: MeasurementSet, block: Block, groups: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `_differences` of the groups, or those of single rows if too few pairs are left.
+
+    Flags can take one row of every pair, and a narrow selection may have only a few pairs.
+    """
+    paired = _differences(ms, block, groups, weights)
+    has_enough_rows = np.count_nonzero(paired[0].any(axis=1)) >= FEWEST_DIFFERENCES
+    usable_cells = np.count_nonzero(paired[1])
+    has_enough_cells = 2 * np.count_nonzero(paired[0]) >= CHANNEL_SAMPLE.paired_share * usable_cells
+    if has_enough_rows and has_enough_cells:
+        return paired
+    return _differences(ms, block, _single_rows(block.rows, block.table.getcol("UVW")), weights)
 
 
 def _differences(

@@ -55,6 +55,8 @@ class ChannelSampleSettings:
     # This many samples give the noise inflation of a window to about 1.5 per cent.
     fewest_samples: int = 120_000
     fewest_pairs: int = 64
+    # If flags leave less than this share of the usable cells with a partner, rows are taken singly.
+    paired_share: float = 0.25
     # Rows are sampled in runs, each of which holds a few integrations of a large array.
     run_rows: int = 6000
     fewest_runs: int = 4

@@ -10,7 +10,7 @@ from casa_lensmodel.imaging.noise.channel_noise import LONGEST_LAG, ChannelNoise
 
 _DETECTION = 4.0  # in sigma, for the first lag
 _SIGNIFICANT = 3.0  # in sigma, for the others
-_FEWEST_ROWS = 8
+FEWEST_DIFFERENCES = 16  # rows; the two halves of a sample are measured apart, and compared
 _LOUD = 20.0  # times the median power, which noise does not reach; interference does
 _FLAT = 0.004  # a smaller change of rho from one lag to the next changes F by under 1 per cent
 _FLOOR_LAGS = 4
@@ -110,7 +110,7 @@ class _Covariances:
     @property
     def measured_lags(self) -> np.ndarray:
         """The lags at which enough rows have a pair of channels."""
-        return np.flatnonzero(np.count_nonzero(self.counts, axis=0) >= _FEWEST_ROWS)
+        return np.flatnonzero(np.count_nonzero(self.counts, axis=0) >= FEWEST_DIFFERENCES // 2)
 
     @property
     def means(self) -> np.ndarray:
