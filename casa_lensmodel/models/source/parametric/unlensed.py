@@ -103,7 +103,9 @@ class Component:
         frequencies = np.fft.fftfreq(4 * half_side, 0.5)  # in turns for each pixel of the grid
         window = special.erfc((np.abs(frequencies) - 0.5) * math.sqrt(2) * math.pi * envelope) / 2
         per_pixel = np.stack(np.meshgrid(frequencies, frequencies, indexing="ij"), -1)
-        per_arcsec = per_pixel @ grid.pixel_axes / grid.cell_arcsec**2
+        # These are `grid.pixel_axes` but for rounding, to which a faint component is sensitive.
+        pixel_axes = grid.positions(np.eye(2)) - grid.positions(np.zeros(2))
+        per_arcsec = per_pixel @ pixel_axes / grid.cell_arcsec**2
         u, v = -2j * math.pi * np.moveaxis(per_arcsec, -1, 0)
         east, north = self.place - grid.positions(corner)
         (xx, xy), (_, yy) = self.shape.covariance
