@@ -13,7 +13,7 @@ from casacore import tables
 
 from casa_lensmodel import InputError, export_lens, lensflag, lensmask
 from casa_lensmodel.base.directions import Direction
-from casa_lensmodel.casa.edits.flagging import parse_commands
+from casa_lensmodel.casa.edits.flag_commands import parse_commands
 from casa_lensmodel.casa.ms.directions import converted
 from casa_lensmodel.models.mass.io.file import read_lens
 

@@ -132,17 +132,20 @@ def _residual_peak_notices(
     return []
 
 
-def noise_notices(fitted: Fitted, nplanes: int = 1) -> list[Notice]:
+def noise_notices(fitted: Fitted, nplanes: int = 1, residual: np.ndarray | None = None) -> list[Notice]:
     """Warn if the residual outside the mask is noisier than the likelihood implies.
 
     That catches any noise which adds up in an image more than the weights say, even where chi2 is
-    right. `fitted` may be the worst of `nplanes` planes.
+    right. `fitted` may be the worst of `nplanes` planes. A `residual` in Jy/beam, of the same data
+    under a better model, is judged in place of that of `fitted`.
     """
     data = fitted.inverter.data
     outside = ~fitted.inverter.mask
     if not outside.any():
         return []
-    variance = float(np.mean(fitted.significance[outside] ** 2))
+    if residual is None:
+        residual = fitted.residual
+    variance = float(np.mean(residual[outside] ** 2)) * data.total_weight
     if variance < (1 + WARNINGS.noise_tolerance) ** 2:
         return []
     # The dirty beam is the correlation of the pixels' noise, so it gives the scatter of `variance`.

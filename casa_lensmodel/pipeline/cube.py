@@ -63,6 +63,7 @@ def invert_planes(dataset: Dataset, mean: Measurements, folder: Path) -> Cube:
         },
         brightness=solver.brightness,
         worst=solver.worst,
+        mean_residual=solver.mean_residual,
         notices=notices,
     )
 
@@ -104,6 +105,8 @@ class _PlaneSolver:
         self.results: dict[CubePlane, PlaneResult] = {}
         self.notices: list[Notice] = []
         self.worst: Fitted = mean
+        self._weighted_residuals = np.zeros(mean.inverter.mask.shape)
+        self._total_weight = 0.0
 
         axes = dataset.planes.axes
         self.moments = None
@@ -115,6 +118,13 @@ class _PlaneSolver:
         if math.prod(shape) < CUBE.most_kept_brightnesses:
             self.brightness = np.full(shape, np.nan, np.float32)
 
+    @property
+    def mean_residual(self) -> np.ndarray:
+        """The weighted mean of the residuals of Stokes I so far, in Jy/beam."""
+        if not self._total_weight:
+            return self._weighted_residuals
+        return self._weighted_residuals / self._total_weight
+
     def invert(self, plane: CubePlane, data: Compressed) -> dict[str, Picture]:
         """Return the images of one plane, by the names of the products."""
         inverter = self._dataset.planes.inverter(self._mean.inverter, data)
@@ -125,6 +135,9 @@ class _PlaneSolver:
             self.notices = solution.notices[:1]
         np.save(plane_file(self._folder, plane), fitted.model)
 
+        if plane.stokes == 0:
+            self._weighted_residuals += data.total_weight * fitted.residual
+            self._total_weight += data.total_weight
         residual_peak = float(np.abs(fitted.significance).max())
         if all(residual_peak > other.residual_peak for other in self.results.values()):
             self.worst = fitted

@@ -47,6 +47,7 @@ class Cube:
     moment_maps: dict[str, Picture]  # by the names of the products
     brightness: np.ndarray | None  # [vertex, channel, Stokes parameter], unless that is too large
     worst: Fitted  # the plane with the largest residual
+    mean_residual: np.ndarray  # Jy/beam; the weighted mean over the planes of Stokes I
     notices: list[Notice]
 
     @property

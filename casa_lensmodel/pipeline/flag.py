@@ -12,11 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from casa_lensmodel.base.errors import InputError, Notice
-from casa_lensmodel.casa.edits import flagging
+from casa_lensmodel.casa.edits.flag_commands import require_casa_opens, run_commands
+from casa_lensmodel.casa.edits.noise_flags import cut_on_noise
 from casa_lensmodel.casa.edits.columns import reserve
 from casa_lensmodel.casa.edits.flag_trials import adopt_flags, trial_copy
 from casa_lensmodel.casa.edits.flag_versions import require_version_room, saved_version
-from casa_lensmodel.casa.edits.flagging import FlagCounts
+from casa_lensmodel.casa.edits.flag_counts import FlagCounts
 from casa_lensmodel.casa.edits.weight_backups import require_whole_weights
 from casa_lensmodel.casa.ms.access import UnreadableColumn
 from casa_lensmodel.casa.ms.disk import NoRoom
@@ -126,7 +127,7 @@ def _require_flaggable(ms: MeasurementSet, config: FlagConfig) -> None:
         reserve(ms, OR_CALCULATE)
     require_whole_weights(ms)
     if config.commands or saves_version:
-        flagging.require_casa_opens(ms)
+        require_casa_opens(ms)
     if saves_version:
         require_version_room(ms)
 
@@ -144,7 +145,7 @@ def _try_flagging(
     copy = trial_copy(ms, scratch) if config.commands or config.writes_flags else None
     if copy and config.commands:
         # The noise is measured after the commands, so what they flag does not count.
-        notices += flagging.run_commands(ms, copy, config.commands)
+        notices += run_commands(ms, copy, config.commands)
         survey, survey_notices = _survey_if_possible(surveyor, number, copy, scratch)
     else:
         survey = surveyor.survey(number, ms, scratch).survey
@@ -154,7 +155,7 @@ def _try_flagging(
     notices += survey_notices
     counts = FlagCounts.of(copy or ms)
     if survey and config.limits_noise:
-        flagging.cut_on_noise(survey, config.maxsigma, config.outlier, counts, copy)
+        cut_on_noise(survey, config.maxsigma, config.outlier, counts, copy)
     return _Trial(copy, counts, notices)
 
 

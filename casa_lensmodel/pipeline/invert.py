@@ -118,7 +118,9 @@ def invert(
         nplanes = len(dataset.cube_axes.planes)
         notices += cube.notices
         notices += fit_notices(cube.worst, dataset.beam, source.chi2 / source.ndata, nplanes)
-        notices += noise_notices(measured) or noise_notices(cube.worst, nplanes)
+        # Noise that the planes share shows only in their sum.
+        in_sum = noise_notices(measured, residual=cube.mean_residual)
+        notices += in_sum or noise_notices(cube.worst, nplanes)
     else:
         notices += [*fit_notices(measured, dataset.beam), *noise_notices(measured)]
     effect = None

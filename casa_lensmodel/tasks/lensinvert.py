@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.pipeline.invert import invert, prepare_for_lens
 from casa_lensmodel.pipeline.loading import load_dataset
 from casa_lensmodel.pipeline.opening import open_run
@@ -20,7 +21,12 @@ def run(parameters: Parameters) -> dict[str, Any]:
     stopwatch = Stopwatch()
     config = read_inversion_config(parameters)
     opened = open_run(config.data, config.source, config.given)
-    assert opened.lens is not None
+    if opened.lens is None:
+        raise InputError(
+            "lens is empty; give at least its Einstein radius and centre, as in "
+            "lens={'thetaE': 1.0, 'dra': 0.1, 'ddec': -0.2}, or an earlier result. "
+            "lensfit finds a lens by itself."
+        )
     outputs = [
         InversionOutputs(config, band, number, stopwatch)
         for number, band in enumerate(opened.bands)

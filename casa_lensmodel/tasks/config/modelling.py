@@ -50,12 +50,6 @@ class ModellingConfig:
 def read_inversion_config(parameters: Parameters) -> ModellingConfig:
     """Return the configuration of `lensinvert`."""
     given = read_given_lens(parameters, inherits_redshifts=False)
-    if given.lens is None:
-        raise InputError(
-            "lens is empty; give at least its Einstein radius and centre, as in "
-            "lens={'thetaE': 1.0, 'dra': 0.1, 'ddec': -0.2}, or an earlier result. "
-            "lensfit finds a lens by itself."
-        )
     return _read_modelling_config("lensinvert", parameters, given)
 
 

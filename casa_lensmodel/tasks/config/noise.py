@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.base.units import positive
-from casa_lensmodel.casa.edits.flagging import parse_commands
+from casa_lensmodel.casa.edits.flag_commands import parse_commands
 from casa_lensmodel.casa.ms.selection import select_sets
 from casa_lensmodel.pipeline.flag import FlagConfig
 from casa_lensmodel.pipeline.noise import NoiseConfig, RestoreConfig
