@@ -84,10 +84,15 @@ def floor(name: str) -> float:
             uv = (table.getcol("UVW", *span)[:, None, :2] * turns[:, None]).reshape(-1, 2)
             for size in (1, 2):
                 seconds += timed(
-                    ducc0.nufft.nu2u, points=np.ones(len(uv), complex), coord=uv, forward=True,
-                    out=np.empty(np.multiply(size, grid.shape), complex), periodicity=1.0,
-                    epsilon=1e-8, nthreads=thread_count(0),
-                )  # fmt: skip
+                    ducc0.nufft.nu2u,
+                    points=np.ones(len(uv), complex),
+                    coord=uv,
+                    forward=True,
+                    out=np.empty(np.multiply(size, grid.shape), complex),
+                    periodicity=1.0,
+                    epsilon=1e-8,
+                    nthreads=thread_count(0),
+                )
     return seconds
 
 

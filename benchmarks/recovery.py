@@ -20,7 +20,8 @@ from typing import Any
 
 import numpy as np
 
-from casa_lensmodel import LensProblem, lensfit
+from casa_lensmodel import lensfit
+from casa_lensmodel.api.sets import dataset_from_ms
 from casa_lensmodel.base.resources import blas_threads
 from casa_lensmodel.inference.fit import Mode, SearchPlan, complete
 from casa_lensmodel.inference.optimise.objective import Objective
@@ -40,13 +41,14 @@ def distance(fit: dict[str, Any], truth: dict[str, Any]) -> float:
 
 
 def reference(vis: str, fit: dict[str, Any], truth: Lens) -> float:
-    inverter = LensProblem.from_ms(vis, fit["products"]["mask"])._inverter
+    inverter = dataset_from_ms(vis, fit["products"]["mask"]).inverter
     space = ParameterSpace(truth, {}, {})
     with blas_threads():
         found = complete(
             Objective(inverter, space, fit["strength"]),
-            [Mode(space.vector(truth), fit["strength"])], SearchPlan(posterior="none"),
-        )  # fmt: skip
+            [Mode(space.vector(truth), fit["strength"])],
+            SearchPlan(posterior="none"),
+        )
     return found.solution.logevidence
 
 

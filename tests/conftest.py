@@ -1,5 +1,6 @@
 """Fixtures, and a CASA set-up that downloads nothing."""
 
+import importlib.util
 import os
 import shutil
 import signal
@@ -9,18 +10,22 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-import casadata
 import pytest
 from astropy.utils import iers
 
 ROOT = Path(__file__).resolve().parents[1]
+# The tests of the numerics also run where CASA is not installed.
+HAS_CASA = importlib.util.find_spec("casadata") is not None
 _SETTINGS = tempfile.TemporaryDirectory(prefix="lensmodel-tests-")
 SITE_CONFIG = Path(_SETTINGS.name) / "casasiteconfig.py"
-SITE_CONFIG.write_text(
-    f"measurespath = {casadata.datapath!r}\ndatapath = [measurespath]\n"
-    "measures_auto_update = data_auto_update = False\n"
-    f"logfile = {str(SITE_CONFIG.with_name('casa.log'))!r}\n"
-)
+if HAS_CASA:
+    import casadata
+
+    SITE_CONFIG.write_text(
+        f"measurespath = {casadata.datapath!r}\ndatapath = [measurespath]\n"
+        "measures_auto_update = data_auto_update = False\n"
+        f"logfile = {str(SITE_CONFIG.with_name('casa.log'))!r}\n"
+    )
 os.environ["CASASITECONFIG"] = str(SITE_CONFIG)
 os.environ["LENSMODEL_CACHE"] = str(SITE_CONFIG.with_name("cache"))
 iers.conf.auto_download = False
@@ -29,9 +34,10 @@ iers.conf.auto_download = False
 @pytest.fixture(scope="session", autouse=True)
 def _no_downloads():
     """The user's own configuration is read after the site's, and could turn them back on."""
-    from casaconfig import config
+    if HAS_CASA:
+        from casaconfig import config
 
-    config.measures_auto_update = config.data_auto_update = False
+        config.measures_auto_update = config.data_auto_update = False
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -83,9 +89,13 @@ def python():
     def run(*arguments, stdin=None, timeout=400, **environment):
         paths = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
         return subprocess.run(
-            [sys.executable, *map(str, arguments)], input=stdin, capture_output=True, text=True,
-            timeout=timeout, env=os.environ | {"PYTHONPATH": paths} | environment,
-        )  # fmt: skip
+            [sys.executable, *map(str, arguments)],
+            input=stdin,
+            capture_output=True,
+            text=True,
+            timeout=timeout,
+            env=os.environ | {"PYTHONPATH": paths} | environment,
+        )
 
     return run
 

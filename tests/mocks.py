@@ -8,7 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from casa_lensmodel import raytrace
+from casa_lensmodel import LensProblem, raytrace
+from casa_lensmodel.likelihood.measurements import Measurements
+from casa_lensmodel.likelihood.reliability import reliability_notices
 
 # Where PETSc is meant to work, its absence must fail the tests and not skip them.
 HAS_PETSC = bool(os.environ.get("LENSMODEL_NEEDS_PETSC") or importlib.util.find_spec("petsc4py"))
@@ -80,10 +82,21 @@ def array_data(n=3000, sigma=0.004, seed=0):
 
 
 def write_ms(
-    path, sky=None, *, sigma=0.01, seed=0, antennas=14, times=24, frequencies=FREQUENCIES,
-    correlations=(XX, XY, YX, YY), fields=((0.0, 0.0),), size_metres=800.0, hours=8.0, source=False,
+    path,
+    sky=None,
+    *,
+    sigma=0.01,
+    seed=0,
+    antennas=14,
+    times=24,
+    frequencies=FREQUENCIES,
+    correlations=(XX, XY, YX, YY),
+    fields=((0.0, 0.0),),
+    size_metres=800.0,
+    hours=8.0,
+    source=False,
     scan=6,
-):  # fmt: skip
+):
     """Scans of `scan` integrations go round the `fields`, which are offsets in arcsec. The phases
     are exact, with the w-term. Each antenna has its own noise.
     """
@@ -117,15 +130,26 @@ def write_ms(
                 data = model[:, :, None] * np.isin(correlations, (XX, YY))
                 data += noise[:, None] * (random.standard_normal((*data.shape, 2)) @ [1, 1j])
                 arrays = {
-                    "ANTENNA1": first, "ANTENNA2": second, "UVW": baselines @ basis.T, "DATA": data,
-                    "FLAG": np.zeros(data.shape, bool), "SIGMA": noise, "WEIGHT": noise**-2,
-                }  # fmt: skip
+                    "ANTENNA1": first,
+                    "ANTENNA2": second,
+                    "UVW": baselines @ basis.T,
+                    "DATA": data,
+                    "FLAG": np.zeros(data.shape, bool),
+                    "SIGMA": noise,
+                    "WEIGHT": noise**-2,
+                }
                 time = start + step * interval
                 scalars = {
-                    "TIME": time, "TIME_CENTROID": time, "INTERVAL": 1.0, "EXPOSURE": 1.0,
-                    "DATA_DESC_ID": window, "FIELD_ID": field, "SCAN_NUMBER": 1 + step // scan,
-                    "STATE_ID": -1, "PROCESSOR_ID": -1,
-                }  # fmt: skip
+                    "TIME": time,
+                    "TIME_CENTROID": time,
+                    "INTERVAL": 1.0,
+                    "EXPOSURE": 1.0,
+                    "DATA_DESC_ID": window,
+                    "FIELD_ID": field,
+                    "SCAN_NUMBER": 1 + step // scan,
+                    "STATE_ID": -1,
+                    "PROCESSOR_ID": -1,
+                }
                 ms.addrows(rows)
                 for name, values in (
                     arrays | {k: np.full(rows, v) for k, v in scalars.items()}
@@ -343,9 +367,16 @@ def polarised_ms(path, hands, shares, sigma=0.002):
     x, y = np.random.default_rng(5).normal(0, 400, (2, 14))
     simulator.open(str(path))
     simulator.setconfig(
-        "ALMA", x, y, 0 * x, [12.0] * 14, mount=["alt-az"], antname=[f"A{k}" for k in range(14)],
-        coordsystem="local", referencelocation=measures.observatory("ALMA"),
-    )  # fmt: skip
+        "ALMA",
+        x,
+        y,
+        0 * x,
+        [12.0] * 14,
+        mount=["alt-az"],
+        antname=[f"A{k}" for k in range(14)],
+        coordsystem="local",
+        referencelocation=measures.observatory("ALMA"),
+    )
     simulator.setspwindow("band", "100GHz", "10MHz", "10MHz", "LSRK", 1, hands)
     simulator.setfeed("perfect R L" if hands[0] == "R" else "perfect X Y")
     simulator.setfield("lens", measures.direction("J2000", f"{RA}rad", f"{DEC}rad"))
@@ -391,3 +422,25 @@ def add_interference(vis):
 
     change_cells(vis, "DATA", loud)
     return cells(vis, "DATA") != before
+
+
+def corrupt(vis, degrees, share=0.0):
+    """Gains for each of the four scans; an amplitude scales the signal and the noise alike."""
+    random = np.random.default_rng(4)
+    logs = share * random.standard_normal((4, 14))
+    gains = np.exp(logs - logs.mean() + 1j * np.radians(degrees) * random.standard_normal((4, 14)))
+    change_cells(vis, "DATA", lambda cell, row: cell * gain_product(gains, row))
+    change_cells(vis, "WEIGHT", lambda cell, row: cell / abs(gain_product(gains, row)) ** 2)
+    change_cells(vis, "SIGMA", lambda cell, row: cell * abs(gain_product(gains, row)))
+    return gains
+
+
+def gain_product(gains, row):
+    own = gains[row["SCAN_NUMBER"] - 1]
+    return own[row["ANTENNA1"]] * own[row["ANTENNA2"]].conj()
+
+
+def measure(inverter, lens=LENS, strength="auto"):
+    """Return the measurements of an inversion, and the messages of its warnings by code."""
+    measured = Measurements(inverter, LensProblem(inverter).invert(lens, strength))
+    return measured, {notice.code: notice.message for notice in reliability_notices(measured)}

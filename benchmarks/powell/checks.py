@@ -12,11 +12,11 @@ import numpy as np
 from astropy.table import Table
 from scipy import linalg
 
-from casa_lensmodel import InputError, lensfit, lensinvert
+from casa_lensmodel import InputError, LensProblem, lensfit, lensinvert
 from casa_lensmodel.base.units import ARCSEC
 from casa_lensmodel.likelihood.evidence import Solution
 from casa_lensmodel.likelihood.inverter import Inverter
-from casa_lensmodel.likelihood.normal_equations import System
+from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.models.mass.lens import Lens
 
 from .mocks import CASES, LENS, SNR, START, Mocks
@@ -43,15 +43,15 @@ def _direct(mocks: Mocks, name: str, inverter: Any) -> tuple[np.ndarray, np.ndar
     return dirty, rows.T @ rows, area * plane.lensing.T @ dirty
 
 
-def _factor(projected: np.ndarray, system: System) -> np.ndarray:
+def _factor(projected: np.ndarray, system: NormalEquations) -> np.ndarray:
     root = system.plane.prior.root
     matrix = projected + system.strength * (root.T @ root).toarray()
     return linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
 
 def t1_t2(mocks: Mocks) -> Rows:
-    problem = mocks.problem("D1", logdet="preconditioner")
-    inverter, solution = problem._inverter, problem.invert(LENS)
+    inverter = mocks.inverter("D1", logdet="preconditioner")
+    solution = LensProblem(inverter).invert(LENS)
     dirty, projected, rhs = _direct(mocks, "D1", inverter)
     error = np.abs(inverter.data.dirty[inverter.mask] - dirty).max() / dirty.max()
     yield {"test": "T1", "error": error, "paper": 1.2e-8, "met": error <= 1.2e-8}
@@ -75,13 +75,14 @@ def other_probes(inverter: Inverter, solution: Solution, exact: float) -> dict[s
 def t3(mocks: Mocks) -> Rows:
     """Errors in log det A. The paper's are shares of it, which depend on the units of A."""
     for name in SMALL[:4]:  # D5 has no detectable emission
-        problem = mocks.problem(name, logdet="corrected")
-        best, projected = problem.invert(LENS).strength, _direct(mocks, name, problem._inverter)[1]
+        inverter = mocks.inverter(name, logdet="corrected")
+        problem = LensProblem(inverter)
+        best, projected = problem.invert(LENS).strength, _direct(mocks, name, inverter)[1]
         for factor in (0.01, 0.1, 1.0, 10.0, 100.0) if name == "D1" else (1.0,):
             found = problem.invert(LENS, factor * best)
             exact = 2 * np.log(np.diag(_factor(projected, found.system))).sum()
             errors = {
-                "papers": found.system.papers_logdet - exact,
+                "papers": found.system.preconditioner_logdet - exact,
                 "corrected": found.logdet - exact,
             }
             row = {"test": "T3", "set": name, "factor": factor, "vertices": found.nsource} | errors
@@ -89,7 +90,7 @@ def t3(mocks: Mocks) -> Rows:
                 "quoted": 2 * found.logevidence_error,
                 "warnings": [w["code"] for w in found.warnings],
             }
-            row |= other_probes(problem._inverter, found, exact)
+            row |= other_probes(inverter, found, exact)
             yield row | {"met": abs(errors["corrected"]) <= max(abs(errors["papers"]), 1.0)}
 
 
@@ -106,9 +107,14 @@ def _fit(mocks: Mocks, test: str, name: str, case: str, limit: float | None) -> 
     row: dict[str, Any] = {"test": test, "set": name, "case": case}
     try:
         fit = lensfit(
-            mocks.vis(name, case), mocks.folder / f"{name}_{case}", START, mask=mocks.mask(),
-            stride=mocks.stride(name), savemodel="none", report=name == "D6",
-        )  # fmt: skip
+            mocks.vis(name, case),
+            mocks.folder / f"{name}_{case}",
+            START,
+            mask=mocks.mask(),
+            stride=mocks.stride(name),
+            savemodel="none",
+            report=name == "D6",
+        )
     except InputError as error:
         return row | {"refused": str(error), "met": limit is None}
     truth = Lens(**LENS).to_dict()
@@ -146,9 +152,14 @@ def t5(mocks: Mocks) -> Rows:
 
     def invert(label: str, padding: int, **options: Any) -> dict[str, Any]:
         found = lensinvert(
-            mocks.vis("D6"), mocks.folder / f"T5_{label.replace(' ', '_')}", LENS,
-            mask=mocks.mask(padding), savemodel="none", report=False, **options,
-        )  # fmt: skip
+            mocks.vis("D6"),
+            mocks.folder / f"T5_{label.replace(' ', '_')}",
+            LENS,
+            mask=mocks.mask(padding),
+            savemodel="none",
+            report=False,
+            **options,
+        )
         keys = ("strength", "nsource", "residual_rms_in", "residual_rms_out", "residual_peak")
         return (
             {"test": "T5", "mask": label}

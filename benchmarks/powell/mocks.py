@@ -11,6 +11,7 @@ import numpy as np
 from casacore import tables
 
 from casa_lensmodel import LensProblem, lensmask, lenssim
+from casa_lensmodel.api.sets import dataset_from_ms
 from casa_lensmodel.base.units import LIGHT_SPEED
 from casa_lensmodel.casa.edits.simulation import fill
 from casa_lensmodel.casa.ms.selection import select_sets
@@ -25,17 +26,27 @@ from casa_lensmodel.pipeline.masking import read_mask
 
 DIRECTION = "J2000 07:51:41.5 +27.16.31.4"
 LENS = {
-    "thetaE": 0.40, "slope": 2.05, "q": 0.8, "pa": 30.0, "dra": 0.03, "ddec": -0.02,
-    "shear": 0.08, "shear_pa": 75.0, "rcore": 1e-4,
-}  # fmt: skip
+    "thetaE": 0.40,
+    "slope": 2.05,
+    "q": 0.8,
+    "pa": 30.0,
+    "dra": 0.03,
+    "ddec": -0.02,
+    "shear": 0.08,
+    "shear_pa": 75.0,
+    "rcore": 1e-4,
+}
 START = LENS | {"thetaE": 0.42, "slope": 2.0, "q": 0.9, "pa": 50.0, "dra": 0.0, "shear": 0.05}
 SNR = {"D1": 4490.0, "D2": 44900.0, "D3": 449.0, "D4": 44.9, "D5": 4.49, "D6": 4430.0}
 CASES = ("rendered", "own")  # by lenssim on a finer grid; or by the fit's own lensing operator
 # A jet across the caustic: east, north and FWHM in arcsec, and flux in Jy.
 _JET = (
-    (0.040, -0.002, 0.008, 0.004), (0.049, 0.008, 0.010, 0.003), (0.060, 0.019, 0.014, 0.003),
-    (0.029, -0.014, 0.010, 0.002), (0.015, -0.032, 0.016, 0.002),
-)  # fmt: skip
+    (0.040, -0.002, 0.008, 0.004),
+    (0.049, 0.008, 0.010, 0.003),
+    (0.060, 0.019, 0.014, 0.003),
+    (0.029, -0.014, 0.010, 0.002),
+    (0.015, -0.032, 0.016, 0.002),
+)
 _ROWS = 2800
 
 
@@ -126,9 +137,12 @@ class Mocks:
         image *= mask.sky.grid.cell_arcsec**2
         fill(observation.sets[0], Predictor(mask.sky, image, gridder), SNR[name], int(SNR[name]))
 
-    def problem(self, name: str, **options: Any) -> LensProblem:
+    def inverter(self, name: str, **options: Any) -> Inverter:
         options = {"mask": self.mask(), "stride": self.stride(name)} | options
-        return LensProblem.from_ms(self.vis(name), **options)
+        return dataset_from_ms(self.vis(name), **options).inverter
+
+    def problem(self, name: str, **options: Any) -> LensProblem:
+        return LensProblem(self.inverter(name, **options))
 
     def arrays(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """uv, w d and w of a set of one channel, read without the package."""

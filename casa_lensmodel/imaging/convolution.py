@@ -26,7 +26,7 @@ from casa_lensmodel.imaging.grid import bounding_box
 from casa_lensmodel.imaging.settings import TRANSFORMS
 from casa_lensmodel.numerics import fft
 from casa_lensmodel.numerics.compiling import compiled
-from casa_lensmodel.numerics.parallel.threads import together, usable_threads
+from casa_lensmodel.numerics.parallel.threads import run_together, usable_threads
 from casa_lensmodel.numerics.simd import (
     REGISTER_BYTES,
     aligned,
@@ -157,7 +157,7 @@ class BeamConvolution:
                 run = partial(
                     _convolve, images[k : k + 1], result[k : k + 1], *arguments, stage, stage + 1
                 )
-                together([partial(run, part, nthreads) for part in range(nthreads)], nthreads)
+                run_together([partial(run, part, nthreads) for part in range(nthreads)], nthreads)
         return result
 
     @cached_property

@@ -10,11 +10,19 @@ from casa_lensmodel.imaging.stokes import Correlations
 
 # Each correlation as a sum of I, Q, U and V. The rows follow casacore's codes, from 1 to 12:
 # I, Q, U, V; RR, RL, LR, LL; XX, XY, YX, YY.
-_COEFFICIENTS = np.array([
-    *np.eye(4),
-    [1, 0, 0, 1], [0, 1, 1j, 0], [0, 1, -1j, 0], [1, 0, 0, -1],
-    [1, 1, 0, 0], [0, 0, 1, 1j], [0, 0, 1, -1j], [1, -1, 0, 0],
-])  # fmt: skip
+_COEFFICIENTS = np.array(
+    [
+        *np.eye(4),
+        [1, 0, 0, 1],
+        [0, 1, 1j, 0],
+        [0, 1, -1j, 0],
+        [1, 0, 0, -1],
+        [1, 1, 0, 0],
+        [0, 0, 1, 1j],
+        [0, 0, 1, -1j],
+        [1, -1, 0, 0],
+    ]
+)
 _COMPLETE_SETS = ([1, 2, 3, 4], [5, 6, 7, 8], [9, 10, 11, 12])
 
 

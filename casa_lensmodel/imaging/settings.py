@@ -24,8 +24,28 @@ class TransformSettings:
     interpolation_error: float = 1e-11
     # A baseline gets the least of these numbers of Chebyshev nodes that is enough.
     node_counts: tuple[int, ...] = (
-        2, 4, 6, 8, 12, 16, 20, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256, 384,
-    )  # fmt: skip
+        2,
+        4,
+        6,
+        8,
+        12,
+        16,
+        20,
+        24,
+        32,
+        40,
+        48,
+        56,
+        64,
+        80,
+        96,
+        112,
+        128,
+        160,
+        192,
+        256,
+        384,
+    )
     # Nodes replace the channels only if there are at most this many for each channel.
     max_nodes_per_channel: float = 0.75
     # Rows are interpolated about this many samples at a time, to stay in the cache...

@@ -22,7 +22,7 @@ from casa_lensmodel.models.source.pixellated.flux import seen_triangles
 
 # Images are sought out to this many Einstein radii. An isothermal lens has no multiple image
 # beyond 2.
-REACH = 2.3
+IMAGE_REACH_RADII = 2.3
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class PredictedImages:
     position: np.ndarray  # of the brightest image
 
 
-def spilt(inverter: Inverter, solution: Solution, beam: Beam) -> np.ndarray:
+def arcs_beyond_mask(inverter: Inverter, solution: Solution, beam: Beam) -> np.ndarray:
     """Return the points where faint arcs run on past the mask: [n, (dra, ddec)] in arcsec.
 
     There are none unless the residual in a rim around the mask is both significant and higher than
@@ -58,7 +58,7 @@ def _detected_source(inverter: Inverter, solution: Solution, beam: Beam) -> np.n
     holds a demagnified patch of blank sky, the source is little held by the prior, and its noise
     would predict bright images.
     """
-    source = solution.rough.values
+    source = solution.approximate.values
     above_noise = source > (
         COUNTERIMAGES.detection_sigma * noise_level(source) * np.abs(source).max()
     )
@@ -79,8 +79,8 @@ def images_outside(inverter: Inverter, solution: Solution, beam: Beam) -> Predic
     cell = grid.cell_arcsec
 
     # Sample a square about the lens at every `step`th pixel of the grid, continued past its edges.
-    step = math.ceil(2 * REACH * lens.thetaE / cell / COUNTERIMAGES.max_side)
-    half = math.ceil(REACH * lens.thetaE / cell / step)
+    step = math.ceil(2 * IMAGE_REACH_RADII * lens.thetaE / cell / COUNTERIMAGES.max_side)
+    half = math.ceil(IMAGE_REACH_RADII * lens.thetaE / cell / step)
     side = 2 * half + 1
     spacing = step * cell
     centre = np.rint(grid.indices(np.array([lens.dra, lens.ddec]))).astype(int)
@@ -107,7 +107,9 @@ def images_outside(inverter: Inverter, solution: Solution, beam: Beam) -> Predic
     brightness[kept] = plane.mesh.interpolation(rays[kept], seen) @ source
     significance = beam.restore(brightness * spacing**2, spacing)
     significance *= math.sqrt(inverter.data.total_weight) * inverter.data.response.mean()
-    is_of_core = brightness > COUNTERIMAGES.core_fraction * np.abs(solution.rough.values).max()
+    is_of_core = (
+        brightness > COUNTERIMAGES.core_fraction * np.abs(solution.approximate.values).max()
+    )
     is_notable = (brightness > 0) & (significance > COUNTERIMAGES.notable_sigma)
     brightest = np.unravel_index(significance.argmax(), significance.shape)
     return PredictedImages(

@@ -14,7 +14,7 @@ from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.smearing import smearing_loss
 from casa_lensmodel.likelihood.counterimages import images_outside
-from casa_lensmodel.likelihood.measurements import Fitted, Measurements
+from casa_lensmodel.likelihood.measurements import Measurements, SolutionImages
 from casa_lensmodel.likelihood.reliability import reliability_notices
 from casa_lensmodel.likelihood.settings import WARNINGS
 
@@ -77,7 +77,7 @@ def _smearing_notices(data: Compressed, mask: np.ndarray) -> list[Notice]:
 
 
 def fit_notices(
-    measured: Fitted, beam: Beam, scatter: float = 0.0, nplanes: int = 1
+    measured: SolutionImages, beam: Beam, scatter: float = 0.0, nplanes: int = 1
 ) -> list[Notice]:
     """Return warnings about what the model leaves unexplained.
 
@@ -98,7 +98,7 @@ def fit_notices(
     return notices + _residual_peak_notices(measured, beam, reduced_chi2, nplanes)
 
 
-def _reduced_chi2(fitted: Fitted, scatter: float) -> float:
+def _reduced_chi2(fitted: SolutionImages, scatter: float) -> float:
     """Return chi2 for each datum, raised towards 1 for the noise that the source has absorbed."""
     sums = fitted.inverter.data.sums
     solution = fitted.solution
@@ -111,7 +111,7 @@ def _reduced_chi2(fitted: Fitted, scatter: float) -> float:
 
 
 def _residual_peak_notices(
-    fitted: Fitted, beam: Beam, reduced_chi2: float, nplanes: int
+    fitted: SolutionImages, beam: Beam, reduced_chi2: float, nplanes: int
 ) -> list[Notice]:
     """Warn if the residual has a higher peak than noise would give in so many beams."""
     grid = fitted.inverter.data.grid
@@ -132,7 +132,9 @@ def _residual_peak_notices(
     return []
 
 
-def noise_notices(fitted: Fitted, nplanes: int = 1, residual: np.ndarray | None = None) -> list[Notice]:
+def noise_notices(
+    fitted: SolutionImages, nplanes: int = 1, residual: np.ndarray | None = None
+) -> list[Notice]:
     """Warn if the residual outside the mask is noisier than the likelihood implies.
 
     That catches any noise which adds up in an image more than the weights say, even where chi2 is
@@ -188,7 +190,7 @@ def source_notices(measured: Measurements, beam: Beam) -> list[Notice]:
     return notices
 
 
-def _flux_of_reversed_parity(fitted: Fitted) -> float:
+def _flux_of_reversed_parity(fitted: SolutionImages) -> float:
     """Return the lensed flux, in Jy, in pixels whose parity is reversed.
 
     Rays fold over wherever there are several images, so with one image this is zero.
@@ -202,7 +204,7 @@ def _flux_of_reversed_parity(fitted: Fitted) -> float:
     return float(fitted.sky[:-1, :-1][is_reversed].sum())
 
 
-def _outside_image_notices(fitted: Fitted, beam: Beam) -> list[Notice]:
+def _outside_image_notices(fitted: SolutionImages, beam: Beam) -> list[Notice]:
     """Warn if the lens predicts a bright image outside the mask."""
     outside = images_outside(fitted.inverter, fitted.solution, beam)
     reduced_chi2 = fitted.solution.chi2 / (2 * fitted.inverter.data.sums.nvis)

@@ -15,11 +15,11 @@ import numpy as np
 from casa_lensmodel.base.errors import EvaluationError, Notice
 from casa_lensmodel.base.lazy import lazy
 from casa_lensmodel.likelihood.logdet import correction_effort, logdet_correction
-from casa_lensmodel.likelihood.normal_equations import System
+from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.likelihood.settings import LOGDET, SOLVER
-from casa_lensmodel.likelihood.solvers import Goal, Solver, SolverResult
-from casa_lensmodel.numerics.parallel.threads import together
+from casa_lensmodel.likelihood.solvers import Solver, SolverResult, StoppingRule
+from casa_lensmodel.numerics.parallel.threads import run_together
 
 # For each method of the log determinant, the gain in log evidence at which its solve stops.
 _STOPPING_GAIN = {
@@ -30,7 +30,7 @@ _STOPPING_GAIN = {
 }
 
 
-def log_evidence(system: System, source: np.ndarray, logdet_a: float) -> float:
+def log_evidence(system: NormalEquations, source: np.ndarray, logdet_a: float) -> float:
     """Return log P(d | lens, lambda_s) by eq. 10, from the most probable source and log det A.
 
         2 log P = - chi2 - lambda_s s^T R^T R s - log det A
@@ -60,7 +60,7 @@ class Solution:
 
     def __init__(
         self,
-        system: System,
+        system: NormalEquations,
         solver: Solver,
         logdet: str,
         options: Options,
@@ -77,22 +77,24 @@ class Solution:
         self._options = options
 
         # A small correction to a similar source can be computed in single precision.
-        goal = Goal(SOLVER.evidence_maxiter, gain=_STOPPING_GAIN[logdet], single=start is not None)
-        self.logdet = system.exact_logdet if logdet == "exact" else system.papers_logdet
+        goal = StoppingRule(
+            SOLVER.evidence_maxiter, gain=_STOPPING_GAIN[logdet], single=start is not None
+        )
+        self.logdet = system.exact_logdet if logdet == "exact" else system.preconditioner_logdet
         self.logevidence_error = 0.0
-        self.rough: SolverResult  # the source, as accurate as the evidence needs it
+        self.approximate: SolverResult  # the source, as accurate as the evidence needs it
         if logdet in ("corrected", "rough"):
-            self.rough, correction, error = self._solve_and_correct(start, goal, logdet)
+            self.approximate, correction, error = self._solve_and_correct(start, goal, logdet)
             self.logdet += correction
             self.logevidence_error = error / 2
         else:
-            self.rough = self._solve(start, goal)
+            self.approximate = self._solve(start, goal)
 
-        self.logevidence = log_evidence(system, self.rough.values, self.logdet)
+        self.logevidence = log_evidence(system, self.approximate.values, self.logdet)
         if not math.isfinite(self.logevidence):
             raise EvaluationError("the evidence is not finite")
 
-    def _solve(self, start: np.ndarray | None, goal: Goal) -> SolverResult:
+    def _solve(self, start: np.ndarray | None, goal: StoppingRule) -> SolverResult:
         """Solve A s = b, from zero or from the source `start`."""
         system = self.system
         if start is None:
@@ -101,7 +103,7 @@ class Solution:
         return replace(change, values=start + change.values)
 
     def _solve_and_correct(
-        self, start: np.ndarray | None, goal: Goal, logdet: str
+        self, start: np.ndarray | None, goal: StoppingRule, logdet: str
     ) -> tuple[SolverResult, float, float]:
         """Return the source, the correction to log det P, and the standard error of that."""
         system = self.system
@@ -110,7 +112,7 @@ class Solution:
         correct = partial(logdet_correction, system, nprobes, tolerance)
         # Many probes fill the threads by themselves; a few run beside the solve.
         nthreads = system.term.nthreads if nprobes == LOGDET.rough_min_probes else 1
-        source, (correction, error) = together([solve, correct], nthreads)
+        source, (correction, error) = run_together([solve, correct], nthreads)
         return source, correction, error
 
     @property
@@ -121,7 +123,7 @@ class Solution:
     @property
     def brightness_by_mesh(self) -> list[np.ndarray]:
         """The approximate surface brightness on each mesh, of which there is one."""
-        return [self.rough.values]
+        return [self.approximate.values]
 
     @lazy
     def final(self) -> SolverResult:
@@ -134,7 +136,9 @@ class Solution:
         system = self.system
         tolerance = self._options.tolerance
         maxiter = self._options.maxiter
-        first = self._solve(None, Goal(maxiter, tolerance * float(np.linalg.norm(system.rhs))))
+        first = self._solve(
+            None, StoppingRule(maxiter, tolerance * float(np.linalg.norm(system.rhs)))
+        )
         if not first.converged or first.iterations == 0:
             return first
         residual = system.rhs - system.apply(first.values)
@@ -144,7 +148,7 @@ class Solution:
             return first
         if first.iterations == maxiter:
             return replace(first, converged=False)
-        goal = Goal(maxiter - first.iterations, float(np.linalg.norm(residual) / excess))
+        goal = StoppingRule(maxiter - first.iterations, float(np.linalg.norm(residual) / excess))
         second = self._solver.solve(system, residual, goal)
         return SolverResult(
             first.values + second.values, first.iterations + second.iterations, second.converged
@@ -160,7 +164,7 @@ class Solution:
 
         With `refined=False` it comes from the approximate source, and costs no further solve.
         """
-        source = self.brightness if refined else self.rough.values
+        source = self.brightness if refined else self.approximate.values
         return self.system.plane.lensing @ source
 
     @property
@@ -194,10 +198,10 @@ class Solution:
     def notices(self) -> list[Notice]:
         """The warnings about a solve, or a search for the strength, that did not converge."""
         notices = []
-        if not (self.final.converged and self.rough.converged):
+        if not (self.final.converged and self.approximate.converged):
             system = self.system
             residual = np.linalg.norm(system.apply(self.brightness) - system.rhs)
-            of_evidence = "" if self.rough.converged else ", nor is the evidence"
+            of_evidence = "" if self.approximate.converged else ", nor is the evidence"
             message = (
                 f"Conjugate gradients stopped after {self.final.iterations} iterations, at a "
                 f"relative residual of {residual / np.linalg.norm(system.rhs):.1e}, before the "

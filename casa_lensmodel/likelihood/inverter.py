@@ -20,7 +20,7 @@ from casa_lensmodel.likelihood.data_term import DataTerm
 from casa_lensmodel.likelihood.evidence import Solution
 from casa_lensmodel.likelihood.lens_inversion import LensInversion
 from casa_lensmodel.likelihood.mesh_source import BYTES_PER_VERTEX, MeshLayout, MeshSource
-from casa_lensmodel.likelihood.normal_equations import System
+from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.likelihood.settings import INVERSION
 from casa_lensmodel.likelihood.solvers import Solver
@@ -117,7 +117,7 @@ class Inverter(LensInversion):
         """The CLEAN image of the data."""
         return clean(self.data, self.gridder.nthreads)
 
-    def showing(self, other: Inverter) -> Inverter:
+    def with_data_of(self, other: Inverter) -> Inverter:
         """Return this source model with the data of `other`, which must have the same mask."""
         combined = copy.copy(other)
         combined.source = self.source
@@ -149,9 +149,9 @@ class Inverter(LensInversion):
     def default_logdet(self) -> str:
         return self.layout.logdet
 
-    def systems(self, plane: SourcePlane, strength: float) -> list[System]:
+    def systems(self, plane: SourcePlane, strength: float) -> list[NormalEquations]:
         """Return the normal equations (eq. 7), as a list of one."""
-        return [System(self.term, plane, strength)]
+        return [NormalEquations(self.term, plane, strength)]
 
     def with_regularisation_weights(self, weights: np.ndarray) -> Inverter:
         """Return the same likelihood, with the prior weighted by `weights` at each vertex."""

@@ -15,7 +15,7 @@ from typing import TypeVar
 import numpy as np
 
 from casa_lensmodel.base.errors import EvaluationError
-from casa_lensmodel.likelihood.normal_equations import System
+from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.settings import LANCZOS
 from casa_lensmodel.numerics.parallel.threads import in_threads
 from casa_lensmodel.numerics.sparse.cholesky import SparseCholesky, batch_width
@@ -56,7 +56,12 @@ class Lanczos:
     """
 
     def __init__(
-        self, system: System, factor: SparseCholesky, start: np.ndarray, *, orthogonal: bool
+        self,
+        system: NormalEquations,
+        factor: SparseCholesky,
+        start: np.ndarray,
+        *,
+        orthogonal: bool,
     ) -> None:
         self._system = system
         self._factor = factor
@@ -145,7 +150,9 @@ class Lanczos:
         raise EvaluationError("the source's matrix is not positive definite")
 
 
-def with_enough_precision(system: System, run: Callable[[SparseCholesky], Result]) -> Result:
+def with_enough_precision(
+    system: NormalEquations, run: Callable[[SparseCholesky], Result]
+) -> Result:
     """Return `run` of the preconditioner's factor, in single precision if that succeeds.
 
     Single precision fails where the prior is very weak. Then it is run again in double precision.
@@ -166,7 +173,7 @@ class Draws:
     converged: bool  # If so they are good to about a per cent; if not they are too small.
 
 
-def draw_errors(system: System, count: int) -> Draws:
+def draw_errors(system: NormalEquations, count: int) -> Draws:
     """Draw `count` errors of the source from its posterior. The same call gives the same draws."""
     nthreads = min(system.term.nthreads, LANCZOS.max_batches)
 
@@ -181,12 +188,12 @@ def draw_errors(system: System, count: int) -> Draws:
     return with_enough_precision(system, run_batches)
 
 
-def posterior_draws(system: System, count: int) -> np.ndarray:
+def posterior_draws(system: NormalEquations, count: int) -> np.ndarray:
     """Return the values of `draw_errors` alone: [draw, vertex]."""
     return draw_errors(system, count).values
 
 
-def _draw_batch(system: System, factor: SparseCholesky, seeds: range) -> Draws:
+def _draw_batch(system: NormalEquations, factor: SparseCholesky, seeds: range) -> Draws:
     """Return (P^-1 A)^(-1/2) P^-1 z for the random vector z, of covariance P, of each seed."""
     start = np.column_stack([system.probe(seed) for seed in seeds])
     process = Lanczos(system, factor, start, orthogonal=False)

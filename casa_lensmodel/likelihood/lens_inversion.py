@@ -77,7 +77,7 @@ class LensInversion(ABC):
         def solve(strength: float) -> Solution:
             nonlocal last_source
             solution = self.solve(plane, strength, quick_logdet, last_source)
-            last_source = solution.rough.values
+            last_source = solution.approximate.values
             return solution
 
         best = best_strength(solve, guess or self.first_strength(plane))

@@ -12,7 +12,7 @@ import numpy as np
 from casa_lensmodel.likelihood.evidence import Solution
 from casa_lensmodel.likelihood.inverter import EvaluationCounter, Inverter, unique_name
 from casa_lensmodel.likelihood.lens_inversion import LensInversion
-from casa_lensmodel.likelihood.normal_equations import System
+from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.solvers import SolverResult
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.pixellated.plane import SourcePlane
@@ -32,8 +32,10 @@ class SummedSolution(Solution):
         self.strength = strength
         self.nsource = sum(part.nsource for part in parts)
         self.logevidence = math.fsum(part.logevidence for part in parts)
-        values = np.concatenate([part.rough.values for part in parts])
-        self.rough = SolverResult(values, 0, all(part.rough.converged for part in parts))
+        values = np.concatenate([part.approximate.values for part in parts])
+        self.approximate = SolverResult(
+            values, 0, all(part.approximate.converged for part in parts)
+        )
 
     @property
     def parts(self) -> list[Solution]:
@@ -42,7 +44,7 @@ class SummedSolution(Solution):
     @property
     def brightness_by_mesh(self) -> list[np.ndarray]:
         """The approximate surface brightness on each mesh. Sources that share one are added up."""
-        sources = [part.rough.values for part in self._parts]
+        sources = [part.approximate.values for part in self._parts]
         shares_mesh = self._parts[-1].system.plane is self.system.plane
         if shares_mesh:
             return [np.sum(sources, axis=0)]
@@ -107,11 +109,11 @@ class LikelihoodSum(LensInversion):
             return [main_plane] * len(self.parts)
         return [main_plane, *(part.plane(main_plane.lens) for part in self.parts[1:])]
 
-    def systems(self, plane: SourcePlane, strength: float) -> list[System]:
+    def systems(self, plane: SourcePlane, strength: float) -> list[NormalEquations]:
         """Return the normal equations (eq. 7) of each source."""
         planes = self._planes(plane)
         return [
-            System(part.term, part_plane, ratio * strength)
+            NormalEquations(part.term, part_plane, ratio * strength)
             for part, part_plane, ratio in zip(self.parts, planes, self._ratios, strict=True)
         ]
 
@@ -146,7 +148,7 @@ def _rebuild(
     """Build the sum again, in a worker."""
     parts = [make() for make in makers]
     if shares_mesh:
-        parts = [parts[0].showing(part) for part in parts]
+        parts = [parts[0].with_data_of(part) for part in parts]
     return LikelihoodSum(parts, ratios)
 
 

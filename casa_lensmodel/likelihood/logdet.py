@@ -25,7 +25,7 @@ from scipy import special
 
 from casa_lensmodel.likelihood.data_term import MOST_PROBES
 from casa_lensmodel.likelihood.lanczos import Lanczos, with_enough_precision
-from casa_lensmodel.likelihood.normal_equations import System
+from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.settings import LANCZOS, LOGDET
 from casa_lensmodel.numerics.parallel.threads import in_threads
 from casa_lensmodel.numerics.sparse.cholesky import SparseCholesky, batch_width
@@ -56,7 +56,9 @@ def correction_effort(nvertices: int, logdet: str) -> tuple[int, float]:
     return fewest_probes, tolerance
 
 
-def logdet_correction(system: System, nprobes: int, tolerance: float) -> tuple[float, float]:
+def logdet_correction(
+    system: NormalEquations, nprobes: int, tolerance: float
+) -> tuple[float, float]:
     """Return log det A - log det P, and its standard error.
 
     A few of the probes run on until a few steps change their trace by less than `tolerance`.
@@ -65,7 +67,7 @@ def logdet_correction(system: System, nprobes: int, tolerance: float) -> tuple[f
     return sum(term.mean for term in terms), math.sqrt(sum(term.variance for term in terms))
 
 
-def truncated_correction(system: System, nprobes: int) -> float:
+def truncated_correction(system: NormalEquations, nprobes: int) -> float:
     """Return the correction up to a constant, to compare similar lenses at one strength."""
     return sum(term.mean for term in _trace_terms(system, nprobes, None))
 
@@ -94,7 +96,7 @@ class _TraceTerm:
 class _Quadrature:
     """The estimates of the trace from one batch of probes, which improve step by step."""
 
-    def __init__(self, system: System, factor: SparseCholesky, numbers: range) -> None:
+    def __init__(self, system: NormalEquations, factor: SparseCholesky, numbers: range) -> None:
         probes, products = system.term.probes(numbers, factor.dtype)
         self._process = Lanczos(system, factor, system.plane.to_vertices(probes), orthogonal=True)
         # For a probe z, the left factor of the trace is L^T (C - c) z.
@@ -142,7 +144,11 @@ def _tail(traces: np.ndarray) -> float:
 
 
 def _batch_terms(
-    system: System, factor: SparseCholesky, nprobes: int, tolerance: float | None, numbers: range
+    system: NormalEquations,
+    factor: SparseCholesky,
+    nprobes: int,
+    tolerance: float | None,
+    numbers: range,
 ) -> list[_TraceTerm]:
     """Return the terms of the trace to which the probes of those `numbers`, of `nprobes`, add."""
     all_take_second_stage = nprobes <= LOGDET.max_probes_all_in_second_stage
@@ -160,7 +166,9 @@ def _batch_terms(
     return terms
 
 
-def _trace_terms(system: System, nprobes: int, tolerance: float | None) -> list[_TraceTerm]:
+def _trace_terms(
+    system: NormalEquations, nprobes: int, tolerance: float | None
+) -> list[_TraceTerm]:
     """Return the terms of the trace. With no `tolerance`, no probe runs to convergence."""
 
     def run_batches(factor: SparseCholesky) -> list[list[_TraceTerm]]:

@@ -35,7 +35,7 @@ def rms(values: np.ndarray) -> float:
     return math.sqrt(np.mean(np.square(values))) if len(values) else math.nan
 
 
-class Fitted:
+class SolutionImages:
     """A solution as images on the grid of the data. `sky` is the lensed source, in Jy/pixel."""
 
     def __init__(self, inverter: Inverter, solution: Solution) -> None:
@@ -102,7 +102,7 @@ def _one_sigma(ends: Sequence[np.ndarray], middle: np.ndarray) -> np.ndarray:
     return ends[0] - middle
 
 
-class Measurements(Fitted):
+class Measurements(SolutionImages):
     """The source's fluxes and magnification, and the errors of these and of its brightness.
 
     `excursions` holds the lenses one sigma away along each axis of the lens's own uncertainty.
@@ -154,7 +154,7 @@ class Measurements(Fitted):
             nearby = self.inverter.solve(plane, best.strength, "preconditioner", best.brightness)
         except EvaluationError:
             return None
-        source = nearby.rough.values
+        source = nearby.approximate.values
         seen = seen_triangles(plane, self._vertex_spacing)
         return _NearbySource(plane.mesh, seen, source, self.photometry(plane).fluxes(source))
 

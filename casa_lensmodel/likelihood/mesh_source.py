@@ -16,14 +16,14 @@ from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.likelihood.data_term import DataTerm
 from casa_lensmodel.likelihood.evidence import Solution
 from casa_lensmodel.likelihood.logdet import quick_method
-from casa_lensmodel.likelihood.normal_equations import System
+from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.likelihood.settings import INVERSION, SOLVER, STRENGTH
-from casa_lensmodel.likelihood.solvers import Goal, Solver, choose_solver
+from casa_lensmodel.likelihood.solvers import Solver, StoppingRule, choose_solver
 from casa_lensmodel.likelihood.source_model import SourceModel
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.pixellated.plane import SourcePlane, casting_pixels
-from casa_lensmodel.numerics.parallel.threads import together
+from casa_lensmodel.numerics.parallel.threads import run_together
 
 BYTES_PER_VERTEX = INVERSION.bytes_per_vertex
 
@@ -155,7 +155,7 @@ class MeshSource(SourceModel[SourcePlane]):
         start: np.ndarray | None = None,
     ) -> Solution:
         """Solve the normal equations (eq. 15), and return the source with its evidence (eq. 10)."""
-        system = System(term, plane, strength)
+        system = NormalEquations(term, plane, strength)
         return Solution(system, self.solver, logdet or self.layout.logdet, self.options, start)
 
     def first_strength(self, term: DataTerm, plane: SourcePlane, nthreads: int) -> float:
@@ -170,16 +170,18 @@ class MeshSource(SourceModel[SourcePlane]):
         low, high = STRENGTH.converged_update
         strength = term.diagonal / float(np.median(plane.prior.upper.diagonal()))
         for _ in range(STRENGTH.max_updates):
-            system = System(term, plane, strength)
-            stronger = System(term, plane, ratio * strength)
-            together([system.factorise, stronger.factorise], nthreads)
+            system = NormalEquations(term, plane, strength)
+            stronger = NormalEquations(term, plane, ratio * strength)
+            run_together([system.factorise, stronger.factorise], nthreads)
             residual = SOLVER.loose_tolerance * float(np.linalg.norm(system.rhs))
-            goal = Goal(SOLVER.first_strength_maxiter, residual, single=True)
+            goal = StoppingRule(SOLVER.first_strength_maxiter, residual, single=True)
             source = self.solver.solve(system, system.rhs, goal).values
             penalty = system.penalty(source)
             if not penalty > 0:
                 raise EvaluationError("the data are zero throughout the mask")
-            fixed_by_prior = (stronger.papers_logdet - system.papers_logdet) / math.log(ratio)
+            fixed_by_prior = (
+                stronger.preconditioner_logdet - system.preconditioner_logdet
+            ) / math.log(ratio)
             change = min(max((system.size - fixed_by_prior) / penalty, least_change), most_change)
             strength *= change
             if low < change < high:

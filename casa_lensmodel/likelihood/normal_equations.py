@@ -30,7 +30,7 @@ _SMALLEST_SINGLE = 1e-20
 _LARGEST_SINGLE = 1e20
 
 
-class System:
+class NormalEquations:
     """The equations A s = b for one lens and one strength. Factors are made when first needed.
 
     `size` is the number of vertices, and `rhs` is b.
@@ -82,7 +82,7 @@ class System:
         return self.lean_preconditioner
 
     @property
-    def papers_logdet(self) -> float:
+    def preconditioner_logdet(self) -> float:
         """log det P, which the paper takes in place of log det A."""
         return self.lean_preconditioner.logdet
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from casa_lensmodel.likelihood.evidence import Solution
 from casa_lensmodel.likelihood.inverter import EvaluationCounter, Inverter
-from casa_lensmodel.likelihood.normal_equations import System
+from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.pixellated.plane import SourcePlane
 from casa_lensmodel.numerics.parallel.executor import WorkerState
@@ -47,7 +47,7 @@ class Likelihood(Protocol):
     def plane(self, lens: Lens, deflection: np.ndarray | float = 0.0) -> SourcePlane:
         """Cast the rays of the main source through a lens, and lay its mesh on them."""
 
-    def systems(self, plane: SourcePlane, strength: float) -> list[System]:
+    def systems(self, plane: SourcePlane, strength: float) -> list[NormalEquations]:
         """Return the normal equations (eq. 7) of each source."""
 
     def solve(

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_lensmodel.likelihood.inverter import Inverter
-from casa_lensmodel.likelihood.normal_equations import System
+from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.settings import SOLVER
-from casa_lensmodel.likelihood.solvers import Goal
+from casa_lensmodel.likelihood.solvers import StoppingRule
 from casa_lensmodel.numerics.parallel.threads import in_threads
 
 
@@ -22,18 +22,18 @@ def whitener(curvature: np.ndarray, floor: float) -> np.ndarray:
     return vectors / np.sqrt(np.maximum(values, 0.0) + floor)
 
 
-def sky_gradient(system: System, source: np.ndarray) -> np.ndarray:
+def sky_gradient(system: NormalEquations, source: np.ndarray) -> np.ndarray:
     """Return the change in a pixel's brightness for each arcsec that its ray moves: [pixel, 2]."""
     return system.plane.lensing @ system.plane.mesh.gradient(source)
 
 
-def pull(system: System, source: np.ndarray) -> np.ndarray:
+def dirty_residual(system: NormalEquations, source: np.ndarray) -> np.ndarray:
     """Return the dirty residual: the gradient of -chi2 / 2 in the pixels' surface brightness."""
     return system.term.rhs - system.term.apply(system.plane.to_pixels(source))
 
 
 @dataclass(frozen=True)
-class Unabsorbed:
+class MarginalisedChanges:
     """What is left of some changes of the lensed sky, once the source has absorbed what it can."""
 
     remainder: np.ndarray  # [change, pixel]
@@ -42,8 +42,8 @@ class Unabsorbed:
 
     @classmethod
     def of(
-        cls, inverter: Inverter, system: System, changes: np.ndarray, floor: float
-    ) -> Unabsorbed:
+        cls, inverter: Inverter, system: NormalEquations, changes: np.ndarray, floor: float
+    ) -> MarginalisedChanges:
         """Fit the source to each row of `changes` ([change, pixel]), and return what is left.
 
         A curvature below `floor` is not worth resolving.
@@ -58,7 +58,7 @@ class Unabsorbed:
             """Return the source that best fits one change, and the dirty image of that source."""
             rhs = plane.to_vertices(dirty_change)
             residual = SOLVER.loose_tolerance * float(np.linalg.norm(rhs))
-            goal = Goal(SOLVER.response_maxiter, residual, single=True)
+            goal = StoppingRule(SOLVER.response_maxiter, residual, single=True)
             source = inverter.solver.solve(system, rhs, goal).values
             return source, term.apply(plane.to_pixels(source))
 

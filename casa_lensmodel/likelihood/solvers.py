@@ -17,7 +17,7 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, cg
 
 from casa_lensmodel.base.errors import InputError
-from casa_lensmodel.likelihood.normal_equations import System
+from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.settings import SOLVER
 from casa_lensmodel.numerics.parallel.signals import handlers_kept
 
@@ -26,7 +26,7 @@ _ROUNDING = 1e-15  # a relative residual below which further steps divide by zer
 
 
 @dataclass(frozen=True)
-class Goal:
+class StoppingRule:
     """The rule by which conjugate gradients stop: at the first of three limits."""
 
     maxiter: int
@@ -50,7 +50,7 @@ class Solver(Protocol):
     name: str
     description: str
 
-    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> SolverResult:
+    def solve(self, system: NormalEquations, rhs: np.ndarray, goal: StoppingRule) -> SolverResult:
         """Solve A s = `rhs`, starting from zero."""
 
 
@@ -61,7 +61,7 @@ class _Operators:
     (r^T P^-1 r)^2 / (2 p^T A p). Both products pass through here, whichever library runs the steps.
     """
 
-    def __init__(self, system: System, goal: Goal) -> None:
+    def __init__(self, system: NormalEquations, goal: StoppingRule) -> None:
         self._system = system
         self._goal = goal
         self._norm = 0.0  # r^T P^-1 r
@@ -92,7 +92,7 @@ class DenseSolver:
     name = "dense"
     description = "a dense Cholesky factor"
 
-    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> SolverResult:
+    def solve(self, system: NormalEquations, rhs: np.ndarray, goal: StoppingRule) -> SolverResult:
         values = linalg.cho_solve((system.dense_factor, True), rhs, check_finite=False)
         return SolverResult(values, 0, True)
 
@@ -103,7 +103,7 @@ class ScipySolver:
     name = "scipy"
     description = "conjugate gradients on scipy, preconditioned by a sparse factor"
 
-    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> SolverResult:
+    def solve(self, system: NormalEquations, rhs: np.ndarray, goal: StoppingRule) -> SolverResult:
         shape = (system.size, system.size)
         operators = _Operators(system, goal)
         matrix = LinearOperator(shape, operators.apply, dtype=float)
@@ -152,7 +152,7 @@ class PetscSolver:
     def __init__(self, petsc: Any) -> None:
         self._petsc = petsc
 
-    def solve(self, system: System, rhs: np.ndarray, goal: Goal) -> SolverResult:
+    def solve(self, system: NormalEquations, rhs: np.ndarray, goal: StoppingRule) -> SolverResult:
         """Solve on PETSc, or while another thread has it, take the same steps on scipy.
 
         PETSc is not safe in threads.
@@ -164,7 +164,7 @@ class PetscSolver:
         finally:
             _petsc_lock.release()
 
-    def _solve(self, system: System, rhs: np.ndarray, goal: Goal) -> SolverResult:
+    def _solve(self, system: NormalEquations, rhs: np.ndarray, goal: StoppingRule) -> SolverResult:
         petsc = self._petsc
         comm = petsc.COMM_SELF
         values = np.zeros(system.size)

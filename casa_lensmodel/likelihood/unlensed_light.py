@@ -21,10 +21,10 @@ from casa_lensmodel.imaging.clean import Cleaned
 from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.imaging.image_precision import ImagePrecision
 from casa_lensmodel.likelihood.settings import UNLENSED_FIT
-from casa_lensmodel.models.source.parametric.unlensed import Component
+from casa_lensmodel.models.source.parametric.unlensed import UnlensedComponent
 
 
-def _prior_widths(component: Component, beam: Beam, noise: float) -> list[float]:
+def _prior_widths(component: UnlensedComponent, beam: Beam, noise: float) -> list[float]:
     """Return the width of the prior on each of a component's terms. `noise` is in Jy/beam."""
     size = max(beam.width, component.fwhm) / 2
     flux = abs(component.flux) + UNLENSED_FIT.flux_scale_sigma * noise
@@ -41,7 +41,9 @@ class _Terms:
     the components themselves: their fluxes, with no change of position or shape.
     """
 
-    def __init__(self, data: Compressed, components: Sequence[Component], beam: Beam) -> None:
+    def __init__(
+        self, data: Compressed, components: Sequence[UnlensedComponent], beam: Beam
+    ) -> None:
         self._shape = data.grid.shape
         noise = data.total_weight**-0.5
         self._patches: list[tuple[tuple[slice, ...], np.ndarray]] = []  # a box, and its pixels
@@ -84,7 +86,9 @@ class _Terms:
         return np.linalg.cholesky(np.array(gram) + np.eye(len(gram))), np.array(dirty_images)
 
 
-def settled(data: Compressed, components: Sequence[Component], cleaned: Cleaned) -> list[Component]:
+def estimate_components(
+    data: Compressed, components: Sequence[UnlensedComponent], cleaned: Cleaned
+) -> list[UnlensedComponent]:
     """Return a first estimate of the components, by Gauss-Newton steps on chi2.
 
     The rest of the sky is held as CLEAN has it.
@@ -111,8 +115,8 @@ def settled(data: Compressed, components: Sequence[Component], cleaned: Cleaned)
 
 
 def _fluxes_from_clean(
-    data: Compressed, components: Sequence[Component], cleaned: Cleaned
-) -> tuple[list[Component], np.ndarray]:
+    data: Compressed, components: Sequence[UnlensedComponent], cleaned: Cleaned
+) -> tuple[list[UnlensedComponent], np.ndarray]:
     """Return the components with the CLEAN flux around them, and the other CLEAN sky (Jy/pixel)."""
     positions = data.grid.all_positions().reshape(*data.grid.shape, 2)
     other_sky = cleaned.model / data.response
@@ -126,8 +130,8 @@ def _fluxes_from_clean(
 
 
 def _after_step(
-    component: Component, step: np.ndarray, widths: np.ndarray, noise: float
-) -> Component:
+    component: UnlensedComponent, step: np.ndarray, widths: np.ndarray, noise: float
+) -> UnlensedComponent:
     """Return the component after a step in the amplitudes of its terms, whose priors have `widths`.
 
     The change of position and shape is shortened to where it is still nearly linear. A faint
@@ -157,7 +161,11 @@ class UnlensedLight:
     """
 
     def __init__(
-        self, data: Compressed, mask: np.ndarray, components: Sequence[Component], beam: Beam
+        self,
+        data: Compressed,
+        mask: np.ndarray,
+        components: Sequence[UnlensedComponent],
+        beam: Beam,
     ) -> None:
         self.components = list(components)
         self._beam = beam
@@ -190,7 +198,7 @@ class UnlensedLight:
         """Return the image that the joint solve adds to `first_image`, in Jy/pixel."""
         return self._terms.image(self._terms.widths * self._scaled_amplitudes(sky))
 
-    def solved(self, sky: np.ndarray) -> list[Component]:
+    def solved(self, sky: np.ndarray) -> list[UnlensedComponent]:
         """Return the most probable components."""
         amplitudes = self._terms.by_component(self._terms.widths * self._scaled_amplitudes(sky))
         return [

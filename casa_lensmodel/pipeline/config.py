@@ -12,7 +12,7 @@ from typing import Any
 
 from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.models.mass.lens import Lens
-from casa_lensmodel.models.source.parametric.unlensed import Component
+from casa_lensmodel.models.source.parametric.unlensed import UnlensedComponent
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class SourceConfig:
     options: Options = field(default_factory=Options)
     strength: float | None = None  # of the regularisation; None for that of highest evidence
     # These two change the data themselves, which a checkpoint recognises.
-    unlensed: Sequence[Component] = field(default=(), compare=False)
+    unlensed: Sequence[UnlensedComponent] = field(default=(), compare=False)
     finds_unlensed: bool = field(default=False, compare=False)
 
 

@@ -24,7 +24,7 @@ from casa_lensmodel.imaging.beam import fit_beam
 from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.likelihood.lanczos import posterior_draws
 from casa_lensmodel.likelihood.likelihood_sum import LikelihoodSum
-from casa_lensmodel.likelihood.measurements import Fitted, Measurements
+from casa_lensmodel.likelihood.measurements import Measurements, SolutionImages
 from casa_lensmodel.likelihood.spectra import Fluxes, Moments
 from casa_lensmodel.pipeline.cube_result import Cube, PlaneResult
 from casa_lensmodel.pipeline.dataset import Dataset
@@ -104,7 +104,7 @@ class _PlaneSolver:
         self._to_image *= grid.cell_arcsec**2
         self.results: dict[CubePlane, PlaneResult] = {}
         self.notices: list[Notice] = []
-        self.worst: Fitted = mean
+        self.worst: SolutionImages = mean
         self._weighted_residuals = np.zeros(mean.inverter.mask.shape)
         self._total_weight = 0.0
 
@@ -129,7 +129,7 @@ class _PlaneSolver:
         """Return the images of one plane, by the names of the products."""
         inverter = self._dataset.planes.inverter(self._mean.inverter, data)
         solution = inverter.solve(self._mean.plane, self.strength, inverter.layout.quick_logdet)
-        fitted = Fitted(inverter, solution)
+        fitted = SolutionImages(inverter, solution)
         errors = self._errors_of(data, fitted)
         if not self.notices:
             self.notices = solution.notices[:1]
@@ -163,7 +163,7 @@ class _PlaneSolver:
             **sky_pictures(fitted, data, self._dataset.sky, fit_beam(data)),
         }
 
-    def _errors_of(self, data: Compressed, fitted: Fitted) -> _SourceErrors:
+    def _errors_of(self, data: Compressed, fitted: SolutionImages) -> _SourceErrors:
         for errors in self._recent_errors:
             if np.abs(data.beam - errors.beam).max() < CUBE.alike_beams * data.total_weight:
                 return errors

@@ -79,7 +79,7 @@ class CubePlanes:
             light = UnlensedLight(data, continuum.mask, components, self._beam)
             data = light.data
         plane = Inverter(data, continuum.mask, continuum.options, continuum.gridder, light)
-        return continuum.showing(plane)
+        return continuum.with_data_of(plane)
 
     def for_lens_fit(self, continuum: Inverter) -> list[Inverter]:
         """Return the planes of Stokes I that have emission, for a fit of the lens to them all.

@@ -12,7 +12,7 @@ import numpy as np
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.casa.images.sky_images import Picture
 from casa_lensmodel.casa.ms.cube_axes import CubeAxes, CubePlane
-from casa_lensmodel.likelihood.measurements import Fitted
+from casa_lensmodel.likelihood.measurements import SolutionImages
 from casa_lensmodel.likelihood.spectra import polarisation
 from casa_lensmodel.pipeline.dataset import Dataset
 
@@ -46,7 +46,7 @@ class Cube:
     planes: dict[CubePlane, PlaneResult]  # those that have data
     moment_maps: dict[str, Picture]  # by the names of the products
     brightness: np.ndarray | None  # [vertex, channel, Stokes parameter], unless that is too large
-    worst: Fitted  # the plane with the largest residual
+    worst: SolutionImages  # the plane with the largest residual
     mean_residual: np.ndarray  # Jy/beam; the weighted mean over the planes of Stokes I
     notices: list[Notice]
 

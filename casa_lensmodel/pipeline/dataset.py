@@ -24,9 +24,9 @@ from casa_lensmodel.imaging.gridder import Gridder
 from casa_lensmodel.imaging.mask import padded
 from casa_lensmodel.inference.start.neighbours import mask_without_components
 from casa_lensmodel.likelihood.inverter import Inverter
-from casa_lensmodel.likelihood.unlensed_light import UnlensedLight, settled
+from casa_lensmodel.likelihood.unlensed_light import UnlensedLight, estimate_components
 from casa_lensmodel.models.instrument.model import InstrumentModel
-from casa_lensmodel.models.source.parametric.unlensed import EDGE_PIXELS, Component
+from casa_lensmodel.models.source.parametric.unlensed import EDGE_PIXELS, UnlensedComponent
 from casa_lensmodel.pipeline.bands import Band
 from casa_lensmodel.pipeline.calibration import Calibration
 from casa_lensmodel.pipeline.config import SourceConfig
@@ -59,7 +59,7 @@ class Dataset:
     mask: np.ndarray  # of the pixels of `sky` that the lensed source may light
     data: Compressed  # of all the selected channels together
     notices: tuple[Notice, ...] = ()
-    unlensed: Sequence[Component] = ()
+    unlensed: Sequence[UnlensedComponent] = ()
     unlensed_is_fitted: bool = False  # whether those components have had their first fit
     mask_has_grown: bool = False
 
@@ -109,10 +109,10 @@ class Dataset:
         """How each set sees the sky."""
         return [ms.instrument for ms in self.observation.sets]
 
-    def inverter_with(self, unlensed: Sequence[Component], mask: np.ndarray) -> Inverter:
+    def inverter_with(self, unlensed: Sequence[UnlensedComponent], mask: np.ndarray) -> Inverter:
         """Return the linear problem for those unlensed components and that mask."""
         if not self.unlensed_is_fitted:
-            unlensed = settled(self.data, unlensed, self.cleaned)
+            unlensed = estimate_components(self.data, unlensed, self.cleaned)
         light = UnlensedLight(self.data, mask, unlensed, self.beam)
         return Inverter(light.data, mask, self.source.options, self.gridder, light)
 
@@ -139,7 +139,7 @@ class Dataset:
             return replace(dataset, unlensed=tuple(light.components), unlensed_is_fitted=True)
         return dataset
 
-    def with_unlensed(self, components: Sequence[Component]) -> Dataset:
+    def with_unlensed(self, components: Sequence[UnlensedComponent]) -> Dataset:
         """Return the data with those unlensed components, on a larger grid if they need one."""
         if not components:
             return self

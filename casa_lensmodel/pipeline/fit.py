@@ -19,7 +19,7 @@ import numpy as np
 
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.inference.fit import Fit
-from casa_lensmodel.likelihood.counterimages import images_outside, spilt
+from casa_lensmodel.likelihood.counterimages import arcs_beyond_mask, images_outside
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.invert import Inversion, calibrate_poor_data, invert, prepare_for_lens
@@ -155,7 +155,7 @@ def _with_all_images_masked(
         best = basins.modes[0]
         solution = basins.objective.usable_near(best.vector, best.strength)[1]
         counterimages = images_outside(dataset.inverter, solution, dataset.beam).points
-        cut_off_arcs = spilt(dataset.inverter, solution, dataset.beam)
+        cut_off_arcs = arcs_beyond_mask(dataset.inverter, solution, dataset.beam)
         grown = dataset.with_points_in_mask(np.vstack([counterimages, cut_off_arcs]))
         if grown is None:
             break

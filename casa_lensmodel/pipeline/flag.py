@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from casa_lensmodel.base.errors import InputError, Notice
-from casa_lensmodel.casa.edits.flag_commands import require_casa_opens, run_commands
-from casa_lensmodel.casa.edits.noise_flags import cut_on_noise
 from casa_lensmodel.casa.edits.columns import reserve
+from casa_lensmodel.casa.edits.flag_commands import require_casa_opens, run_commands
+from casa_lensmodel.casa.edits.flag_counts import FlagCounts
 from casa_lensmodel.casa.edits.flag_trials import adopt_flags, trial_copy
 from casa_lensmodel.casa.edits.flag_versions import require_version_room, saved_version
-from casa_lensmodel.casa.edits.flag_counts import FlagCounts
+from casa_lensmodel.casa.edits.noise_flags import flag_on_noise
 from casa_lensmodel.casa.edits.weight_backups import require_whole_weights
 from casa_lensmodel.casa.ms.access import UnreadableColumn
 from casa_lensmodel.casa.ms.disk import NoRoom
@@ -155,7 +155,7 @@ def _try_flagging(
     notices += survey_notices
     counts = FlagCounts.of(copy or ms)
     if survey and config.limits_noise:
-        cut_on_noise(survey, config.maxsigma, config.outlier, counts, copy)
+        flag_on_noise(survey, config.maxsigma, config.outlier, counts, copy)
     return _Trial(copy, counts, notices)
 
 

@@ -14,7 +14,7 @@ from casa_lensmodel.casa.ms.directions import moved
 from casa_lensmodel.casa.ms.frames import lens_frame_notices
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
-from casa_lensmodel.models.source.parametric.unlensed import Component
+from casa_lensmodel.models.source.parametric.unlensed import UnlensedComponent
 from casa_lensmodel.pipeline.bands import Band, DataConfig, open_bands
 from casa_lensmodel.pipeline.config import SourceConfig
 
@@ -63,7 +63,9 @@ def open_run(data: DataConfig, source: SourceConfig, given: GivenLens) -> Opened
     return OpenedRun(bands, lens, replace(source, unlensed=unlensed), notices)
 
 
-def _moved_component(component: Component, old_origin: str, origin: Direction) -> Component:
+def _moved_component(
+    component: UnlensedComponent, old_origin: str, origin: Direction
+) -> UnlensedComponent:
     """Return the same component on the sky, with its offsets counted from `origin`."""
     marker = Lens(1.0, pa=component.pa, dra=component.dra, ddec=component.ddec, origin=old_origin)
     marker = moved(marker, origin)

@@ -16,7 +16,7 @@ from casa_lensmodel.inference.substructure.result import ScanResult
 from casa_lensmodel.inference.substructure.subhalos import SubhaloScan, threshold_for
 from casa_lensmodel.likelihood.diagnostics import fit_notices, noise_notices
 from casa_lensmodel.likelihood.inverter import Inverter
-from casa_lensmodel.likelihood.measurements import Fitted
+from casa_lensmodel.likelihood.measurements import SolutionImages
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.numerics.parallel.executor import Executor
 from casa_lensmodel.pipeline.config import ScanConfig
@@ -32,7 +32,7 @@ class Scan:
     dataset: Dataset
     mode: str
     found: ScanResult
-    fitted: Fitted
+    fitted: SolutionImages
     threshold: float  # the gain in log evidence that counts as significant
     notices: list[Notice]
 
@@ -81,7 +81,7 @@ def scan(
         rt = config.rt or 0.0
         family = SubhaloFamily(config.profile, rt, config.concentration, lens.thetaE, scales)
         result = SubhaloScan(objective, freedom, family, dataset.beam, threshold).run()
-    fitted = Fitted(result.inverter, result.solution)
+    fitted = SolutionImages(result.inverter, result.solution)
     notices = [
         *result.notices,
         *freedom.notices(result.candidates),

@@ -18,7 +18,7 @@ from casa_lensmodel.casa.passes.model_sums import model_sums
 from casa_lensmodel.casa.passes.prediction import Predictor
 from casa_lensmodel.likelihood import adaptive
 from casa_lensmodel.likelihood.lanczos import posterior_draws
-from casa_lensmodel.likelihood.measurements import Fitted
+from casa_lensmodel.likelihood.measurements import SolutionImages
 from casa_lensmodel.models.instrument.model import InstrumentModel
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.numerics.anderson import Anderson
@@ -147,28 +147,28 @@ def with_calibration_errors(dataset: Dataset, lens: Lens) -> Dataset:
     return dataset.with_calibration(errors=errors)
 
 
-def selfcal_effect(dataset: Dataset, fitted: Fitted) -> SelfcalEffect:
+def selfcal_effect(dataset: Dataset, fitted: SolutionImages) -> SelfcalEffect:
     """Compare the calibrated data with the same data without their gains."""
     raw = dataset.with_instruments([replace(model, gains=None) for model in dataset.instruments])
     before = _refitted(raw, fitted).solution
     after = _refitted(dataset, fitted).solution
     return SelfcalEffect(
         mode=dataset.calibration.request.selfcal,
-        chi2_before=before.system.chi2(before.rough.values) * raw.data.sums.redundancy,
+        chi2_before=before.system.chi2(before.approximate.values) * raw.data.sums.redundancy,
         delta_logevidence=after.logevidence - before.logevidence,
     )
 
 
 def _first_sky(
     dataset: Dataset, lens: Lens, strength: float | None
-) -> tuple[Fitted, Predictor | None]:
+) -> tuple[SolutionImages, Predictor | None]:
     """Return the sky behind `lens`, and a draw from its error if any amplitude is solved for."""
     inverter = dataset.inverter
     if dataset.source.options.adaptive and not strength:
         inverter, solution = adaptive.invert(inverter, lens, None, quick=True)
     else:
         solution = inverter.invert(lens, strength, 0.0, inverter.layout.quick_logdet)
-    fitted = Fitted(inverter, solution)
+    fitted = SolutionImages(inverter, solution)
     calibration = dataset.calibration
     solves_fluxes = any(unknown.parameter in (LOG_SCALE, INDEX) for unknown in calibration.unknowns)
     if not (calibration.solves_amplitudes or solves_fluxes):
@@ -179,14 +179,14 @@ def _first_sky(
     return fitted, Predictor(dataset.sky, error_image, dataset.gridder)
 
 
-def _refitted(dataset: Dataset, like: Fitted) -> Fitted:
+def _refitted(dataset: Dataset, like: SolutionImages) -> SolutionImages:
     """Return the sky of these data, with the lens, the prior and the strength of `like`."""
     inverter = dataset.inverter.with_regularisation_weights(like.inverter.regularisation_weights)
     solution = inverter.invert(like.plane.lens, like.solution.strength, 0.0, "preconditioner")
-    return Fitted(inverter, solution)
+    return SolutionImages(inverter, solution)
 
 
-def _take_turn(dataset: Dataset, fitted: Fitted, sky_error: Predictor | None) -> _Turn:
+def _take_turn(dataset: Dataset, fitted: SolutionImages, sky_error: Predictor | None) -> _Turn:
     """Find the instruments that best fit one sky, in one pass over the sets."""
     calibration = dataset.calibration
     model = Predictor(dataset.sky, fitted.model, dataset.gridder)
@@ -219,7 +219,7 @@ def _take_turn(dataset: Dataset, fitted: Fitted, sky_error: Predictor | None) ->
 
 
 def _most_probable(
-    dataset: Dataset, fitted: Fitted, trials: list[_Trial]
+    dataset: Dataset, fitted: SolutionImages, trials: list[_Trial]
 ) -> tuple[Dataset, _Trial]:
     """Return the most probable of the `trials`, with its data. `dataset` is that of the last.
 

@@ -116,7 +116,7 @@ def _profiles(survey: NoiseSurvey) -> NoiseProfiles:
     profiles = NoiseProfiles(len(survey.ms.antenna_names))
     for track_number, track in enumerate(survey.tracks):
         window = survey.ms.windows[track.description]
-        sigmas_by_bin = in_pool(differences.typical_sigmas, survey.tallies(track_number), 1)
+        sigmas_by_bin = in_pool(differences.typical_sigmas, survey.difference_sums(track_number), 1)
         for bin_number, sigmas in zip(track.bins, sigmas_by_bin, strict=True):
             if np.isfinite(sigmas).any():
                 time = survey.start + (bin_number + 0.5) * survey.seconds

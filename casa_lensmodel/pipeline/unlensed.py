@@ -8,23 +8,23 @@ import numpy as np
 
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.inference.start.neighbours import unlensed_candidates
-from casa_lensmodel.likelihood.counterimages import REACH, images_outside
+from casa_lensmodel.likelihood.counterimages import IMAGE_REACH_RADII, images_outside
 from casa_lensmodel.models.mass.lens import Lens
-from casa_lensmodel.models.source.parametric.unlensed import Component
+from casa_lensmodel.models.source.parametric.unlensed import UnlensedComponent
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.settings import LOOP
 
 
-def unexplained_islands(dataset: Dataset, lens: Lens) -> list[Component]:
+def unexplained_islands(dataset: Dataset, lens: Lens) -> list[UnlensedComponent]:
     """Return the compact islands, anywhere on the grid, that are not images of the source."""
     return _unexplained(dataset, unlensed_candidates(dataset.cleaned, dataset.data.grid), lens)
 
 
-def distant_islands(dataset: Dataset, lens: Lens) -> list[Component]:
+def distant_islands(dataset: Dataset, lens: Lens) -> list[UnlensedComponent]:
     """Return the unexplained islands that are too far from the lens to be multiply imaged."""
     grid = dataset.data.grid
     centre = np.array([lens.dra, lens.ddec])
-    reach = REACH * lens.thetaE
+    reach = IMAGE_REACH_RADII * lens.thetaE
     is_far = np.linalg.norm(grid.positions(np.argwhere(dataset.mask)) - centre, axis=1) > reach
     if is_far.all() or not is_far.any():
         return []
@@ -33,7 +33,7 @@ def distant_islands(dataset: Dataset, lens: Lens) -> list[Component]:
     return _unexplained(dataset, outer, lens)
 
 
-def unlensed_notice(components: Sequence[Component]) -> Notice:
+def unlensed_notice(components: Sequence[UnlensedComponent]) -> Notice:
     """Return the warning that these components were taken as not lensed."""
     places = "; ".join(f"dra={part.dra:.4g}, ddec={part.ddec:.4g}" for part in components)
     message = (
@@ -43,7 +43,9 @@ def unlensed_notice(components: Sequence[Component]) -> Notice:
     return Notice("unlensed_found", message)
 
 
-def _unexplained(dataset: Dataset, islands: Sequence[Component], lens: Lens) -> list[Component]:
+def _unexplained(
+    dataset: Dataset, islands: Sequence[UnlensedComponent], lens: Lens
+) -> list[UnlensedComponent]:
     """Return the islands that keep most of their flux when the lensed source competes for it.
 
     Behind a true image, the source is held by the other images, and takes the flux.
@@ -54,7 +56,7 @@ def _unexplained(dataset: Dataset, islands: Sequence[Component], lens: Lens) -> 
     assert inverter.light is not None
     solution = inverter.invert(lens, None, 0.0, "preconditioner")
     pixel_area = dataset.data.grid.cell_arcsec**2
-    lensed_sky = pixel_area * solution.system.plane.to_pixels(solution.rough.values)
+    lensed_sky = pixel_area * solution.system.plane.to_pixels(solution.approximate.values)
     predicted_images = images_outside(inverter, solution, dataset.beam).points
     unexplained = []
     for island, alone, competing in zip(

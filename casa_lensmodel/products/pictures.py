@@ -9,7 +9,7 @@ from casa_lensmodel.casa.images.sky_images import Picture
 from casa_lensmodel.casa.ms.directions import SkyGrid
 from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.imaging.compress import Compressed
-from casa_lensmodel.likelihood.measurements import Fitted, Measurements
+from casa_lensmodel.likelihood.measurements import Measurements, SolutionImages
 from casa_lensmodel.models.source.pixellated.raster import source_window
 
 _FLAT_SKY_ARCSEC = 3600.0  # beyond this, the source's image keeps the origin as its tangent point
@@ -39,7 +39,9 @@ def pictures_of(
     return {"source": source, "source.sigma": sigma, **sky_pictures(measured, data, sky, beam)}
 
 
-def sky_pictures(fitted: Fitted, data: Compressed, sky: SkyGrid, beam: Beam) -> dict[str, Picture]:
+def sky_pictures(
+    fitted: SolutionImages, data: Compressed, sky: SkyGrid, beam: Beam
+) -> dict[str, Picture]:
     """Return those of the `PICTURES` that are on the sky, and not in the source plane."""
     return {
         "model": Picture(sky, fitted.model * data.response, "Jy/pixel"),

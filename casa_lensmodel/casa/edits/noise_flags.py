@@ -43,7 +43,7 @@ def _usual_variances(survey: NoiseSurvey) -> list[np.ndarray]:
     for k, keys in enumerate(keys_by_track):
         by_bin = [
             differences.median_of(differences.unpooled_variances(bin_sums), (1, 2))
-            for bin_sums in survey.tallies(k)
+            for bin_sums in survey.difference_sums(k)
         ]
         for key, variances in zip(keys, np.transpose(by_bin), strict=True):
             samples[key].append(variances * widths[k])
@@ -56,7 +56,7 @@ def _usual_variances(survey: NoiseSurvey) -> list[np.ndarray]:
     ]
 
 
-def cut_on_noise(
+def flag_on_noise(
     survey: NoiseSurvey,
     maxsigma: float,
     outlier: float,
@@ -76,7 +76,7 @@ def cut_on_noise(
         usual_variances = _usual_variances(survey)
         for k, track in enumerate(survey.tracks):
             window = ms.windows[track.description]
-            for number, bin_sums in enumerate(survey.tallies(k)):
+            for number, bin_sums in enumerate(survey.difference_sums(k)):
                 variances = differences.unpooled_variances(bin_sums)
                 is_outlier = variances > variance_ratio_limit * usual_variances[k][:, None, None]
                 if not maxsigma and not is_outlier.any():

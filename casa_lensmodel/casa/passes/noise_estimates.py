@@ -62,7 +62,9 @@ class Estimates:
         track = survey.tracks[k]
         description = track.description
         hands = self.ms.windows[description].parallel
-        time_bins = zip(survey.tallies(k), survey.pooled(k, SURVEY.enough_differences), strict=True)
+        time_bins = zip(
+            survey.difference_sums(k), survey.pooled(k, SURVEY.enough_differences), strict=True
+        )
         for number, (bin_sums, (variances, pool_codes)) in enumerate(time_bins):
             old = survey.old_weights(k, number)
             self.comparison.add(variances, pool_codes, bin_sums, old)

@@ -320,7 +320,7 @@ class NoiseSurvey:
         )
         return [Notice("source_leakage", message)]
 
-    def tallies(self, k: int) -> Iterator[DifferenceSums]:
+    def difference_sums(self, k: int) -> Iterator[DifferenceSums]:
         """Yield the sums of each time bin of track k."""
         for number in range(len(self.tracks[k].bins)):
             with np.load(self._sums_file(k, number), allow_pickle=False) as stored:
@@ -336,7 +336,7 @@ class NoiseSurvey:
 
         Channels, and then bins, are pooled until an estimate has `enough` differences.
         """
-        profile = differences.bandpass(self.tallies(k), enough)
+        profile = differences.bandpass(self.difference_sums(k), enough)
         nthreads = min(thread_count(0), SURVEY.most_threads)
 
         def totals_of(bin_sums: DifferenceSums) -> np.ndarray:
@@ -346,9 +346,11 @@ class NoiseSurvey:
             bin_sums, widened_totals = pair
             return differences.Pool(bin_sums, profile, enough).variances(widened_totals)
 
-        totals = np.array(list(in_threads(totals_of, self.tallies(k), nthreads)))
+        totals = np.array(list(in_threads(totals_of, self.difference_sums(k), nthreads)))
         over_time = differences.pool_over_time(totals, self.tracks[k].bins, enough)
-        return in_threads(variances_of, zip(self.tallies(k), over_time, strict=True), nthreads)
+        return in_threads(
+            variances_of, zip(self.difference_sums(k), over_time, strict=True), nthreads
+        )
 
     def pieces(self, table: Any, track: Track, number: int) -> Iterator[Piece]:
         """Yield the rows of one time bin, in pieces that fit in memory."""

@@ -29,7 +29,11 @@ log = logging.getLogger(__name__)
 
 
 def find_modes(
-    objective: Objective, rough: Sequence[Lens], close: Sequence[Lens], *, blurred: bool = False
+    objective: Objective,
+    rough: Sequence[Lens],
+    close: Sequence[Lens],
+    *,
+    blurred: bool = False,
 ) -> list[Mode]:
     """Return the distinct local maxima of the evidence, best first.
 
@@ -181,13 +185,3 @@ def descend_to_mode(
         return None
     end_lens = reduced.space.lens(vector)
     return Mode(objective.space.vector(end_lens), solution.strength)
-
-
-def descended(
-    objective: Objective, start: np.ndarray, most_steps: int, held: list[str]
-) -> list[float] | None:
-    """Return the result of `descend_to_mode` as one list: the strength, and then the vector."""
-    mode = descend_to_mode(objective, start, most_steps, held)
-    if mode is None:
-        return None
-    return [mode.strength, *mode.vector.tolist()]

@@ -22,7 +22,12 @@ from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.inference.settings import GAUSS_NEWTON
 from casa_lensmodel.likelihood.evidence import Solution
 from casa_lensmodel.likelihood.inverter import Inverter
-from casa_lensmodel.likelihood.response import Unabsorbed, pull, sky_gradient, whitener
+from casa_lensmodel.likelihood.response import (
+    MarginalisedChanges,
+    dirty_residual,
+    sky_gradient,
+    whitener,
+)
 from casa_lensmodel.models.mass.rays import cast
 from casa_lensmodel.models.source.pixellated.mesh import centre_and_size
 from casa_lensmodel.numerics.parallel.threads import in_threads
@@ -30,11 +35,11 @@ from casa_lensmodel.numerics.parallel.threads import in_threads
 log = logging.getLogger(__name__)
 
 # The least curvature along a component of the vector, for where the data say nothing of it.
-FLOOR = GAUSS_NEWTON.unconstrained_width**-2
+MIN_LENS_CURVATURE = GAUSS_NEWTON.unconstrained_width**-2
 _UNLIMITED_RADIUS = 1e6  # in sigma, for a step that only its damping keeps short
 
 
-class Linear:
+class LinearisedSky:
     """The lensed sky of one solution as a function of the lens's vector, with the source held.
 
     The sky is taken to be linear in the positions of the rays. `jacobian` [component, pixel] is its
@@ -49,7 +54,7 @@ class Linear:
         self._vector = vector
         system = solution.system
         # [pixel, 2]: the change of brightness as a ray moves by the size of the source plane.
-        self._gradient = sky_gradient(system, solution.rough.values) * system.plane.mesh.size
+        self._gradient = sky_gradient(system, solution.approximate.values) * system.plane.mesh.size
         self._steps = GAUSS_NEWTON.difference_step * np.eye(len(vector))
         self._ahead = self._skies(self._steps)
         self._behind = self._skies(-self._steps)
@@ -104,13 +109,15 @@ def linearise(
     second_derivatives = np.zeros(1)
     gradient = np.zeros(1)
     for inverter, part in zip(objective.likelihood.parts, solution.parts, strict=True):
-        sky = Linear(inverter, objective.space, vector, part)
+        sky = LinearisedSky(inverter, objective.space, vector, part)
         # Only the change of the sky that the source cannot imitate constrains the lens.
-        unabsorbed = Unabsorbed.of(inverter, part.system, sky.jacobian, FLOOR)
+        unabsorbed = MarginalisedChanges.of(inverter, part.system, sky.jacobian, MIN_LENS_CURVATURE)
         curvature = curvature + unabsorbed.curvature
         second_derivatives = second_derivatives + sky.second_derivatives(unabsorbed.seen)
-        gradient = gradient - 2 * sky.jacobian @ pull(part.system, part.rough.values)
-    axes = whitener(curvature, FLOOR)
+        gradient = gradient - 2 * sky.jacobian @ dirty_residual(
+            part.system, part.approximate.values
+        )
+    axes = whitener(curvature, MIN_LENS_CURVATURE)
     # The bend is the change of the lens that best cancels the second-order change of the sky.
     bend = -np.einsum("ij,jab->iab", axes @ axes.T, second_derivatives)
     return LocalCoordinates(vector, axes, bend), gradient @ axes

@@ -80,7 +80,7 @@ class Objective:
 
     def solve(self, vector: np.ndarray, near: Solution) -> Solution | None:
         """Return the solution for a trial lens, or None if it fails and so is to be rejected."""
-        solution = self._trial(vector, near.strength, near.rough.values, _PAPERS_LOGDET)
+        solution = self._trial(vector, near.strength, near.approximate.values, _PAPERS_LOGDET)
         if solution is not None:
             self.journal.note(solution.system.plane.lens, solution.logevidence)
         return solution
@@ -156,7 +156,9 @@ class Objective:
 
     def new_misfits(self, vectors: Sequence[np.ndarray], near: Solution) -> Iterator[float | None]:
         """Yield -2 log evidence for each lens, or None where it fails, without the journal."""
-        misfit_at = partial(Objective._misfit, strength=near.strength, start=near.rough.values)
+        misfit_at = partial(
+            Objective._misfit, strength=near.strength, start=near.approximate.values
+        )
         return self.each(misfit_at, vectors)
 
     def _misfit(self, vector: np.ndarray, strength: float, start: np.ndarray) -> float | None:
@@ -189,7 +191,7 @@ class Objective:
             plane = self.likelihood.plane(self.space.physical_lens(vector))
             systems = self.likelihood.systems(plane, strength)
             if self.likelihood.main.layout.logdet == "exact":
-                return sum(system.exact_logdet - system.papers_logdet for system in systems)
+                return sum(system.exact_logdet - system.preconditioner_logdet for system in systems)
             if systems[0].size > OBJECTIVE.large_mesh_vertices:
                 nprobes = OBJECTIVE.nprobes_large_mesh
             else:

@@ -17,7 +17,7 @@ from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.mask import faint_emission
 from casa_lensmodel.inference.start.settings import NEIGHBOURS
 from casa_lensmodel.inference.start.smoothed_clean_model import enclosing
-from casa_lensmodel.models.source.parametric.unlensed import Component
+from casa_lensmodel.models.source.parametric.unlensed import UnlensedComponent
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class _Island:
 
     points: np.ndarray  # the positions of its brighter pixels, in arcsec: [n, 2]
     flux: float  # the sum of its pixels, in Jy/beam
-    component: Component | None  # the point or Gaussian that fits it, if one does
+    component: UnlensedComponent | None  # the point or Gaussian that fits it, if one does
 
     @property
     def is_compact(self) -> bool:
@@ -39,7 +39,7 @@ class _Island:
 
 def _fit_gaussian(
     points: np.ndarray, values: np.ndarray, beam: Beam, rms: float
-) -> Component | None:
+) -> UnlensedComponent | None:
     """Return the point or Gaussian that fits an island, with the beam deconvolved; or None.
 
     `points` is [n, 2] in arcsec. `values` and their noise `rms` are in Jy/beam.
@@ -63,7 +63,7 @@ def _fit_gaussian(
     if np.abs(residuals(best)).max() > allowed_misfit or np.hypot(*shift) > NEIGHBOURS.max_shift:
         return None
 
-    point = Component(*(peak_position + beam.width * shift).tolist())
+    point = UnlensedComponent(*(peak_position + beam.width * shift).tolist())
     root = np.array([[xx, 0], [yx, yy]]) / beam.width
     beam_covariance = beam.shape.covariance
     deconvolved = np.linalg.pinv(root @ root.T) - beam_covariance
@@ -111,7 +111,7 @@ def _relative_distances(islands: list[_Island], chosen: list[int]) -> np.ndarray
     return np.linalg.norm(centres - middle, axis=1) / radius
 
 
-def unlensed_candidates(cleaned: Cleaned, grid: Grid) -> list[Component]:
+def unlensed_candidates(cleaned: Cleaned, grid: Grid) -> list[UnlensedComponent]:
     """Return components for the compact islands that may not be lensed.
 
     These are as many as lie well outside all the other islands, and at most one in their middle.
@@ -140,7 +140,7 @@ def unlensed_candidates(cleaned: Cleaned, grid: Grid) -> list[Component]:
 
 
 def mask_without_components(
-    mask: np.ndarray, grid: Grid, components: list[Component], beam: Beam
+    mask: np.ndarray, grid: Grid, components: list[UnlensedComponent], beam: Beam
 ) -> np.ndarray:
     """Return the mask without those of its islands that hold nothing but unlensed `components`.
 

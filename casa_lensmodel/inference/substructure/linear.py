@@ -21,15 +21,20 @@ from scipy import fft
 
 from casa_lensmodel.imaging.grid import bounding_box
 from casa_lensmodel.imaging.noise.simulated_images import NoiseImages
-from casa_lensmodel.inference.optimise.gauss_newton import FLOOR, Linear
+from casa_lensmodel.inference.optimise.gauss_newton import MIN_LENS_CURVATURE, LinearisedSky
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.substructure.family import MASSES, SubhaloFamily
 from casa_lensmodel.inference.substructure.settings import MAP
 from casa_lensmodel.likelihood.adaptive import noise_level
 from casa_lensmodel.likelihood.evidence import Solution
 from casa_lensmodel.likelihood.inverter import Inverter
-from casa_lensmodel.likelihood.response import Unabsorbed, pull, sky_gradient, whitener
-from casa_lensmodel.likelihood.solvers import Goal
+from casa_lensmodel.likelihood.response import (
+    MarginalisedChanges,
+    dirty_residual,
+    sky_gradient,
+    whitener,
+)
+from casa_lensmodel.likelihood.solvers import StoppingRule
 from casa_lensmodel.models.mass.rays import halo_deflection
 
 
@@ -38,7 +43,7 @@ def trusted_gradient(solution: Solution) -> np.ndarray:
 
     It is [masked pixel, (east, north)], in Jy/arcsec^2 for each arcsec that the ray moves.
     """
-    source = solution.rough.values
+    source = solution.approximate.values
     relative_level = max(MAP.detection_snr * noise_level(source), MAP.faintest_detection)
     level = relative_level * np.abs(source).max()
     ratio = (np.maximum(solution.system.plane.to_pixels(source), 0.0) / level) ** 4
@@ -77,21 +82,23 @@ class _Templates:
         return np.array(products, float)
 
 
-def _smooth_changes(objective: Objective, vector: np.ndarray, solution: Solution) -> Unabsorbed:
+def _smooth_changes(
+    objective: Objective, vector: np.ndarray, solution: Solution
+) -> MarginalisedChanges:
     """Return the changes of the sky that the smooth lens can make, and the source cannot.
 
     They are in combinations of unit curvature.
     """
     inverter = objective.likelihood.main
     plane = solution.system.plane
-    gradient = sky_gradient(solution.system, solution.rough.values)
+    gradient = sky_gradient(solution.system, solution.approximate.values)
     # The prior ignores a shift or a scaling of the source plane, so these are free too.
     scaling = np.einsum("ij,ij->i", gradient, plane.rays - plane.mesh.centre)
-    jacobian = Linear(inverter, objective.space, vector, solution).jacobian
+    jacobian = LinearisedSky(inverter, objective.space, vector, solution).jacobian
     changes = np.vstack([jacobian, [*gradient.T, scaling]])
-    smooth = Unabsorbed.of(inverter, solution.system, changes, FLOOR)
-    mix = whitener(smooth.curvature, FLOOR).T
-    return Unabsorbed(mix @ smooth.remainder, mix @ smooth.seen, mix @ smooth.roughness)
+    smooth = MarginalisedChanges.of(inverter, solution.system, changes, MIN_LENS_CURVATURE)
+    mix = whitener(smooth.curvature, MIN_LENS_CURVATURE).T
+    return MarginalisedChanges(mix @ smooth.remainder, mix @ smooth.seen, mix @ smooth.roughness)
 
 
 class _MatchedFilter:
@@ -102,7 +109,9 @@ class _MatchedFilter:
     in another process is not sent them, but makes its own.
     """
 
-    def __init__(self, solution: Solution, family: SubhaloFamily, smooth: Unabsorbed) -> None:
+    def __init__(
+        self, solution: Solution, family: SubhaloFamily, smooth: MarginalisedChanges
+    ) -> None:
         self._lens = solution.system.plane.lens
         self._strength = solution.system.strength
         self._gradient = trusted_gradient(solution)
@@ -149,7 +158,7 @@ class _MatchedFilter:
             roughness = random.standard_normal(root.shape[0])
             # Solve for the fitted source less the true one.
             rhs = plane.to_vertices(noise) - root.T @ roughness
-            goal = Goal(MAP.most_steps, gain=MAP.solver_gain, single=True)
+            goal = StoppingRule(MAP.most_steps, gain=MAP.solver_gain, single=True)
             error = inverter.solver.solve(system, rhs, goal)
             converged = converged and error.converged
             residual = noise - system.term.apply(plane.to_pixels(error.values))
@@ -179,7 +188,9 @@ class LinearScan:
         source = solution.brightness
         matched = _MatchedFilter(solution, family, _smooth_changes(objective, vector, solution))
         roughness = math.sqrt(system.strength) * (system.plane.prior.root @ source)
-        products = matched.products(objective.likelihood.main, pull(system, source), roughness)
+        products = matched.products(
+            objective.likelihood.main, dirty_residual(system, source), roughness
+        )
 
         size = MAP.draws_per_batch
         batches = [range(first, first + size) for first in range(0, MAP.draws, size)]

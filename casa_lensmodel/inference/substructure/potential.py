@@ -23,7 +23,7 @@ from casa_lensmodel.inference.substructure.settings import POTENTIAL
 from casa_lensmodel.inference.substructure.splines import Splines, cholesky_logdet
 from casa_lensmodel.likelihood.evidence import Solution
 from casa_lensmodel.likelihood.inverter import Inverter
-from casa_lensmodel.likelihood.response import pull
+from casa_lensmodel.likelihood.response import dirty_residual
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.pixellated.assembly import gram_product
 from casa_lensmodel.numerics.parallel.threads import in_threads
@@ -106,9 +106,9 @@ class _JointEquations:
         self._schur = self._schur_complement(inverter.nthreads)
         self._dense_prior = splines.prior.toarray()
 
-        source = solution.rough.values
+        source = solution.approximate.values
         self._source_rhs = system.rhs - system.apply(source)
-        self._psi_rhs = self._response.T @ pull(system, source)
+        self._psi_rhs = self._response.T @ dirty_residual(system, source)
 
     def _schur_complement(self, nthreads: int) -> np.ndarray:
         """Return the data's precision for psi, [node, node], with the source marginalised."""
@@ -325,7 +325,7 @@ class _Rounds:
         """Cast the rays with the correction `psi`, and solve at the strength of `near`."""
         deflection = np.column_stack([matrix @ psi for matrix in self._splines.deflections])
         plane = self._inverter.plane(self._lens, deflection)
-        return self._inverter.solve(plane, near.strength, "preconditioner", near.rough.values)
+        return self._inverter.solve(plane, near.strength, "preconditioner", near.approximate.values)
 
     def _propose(self) -> _Proposal:
         """Make one round: solve the linearised equations, and step towards their solution."""
@@ -334,7 +334,7 @@ class _Rounds:
             self._solution.system.plane,
             self._overregularisation * self._solution.strength,
             "preconditioner",
-            self._solution.rough.values,
+            self._solution.approximate.values,
         )
         equations = _JointEquations(inverter, self._splines, start, self._psi)
         linear = equations.solve_at_best_strength(self._psi_strength or POTENTIAL.first_strength)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casa_lensmodel.base.errors import EvaluationError
-from casa_lensmodel.inference.optimise.candidates import descended
+from casa_lensmodel.inference.optimise.candidates import descend_to_mode
 from casa_lensmodel.inference.optimise.gauss_newton import coordinates_about, descend
 from casa_lensmodel.inference.optimise.levels import coarse_levels
 from casa_lensmodel.inference.optimise.objective import Objective
@@ -151,9 +151,9 @@ def tapered_start(objective: Objective) -> list[float]:
     vector = start
     for level in levels:
         tapered = replace(objective, likelihood=level, strength=None)
-        end = descended(tapered, vector, REFINEMENT.tapered_steps, [])
-        if end:
-            vector = np.array(end[1:])
+        mode = descend_to_mode(tapered, vector, REFINEMENT.tapered_steps, [])
+        if mode:
+            vector = mode.vector
     solution = objective.with_best_strength(vector, 0.0)
     if objective.cost(vector, solution) < objective.cost(start, objective.solve(start, solution)):
         return vector.tolist()

@@ -33,7 +33,7 @@ def in_threads(
     return in_pool(function, items, nthreads)
 
 
-def together(jobs: Sequence[Callable[[], Any]], nthreads: int) -> list[Any]:
+def run_together(jobs: Sequence[Callable[[], Any]], nthreads: int) -> list[Any]:
     """Call each job, on up to `nthreads` threads, and return their results in order."""
     return list(in_threads(lambda job: job(), jobs, min(nthreads, len(jobs))))
 

@@ -24,7 +24,7 @@ _GAUSSIAN_TERMS = 6
 
 
 @dataclass(frozen=True)
-class Component:
+class UnlensedComponent:
     """An unlensed Gaussian, or with a `fwhm` of 0 a point. The units are arcsec, degrees and Jy.
 
     In a fit, a `fixed` component keeps its position and its shape, and a point stays a point.
@@ -61,12 +61,12 @@ class Component:
             return 3
         return _GAUSSIAN_TERMS
 
-    def with_covariance(self, covariance: np.ndarray) -> Component:
+    def with_covariance(self, covariance: np.ndarray) -> UnlensedComponent:
         """Return the component with the shape of that covariance ([2, 2], arcsec^2)."""
         shape = EllipticalGaussian.from_covariance(covariance)
         return replace(self, fwhm=shape.fwhm, q=shape.q, pa=shape.pa)
 
-    def adjusted(self, amplitudes: np.ndarray) -> Component:
+    def adjusted(self, amplitudes: np.ndarray) -> UnlensedComponent:
         """Return the component after its first few terms are added, with those `amplitudes`."""
         flux = self.flux + float(amplitudes[0])
         changes = np.zeros(_GAUSSIAN_TERMS - 1)
@@ -123,7 +123,7 @@ class Component:
         return box, images[:, first_i:end_i, first_j:end_j]
 
 
-def parse_components(unlensed: Any) -> list[Component] | None:
+def parse_components(unlensed: Any) -> list[UnlensedComponent] | None:
     """Return the components in a task's parameter `unlensed`, or None for "auto"."""
     if isinstance(unlensed, str):
         word = unlensed.strip().lower()
@@ -143,7 +143,7 @@ def parse_components(unlensed: Any) -> list[Component] | None:
     return [_parse(item, f"unlensed component {number}") for number, item in enumerate(items)]
 
 
-def _parse(item: Mapping[str, Any], name: str) -> Component:
+def _parse(item: Mapping[str, Any], name: str) -> UnlensedComponent:
     """Return the component that a user's dict describes. Messages call it `name`."""
     for key in item:
         if key not in _KEYS:
@@ -154,4 +154,4 @@ def _parse(item: Mapping[str, Any], name: str) -> Component:
     }
     if numbers["fwhm"] < 0 or not 0 < numbers["q"] <= 1 or values["fixed"] not in (True, False):
         raise InputError(f"give {name} a fwhm of 0 or more, q in (0, 1], and fixed True or False.")
-    return Component(fixed=bool(values["fixed"]), **numbers)
+    return UnlensedComponent(fixed=bool(values["fixed"]), **numbers)
