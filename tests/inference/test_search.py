@@ -9,6 +9,7 @@ from casa_lensmodel import InputError, LensProblem
 from casa_lensmodel.api.arrays import inverter_from_arrays
 from casa_lensmodel.base.resources import blas_threads
 from casa_lensmodel.inference.fit import SearchPlan, fit_lens
+from casa_lensmodel.inference.optimise.gauss_newton import linearise
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.inference.parameters.volume import log_prior_volume
@@ -146,3 +147,19 @@ def test_the_volume_of_the_prior_against_random_vectors(fixed, priors):
     ]
     expected = np.log(np.mean(weights) * np.prod(high - low))
     assert log_prior_volume(space) == pytest.approx(expected, abs=0.12)
+
+
+def test_a_pixel_on_the_lenss_centre_does_not_fold_the_local_coordinates():
+    uv, vis, sigma, _, cell = array_data()
+    disc = np.hypot(*(np.indices((32, 32)) - 16)) < 14
+    lens = Lens(**LENS)
+    held = {key: LENS[key] for key in ("q", "pa", "shear", "shear_pa")} | {"slope": 2}
+    space = ParameterSpace(lens, held, {})
+    bends = []
+    for offset in (0.002, cell / 2):
+        centre = (lens.dra + offset, lens.ddec + offset)
+        inverter = inverter_from_arrays(uv, vis, sigma, disc, cell, centre)
+        objective = Objective(inverter, space, None)
+        coordinates, _ = linearise(objective, space.vector(lens), inverter.invert(lens, 40.0))
+        bends.append(np.abs(coordinates.bend).max())
+    assert bends[0] < 3 * bends[1]
