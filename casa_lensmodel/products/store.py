@@ -55,6 +55,8 @@ class _Format:
     is_replaceable_folder: Callable[[Path], bool] = lambda folder: False
 
 
+_MOST_NAME_BYTES = 255  # on the usual file systems
+_LONGEST_SUFFIX = len(".band10.checkpoint.json")
 _IMAGE = _Format(image_author, _is_image)
 # By the last part of a product's kind. Any other product is an image.
 _FORMATS = {
@@ -81,6 +83,13 @@ def _author(kind: str, path: Path) -> tuple[str, bool]:
         return "", False
 
 
+def _require_short_names(path: Path) -> None:
+    """Refuse a path whose name leaves the file system no room for the products' suffixes."""
+    *folders, name = (len(os.fsencode(part)) for part in path.parts)
+    if name > _MOST_NAME_BYTES - _LONGEST_SUFFIX or max(folders) > _MOST_NAME_BYTES:
+        raise InputError(f"{path} has a name that is too long for a file; choose a shorter one.")
+
+
 @dataclass(frozen=True)
 class _Staged:
     """A complete product in a scratch folder, and the path that it will take."""
@@ -105,6 +114,7 @@ class ProductStore:
             )
         self.task = task
         self.stem = user_path(imagename)
+        _require_short_names(self.stem)
         self._overwrite = overwrite
         self._inputs = [path.resolve() for path in inputs]
         self._reserved: dict[Path, str] = {}  # the kind of product at each path
@@ -124,6 +134,7 @@ class ProductStore:
             path = self.path(kind)
             advice = "choose another imagename"
         else:
+            _require_short_names(path)
             advice = f"choose another {kind}"
         folder = next(parent for parent in path.parents if os.path.exists(parent))
         if not is_writable_folder(folder):

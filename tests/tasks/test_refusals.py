@@ -121,6 +121,11 @@ def test_an_empty_mask_and_a_mask_of_noise(originals, refused, invert):
     assert "no_emission" in mocks.codes(invert(noise))
 
 
+def test_a_name_that_is_too_long_for_a_file_is_refused(vis, invert):
+    with pytest.raises(InputError, match="too long for a file"):
+        invert(vis, imagename="x" * 300)
+
+
 def test_what_a_task_may_replace(vis, invert, refused, casa):
     invert(vis)
     invert(vis, strength=20)
