@@ -6,7 +6,11 @@ The inverse noise covariance of the image depends only on the lag between two pi
 
 That is the naturally weighted dirty beam. `BeamConvolution.matrix` is this matrix. Calling a
 `BeamConvolution` applies it as in eq. 14: pad with zeros, take the FFT, multiply by the beam's
-spectrum, take the inverse FFT and crop. `covariance` adds the primary beam.
+spectrum, take the inverse FFT and crop. `image_precision` adds the primary beam.
+
+In the paper's operators that is Z^T F^T B F Z. `_make_tables` computes the spectrum B once, and
+`_convolve` applies the rest. Unlike the paper, Z pads only the mask's bounding box, to at least
+twice its size less one pixel.
 
 The FFTs work on one row or column in each lane of a SIMD vector. A strip is two vectors' worth of
 rows of the image, which are transformed together as real and imaginary parts. A block is one

@@ -3,8 +3,12 @@
     V(u, v) = sum I(l, m) exp(+2 pi i (u l + v m))
 
 with l east and m north of the tangent point. This is the operator D of Powell et al. (2021), which
-their eq. 11 factors into a gridding kernel, an FFT and an apodisation, and whose transpose is their
-eq. 12. ducc0, or our own kernels on a GPU, carry out those factors.
+their eq. 11 factors into an apodisation, a zero-padding, an FFT and a de-gridding. Their eq. 12 is
+the gridding, which is the first step of D transposed. ducc0, or our own kernels on a GPU, carry out
+those factors.
+
+The paper's appendix B writes the exponent with a minus sign. The inverse noise covariance of the
+image (eq. 13) is the same for either sign.
 """
 
 from __future__ import annotations
@@ -46,7 +50,7 @@ class Gridder(Protocol):
         """Return the convolution with the dirty beam (eq. 13), on the same device."""
 
     def to_image(self, uv: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
-        """Return Re sum values exp(-2 pi i (u l + v m)) at each pixel: D transposed (eq. 12)."""
+        """Return Re sum values exp(-2 pi i (u l + v m)) at each pixel, which is D transposed."""
 
     def to_visibilities(self, uv: np.ndarray, image: np.ndarray, grid: Grid) -> np.ndarray:
         """Return the visibilities in Jy of an image in Jy/pixel: D applied to it (eq. 11)."""

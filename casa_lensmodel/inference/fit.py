@@ -71,7 +71,10 @@ class SearchPlan:
 
 
 def fit_lens(objective: Objective, plan: SearchPlan) -> Fit:
-    """Return the most probable lens, with its source and its errors."""
+    """Return the most probable lens, with its source and its errors.
+
+    `lensfit` does not come through here: `pipeline.search` calls the two halves one at a time.
+    """
     objective, modes = locate(objective, plan)
     return complete(objective, modes, plan)
 

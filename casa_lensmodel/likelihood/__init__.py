@@ -1,4 +1,4 @@
-"""The source behind one lens, and its evidence (eqs. 7 to 10 of Powell et al. 2021).
+"""The source behind one lens, and its evidence (eqs. 7, 8 and 10 of Powell et al. 2021).
 
 Where the paper's equations are:
 

@@ -6,8 +6,8 @@ For the surface brightness x = L s of the masked pixels, in Jy/arcsec^2,
 
 In this package C stands for the paper's C_x^-1, the inverse noise covariance of the image (eq. 13),
 times the square of a pixel's area. `DataTerm.apply` is where it is applied, as the convolution of
-eq. 14 that `imaging.image_precision` provides. Nothing here depends on the lens or on the model of
-the source.
+eq. 14 that `imaging.image_precision` provides. The noise covariance of the visibilities, which the
+paper calls C, is written C_d. Nothing here depends on the lens or on the model of the source.
 """
 
 from __future__ import annotations
@@ -34,8 +34,9 @@ class DataTerm:
     """chi2 as a quadratic function of the surface brightness of the masked pixels.
 
     Attributes:
-        rhs: the dirty image at those pixels, D^T C^-1 d in eq. 15, times a pixel's area.
-        diagonal: the mean diagonal element of C, which is the sum of weights in eq. 17.
+        rhs: the dirty image at those pixels, D^T C_d^-1 d in eq. 15, times a pixel's area.
+        diagonal: the mean diagonal element of C. It is the sum of weights in eq. 17, times the
+            square of a pixel's area and the mean square of the primary beam.
         sums: the sums over the visibilities, such as the `power`.
 
     With unlensed `light`, its components are marginalised. That lowers C by a matrix of low rank,

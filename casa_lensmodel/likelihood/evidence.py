@@ -36,8 +36,9 @@ def log_evidence(system: NormalEquations, source: np.ndarray, logdet_a: float) -
         2 log P = - chi2 - lambda_s s^T R^T R s - log det A
                   + log det (lambda_s R^T R) - log det (2 pi C_d)
 
-    C_d is the noise covariance of the visibilities. The last term is that of the normalisation in
-    eq. 3. The paper prints it as + log det (2 pi C_d^-1), which differs only by a constant.
+    C_d is the noise covariance of the visibilities, the paper's C. The last term is that of the
+    normalisation in eq. 3. The paper prints it as + log det (2 pi C_d^-1), which is higher by the
+    constant 2 log(2 pi) for each real datum.
     """
     chi2 = system.chi2(source)
     penalty = system.penalty(source)

@@ -57,6 +57,8 @@ class Inverter(LensInversion):
     `term` is the data's side, and `source` is the model that is fitted to it. `mask` is a boolean
     image on the grid of `data`. `light` holds unlensed components that are marginalised with the
     source; if it is given, `data` must be `light.data`, from which their first estimate is gone.
+
+    `invert`, which goes from a lens to its solution by `plane` and `solve`, is in `LensInversion`.
     """
 
     def __init__(
@@ -81,11 +83,13 @@ class Inverter(LensInversion):
     # From a lens to its evidence and its sky. These need only what every `SourceModel` has.
 
     def plane(self, lens: Lens, deflection: np.ndarray | float = 0.0) -> SourcePlane:
+        """Cast the rays through a lens, with `deflection` added, and lay the mesh on them."""
         return self.source.plane(lens, deflection)
 
     def solve(
         self, plane: SourcePlane, strength: float, logdet: str = "", start: np.ndarray | None = None
     ) -> Solution:
+        """Return the most probable source on `plane` (eq. 15), with its evidence (eq. 10)."""
         self.evaluations.add(1)
         return self.source.solve(self.term, plane, strength, logdet, start)
 

@@ -9,7 +9,8 @@ The numbers are those of Powell et al. (2021). The most probable source s solves
 
 L is the lensing operator, R the regularisation operator and lambda_s its strength. C is the inverse
 noise covariance of the image (the paper's C_x^-1), which `data_term` applies. The source is the
-surface brightness at the vertices of the mesh, in Jy/arcsec^2.
+surface brightness at the vertices of the mesh, in Jy/arcsec^2. So a pixel's area enters b once, and
+C and the sum of weights twice; `DataTerm` includes those factors.
 """
 
 from __future__ import annotations
@@ -64,12 +65,18 @@ class NormalEquations:
 
     @lazy
     def preconditioner(self) -> SparseCholesky:
-        """The Cholesky factor of P (eq. 17): A, with the beam replaced by its central pixel."""
+        """The Cholesky factor of P (eq. 17): A, with the beam replaced by its central pixel.
+
+        `plane.pattern` holds L^T L and R^T R, and the list holds the factor of each in the sum.
+        """
         return SparseCholesky(self.plane.pattern, [self.term.diagonal, self.strength])
 
     @lazy
     def lean_preconditioner(self) -> SparseCholesky:
-        """The same factor with the same log determinant, in single precision if that is enough."""
+        """The same factor with the same log determinant, in single precision if that is enough.
+
+        Conjugate gradients and `preconditioner_logdet` use this one.
+        """
         diagonal = self.term.diagonal
         largest_of_prior = self.strength * self.plane.prior.upper.data.max()
         is_in_range = _SMALLEST_SINGLE < diagonal < _LARGEST_SINGLE

@@ -47,7 +47,10 @@ class MaskSource:
 
 @dataclass(frozen=True)
 class Dataset:
-    """It never changes. Each `with_` method returns another, and may read the sets again."""
+    """The compressed data of one band, with their mask and their calibration.
+
+    It never changes. Each `with_` method returns another, and may read the sets again.
+    """
 
     band: Band  # as it was opened
     observation: Observation  # its sets, each with the instrument as it is now known
@@ -77,7 +80,7 @@ class Dataset:
 
     @lazy
     def inverter(self) -> Inverter:
-        """The linear problem of all the selected channels as one plane."""
+        """The likelihood of one source for all the selected channels together."""
         if not self.unlensed:
             return Inverter(self.data, self.mask, self.source.options, self.gridder)
         mask = mask_without_components(self.mask, self.data.grid, list(self.unlensed), self.beam)
@@ -110,7 +113,7 @@ class Dataset:
         return [ms.instrument for ms in self.observation.sets]
 
     def inverter_with(self, unlensed: Sequence[UnlensedComponent], mask: np.ndarray) -> Inverter:
-        """Return the linear problem for those unlensed components and that mask."""
+        """Return the likelihood for those unlensed components and that mask."""
         if not self.unlensed_is_fitted:
             unlensed = estimate_components(self.data, unlensed, self.cleaned)
         light = UnlensedLight(self.data, mask, unlensed, self.beam)

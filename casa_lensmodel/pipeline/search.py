@@ -72,7 +72,10 @@ class SearchSetup:
 
 @dataclass(frozen=True)
 class Basins:
-    """The local maxima of the evidence that a search has located, best first."""
+    """The local maxima of the evidence that a search has located, with their objective.
+
+    The first mode is taken as the best. After annealing it is the mode of the first start.
+    """
 
     objective: Objective
     modes: list[Mode]

@@ -21,7 +21,10 @@ def plane_file(folder: Path, plane: CubePlane) -> Path:
 
 @dataclass(frozen=True)
 class PlanePredictor(Predictor):
-    """The skies are in `folder`, as `plane_file` names them; `image` is only their mean."""
+    """The visibilities of a cube, which has a sky for each channel and Stokes parameter.
+
+    The skies are in `folder`, as `plane_file` names them; `image` is only their mean.
+    """
 
     axes: CubeAxes = field(kw_only=True)
     folder: Path = field(kw_only=True)
