@@ -83,8 +83,7 @@ def locate(objective: Objective, plan: SearchPlan) -> tuple[Objective, list[Mode
     """Find the modes of the evidence under a uniform source prior.
 
     Return the objective, with the default priors of its space laid about the starting lenses, and
-    the modes as vectors of that space. Gauss-Newton lists the best mode first, and annealing the
-    mode of its first start.
+    the modes as vectors of that space, best first.
     """
     user_lenses = [plan.start] if plan.start else []
     starts = starting_lenses(objective, user_lenses, plan.seed)

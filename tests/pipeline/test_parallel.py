@@ -91,10 +91,10 @@ def test_threads_keep_the_order_and_little_in_hand():
 
 def test_workers_do_not_outlive_a_killed_script_or_run_it_again(python, tmp_path):
     (tmp_path / "script.py").write_text(
-        "import os, signal\nfrom casa_lensmodel.numerics.parallel.executor import hire\n"
+        "import os, signal\nfrom casa_lensmodel.numerics.parallel.choice import make_executor\n"
         "print('ran', flush=True)\n"
         "for cluster in ('', 'local'):\n"
-        "    print(*hire(cluster, 2).map(lambda _: os.getpid(), range(4)), flush=True)\n"
+        "    print(*make_executor(cluster, 2).map(lambda _: os.getpid(), range(4)), flush=True)\n"
         "os.kill(os.getpid(), signal.SIGKILL)\n"
     )
     first, *workers = python("script.py", timeout=120).stdout.split()

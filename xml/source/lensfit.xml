@@ -31,7 +31,7 @@
     <param name="method" type="string">
       <shortdescription>Optimiser; 'anneal' is the paper's, and slower</shortdescription>
       <description>
-        'anneal' follows one start: lens if it is given, and else the best that is found.
+        'anneal' runs from lens, if it is given, and from each distinct start that is found.
       </description>
       <value>auto</value>
       <allowed kind="enum">

@@ -31,7 +31,10 @@ log = logging.getLogger(__name__)
 
 
 def anneal_to_modes(objective: Objective, lenses: list[Lens], seed: int) -> list[Mode]:
-    """Anneal from each lens that does not lie in a mode already found, and return the modes."""
+    """Anneal from each lens that does not lie in a mode already found, and return the modes.
+
+    The best is first.
+    """
     space = objective.space
     modes: list[Mode] = []
     for lens in lenses:
@@ -44,7 +47,17 @@ def anneal_to_modes(objective: Objective, lenses: list[Lens], seed: int) -> list
                 log.debug("A start is dropped: %s", error)
     if not modes:
         raise EvaluationError("the evidence cannot be computed at any starting lens, or near one")
+    if len(modes) > 1:
+        modes.sort(key=lambda mode: _cost_of(objective, mode))
     return modes
+
+
+def _cost_of(objective: Objective, mode: Mode) -> float:
+    """Return the cost of a mode at its best strength, or infinity if that cannot be computed."""
+    try:
+        return objective.cost(mode.vector, objective.with_best_strength(mode.vector, mode.strength))
+    except NUMERICAL_FAILURES:
+        return math.inf
 
 
 def anneal(objective: Objective, vector: np.ndarray, seed: int) -> Mode:
