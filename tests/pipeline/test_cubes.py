@@ -1,5 +1,6 @@
 """Cubes and polarisation."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import mocks
@@ -69,7 +70,7 @@ def test_a_cube_has_the_spectrum_and_casa_reads_it(line, invert, casa, monkeypat
     one = invert(line, imagename="one", spw="0:2", strength=result["strength"], savemodel="none")
     assert one["lensed_flux"] == pytest.approx(spectrum["lensed_flux"][2], rel=0.01)
     model = cells(line, "MODEL_DATA")
-    monkeypatch.setattr(cube_planes, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(cube_planes, "CUBE", replace(cube_planes.CUBE, batch_bytes=1))
     again = invert(line, specmode="cube", strength="auto")
     assert again["logevidence"] == pytest.approx(result["logevidence"], abs=1e-4)
     np.testing.assert_allclose(cells(line, "MODEL_DATA"), model, atol=1e-7)
