@@ -58,8 +58,8 @@ def test_its_lens_files_and_checkpoints_give_the_same_lens(old):
 def test_its_meshes_images_and_samples_are_drawn(old):
     assert len(lm.draw("fit", "summary").axes) >= 8
     (panel, *_) = lm.draw("nested", "corner").axes
-    low, high = panel.get_xlim()
-    assert low < np.median(fits.getdata("nested.samples.fits")["thetaE"]) < high < low + 0.2
+    spread_mas = 1e3 * np.std(fits.getdata("nested.samples.fits")["thetaE"])
+    assert 4 * spread_mas < np.ptp(panel.get_xlim()) < 16 * spread_mas
 
 
 def test_its_backups_bring_back_the_flags_the_weights_and_the_model(old, casa):
