@@ -46,6 +46,20 @@ def _ctrl_c_interrupts():
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _share_of_the_cores():
+    """Tests that run side by side share the cores, so that a default `nthreads` starts no more
+    processes than can work. The tests of parallel work ask for theirs.
+    """
+    from casa_lensmodel.base.resources import thread_count
+
+    sharers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
+    share = range(max(thread_count(0) // sharers, 1))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "sched_getaffinity", lambda _: share, raising=False)
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

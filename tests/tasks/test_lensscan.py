@@ -98,7 +98,7 @@ def test_what_a_scan_takes_from_a_fit():
 
     def keys(**asked):
         asked = {"free": [], "fixed": {}, "priors": {}} | asked
-        return ScanFreedom.choose(lens, lens, asked, fit).space(lens, []).keys
+        return ScanFreedom.choose(lens, lens, fit, **asked).space(lens, []).keys
 
     assert keys() == fit["free"]
     assert keys(fixed={"m4": 0, "q": 1}, free=["shear"]) == ["thetaE", "shear", "shear_pa"]
