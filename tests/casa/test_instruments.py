@@ -12,6 +12,7 @@ from casa_lensmodel.casa.images.sky_images import Picture
 from casa_lensmodel.casa.ms.directions import SkyGrid
 from casa_lensmodel.casa.ms.selection import select_sets
 from casa_lensmodel.casa.observation import Observation
+from casa_lensmodel.casa.passes.channel_sample import channel_noise
 from casa_lensmodel.imaging.gridder import DuccGridder
 
 # The field to image, and the refusals that are expected of the noise and of the inversion.
@@ -33,8 +34,14 @@ SETS = {
 }
 
 
-def samples(vis, field):
-    """uv, data and weights, read one row at a time."""
+def inflations(ms):
+    """Return the factor by which correlated channels lower the weights, by data description."""
+    noises = channel_noise(ms)
+    return {key: noises[key].inflation(ms.windows[key].channels).factor for key in noises}
+
+
+def samples(vis, field, inflation):
+    """uv, data and the likelihood's weights, read one row at a time."""
     with opened(vis / "DATA_DESCRIPTION") as table:
         pairs = list(
             zip(table.getcol("SPECTRAL_WINDOW_ID"), table.getcol("POLARIZATION_ID"), strict=True)
@@ -51,7 +58,8 @@ def samples(vis, field):
         ).tolist():
             if table.getcell("ANTENNA1", row) == table.getcell("ANTENNA2", row):
                 continue
-            frequencies, kinds = setups[table.getcell("DATA_DESC_ID", row)]
+            description = table.getcell("DATA_DESC_ID", row)
+            frequencies, kinds = setups[description]
             data = table.getcell("CORRECTED_DATA" if "CORRECTED_DATA" in names else "DATA", row)
             spectral = "WEIGHT_SPECTRUM" in names and table.iscelldefined("WEIGHT_SPECTRUM", row)
             weights = np.broadcast_to(
@@ -65,7 +73,8 @@ def samples(vis, field):
             )
             good &= np.isin(kinds, (1, 5, 8, 9, 12))
             uv = np.outer(frequencies[np.nonzero(good)[0]], table.getcell("UVW", row)[:2]) / LIGHT
-            found.append((uv, data[good].astype(complex), weights[good].astype(float)))
+            used = weights[good].astype(float) / inflation.get(description, 1)
+            found.append((uv, data[good].astype(complex), used))
     return [np.concatenate(each) for each in zip(*found, strict=True)]
 
 
@@ -103,7 +112,8 @@ def test_each_goes_through_or_is_refused_with_its_cause(name, shared, unpack, ca
         vis = unpack(name)
     readable = what_casa_reads(casa, vis, "before")
     data, weights = mocks.cells(vis, "DATA").tobytes(), all_weights(vis)
-    expect(no_noise, lambda: lensflag(vis, outlier=5))
+    # A version of the flags is of no use where CASA's flagging cannot open the set.
+    expect(no_noise, lambda: lensflag(vis, outlier=5, flagbackup=bool(readable[1])))
     expect(no_noise, lambda: lensnoise(vis))
 
     def place():
@@ -113,7 +123,7 @@ def test_each_goes_through_or_is_refused_with_its_cause(name, shared, unpack, ca
 
     if placed := expect(no_image, place):
         observation, cell, sky = placed
-        uv, values, used = samples(vis, field)
+        uv, values, used = samples(vis, field, inflations(observation.sets[0]))
         index = np.indices((32, 32)).reshape(2, -1).T[::23]
         waves = np.exp(-2j * np.pi * ARCSEC * cell * ((index - 16) * [-1, 1]) @ uv.T)
         direct = (waves @ (used * values)).real

@@ -61,6 +61,11 @@ def fit(vis, imagename, folder, **options):
     return lensfit(vis, imagename, LENS | {"thetaE": 0.93}, **usual | options)
 
 
+def peak_width(result):
+    """Return the error of thetaE without `prior_shift`, which changes with the noise's draw."""
+    return (result["errors"]["thetaE"] ** 2 - result["prior_shift"]["thetaE"] ** 2) ** 0.5
+
+
 def assert_like(result, raw):
     assert result["residual_rms_out"] == pytest.approx(raw["residual_rms_out"], rel=0.05)
     assert result["strength"] == pytest.approx(raw["strength"], rel=0.1)
@@ -235,7 +240,7 @@ def test_the_errors_of_a_fit_to_planes_that_share_their_noise(folder, casa):
     raw, smooth = (fit(f"{name}.ms", name, folder, **cube) for name in ("raw", "smooth"))
     # Four smoothed channels borrow from their neighbours, so they are a little less noisy.
     gain = (hanning_inflation(4) / (8 / 3)) ** 0.5
-    assert smooth["errors"]["thetaE"] == pytest.approx(gain * raw["errors"]["thetaE"], rel=0.15)
+    assert peak_width(smooth) == pytest.approx(gain * peak_width(raw), rel=0.15)
 
 
 @pytest.mark.slow
