@@ -145,7 +145,13 @@ def deaths(folder, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("edit", ["weights", "restore weights", "model", "restore model", "flags"])
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(
+    "layout",
+    [
+        pytest.param(name, marks=() if name == "dysco shared" else pytest.mark.exhaustive)
+        for name in LAYOUTS
+    ],
+)
 def test_a_death_at_any_step_loses_nothing(small, casa, write_model, monkeypatch, layout, edit):
     original = contents(in_layout(small, layout, casa))
 

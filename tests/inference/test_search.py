@@ -39,12 +39,14 @@ def test_a_rough_start_reaches_the_truth(seed):
     assert fit.errors["q"] < 0.06
 
 
+@pytest.mark.slow
 def test_a_flat_prior_holds_and_says_so():
     fit, lens = fitted({"slope": 2, "shear": 0.04, "shear_pa": 100}, {"q": [0.75, 0.9]})
     assert lens["q"] == pytest.approx(0.75, abs=1e-3)
     assert "at_prior_limit" in [notice.code for notice in fit.notices]
 
 
+@pytest.mark.slow
 def test_a_tight_gaussian_prior_sets_the_value_and_the_error():
     fit, lens = fitted({"shear": 0.04, "shear_pa": 100}, {"slope": {"mean": 2.05, "sigma": 0.002}})
     assert lens["slope"] == pytest.approx(2.05, abs=0.002)
@@ -84,6 +86,7 @@ def test_annealing_reaches_the_same_peak():
         assert abs(found[key] - lens[key]) < 0.7 * usual.errors[key], key
 
 
+@pytest.mark.slow
 def test_a_free_key_that_the_data_ignore_is_not_converged():
     fit, _ = fitted(
         {key: value for key, value in LENS.items() if key != "shear_pa"}

@@ -59,7 +59,10 @@ def assert_found(inverter, truth, start=None):
     return fit
 
 
-@pytest.mark.parametrize("case", ["cross", "cusp", "fold", "ring"])
+@pytest.mark.parametrize(
+    "case",
+    ["cross", *(pytest.param(case, marks=pytest.mark.slow) for case in ("cusp", "fold", "ring"))],
+)
 def test_no_start_is_needed(case):
     assert_found(*observed(case))
 
@@ -79,6 +82,7 @@ def test_a_compact_double_needs_the_adaptive_prior_and_says_so():
     assert fit.errors["dra"] < 0.1
 
 
+@pytest.mark.slow
 def test_a_wrong_start_far_from_a_distant_lens_is_only_one_more_candidate():
     fit = assert_found(*observed("fold", (31.0, -12.0)), Lens(0.45, dra=32.2, ddec=-11.4))
     assert not fit.notices

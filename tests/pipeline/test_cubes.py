@@ -72,7 +72,10 @@ def test_a_cube_has_the_spectrum_and_casa_reads_it(line, invert, casa, monkeypat
     model = cells(line, "MODEL_DATA")
     monkeypatch.setattr(cube_planes, "CUBE", replace(cube_planes.CUBE, batch_bytes=1))
     again = invert(line, specmode="cube", strength="auto")
-    assert again["logevidence"] == pytest.approx(result["logevidence"], abs=1e-4)
+    assert again["strength"] == pytest.approx(result["strength"], rel=1e-4)
+    # The strength is the best for only some planes, so the total is linear in its rounding.
+    held = invert(line, imagename="held", specmode="cube", strength=result["strength"])
+    assert held["logevidence"] == pytest.approx(result["logevidence"], abs=1e-4)
     np.testing.assert_allclose(cells(line, "MODEL_DATA"), model, atol=1e-7)
     invert(line)
     assert not Path("out.source.mom0").exists() and not Path("out.mfs.source").exists()

@@ -147,6 +147,7 @@ def kill_after(answers, worker, monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_a_pass_over_two_sets_survives_a_killed_worker(scheduler, vis, originals, monkeypatch):
     client, workers = scheduler
     monkeypatch.setenv("LENSMODEL_CACHE", "")

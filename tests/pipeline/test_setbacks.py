@@ -138,6 +138,7 @@ def test_a_scan_says_when_its_map_or_a_candidate_fails(quick, monkeypatch):
     assert len(result["candidates"]) == 5 and not result["candidates"][0]["refined"]
 
 
+@pytest.mark.slow
 def test_selfcal_keeps_its_best_turn(vis, invert, monkeypatch):
     corrupt(vis, 25)
     options = {"selfcal": "p", "savemodel": "none", "stride": 2}

@@ -83,6 +83,7 @@ def test_the_mass_of_a_cored_lens_against_a_sum_of_its_convergence():
     assert Scales(1.0, 1.0, 1.0).einstein_mass(lens) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_annealing_from_a_wrong_start_does_not_end_there(fit):
     start, fixed = {"thetaE": 0.9, "dra": -0.2, "ddec": 0.3}, SHAPE
     result = fit(lens=start, fixed=fixed, method="anneal", stride=2, posterior="none")
@@ -95,6 +96,7 @@ def test_a_narrow_range_bounds_its_error_and_a_poor_strength_is_a_warning(fit):
     assert "strength_off" in codes(result)
 
 
+@pytest.mark.slow
 def test_point_images_on_a_coarse_mesh_are_not_converged():
     vis = mocks.write_ms("two.ms", (np.array([[0.9, 0.3], [-0.7, -0.5]]), np.array([0.02, 0.008])))
     fixed = {"slope": 2, "q": 1, "shear": 0}
@@ -203,6 +205,7 @@ def covers(mask, point):
     return bool(pixels[np.hypot(dra - point[0], ddec - point[1]) < 0.1].any())
 
 
+@pytest.mark.slow
 def test_a_bright_image_outside_the_mask_is_a_warning(one_arc):
     vis, counter = one_arc(0.03)
     lensmask(vis, "arc", nsigma=45, padding=1)
@@ -213,6 +216,7 @@ def test_a_bright_image_outside_the_mask_is_a_warning(one_arc):
     assert not codes(lensinvert(vis, "both", LENS, savemodel="none"))
 
 
+@pytest.mark.slow
 def test_an_automatic_mask_grows_to_hold_a_counter_image_below_its_threshold(one_arc):
     vis, counter = one_arc(0.0045)
     lensmask(vis, "first")

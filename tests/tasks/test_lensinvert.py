@@ -208,6 +208,7 @@ def test_wrong_weights_are_a_warning(vis, invert):
     assert codes(invert(vis)) == ["chi2_off", "excess_noise"]
 
 
+@pytest.mark.slow
 def test_fixed_and_priors_count_from_the_origin_of_the_start(vis, invert, originals):
     lens = invert(vis, savemodel="none")["lens"]
     fixed = {key: lens[key] for key in ("slope", "q", "pa", "dra", "shear", "shear_pa")}

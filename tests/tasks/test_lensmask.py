@@ -85,6 +85,7 @@ def test_a_given_image_on_another_grid(vis, casa, name):
         lensmask(vis, "out", name, nsigma=1e5)
 
 
+@pytest.mark.slow
 def test_weighting_and_taper_shape_the_beam(vis):
     options = [{"weighting": "briggs", "robust": -1}, {}, {"uvtaper": ["1arcsec"]}]
     results = [lensmask(vis, f"out{k}", **GRID, **more) for k, more in enumerate(options)]

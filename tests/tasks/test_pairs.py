@@ -75,8 +75,12 @@ def covering_array(factors):
 
 
 def cases(task):
-    rows = covering_array(FACTORS[task])
-    return pytest.mark.parametrize("row", rows, ids=range(len(rows)))
+    """Run a test on each row of the task's array. CI has time for only every third."""
+    rows = [
+        pytest.param(row, id=str(number), marks=pytest.mark.exhaustive if number % 3 else ())
+        for number, row in enumerate(covering_array(FACTORS[task]))
+    ]
+    return pytest.mark.parametrize("row", rows)
 
 
 @pytest.fixture(scope="module")

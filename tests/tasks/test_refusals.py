@@ -126,6 +126,7 @@ def test_a_name_that_is_too_long_for_a_file_is_refused(vis, invert):
         invert(vis, imagename="x" * 300)
 
 
+@pytest.mark.slow
 def test_what_a_task_may_replace(vis, invert, refused, casa):
     invert(vis)
     invert(vis, strength=20)

@@ -10,6 +10,7 @@ from casa_lensmodel import lensfit, lensflag, lensinvert, lensnoise
 from casa_lensmodel.api.sets import dataset_from_ms
 
 
+@pytest.mark.slow
 def test_the_real_lens(unpack):
     fit = lensfit(vis=unpack("spt0346_alma_2mm"), imagename="spt", fixed={"slope": 2})
     lens = fit["lens"]
