@@ -49,15 +49,16 @@ def main():
     results["mesh"] = [len(solution.vertices), len(solution.triangles), len(solution.brightness)]
     results["raytrace"] = [float(value) for value in lm.raytrace(fit, 0.8, -0.6)]
     results["lenstronomy"] = lm.export_lens(fit, "lenstronomy")
-    Path("results.json").write_text(json.dumps(results))
+    return results
 
 
 def sample():
-    """Leave the products of nested sampling."""
+    """Return the result of nested sampling."""
     start, centred = LENS | {"thetaE": 1.03}, HELD | {"dra": 0, "ddec": 0}
-    lm.lensfit(imagename="nested", lens=start, fixed=centred, posterior="nested", **QUICK, **COMMON)
+    return lm.lensfit(
+        imagename="nested", lens=start, fixed=centred, posterior="nested", **QUICK, **COMMON
+    )
 
 
 if __name__ == "__main__":
-    main()
-    sample()
+    Path("results.json").write_text(json.dumps(main() | {"nested": sample()}))
