@@ -145,7 +145,8 @@ ON_A_FULL_DISK = """
 import os, shutil, sys, tempfile
 import mocks
 from casa_lensmodel import *
-from casa_lensmodel.casa import measurement_set, startup
+from casa_lensmodel.casa import startup
+from casa_lensmodel.casa.ms import measurement_set
 from mocks import LENS
 
 source, original, mask = {"fwhm": 0.2, "flux": 0.01}, *sys.argv[1:3]
