@@ -77,6 +77,7 @@ def test_bad_fixed_and_priors_are_refused(fixed, priors, message):
         ParameterSpace(START, fixed, priors)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_annealing_reaches_the_same_peak():
     usual, lens = fitted({"slope": 2}, {})

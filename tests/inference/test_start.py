@@ -67,6 +67,7 @@ def test_no_start_is_needed(case):
     assert_found(*observed(case))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_compact_double_needs_the_adaptive_prior_and_says_so():
     inverter, truth = observed("double")
@@ -82,6 +83,7 @@ def test_a_compact_double_needs_the_adaptive_prior_and_says_so():
     assert fit.errors["dra"] < 0.1
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_wrong_start_far_from_a_distant_lens_is_only_one_more_candidate():
     fit = assert_found(*observed("fold", (31.0, -12.0)), Lens(0.45, dra=32.2, ddec=-11.4))

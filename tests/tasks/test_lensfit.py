@@ -170,6 +170,7 @@ def test_ctrl_c_keeps_the_best_lens_and_a_rerun_goes_on(fit, vis, monkeypatch):
         assert resumed["errors"][key] == pytest.approx(whole["errors"][key], rel=1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_checkpoint_serves_only_the_inputs_that_made_it(fit, vis):
     quick = {"posterior": "none", "stride": 2}

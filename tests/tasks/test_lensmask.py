@@ -44,6 +44,7 @@ def test_it_finds_the_lens_and_centres_the_grid_on_it(shift):
     assert not result["warnings"]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_halving_the_cell_leaves_the_lens_within_its_errors(vis):
     start = {"thetaE": 0.95, "q": 0.8, "pa": 25, "dra": 0.35, "ddec": -0.15}

@@ -110,6 +110,7 @@ def test_casadata_is_found_without_changing_the_users_configuration(vis, python,
     assert not [path for path in home.glob(".casa/**/*") if path.is_file()]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_demo(capsys):
     from casa_lensmodel.command.main import main
