@@ -33,6 +33,7 @@ def test_every_key_and_the_slope_are_found_from_arrays_alone_with_no_casa_and_no
     assert result["dict"]["lens"] == result["lens"]
 
 
+@pytest.mark.slow
 def test_it_gives_what_the_task_gives(vis, originals):
     data = {"mask": originals / "lens.mask", "stride": 2, "nthreads": 1}
     search = {"lens": LENS | {"thetaE": 1.03}, "fixed": SHAPE}

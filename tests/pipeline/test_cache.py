@@ -27,6 +27,7 @@ def test_a_second_task_skips_every_pass_though_the_model_was_written(vis, passes
     assert results[0]["logevidence"] == results[2]["logevidence"]
 
 
+@pytest.mark.slow
 def test_any_change_misses_it(rapid, invert, passes, casa):
     def edit(column, change, table=rapid):
         def run():
