@@ -1,4 +1,4 @@
-"""The tuned constants of ray tracing and of the search for critical curves.
+"""The tuned constants of ray tracing and of the searches for critical curves and images.
 
 Every value was chosen by trial or by judgement; no measurement of any single one is recorded.
 """
@@ -40,5 +40,38 @@ class CriticalCurveSettings:
     max_region_corners: int = 400
 
 
+@dataclass(frozen=True)
+class ImageSettings:
+    """The settings by which the images of a point are found. Lengths are in Einstein radii."""
+
+    # Images with a smaller absolute magnification are left out.
+    min_magnification: float = 1e-3
+    # The first tiles lie on a polar grid about each member, with this many angles and square cells.
+    # Its innermost ring is where a slope of 1.3 demagnifies to `min_magnification`.
+    nangles: int = 20
+    min_radius: float = 1e-5
+    # The outermost image is sought among radii that double this many times.
+    doublings: int = 24
+    # A tile that may hold an image is split in four this many times.
+    refinements: int = 10
+    # More tiles than this remain only if the image is a whole ring.
+    max_tiles: int = 30_000
+    # Newton's method has this many steps to bring a ray this near to the source. The power law's
+    # series is summed to 1e-12.
+    newton_steps: int = 30
+    tolerance: float = 1e-11
+    # Solutions of one parity that are nearer than this are one image.
+    same_image: float = 1e-6
+    # The step of the Jacobian's differences, as a fraction of the distance to the nearest centre.
+    # That of Newton's method is not extrapolated to zero, and so is shorter.
+    relative_step: float = 1e-3
+    newton_relative_step: float = 1e-5
+    # The path of a time delay is cut into panels, each with this many Gauss-Legendre nodes and no
+    # longer than this fraction of its distance from the nearest centre.
+    panel_nodes: int = 12
+    panel_length: float = 0.5
+
+
+IMAGES = ImageSettings()
 RAYS = RaySettings()
 CRITICAL_CURVES = CriticalCurveSettings()
