@@ -5,15 +5,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import cmath
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.base.errors import InputError, Notice
-from casa_lensmodel.base.text import user_path
-from casa_lensmodel.casa.edits.simulation import ObservingPlan, fill, observe, overhead
+from casa_lensmodel.casa.edits.simulation import MockSky, ObservingPlan, fill, observe, overhead
 from casa_lensmodel.casa.images.source_image import read_source
 from casa_lensmodel.casa.ms.arrays import Array
 from casa_lensmodel.casa.ms.directions import SkyGrid, converted, moved
@@ -23,8 +26,9 @@ from casa_lensmodel.casa.observation import Observation
 from casa_lensmodel.casa.passes.prediction import Predictor
 from casa_lensmodel.imaging.backends import choose_gridder
 from casa_lensmodel.models.mass.lens import Lens
-from casa_lensmodel.models.source.parametric.components import Gaussians, Source
+from casa_lensmodel.models.source.parametric.mock_source import MockSource
 from casa_lensmodel.models.source.parametric.rendering import lensed_box, render, rendering_shape
+from casa_lensmodel.models.source.parametric.sersic_rendering import render_sersic, sersic_box
 from casa_lensmodel.pipeline.preparation_settings import MOCKS
 from casa_lensmodel.pipeline.template import copy_template
 
@@ -45,7 +49,8 @@ class MockConfig:
 
     lens: Lens
     lens_notices: list[Notice]
-    source: str | Sequence[Mapping[str, Any]]  # the name of an image, or Gaussian components
+    source: Path | np.ndarray | list[dict[str, Any]]  # an image, or complete components
+    source_cell: float | None  # in arcsec, for an image that has no coordinates
     sampling: ArraySampling | list[SetSelection]  # the latter is a template
     snr: float  # to which the noise is scaled; 0 keeps that of the array or the template
     seed: int
@@ -58,7 +63,8 @@ class MockPlan:
 
     origin: Direction
     lens: Lens
-    source: Source
+    source: MockSource
+    images: list[dict[str, Any]]  # of the points, as the result lists them
     sampling: ArraySampling | MeasurementSet  # the latter is a template
     notices: list[Notice]
 
@@ -100,28 +106,39 @@ def plan_mock(config: MockConfig) -> MockPlan:
         notices += sampling.selection.notices(sampling.path)
 
     lens = moved(config.lens, origin)
-    source: Source
-    if isinstance(config.source, str):
-        source, source_notices = read_source(user_path(config.source), origin, lens)
-        notices += source_notices
+    if isinstance(config.source, list):
+        source = MockSource.of(_moved_components(config.source, config.lens, lens))
     else:
-        source = _moved_components(config.source, config.lens, lens)
-    return MockPlan(origin, lens, source, sampling, notices)
+        pixels, source_notices = read_source(config.source, config.source_cell, origin, lens)
+        source = MockSource(sampled=[pixels])
+        notices += source_notices
+    return MockPlan(origin, lens, source, source.point_images(lens), sampling, notices)
 
 
 def _moved_components(
-    components: Sequence[Mapping[str, Any]], old_lens: Lens, lens: Lens
-) -> Gaussians:
-    """Return the Gaussians. They count from the lens's origin, so they move with it."""
-    rows = Gaussians.parse(components).rows
-    rows[:, :2] += (lens.dra - old_lens.dra, lens.ddec - old_lens.ddec)
-    return Gaussians(rows)
+    components: Sequence[dict[str, Any]], old_lens: Lens, lens: Lens
+) -> list[dict[str, Any]]:
+    """Return the components. They count from the lens's origin, so they move and turn with it."""
+    # Positions are complex, north + i east, so that a phase is a position angle.
+    old_centre = complex(old_lens.ddec, old_lens.dra)
+    shift = complex(lens.ddec, lens.dra) - old_centre
+    turn = lens.pa - old_lens.pa
+    moved_components = []
+    for component in components:
+        position = complex(component["ddec"], component["dra"])
+        position += shift + (cmath.rect(1, math.radians(turn)) - 1) * (position - old_centre)
+        changes = {"dra": position.imag, "ddec": position.real}
+        if "pa" in component:
+            changes["pa"] = component["pa"] + turn
+        moved_components.append(component | changes)
+    return moved_components
 
 
 def require_renderable(plan: MockPlan) -> None:
     """Refuse lensed images that have no bound, or that are too detailed for the memory."""
-    _, side = lensed_box(plan.lens, plan.source)
-    rendering_shape(side, plan.source.detail)
+    for source in plan.source.sampled:
+        _, side = lensed_box(plan.lens, source.corners)
+        rendering_shape(side, source.detail)
 
 
 def simulate(config: MockConfig, plan: MockPlan, path: Path, scratch: Path) -> MockResult:
@@ -133,10 +150,32 @@ def simulate(config: MockConfig, plan: MockPlan, path: Path, scratch: Path) -> M
         notices += copy_template(plan.sampling, path, scratch)
     mock = Observation(select_sets(path))
 
-    middle, side = lensed_box(plan.lens, plan.source)
-    cell = min(plan.source.detail, MOCKS.widest_cell_fringes * mock.resolution_arcsec())
-    sky = SkyGrid.at(plan.origin.shifted(*middle), rendering_shape(side, cell), cell, plan.origin)
-    image = render(plan.lens, plan.source, sky.grid)
-    predictor = Predictor(sky, image, choose_gridder("ducc0", config.nthreads))
-    snr, nvis = fill(mock.sets[0], predictor, config.snr, config.seed)
-    return MockResult(list(mock.sets), image.sum(), snr, nvis, notices)
+    widest_cell = MOCKS.widest_cell_fringes * mock.resolution_arcsec()
+    sky, sky_notices = _lensed_sky(plan, widest_cell, config.nthreads)
+    snr, nvis = fill(mock.sets[0], sky, config.snr, config.seed)
+    return MockResult(list(mock.sets), sky.flux, snr, nvis, notices + sky_notices)
+
+
+def _lensed_sky(plan: MockPlan, widest_cell: float, nthreads: int) -> tuple[MockSky, list[Notice]]:
+    """Return the lensed source, on pixels of at most `widest_cell` arcsec, and any warnings."""
+
+    def covering(middle: np.ndarray, side: float, cell: float) -> SkyGrid:
+        shape = rendering_shape(side, cell)
+        return SkyGrid.at(plan.origin.shifted(*middle), shape, cell, plan.origin)
+
+    gridder = choose_gridder("ducc0", nthreads)
+    predictors = []
+    notices = []
+    for source in plan.source.sampled:
+        middle, side = lensed_box(plan.lens, source.corners)
+        sky = covering(middle, side, min(source.detail, widest_cell))
+        predictors.append(Predictor(sky, render(plan.lens, source, sky.grid), gridder))
+    for sersic in plan.source.sersics:
+        middle, side, wing_notices = sersic_box(plan.lens, sersic, widest_cell)
+        sky = covering(middle, side, widest_cell)
+        predictors.append(Predictor(sky, render_sersic(plan.lens, sersic, sky.grid), gridder))
+        notices += wing_notices
+    points = [
+        (plan.origin.shifted(image["dra"], image["ddec"]), image["flux"]) for image in plan.images
+    ]
+    return MockSky(predictors, points), notices

@@ -5,6 +5,8 @@ from __future__ import annotations
 import logging
 from typing import Any
 
+import numpy as np
+
 from casa_lensmodel.base.resources import scratch_folder
 from casa_lensmodel.base.text import user_path
 from casa_lensmodel.casa.edits.derived_set import stamp_set
@@ -24,10 +26,13 @@ def run(parameters: Parameters) -> dict[str, Any]:
     output = user_path(config.outputvis)
     store = ProductStore("lenssim", str(output), config.overwrite, plan.inputs)
     require_renderable(plan)
+    recorded = {**parameters, "lens": plan.lens.to_dict()}
+    if isinstance(config.mock.source, np.ndarray):
+        recorded["source"] = f"an array of shape {config.mock.source.shape}"
 
     with store.staged("outputvis", output) as path, scratch_folder(path.parent) as scratch:
         mock = simulate(config.mock, plan, path, scratch)
-        record_call(mock.sets, "lenssim", {**parameters, "lens": plan.lens.to_dict()})
+        record_call(mock.sets, "lenssim", recorded)
         stamp_set(path, "lenssim")
     log.info(
         "%d correlations; lensed flux %.4g Jy; signal-to-noise %.4g",
@@ -41,6 +46,7 @@ def run(parameters: Parameters) -> dict[str, Any]:
         "lensed_flux": mock.lensed_flux,
         "source_flux": plan.source.flux,
         "magnification": mock.lensed_flux / plan.source.flux,
+        "images": plan.images,
         "snr": mock.snr,
         "nvis": mock.nvis,
         "warnings": reported(mock.notices),

@@ -42,7 +42,7 @@ CASES = {
     "two galaxies": (
         Lens(1.0, 2.1, 0.8, rcore=0.0, galaxies=(Lens(0.4, q=0.9, dra=1.5, ddec=0.4, rcore=0.0),)),
         (0.45, 0.1),
-        4,
+        5,
     ),
     "subhalo on an image": (
         Lens(1.0, q=0.8, rcore=0.0, subhalos=(Subhalo("point", 1e8, 1.51, 0.01),), scales=SCALES),

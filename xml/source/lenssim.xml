@@ -6,8 +6,8 @@
     Measurement Set, or with an array through CASA's simulator. Samples are instantaneous and
     there is no primary beam.
 
-    Returns a dict: outputvis, lens, lensed_flux, source_flux (Jy), magnification, snr, nvis and
-    warnings.
+    Returns a dict: outputvis, lens, lensed_flux, source_flux (Jy), magnification, images (of
+    point components), snr, nvis and warnings.
   </description>
   <input>
     <param name="outputvis" type="string">
@@ -22,13 +22,23 @@
       </description>
     </use>
     <param name="source" type="any">
-      <shortdescription>An image, CASA or FITS, or a list of Gaussians</shortdescription>
+      <shortdescription>A list of components, or an image: CASA, FITS, .npy or an array</shortdescription>
       <description>
-        A Gaussian is a dict with flux (Jy) and fwhm (arcsec), and optionally dra, ddec, q and pa.
-        An image is placed by its coordinates if they are near the lens, and otherwise behind the
-        lens's centre.
+        A component is a dict with flux (Jy), and optionally dra, ddec and profile. A 'gaussian',
+        the default, has fwhm (arcsec), q and pa. A 'sersic' has radius (the half-light semi-major
+        axis), n, q and pa. A 'point' has no more keys. An image is placed by its coordinates if
+        they are near the lens, and otherwise behind the lens's centre.
       </description>
-      <any type="variant" limittypes="string recordVec record"/>
+      <any type="variant" limittypes="string recordVec record doubleVecVec"/>
+      <value type="string"></value>
+    </param>
+    <param name="sourcecell" type="any">
+      <shortdescription>Pixel size of an image with no coordinates, in arcsec or as '10mas'</shortdescription>
+      <description>
+        Such an image is indexed [row, column], as astropy reads a FITS file. The row number grows
+        to the north, and the column number to the west.
+      </description>
+      <any type="variant" limittypes="string double record"/>
       <value type="string"></value>
     </param>
     <param name="template" type="string">
@@ -89,7 +99,7 @@
       <shortdescription>Seed of the noise</shortdescription>
     </use>
     <use param="redshifts">
-      <shortdescription>[lens, source], for the masses of subhaloes</shortdescription>
+      <shortdescription>[lens, source], for time delays and the masses of subhaloes</shortdescription>
       <description/>
     </use>
     <use param="cosmology"/>
@@ -100,6 +110,8 @@
   <example>
     lenssim(outputvis="mock.ms", lens={"thetaE": 1.0, "q": 0.7}, array="alma",
             source=[{"dra": 0.05, "ddec": 0.1, "fwhm": 0.2, "flux": "3mJy"}])
+    lenssim(outputvis="quad.ms", lens={"thetaE": 1.0, "q": 0.7}, array="alma", redshifts=[0.5, 2],
+            source=[{"profile": "point", "dra": 0.05, "ddec": 0.02, "flux": "1mJy"}])
     lenssim(outputvis="twin.ms", lens="j0751.lens.json", source="j0751.source", template="j0751.ms")
   </example>
 </task>

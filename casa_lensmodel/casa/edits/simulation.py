@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from casa_lensmodel.casa.ms.arrays import Array
 from casa_lensmodel.casa.ms.disk import require_room
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
 from casa_lensmodel.casa.ms.restructure import Change, change_columns
+from casa_lensmodel.casa.passes.imaging import baselines_of
 from casa_lensmodel.casa.passes.noise_survey import usable_cells
 from casa_lensmodel.casa.passes.prediction import Predictor
 from casa_lensmodel.casa.startup import tasks, tools
@@ -75,6 +77,38 @@ class ObservingPlan:
     def channel_width(self) -> float:
         """The width of one channel, in Hz."""
         return self.bandwidth / self.nchan
+
+
+@dataclass(frozen=True)
+class MockSky:
+    """An unpolarised sky with a flat spectrum: the sum of some images and some points."""
+
+    images: Sequence[Predictor]
+    points: Sequence[tuple[Direction, float]]  # each with its flux, in Jy
+
+    @property
+    def flux(self) -> float:
+        """The total flux, in Jy."""
+        extended = sum(predictor.image.sum() for predictor in self.images)
+        return float(extended + sum(flux for _, flux in self.points))
+
+    def visibilities(self, ms: MeasurementSet, block: Block) -> np.ndarray:
+        """Return a block's visibilities in Jy, as [row, channel, correlation].
+
+        Those of the points are exact, with the w-term.
+        """
+        window = ms.windows[block.description]
+        total = np.zeros((len(block.rows), *window.shape), np.complex64)
+        for predictor in self.images:
+            model = np.zeros_like(total)
+            predictor.predict(ms, block, model)
+            total += model
+        for direction, flux in self.points:
+            baselines = baselines_of(ms, block, direction)
+            phasors = np.exp(2j * np.pi * np.outer(baselines.delay, baselines.per_metre))
+            phasors[~baselines.known] = 0.0
+            total[:, window.channels] += flux * phasors[..., None] * window.parallel
+        return total
 
 
 def overhead(array: Array) -> Direction:
@@ -153,7 +187,7 @@ def _run_simulator(path: Path, array: Array, centre: Direction, plan: ObservingP
         simulator.done()
 
 
-def fill(ms: MeasurementSet, predictor: Predictor, snr: float, seed: int) -> tuple[float, int]:
+def fill(ms: MeasurementSet, sky: MockSky, snr: float, seed: int) -> tuple[float, int]:
     """Replace the DATA of a mock with a sky plus noise (eq. 1 of Powell et al. 2021).
 
     The noise is that of the weights, which are first scaled to give the total signal-to-noise ratio
@@ -165,8 +199,7 @@ def fill(ms: MeasurementSet, predictor: Predictor, snr: float, seed: int) -> tup
     nvis = 0
     with open_table(ms.path, write=True) as table:
         for block in ms.blocks(table):
-            model = ms.default_model(block)
-            predictor.predict(ms, block, model)
+            model = sky.visibilities(ms, block)
             block.table.putcol("DATA", model)
             weights = ms.read_weights(block)
             usable = usable_cells(ms, block, weights) & ms.windows[block.description].parallel

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from pathlib import Path
 
 import numpy as np
@@ -10,19 +9,50 @@ import numpy as np
 from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.base.units import ARCSEC, to_number
+from casa_lensmodel.casa.images.bare_images import BareImage
 from casa_lensmodel.casa.images.settings import IMAGES
 from casa_lensmodel.casa.images.sky_images import SkyImage
 from casa_lensmodel.casa.ms.directions import separation
+from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.parametric.components import Pixels
 
 
-def read_source(path: Path, origin: Direction, lens: Lens) -> tuple[Pixels, list[Notice]]:
+def read_source(
+    image: Path | np.ndarray, cell_arcsec: float | None, origin: Direction, lens: Lens
+) -> tuple[Pixels, list[Notice]]:
     """Return an image as a source in Jy/pixel, and any warnings about it.
 
-    The source lies where its coordinates put it, if that is near the lens. Otherwise it is centred
-    behind the lens.
+    `cell_arcsec` is the size of a pixel. An image needs it if, and only if, it has no coordinates.
     """
+    if isinstance(image, np.ndarray):
+        return _centred_source(BareImage(image), "the source array", cell_arcsec, lens)
+    bare = BareImage.read(image)
+    if bare is not None:
+        return _centred_source(bare, str(image), cell_arcsec, lens)
+    source, notices = _placed_source(image, origin, lens)
+    if cell_arcsec is not None:
+        raise InputError(f"{image} has coordinates, which size its pixels; leave sourcecell empty.")
+    return source, notices
+
+
+def _centred_source(
+    image: BareImage, name: str, cell_arcsec: float | None, lens: Lens
+) -> tuple[Pixels, list[Notice]]:
+    """Return an image that has no coordinates, with its central pixel behind the lens."""
+    if cell_arcsec is None:
+        raise InputError(
+            f"{name} has no sky coordinates; give the size of its pixels, as sourcecell='10mas'."
+        )
+    pixels = image.plane(name)
+    axes = cell_arcsec * np.array([[0.0, 1.0], [-1.0, 0.0]])  # rows go north, and columns west
+    corner = np.array([lens.dra, lens.ddec]) - (np.array(pixels.shape) // 2) @ axes
+    values, notices = _in_jansky_per_pixel(pixels, axes, image.unit, image.beam, name)
+    return Pixels(values, axes, corner), notices
+
+
+def _placed_source(path: Path, origin: Direction, lens: Lens) -> tuple[Pixels, list[Notice]]:
+    """Return an image where its coordinates put it, or behind the lens if that is far away."""
     notices = []
     image = SkyImage.read(path, origin)
     centred = SkyImage.read(path, image.centre)  # with offsets that count from its own centre
@@ -35,21 +65,29 @@ def read_source(path: Path, origin: Direction, lens: Lens) -> tuple[Pixels, list
         corner = centred.corner + lens_centre
         message = f"{path} lies far from the lens, so its central pixel is put behind the lens."
         notices.append(Notice("source_moved", message))
-    values = np.nan_to_num(image.pixels, posinf=0.0, neginf=0.0) * _jansky_per_pixel(image, path)
+    values, unit_notices = _in_jansky_per_pixel(
+        image.pixels, image.axes, image.unit, image.beam, str(path)
+    )
+    return Pixels(values, image.axes, corner), notices + unit_notices
+
+
+def _in_jansky_per_pixel(
+    pixels: np.ndarray, axes: np.ndarray, unit: str, beam: Beam | None, name: str
+) -> tuple[np.ndarray, list[Notice]]:
+    """Return the pixels in Jy/pixel, with blanks as 0, and a warning if their unit is a guess."""
+    pixel_flux = _pixel_flux(abs(np.linalg.det(axes)), unit, beam, name)
+    values = np.nan_to_num(pixels, posinf=0.0, neginf=0.0) * pixel_flux
     if not values.sum() > 0:
         raise InputError(
-            f"the pixels of {path} add up to {values.sum():g}; give a positive source."
+            f"the pixels of {name} add up to {values.sum():g}; give a positive source."
         )
-    if not image.unit.strip():
-        notices.append(
-            Notice("source_unit", f"{path} has no unit, and is taken to be in Jy/pixel.")
-        )
-    return Pixels(values, image.axes, corner), notices
+    if unit.strip():
+        return values, []
+    return values, [Notice("source_unit", f"{name} has no unit, and is taken to be in Jy/pixel.")]
 
 
-def _jansky_per_pixel(image: SkyImage, path: Path) -> float:
-    """Return the flux of a pixel of value 1, in Jy."""
-    area = abs(np.linalg.det(image.axes))
+def _pixel_flux(area: float, unit: str, beam: Beam | None, name: str) -> float:
+    """Return the flux in Jy of a pixel of value 1, which covers `area` arcsec^2."""
     # How many of each unit of solid angle there are in a pixel.
     pixel_areas = {
         "pixel": 1.0,
@@ -58,15 +96,14 @@ def _jansky_per_pixel(image: SkyImage, path: Path) -> float:
         "arcsec^2": area,
         "sr": area * ARCSEC**2,
     }
-    if image.beam:
-        pixel_areas["beam"] = area * 4 * math.log(2) / (math.pi * image.beam.width**2)
-    flux_unit, _, area_unit = (image.unit.replace(" ", "") or "Jy/pixel").partition("/")
+    if beam:
+        pixel_areas["beam"] = area / beam.shape.area
+    flux_unit, _, area_unit = (unit.replace(" ", "") or "Jy/pixel").partition("/")
     try:
         if flux_unit.isalpha():
             return to_number(f"1{flux_unit}", "the unit", "Jy") * pixel_areas[area_unit.lower()]
     except (InputError, KeyError):
         pass
     raise InputError(
-        f"{path} is in {image.unit!r}; give it in Jy/pixel, Jy/arcsec2, MJy/sr, or Jy/beam with a "
-        "beam."
+        f"{name} is in {unit!r}; give it in Jy/pixel, Jy/arcsec2, MJy/sr, or Jy/beam with a beam."
     )

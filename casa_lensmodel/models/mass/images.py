@@ -189,7 +189,7 @@ def _solve(tracer: Tracer, source: np.ndarray, points: np.ndarray) -> np.ndarray
     lens = tracer.lens
     tolerance = IMAGES.tolerance * (lens.thetaE + _lengths(source - _centres(lens)[0]))
     solutions = []
-    for _ in range(IMAGES.newton_steps):
+    for steps_left in reversed(range(IMAGES.newton_steps)):
         misses = tracer.trace(points) - source
         lengths = _smooth_lengths(lens, points)
         jacobians = tracer.jacobian(points, IMAGES.newton_relative_step * lengths)
@@ -202,6 +202,8 @@ def _solve(tracer: Tracer, source: np.ndarray, points: np.ndarray) -> np.ndarray
         # A start is near its image, so a step as far as a centre shows that it has none.
         is_sound = _lengths(steps) < lengths
         has_arrived = _lengths(misses) < tolerance
+        if steps_left:  # beside a fold, a ray lands near the source long before it stops moving
+            has_arrived &= _lengths(steps) < tolerance
         solutions.append(points[is_sound & has_arrived])
         points = points[is_sound & ~has_arrived]
         if not len(points):

@@ -48,6 +48,30 @@ class MockSourceSettings:
     # The memory for each rendered pixel, by estimate, with the oversampled transform.
     bytes_per_pixel: int = 100
 
+    # A Sersic profile is drawn out to where `wing_share` of its flux is left. If that is over
+    # `max_wing_pixels` from its centre it ends there, but leaves out `max_wing_share` at most.
+    wing_share: float = 1e-4
+    max_wing_pixels: int = 1000
+    max_wing_share: float = 0.05
+    # Leaving out more than this share brings a warning.
+    notable_wing_share: float = 1e-3
+    # Its lensed image is integrated over square tiles with this many Gauss-Legendre nodes on a
+    # side. They start `tile_pixels` wide, at most one fringe, which 6 nodes integrate to 1e-6.
+    tile_nodes: int = 6
+    tile_pixels: int = 4
+    # A tile is split while its last two Legendre terms hold more than this share of the flux.
+    tile_tolerance: float = 1e-5
+    # It is also split while its rays spread over more than this fraction of their distance from
+    # the cusp, unless even the peak brightness would give it less than `negligible_share`.
+    cusp_spread: float = 0.5
+    negligible_share: float = 1e-7
+    # The image keeps the frequencies up to a quarter of a turn for each pixel. The rest are tapered
+    # by an error function, with this middle and sigma: 5 sigma from both a quarter and a half.
+    taper_middle: float = 0.375
+    taper_sigma: float = 0.025
+    # That spreads the light, and this many pixels on each side hold it to 5 sigma.
+    taper_pixels: int = 32
+
 
 @dataclass(frozen=True)
 class UnlensedImageSettings:

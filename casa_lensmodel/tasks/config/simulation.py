@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.base.text import user_path
 from casa_lensmodel.base.units import positive
 from casa_lensmodel.casa.edits.simulation import ObservingPlan
 from casa_lensmodel.casa.ms.arrays import Array
 from casa_lensmodel.casa.ms.selection import SetSelection
 from casa_lensmodel.models.mass.io.file import read_lens_at
 from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.source.parametric.keys import parse_component
 from casa_lensmodel.pipeline.simulate import ArraySampling, MockConfig
 from casa_lensmodel.tasks.config import Parameters
 from casa_lensmodel.tasks.config.data import read_sets
@@ -39,11 +45,11 @@ def read_simulation_config(parameters: Parameters) -> SimulationConfig:
         sampling = read_sets(parameters, "template")
     else:
         sampling = _read_array_sampling(parameters, lens)
-    source = parameters["source"]
     mock = MockConfig(
         lens=lens,
         lens_notices=lens_notices,
-        source=[source] if isinstance(source, dict) else source,
+        source=_read_source(parameters),
+        source_cell=_optional_positive(parameters, "sourcecell", "arcsec"),
         sampling=sampling,
         snr=parameters["snr"],
         seed=parameters["seed"],
@@ -60,6 +66,25 @@ def _require_one_mock(parameters: Parameters) -> None:
         raise InputError("give either template, a Measurement Set, or array, such as 'alma'.")
     if parameters["template"] and any(parameters[key] for key in (*_PLAN_KEYS, "direction")):
         raise InputError(f"a template sets direction, {', '.join(_PLAN_KEYS)}; leave them empty.")
+
+
+def _read_source(parameters: Parameters) -> Path | np.ndarray | list[dict[str, Any]]:
+    """Return the path of an image, an image's pixels, or checked components."""
+    source = parameters["source"]
+    if isinstance(source, str):
+        return user_path(source)
+    items = [source] if isinstance(source, dict) else source
+    if all(isinstance(item, list) for item in items):
+        try:
+            return np.array(items, float)
+        except ValueError:
+            raise InputError("the rows of source differ in length; give a 2-D array.") from None
+    if parameters["sourcecell"]:
+        raise InputError("sourcecell is for an image, and source has components; leave it empty.")
+    return [
+        parse_component(item, f"source component {number}", complete=True)
+        for number, item in enumerate(items)
+    ]
 
 
 def _read_array_sampling(parameters: Parameters, lens: Lens) -> ArraySampling:

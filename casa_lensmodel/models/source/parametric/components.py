@@ -1,21 +1,20 @@
-"""Sources for mocks: sums of Gaussians, and images."""
+"""Sources for mocks: sums of Gaussians, Sersic profiles, and images."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
-from casa_lensmodel.base.errors import InputError, unknown
-from casa_lensmodel.base.units import positive, to_number
 from casa_lensmodel.imaging.gaussian import EllipticalGaussian
 from casa_lensmodel.models.source.settings import MOCK_SOURCE
 
-_KEYS = ("dra", "ddec", "flux", "fwhm", "q", "pa")
-_DEFAULTS = {"dra": 0, "ddec": 0, "flux": None, "fwhm": None, "q": 1, "pa": 0}  # None: required
+SERSIC_SOFTENING = 0.01  # of the cusp, in half-light radii
+_SQUARE = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
 
 
 class Source(Protocol):
@@ -50,61 +49,106 @@ class _Gaussian:
 class Gaussians:
     """A `Source` that is a sum of elliptical Gaussians."""
 
-    rows: np.ndarray  # [Gaussian, (dra, ddec, flux, fwhm, q, pa)], in arcsec, Jy and degrees
+    parts: tuple[_Gaussian, ...]
 
     @classmethod
-    def parse(cls, components: Sequence[Mapping[str, Any]]) -> Gaussians:
-        """Return the source that a user's dicts describe, one for each Gaussian."""
-        rows = [_parse_row(component, number) for number, component in enumerate(components)]
-        return cls(np.array(rows))
-
-    @property
-    def _gaussians(self) -> list[_Gaussian]:
-        return [
-            _Gaussian(np.array([dra, ddec]), flux, EllipticalGaussian(fwhm, q, pa))
-            for dra, ddec, flux, fwhm, q, pa in self.rows
+    def of(cls, components: Sequence[Mapping[str, Any]]) -> Gaussians:
+        """Return the sum of Gaussian components, as `parse_component` completes them."""
+        parts = [
+            _Gaussian(
+                np.array([component["dra"], component["ddec"]]),
+                component["flux"],
+                EllipticalGaussian(component["fwhm"], component["q"], component["pa"]),
+            )
+            for component in components
         ]
+        return cls(tuple(parts))
 
     @property
     def flux(self) -> float:
-        return float(np.sum([gaussian.flux for gaussian in self._gaussians]))
+        return float(np.sum([gaussian.flux for gaussian in self.parts]))
 
     @property
     def detail(self) -> float:
-        minor_fwhms = [gaussian.shape.fwhm * gaussian.shape.q for gaussian in self._gaussians]
+        minor_fwhms = [gaussian.shape.fwhm * gaussian.shape.q for gaussian in self.parts]
         return float(min(minor_fwhms)) / MOCK_SOURCE.samples_per_fwhm
 
     @property
     def corners(self) -> np.ndarray:
-        square = MOCK_SOURCE.extent_fwhms * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+        square = MOCK_SOURCE.extent_fwhms * _SQUARE
         return np.concatenate(
-            [gaussian.centre + gaussian.shape.fwhm * square for gaussian in self._gaussians]
+            [gaussian.centre + gaussian.shape.fwhm * square for gaussian in self.parts]
         )
 
     def brightness(self, points: np.ndarray) -> np.ndarray:
         total = np.zeros(len(points))
-        for gaussian in self._gaussians:
+        for gaussian in self.parts:
             peak = gaussian.flux / gaussian.shape.area
             total += peak * gaussian.shape.profile(points - gaussian.centre)
         return total
 
 
-def _parse_row(component: Mapping[str, Any], number: int) -> list[float]:
-    """Return the row of `Gaussians` for a user's dict, which is the `number`th of its list."""
-    for key in component:
-        if key not in _KEYS:
-            raise unknown("key of a source component:", key, _KEYS)
-    values = {**_DEFAULTS, **component}
-    names = {key: f"{key!r} of source component {number}" for key in _KEYS}
-    dra = to_number(values["dra"], names["dra"], "arcsec")
-    ddec = to_number(values["ddec"], names["ddec"], "arcsec")
-    flux = positive(values["flux"], names["flux"], "Jy")
-    fwhm = positive(values["fwhm"], names["fwhm"], "arcsec")
-    q = positive(values["q"], names["q"], "")
-    if q > 1:
-        raise InputError(f"{names['q']} is above 1; use 1/q, and turn pa by 90.")
-    pa = to_number(values["pa"], names["pa"], "deg")
-    return [dra, ddec, flux, fwhm, q, pa]
+@dataclass(frozen=True)
+class Sersic:
+    """The brightness exp(-b (r^2 + s^2)^(1 / 2n)), where s is `SERSIC_SOFTENING`.
+
+    r is the elliptical radius over `radius`, and b puts half of the unsoftened flux within r = 1.
+    """
+
+    centre: np.ndarray  # (dra, ddec), in arcsec
+    flux: float  # to infinity, in Jy
+    radius: float  # the half-light semi-major axis, in arcsec
+    n: float
+    q: float
+    pa: float  # of the major axis, in degrees east of north
+
+    @classmethod
+    def of(cls, component: Mapping[str, Any]) -> Sersic:
+        """Return the profile of a component, as `parse_component` completes it."""
+        values = {key: component[key] for key in ("flux", "radius", "n", "q", "pa")}
+        return cls(np.array([component["dra"], component["ddec"]]), **values)
+
+    @property
+    def _b(self) -> float:
+        return float(special.gammaincinv(2 * self.n, 0.5))
+
+    def _exponent(self, r: np.ndarray | float) -> np.ndarray:
+        return self._b * np.hypot(r, SERSIC_SOFTENING) ** (1 / self.n)
+
+    def _tail(self, r: float) -> float:
+        """Return the integral of the profile beyond r, over that of the whole unsoftened one."""
+        return float(special.gammaincc(2 * self.n, self._exponent(r)))
+
+    def share_beyond(self, reach: float) -> float:
+        """Return the share of the flux outside the ellipse of semi-major axis `reach` arcsec."""
+        return self._tail(reach / self.radius) / self._tail(0.0)
+
+    def reach(self, share: float) -> float:
+        """Return the semi-major axis, in arcsec, beyond which lies that share of the flux."""
+        exponent = special.gammainccinv(2 * self.n, share * self._tail(0.0))
+        return self.radius * math.sqrt((exponent / self._b) ** (2 * self.n) - SERSIC_SOFTENING**2)
+
+    def corners(self, reach: float) -> np.ndarray:
+        """Return points [4, (dra, ddec)] that enclose the ellipse of semi-major axis `reach`."""
+        return self.centre + _SQUARE * reach * np.linalg.norm(self._axes, axis=0) / self.radius
+
+    @property
+    def _axes(self) -> np.ndarray:
+        """The semi-axes of the half-light ellipse, as [(major, minor), (dra, ddec)] in arcsec."""
+        sin = math.sin(math.radians(self.pa))
+        cos = math.cos(math.radians(self.pa))
+        return self.radius * np.array([[sin, cos], [self.q * cos, -self.q * sin]])
+
+    def scaled(self, points: np.ndarray) -> np.ndarray:
+        """Return points [..., (dra, ddec)] in the axes where the half-light ellipse is r = 1."""
+        return (points - self.centre) @ np.linalg.inv(self._axes)
+
+    def brightness(self, points: np.ndarray) -> np.ndarray:
+        """Return the surface brightness in Jy/arcsec^2, at points [..., (dra, ddec)] in arcsec."""
+        unsoftened = math.pi * math.gamma(2 * self.n + 1) / self._b ** (2 * self.n)
+        area = self.q * self.radius**2 * unsoftened * self._tail(0.0)
+        r = np.linalg.norm(self.scaled(points), axis=-1)
+        return self.flux / area * np.exp(-self._exponent(r))
 
 
 @dataclass(frozen=True)

@@ -64,8 +64,12 @@ def parse_component(item: object, name: str, *, complete: bool) -> dict[str, Any
             _require_key(profile, key)
     component: dict[str, Any] = {"profile": profile}
     for key, description in PROFILES[profile].items():
-        if key in item or complete:
-            component[key] = checked_value(profile, key, item.get(key, description.default), name)
+        if key in item:
+            component[key] = checked_value(profile, key, item[key], name)
+        elif complete and description.default is not None:
+            component[key] = description.default
+        elif complete:
+            raise InputError(f"{key!r} of {name} is missing; give it in {description.unit}.")
     return component
 
 

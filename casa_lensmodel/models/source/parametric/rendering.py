@@ -16,9 +16,11 @@ from casa_lensmodel.models.source.parametric.components import Source
 from casa_lensmodel.models.source.settings import MOCK_SOURCE
 
 
-def lensed_box(lens: Lens, source: Source) -> tuple[np.ndarray, float]:
-    """Return the centre (dra, ddec) and the side of a square that holds every image, in arcsec."""
-    corners = source.corners
+def lensed_box(lens: Lens, corners: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the centre (dra, ddec) and the side of a square that holds every image, in arcsec.
+
+    The source lies within the bounds of the points `corners`, which are [n, (dra, ddec)].
+    """
     low = corners.min(axis=0)
     high = corners.max(axis=0)
     centre = np.array([lens.dra, lens.ddec])
