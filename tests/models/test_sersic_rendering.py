@@ -14,14 +14,33 @@ SPHERE = Lens(1.0, rcore=0.0)
 
 
 def images_behind_sphere(centre, radius, n, q, pa):
-    """Return points and fluxes, from rings in the source plane and the sphere's known images."""
-    r = np.geomspace(1e-5, 1e3, 700)[:, None]
-    angles = np.linspace(0, 2 * np.pi, 300, endpoint=False)
+    """Return points and fluxes, from rings in the source plane and the sphere's known images.
+
+    Positions are north + i east. The magnification diverges at 0, so the light near there is taken
+    from rings about 0, and the rest from rings about the source.
+    """
+    middle = complex(centre[1], centre[0])
+    major = radius * np.exp(1j * np.radians(pa))
+    circle = np.exp(2j * np.pi * np.arange(300) / 300)
     b = special.gammaincinv(2 * n, 0.5)
-    flux = r**2 * np.exp(-b * np.hypot(r, 0.01) ** (1 / n)) * np.ones_like(angles)
-    flux /= flux.sum()
-    ellipses = radius * r * (np.cos(angles) + 1j * q * np.sin(angles))
-    beta = complex(centre[1], centre[0]) + ellipses * np.exp(1j * np.radians(pa))  # north + i east
+
+    def light(beta):
+        scaled = (beta - middle) / major
+        r = np.hypot(scaled.real, scaled.imag / q)
+        return np.exp(-b * np.hypot(r, 0.01) ** (1 / n))
+
+    log_r, log_step = np.linspace(np.log(1e-5), np.log(1e3), 700, retstep=True)
+    r = np.exp(log_r)[:, None]
+    outer = middle + major * r * (circle.real + 1j * q * circle.imag)
+    outer_flux = light(outer) * q * (radius * r) ** 2 * log_step
+    step = 0.002
+    inner = np.arange(step / 2, 0.4, step)[:, None] * circle
+    inner_flux = light(inner) * np.abs(inner) * step
+    inner_flux *= np.exp(-(np.abs(inner / 0.1) ** 2))
+    total = outer_flux.sum()
+    outer_flux *= 1 - np.exp(-(np.abs(outer / 0.1) ** 2))
+    beta = np.concatenate([outer, inner])
+    flux = np.concatenate([outer_flux, inner_flux]) / total
     size = np.abs(beta)
     points = np.stack([beta + beta / size, beta - beta / size]).ravel()
     fluxes = np.stack([flux * (1 / size + 1), flux * np.maximum(1 / size - 1, 0)]).ravel()
@@ -49,4 +68,4 @@ def test_wings_that_are_cut_short_bring_a_warning():
     *_, (notice,) = sersic_box(SPHERE, sersic, 0.004)
     share = special.gammaincc(8, 7.66925 * 20**0.25)
     assert notice.code == "source_wings"
-    assert f"{share:.1%}"[:-1] in notice.message
+    assert f"{share:.2%}" in notice.message

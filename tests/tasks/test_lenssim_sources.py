@@ -16,7 +16,7 @@ POINT = {"profile": "point", "dra": 0.35, "ddec": -0.17, "flux": "2mJy"}
 
 @pytest.fixture
 def template():
-    return mocks.write_ms("template.ms", **SMALL)
+    return mocks.write_ms("template.ms", (np.zeros((1, 2)), np.zeros(1)), **SMALL)
 
 
 def error_against(sky):
@@ -74,18 +74,21 @@ def test_components_turn_with_a_lens_from_another_frame(template):
     assert there["magnification"] == pytest.approx(here["magnification"], rel=1e-3)
 
 
-@pytest.mark.parametrize("form", ["array", "npy", "fits"])
-def test_an_image_with_no_coordinates_has_north_up_and_east_left(template, form):
+def test_an_image_with_no_coordinates_has_north_up_and_east_left(template):
     rows, columns = np.indices((150, 161))
     cell = 0.008
     image = mocks.source_brightness(0.3 - cell * (columns - 80), -0.2 + cell * (rows - 75))
     np.save("source.npy", image * cell**2)
     fits.writeto("source.fits", image[None], fits.Header({"BUNIT": "Jy/arcsec2"}))
-    source = image * cell**2 if form == "array" else f"source.{form}"
-    result = lenssim("mock.ms", LENS, source, sourcecell="8mas", template=template, snr=1e9)
-    assert ("source_unit" in codes(result)) == (form != "fits")
+    options = {"sourcecell": "8mas", "template": template, "snr": 1e9}
+    result = lenssim("mock.ms", LENS, "source.fits", **options)
+    assert "source_unit" not in codes(result)
     assert result["images"] == []
     assert error_against(mocks.lensed_sky()) < 1e-3
+    expected = cells("mock.ms", "DATA")
+    for source in (image * cell**2, "source.npy"):
+        assert "source_unit" in codes(lenssim("mock.ms", LENS, source, **options))
+        np.testing.assert_allclose(cells("mock.ms", "DATA"), expected, atol=1e-7)
 
 
 @pytest.mark.parametrize(
