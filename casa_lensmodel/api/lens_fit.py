@@ -12,7 +12,7 @@ from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.inference.fit import Fit
 from casa_lensmodel.likelihood.diagnostics import fit_notices, noise_notices, source_notices
 from casa_lensmodel.likelihood.evidence import Solution
-from casa_lensmodel.likelihood.measurements import Measurements
+from casa_lensmodel.likelihood.measured_mesh import MeasuredMesh
 from casa_lensmodel.pipeline.results import SourceResult, is_converged, lens_result
 from casa_lensmodel.pipeline.search import LensSearch
 
@@ -20,16 +20,20 @@ from casa_lensmodel.pipeline.search import LensSearch
 class LensFit:
     """The best lens, with its errors and the source behind it.
 
-    Public: `lens`, `errors`, `converged`, `warnings`, `solution` and `to_dict`.
+    Public: `lens`, `errors`, `intervals`, `source`, `converged`, `warnings`, `solution` and `to_dict`.
     """
 
     def __init__(
-        self, fit: Fit, search: LensSearch, beam: Beam, problem_notices: Sequence[Notice]
+        self,
+        fit: Fit,
+        search: LensSearch,
+        beam: Beam,
+        problem_notices: Sequence[Notice],
+        frequency_hz: float | None = None,
     ) -> None:
-        measured = Measurements(fit.likelihood.main, fit.solution, fit.excursions)
-        source = SourceResult.of(measured)
+        measured = MeasuredMesh(fit.likelihood.main, fit.solution, fit.excursions)
+        source = SourceResult.of(measured, beam, frequency_hz)
         model_notices = [
-            *fit.solution.notices,
             *source_notices(measured, beam),
             *fit_notices(measured, beam),
             *noise_notices(measured),
@@ -40,13 +44,11 @@ class LensFit:
             converged=is_converged(fit, model_notices),
             evaluations=search.evaluations,
             logevidence=source.logevidence,
-            scales=fit.lens.scales,
         )
         notices = dict.fromkeys([*problem_notices, *fit.notices, *fit.remarks, *model_notices])
-        self._keys = source.to_dict(fit.lens.scales) | lens.to_dict()
+        self._keys = source.to_dict(fit.lens.scales) | lens.to_dict(source, fit.lens.scales)
         self._keys["warnings"] = [asdict(notice) for notice in notices]
-        if fit.posterior:
-            self._keys["errors"] = lens.errors | measured.flux_errors()
+        self._lens = measured.lens
         self.solution: Solution = fit.solution
 
     @property
@@ -56,8 +58,18 @@ class LensFit:
 
     @property
     def errors(self) -> dict[str, float]:
-        """One sigma, for each lens key, the magnification and the fluxes."""
+        """One sigma, for each lens key, the magnification, the fluxes and the source's keys."""
         return to_builtin(self._keys["errors"])
+
+    @property
+    def intervals(self) -> dict[str, list[float]]:
+        """The 16th, 50th and 84th percentiles, for each key of `errors`."""
+        return to_builtin(self._keys["intervals"])
+
+    @property
+    def source(self) -> dict[str, Any]:
+        """The source's centroid, its size and the resolution there, as in a task's result."""
+        return to_builtin(self._keys["source"])
 
     @property
     def converged(self) -> bool:
@@ -75,4 +87,4 @@ class LensFit:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
-        return f"<LensFit, {state}: {self.solution.system.plane.lens.summary()}>"
+        return f"<LensFit, {state}: {self._lens.summary()}>"

@@ -13,10 +13,9 @@ from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.smearing import smearing_loss
-from casa_lensmodel.likelihood.counterimages import images_outside
-from casa_lensmodel.likelihood.measurements import Measurements, SolutionImages
-from casa_lensmodel.likelihood.reliability import reliability_notices
+from casa_lensmodel.likelihood.measured_source import FittedPlane, MeasuredSource
 from casa_lensmodel.likelihood.settings import WARNINGS
+from casa_lensmodel.models.mass.rays import cast
 
 
 def data_notices(data: Compressed, mask: np.ndarray) -> list[Notice]:
@@ -77,7 +76,7 @@ def _smearing_notices(data: Compressed, mask: np.ndarray) -> list[Notice]:
 
 
 def fit_notices(
-    measured: SolutionImages, beam: Beam, scatter: float = 0.0, nplanes: int = 1
+    measured: FittedPlane, beam: Beam, scatter: float = 0.0, nplanes: int = 1
 ) -> list[Notice]:
     """Return warnings about what the model leaves unexplained.
 
@@ -98,20 +97,17 @@ def fit_notices(
     return notices + _residual_peak_notices(measured, beam, reduced_chi2, nplanes)
 
 
-def _reduced_chi2(fitted: SolutionImages, scatter: float) -> float:
+def _reduced_chi2(fitted: FittedPlane, scatter: float) -> float:
     """Return chi2 for each datum, raised towards 1 for the noise that the source has absorbed."""
     sums = fitted.inverter.data.sums
-    solution = fitted.solution
     ndata = sums.independent_data
-    # Each of the source's degrees of freedom takes 1 from chi2. At the best strength, the prior's
-    # penalty is their number.
-    absorbed = min(solution.system.penalty(solution.brightness), solution.nsource, ndata / 2)
-    reduced_chi2 = scatter or solution.chi2 / (2 * sums.nvis)
+    absorbed = min(fitted.degrees_of_freedom, ndata / 2)
+    reduced_chi2 = scatter or fitted.chi2 / (2 * sums.nvis)
     return max(reduced_chi2, min(reduced_chi2 * ndata / (ndata - absorbed), 1.0))
 
 
 def _residual_peak_notices(
-    fitted: SolutionImages, beam: Beam, reduced_chi2: float, nplanes: int
+    fitted: FittedPlane, beam: Beam, reduced_chi2: float, nplanes: int
 ) -> list[Notice]:
     """Warn if the residual has a higher peak than noise would give in so many beams."""
     grid = fitted.inverter.data.grid
@@ -133,7 +129,7 @@ def _residual_peak_notices(
 
 
 def noise_notices(
-    fitted: SolutionImages, nplanes: int = 1, residual: np.ndarray | None = None
+    fitted: FittedPlane, nplanes: int = 1, residual: np.ndarray | None = None
 ) -> list[Notice]:
     """Warn if the residual outside the mask is noisier than the likelihood implies.
 
@@ -167,17 +163,18 @@ def noise_notices(
     return [Notice("excess_noise", message)]
 
 
-def source_notices(measured: Measurements, beam: Beam) -> list[Notice]:
+def source_notices(measured: MeasuredSource, beam: Beam) -> list[Notice]:
     """Return warnings about what makes the source, or its magnification, meaningless."""
     inverter = measured.inverter
+    quantities = measured.quantities
     notices = []
-    if not measured.magnification > 0:
+    if not quantities.magnification > 0:
         message = (
             "No part of the source is both detected and magnified, so magnification and "
             "source_flux mean nothing. Check the lens and the mask."
         )
         notices.append(Notice("no_magnification", message))
-    if _flux_of_reversed_parity(measured) < WARNINGS.min_reversed_fraction * measured.lensed_flux:
+    if _flux_of_reversed_parity(measured) < WARNINGS.min_reversed_fraction * quantities.lensed_flux:
         message = (
             "With this lens the emission in the mask is imaged only once, so any lens would fit "
             "it as well. Check the lens's centre and thetaE, and that the mask holds every image."
@@ -185,36 +182,18 @@ def source_notices(measured: Measurements, beam: Beam) -> list[Notice]:
         notices.append(Notice("single_image", message))
     if inverter.light:
         notices += inverter.light.notices(measured.sky[inverter.mask])
-    notices += reliability_notices(measured)
-    notices += _outside_image_notices(measured, beam)
-    return notices
+    return notices + measured.notices(beam)
 
 
-def _flux_of_reversed_parity(fitted: SolutionImages) -> float:
+def _flux_of_reversed_parity(fitted: FittedPlane) -> float:
     """Return the lensed flux, in Jy, in pixels whose parity is reversed.
 
     Rays fold over wherever there are several images, so with one image this is zero.
     """
     mask = fitted.inverter.mask
     rays = np.full((*mask.shape, 2), np.nan)
-    rays[mask] = fitted.plane.rays
+    rays[mask] = cast(fitted.lens, fitted.inverter.pixels)
     east = rays[1:, :-1] - rays[:-1, :-1]
     north = rays[:-1, 1:] - rays[:-1, :-1]
     is_reversed = east[..., 0] * north[..., 1] < east[..., 1] * north[..., 0]
     return float(fitted.sky[:-1, :-1][is_reversed].sum())
-
-
-def _outside_image_notices(fitted: SolutionImages, beam: Beam) -> list[Notice]:
-    """Warn if the lens predicts a bright image outside the mask."""
-    outside = images_outside(fitted.inverter, fitted.solution, beam)
-    reduced_chi2 = fitted.solution.chi2 / (2 * fitted.inverter.data.sums.nvis)
-    noise = math.sqrt(max(reduced_chi2, 1.0))
-    if outside.significance > WARNINGS.outside_image_sigma * noise:
-        message = (
-            f"This lens predicts an image of {outside.significance / noise:.0f} sigma at "
-            f"dra={outside.position[0]:.4g}, ddec={outside.position[1]:.4g} arcsec, outside the "
-            "mask, where the fit does not test it. Add that place with lensmask's region; if the "
-            "data show nothing there, the lens is wrong."
-        )
-        return [Notice("image_outside_mask", message)]
-    return []

@@ -6,16 +6,16 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.base.lazy import lazy
-from casa_lensmodel.imaging.image_precision import convolve
 from casa_lensmodel.likelihood.evidence import Solution
+from casa_lensmodel.likelihood.fitted_sky import FittedSky
 from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.likelihood.lanczos import Draws, draw_errors
+from casa_lensmodel.likelihood.measured_source import SourceQuantities
 from casa_lensmodel.likelihood.settings import MEASUREMENT
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.pixellated.detection import detected_region
@@ -27,7 +27,13 @@ from casa_lensmodel.models.source.pixellated.flux import (
 )
 from casa_lensmodel.models.source.pixellated.mesh import Mesh
 from casa_lensmodel.models.source.pixellated.plane import SourcePlane
+from casa_lensmodel.models.source.pixellated.raster import source_window
+from casa_lensmodel.models.source.size import centroid, half_light_radius
 from casa_lensmodel.numerics.parallel.threads import in_threads
+
+# Each draw of the source's noise is combined with this many pairs of draws of the lens. The errors
+# do not depend on it.
+_LENS_DRAWS = 16
 
 
 def rms(values: np.ndarray) -> float:
@@ -35,50 +41,63 @@ def rms(values: np.ndarray) -> float:
     return math.sqrt(np.mean(np.square(values))) if len(values) else math.nan
 
 
-class SolutionImages:
-    """A solution as images on the grid of the data. `sky` is the lensed source, in Jy/pixel."""
+class SolutionImages(FittedSky):
+    """A solution on a mesh, as images on the grid of the data."""
 
     def __init__(self, inverter: Inverter, solution: Solution) -> None:
-        self.inverter = inverter
+        super().__init__(inverter, inverter.sky(solution))
         self.solution = solution
         self.plane = solution.system.plane
-        self.sky = inverter.sky(solution)
-
-    @lazy
-    def model(self) -> np.ndarray:
-        """The lensed `sky` with any unlensed components, in Jy/pixel."""
-        light = self.inverter.light
-        if light is None:
-            return self.sky
-        return self.sky + light.first_image + light.correction(self.sky[self.inverter.mask])
-
-    @lazy
-    def residual(self) -> np.ndarray:
-        """The dirty image of the data less the model, in Jy/beam."""
-        data = self.inverter.data
-        light = self.inverter.light
-        # The first estimate of the unlensed components is already gone from the data.
-        model = self.sky if light is None else self.model - light.first_image
-        return (data.dirty - convolve(data, model)) / data.total_weight
 
     @property
-    def significance(self) -> np.ndarray:
-        """The residual, over the noise that the weights imply."""
-        return self.residual * math.sqrt(self.inverter.data.total_weight)
+    def lens(self) -> Lens:
+        return self.plane.lens
+
+    @property
+    def chi2(self) -> float:
+        return self.solution.chi2
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The number of the source's; at the best strength, the prior's penalty is that number."""
+        solution = self.solution
+        return min(solution.system.penalty(solution.brightness), solution.nsource)
 
     @lazy
     def draws(self) -> Draws:
         """Errors of the source, drawn from its posterior."""
         return draw_errors(self.solution.system, MEASUREMENT.draws)
 
-    def unlensed(self) -> list[dict[str, Any]]:
-        """Return the result's `unlensed`: a dict for each component, with its errors."""
-        light = self.inverter.light
-        if light is None:
-            return []
+    def sky_errors(self) -> np.ndarray:
         pixel_area = self.inverter.data.grid.cell_arcsec**2
-        sky_errors = pixel_area * self.plane.to_pixels(self.draws.values.T).T
-        return light.report(self.sky[self.inverter.mask], sky_errors)
+        return pixel_area * self.plane.to_pixels(self.draws.values.T).T
+
+
+def _measure(plane: SourcePlane, photometry: Photometry, brightness: np.ndarray) -> np.ndarray:
+    """Return a source's `FLUX_KEYS`, the two offsets of its centroid, and the log of its radius.
+
+    The centroid is that of the detected region, as the noise far outside it would have a long
+    lever. The half-light radius holds half of the whole flux, which includes what lies outside.
+    """
+    vertices = plane.mesh.points[: plane.mesh.nvertices]
+    fluxes = photometry.fluxes(brightness)
+    of_vertices = photometry.unlensed_weights(fluxes[0]) * brightness
+    centre = centroid(vertices[photometry.region], of_vertices[photometry.region])
+    radius = half_light_radius(vertices, of_vertices, centre, np.sqrt(photometry.source_weights))
+    return np.array([*fluxes, *centre, math.log(radius) if radius > 0 else math.nan])
+
+
+def _quantities(measures: np.ndarray) -> SourceQuantities:
+    """Return what `_measure` gave, by name. All the light of a mesh counts as extended."""
+    magnification, lensed_flux, flux, dra, ddec, log_radius = measures.tolist()
+    return SourceQuantities(magnification, lensed_flux, flux, flux, dra, ddec, math.exp(log_radius))
+
+
+def _unit_draws(naxes: int) -> np.ndarray:
+    """Return normal draws [draw, axis] whose mean is exactly 0, and covariance the identity."""
+    npairs = max(_LENS_DRAWS, naxes)
+    orthonormal, _ = np.linalg.qr(np.random.default_rng(0).standard_normal((npairs, naxes)))
+    return math.sqrt(npairs) * np.vstack([orthonormal, -orthonormal])
 
 
 @dataclass(frozen=True)
@@ -88,7 +107,7 @@ class _NearbySource:
     mesh: Mesh
     seen: np.ndarray  # which triangles lie behind the mask
     brightness: np.ndarray
-    fluxes: np.ndarray  # in the order of FLUX_KEYS
+    measures: np.ndarray  # as from `_measure`
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """Return its surface brightness at source-plane points [n, 2]."""
@@ -103,7 +122,7 @@ def _one_sigma(ends: Sequence[np.ndarray], middle: np.ndarray) -> np.ndarray:
 
 
 class Measurements(SolutionImages):
-    """The source's fluxes and magnification, and the errors of these and of its brightness.
+    """The source's fluxes, magnification and size, and the errors of these and of its brightness.
 
     `excursions` holds the lenses one sigma away along each axis of the lens's own uncertainty.
     Surface brightnesses are in Jy/arcsec^2, and fluxes in Jy.
@@ -129,8 +148,11 @@ class Measurements(SolutionImages):
             lensed_weights(self.plane, self._cell),
         )
         self.seen = seen_triangles(self.plane, self._vertex_spacing)
-        fluxes = self.photometry(self.plane).fluxes(solution.brightness)
-        self.magnification, self.lensed_flux, self.source_flux = fluxes.tolist()
+        self._measures = _measure(self.plane, self.photometry(self.plane), solution.brightness)
+        self.quantities = _quantities(self._measures)
+        self.magnification = self.quantities.magnification
+        self.lensed_flux = self.quantities.lensed_flux
+        self.source_flux = self.quantities.source_flux
         self._nearby_by_axis = self._nearby_sources(excursions)
 
     def _nearby_sources(self, excursions: Sequence[Sequence[Lens]]) -> list[list[_NearbySource]]:
@@ -156,7 +178,8 @@ class Measurements(SolutionImages):
             return None
         source = nearby.approximate.values
         seen = seen_triangles(plane, self._vertex_spacing)
-        return _NearbySource(plane.mesh, seen, source, self.photometry(plane).fluxes(source))
+        measures = _measure(plane, self.photometry(plane), source)
+        return _NearbySource(plane.mesh, seen, source, measures)
 
     def photometry(self, plane: SourcePlane) -> Photometry:
         """Return the weights that measure fluxes on `plane`, in the detected `region`."""
@@ -176,9 +199,13 @@ class Measurements(SolutionImages):
             variance += np.where(variance > 0, change**2, 0.0)
         return values, np.sqrt(variance)
 
+    def window(self) -> tuple[np.ndarray, int, float]:
+        """Return the centre, the side in pixels and the cell of an image of the detected source."""
+        return source_window(self.plane.mesh, self.region)
+
     @lazy
-    def reference_fluxes(self) -> np.ndarray | None:
-        """The fluxes under a curvature prior if the prior in use is one of magnitude, or else None.
+    def _reference_measures(self) -> np.ndarray | None:
+        """Those under a curvature prior if the prior in use is one of magnitude, or else None.
 
         That one leaves a vertex at zero unless the data insist, and they insist least where the
         magnification is low. So it overstates the magnification, the more the finer the mesh.
@@ -188,23 +215,53 @@ class Measurements(SolutionImages):
         smooth = self.inverter.with_prior("curvature")
         try:
             solution = smooth.invert(self.plane.lens, None, 0.0, smooth.layout.quick_logdet)
-            reference = Measurements(smooth, solution)
+            return Measurements(smooth, solution)._measures
         except EvaluationError:
-            return np.full(len(FLUX_KEYS), np.nan)
-        return reference.photometry(reference.plane).fluxes(solution.brightness)
+            return np.full_like(self._measures, np.nan)
+
+    @property
+    def reference_fluxes(self) -> np.ndarray | None:
+        """The `FLUX_KEYS` under a curvature prior if the prior is one of magnitude, or None."""
+        if self._reference_measures is None:
+            return None
+        return self._reference_measures[: len(FLUX_KEYS)]
+
+    @lazy
+    def _sampled_measures(self) -> np.ndarray:
+        """Samples [sample, measure] of the source's noise, the lens's error and the prior's bias.
+
+        Each draw of the noise is both added and subtracted. The other errors are taken to be
+        Gaussian, and independent of it.
+        """
+        photometry = self.photometry(self.plane)
+        source = self.solution.brightness
+        with_noise = np.array(
+            [
+                _measure(self.plane, photometry, source + sign * draw)
+                for draw in self.draws.values
+                for sign in (1, -1)
+            ]
+        )
+        changes = [
+            _one_sigma([nearby.measures for nearby in ends], self._measures)
+            for ends in self._nearby_by_axis
+        ]
+        if self._reference_measures is not None:
+            changes.append(np.nan_to_num(self._reference_measures - self._measures))
+        if not changes:
+            return with_noise
+        shifts = _unit_draws(len(changes)) @ np.array(changes)
+        return (with_noise[:, None] + shifts).reshape(-1, len(self._measures))
+
+    @property
+    def samples(self) -> list[SourceQuantities]:
+        """Samples of the `quantities` from their posterior."""
+        return [_quantities(measures) for measures in self._sampled_measures]
 
     def flux_errors(self) -> dict[str, float]:
         """Return the error of the magnification and of each flux, by its key in a result.
 
         They include the source's noise, the lens's uncertainty, and the bias of a magnitude prior.
         """
-        photometry = self.photometry(self.plane)
-        source = self.solution.brightness
-        best = photometry.fluxes(source)
-        changes = [photometry.fluxes(source + draw) - best for draw in self.draws.values]
-        variance = np.mean(np.square(changes), axis=0)
-        for ends in self._nearby_by_axis:
-            variance += _one_sigma([nearby.fluxes for nearby in ends], best) ** 2
-        if self.reference_fluxes is not None:
-            variance += np.nan_to_num(self.reference_fluxes - best) ** 2
-        return dict(zip(FLUX_KEYS, np.sqrt(variance).tolist(), strict=True))
+        changes = self._sampled_measures - self._measures
+        return {key: rms(changes[:, column]) for column, key in enumerate(FLUX_KEYS)}

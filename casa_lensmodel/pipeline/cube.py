@@ -98,7 +98,7 @@ class _PlaneSolver:
         self._fluxes = Fluxes(mean)
         self._recent_errors: list[_SourceErrors] = []
         self.strength = _common_strength(dataset, mean)
-        self.source_sky = source_grid(mean, dataset.observation.origin)
+        self.source_sky = source_grid(mean.window(), dataset.observation.origin)
         grid = self.source_sky.grid
         self._to_image = mean.plane.mesh.interpolation(grid.all_positions(), mean.seen)
         self._to_image *= grid.cell_arcsec**2

@@ -16,6 +16,7 @@ from casa_lensmodel.base.lazy import lazy
 from casa_lensmodel.casa.ms.cube_axes import CubeAxes
 from casa_lensmodel.casa.ms.directions import SkyGrid
 from casa_lensmodel.casa.observation import Observation
+from casa_lensmodel.casa.passes.mean_frequency import mean_frequency
 from casa_lensmodel.imaging.beam import Beam, fit_beam
 from casa_lensmodel.imaging.clean import Cleaned, clean
 from casa_lensmodel.imaging.compress import Compressed
@@ -112,6 +113,14 @@ class Dataset:
         """How each set sees the sky."""
         return [ms.instrument for ms in self.observation.sets]
 
+    @lazy
+    def frequency_hz(self) -> float:
+        """The frequency at which fluxes hold: a spectral index's reference, or the data's mean."""
+        request = self.calibration.request
+        if request.index or request.solves_index:
+            return self.instruments[0].reference_hz
+        return mean_frequency(self.observation.sets)
+
     def inverter_with(self, unlensed: Sequence[UnlensedComponent], mask: np.ndarray) -> Inverter:
         """Return the likelihood for those unlensed components and that mask."""
         if not self.unlensed_is_fitted:
@@ -180,7 +189,7 @@ class Dataset:
         added[tuple(indices[on_grid].T)] = True
         mask = dataset.mask | padded(added, padding)
         log.info(
-            "The best lens has images outside the mask, which grows from %d to %d pixels, on a "
+            "The lens has images outside the mask, which grows from %d to %d pixels, on a "
             "grid of %d x %d",
             self.mask.sum(),
             mask.sum(),

@@ -15,14 +15,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.inference.fit import Fit
-from casa_lensmodel.likelihood.counterimages import arcs_beyond_mask, images_outside
-from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.invert import Inversion, calibrate_poor_data, invert, prepare_for_lens
+from casa_lensmodel.pipeline.mask_growth import with_images_in_mask
 from casa_lensmodel.pipeline.results import LensResult, is_converged, lens_result
 from casa_lensmodel.pipeline.search import Basins, LensSearch
 from casa_lensmodel.pipeline.selfcal import calibrate_at_lens, with_calibration_errors
@@ -86,7 +83,6 @@ def measure_fit(
     fit: Fit,
     datasets: Sequence[Dataset],
     context: FitContext,
-    scales: Scales | None,
     cube_folder: Callable[[], Path],
 ) -> FitResult:
     """Invert each band behind the best lens, and judge whether the fit converged."""
@@ -115,7 +111,6 @@ def measure_fit(
         converged=is_converged(fit, notices) and is_calibrated,
         evaluations=context.search.evaluations,
         logevidence=sum(inversion.source.logevidence for inversion in inversions),
-        scales=scales,
         position_error=gains.position_error if gains else (0.0, 0.0),
     )
     return FitResult(fit, lens, inversions)
@@ -154,9 +149,7 @@ def _with_all_images_masked(
     for _ in range(LOOP.most_mask_growths):
         best = basins.modes[0]
         solution = basins.objective.usable_near(best.vector, best.strength)[1]
-        counterimages = images_outside(dataset.inverter, solution, dataset.beam).points
-        cut_off_arcs = arcs_beyond_mask(dataset.inverter, solution, dataset.beam)
-        grown = dataset.with_points_in_mask(np.vstack([counterimages, cut_off_arcs]))
+        grown = with_images_in_mask(dataset, solution)
         if grown is None:
             break
         dataset = grown

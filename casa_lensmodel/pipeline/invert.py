@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ from casa_lensmodel.likelihood.diagnostics import (
 )
 from casa_lensmodel.likelihood.evidence import Solution
 from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.likelihood.measured_mesh import MeasuredMesh
+from casa_lensmodel.likelihood.measured_source import MeasuredSource
 from casa_lensmodel.likelihood.measurements import Measurements
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
@@ -25,6 +28,7 @@ from casa_lensmodel.pipeline.cube import invert_planes
 from casa_lensmodel.pipeline.cube_result import Cube
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.loading import with_fresh_mask
+from casa_lensmodel.pipeline.mask_growth import with_images_in_mask
 from casa_lensmodel.pipeline.results import SourceResult
 from casa_lensmodel.pipeline.selfcal import (
     SelfcalEffect,
@@ -43,7 +47,7 @@ class Inversion:
     """The source of one band behind one lens."""
 
     dataset: Dataset
-    measured: Measurements  # of all the selected channels as one plane
+    measured: MeasuredSource  # of all the selected channels as one plane
     source: SourceResult  # in a cube, the evidence and chi2 are summed over the planes
     cube: Cube | None
     selfcal: SelfcalEffect | None
@@ -65,6 +69,11 @@ def prepare_for_lens(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> Data
     with stopwatch.step("prepare"):
         if dataset.source.finds_unlensed and (islands := distant_islands(dataset, lens)):
             dataset = dataset.with_unlensed(islands).with_notice(unlensed_notice(islands))
+    return _calibrated_for_lens(dataset, lens, stopwatch)
+
+
+def _calibrated_for_lens(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> Dataset:
+    """Calibrate the data against the source behind `lens`, until that gains little."""
     if dataset.calibration.is_idle:
         return dataset
     with stopwatch.step("calibrate"):
@@ -90,6 +99,30 @@ def calibrate_poor_data(
     return dataset
 
 
+def with_all_images_masked(
+    dataset: Dataset, lens: Lens, stopwatch: Stopwatch
+) -> tuple[Dataset, tuple[Inverter, Solution]]:
+    """Grow an automatic mask for as long as a known lens has images outside it.
+
+    Returns the data, and the mesh's solution for them, which `invert` takes as `known`.
+    """
+    known = _solve(dataset, lens, stopwatch)
+    for _ in range(LOOP.most_mask_growths):
+        with stopwatch.step("prepare"):
+            grown = with_images_in_mask(dataset, known[1])
+        if grown is None:
+            break
+        dataset = _calibrated_for_lens(grown, lens, stopwatch)
+        known = _solve(dataset, lens, stopwatch)
+    return dataset, known
+
+
+def _solve(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> tuple[Inverter, Solution]:
+    """Return the source on a mesh, and the likelihood with the prior that it was solved under."""
+    with stopwatch.step("invert"):
+        return adaptive.invert(dataset.inverter, lens, dataset.mean_strength)
+
+
 def invert(
     dataset: Dataset,
     lens: Lens,
@@ -104,16 +137,36 @@ def invert(
     `excursions` carry the lens's uncertainty into the source's, as for `Measurements`. The planes
     of a cube are written, as they are solved, in the folder that `cube_folder` returns.
     """
-    with stopwatch.step("invert"):
-        inverter, solution = known or adaptive.invert(dataset.inverter, lens, dataset.mean_strength)
+    inverter, solution = known or _solve(dataset, lens, stopwatch)
     with stopwatch.step("measure"):
-        measured = Measurements(inverter, solution, excursions)
-        source = SourceResult.of(measured)
-        notices = [*solution.notices, *source_notices(measured, dataset.beam)]
+        measured = MeasuredMesh(inverter, solution, excursions)
+    return inversion_of(dataset, measured, stopwatch, cube_folder)
+
+
+def inversion_of(
+    dataset: Dataset,
+    measured: MeasuredSource,
+    stopwatch: Stopwatch,
+    cube_folder: Callable[[], Path],
+) -> Inversion:
+    """Return the results and the warnings of any model of the source.
+
+    The planes of a cube, and the effect of self-calibration, come from a mesh behind the same lens.
+    """
+
+    @cache
+    def mesh() -> Measurements:
+        if isinstance(measured, Measurements):
+            return measured
+        return Measurements(*_solve(dataset, measured.lens, stopwatch))
+
+    with stopwatch.step("measure"):
+        source = SourceResult.of(measured, dataset.beam, dataset.frequency_hz)
+        notices = source_notices(measured, dataset.beam)
     cube = None
     if dataset.cube_axes:
         with stopwatch.step("planes"):
-            cube = invert_planes(dataset, measured, cube_folder())
+            cube = invert_planes(dataset, mesh(), cube_folder())
         source = replace(source, **cube.totals())
         nplanes = len(dataset.cube_axes.planes)
         notices += cube.notices
@@ -126,7 +179,7 @@ def invert(
     effect = None
     if dataset.calibration.request.selfcal:
         with stopwatch.step("calibrate"):
-            effect = selfcal_effect(dataset, measured)
+            effect = selfcal_effect(dataset, mesh())
     return Inversion(dataset, measured, source, cube, effect, notices)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.models.source.parametric.unlensed import UnlensedComponent
 from casa_lensmodel.pipeline.bands import Band, DataConfig, open_bands
 from casa_lensmodel.pipeline.config import SourceConfig
+from casa_lensmodel.pipeline.lens_uncertainty import LensUncertainty
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class GivenLens:
     earlier_result: Mapping[str, Any] = field(default_factory=dict)  # that it came from, if any
     gain_table: Path | None = None  # with which that result was fitted
     notices: list[Notice] = field(default_factory=list)
+    uncertainty: LensUncertainty | None = None  # if it is the unedited lens of a fit
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,12 @@ class OpenedRun:
     lens: Lens | None
     source: SourceConfig
     notices: list[Notice]  # about the given lens
+    uncertainty: LensUncertainty | None = None  # of the lens, if it came from a fit
+
+    @property
+    def excursions(self) -> Sequence[Sequence[Lens]]:
+        """The lenses one sigma to either side of `lens`, along each axis of its uncertainty."""
+        return self.uncertainty.excursions if self.uncertainty else []
 
     @property
     def origin(self) -> Direction:
@@ -60,7 +68,11 @@ def open_run(data: DataConfig, source: SourceConfig, given: GivenLens) -> Opened
         notices.append(Notice("gains_not_applied", message))
     unlensed = [_moved_component(part, lens_origin, origin) for part in source.unlensed]
     lens = moved(given.lens, origin) if given.lens else None
-    return OpenedRun(bands, lens, replace(source, unlensed=unlensed), notices)
+    uncertainty = None
+    if lens and given.uncertainty:
+        excursions = [[moved(end, origin) for end in ends] for ends in given.uncertainty.excursions]
+        uncertainty = given.uncertainty.seen_as(lens, excursions)
+    return OpenedRun(bands, lens, replace(source, unlensed=unlensed), notices, uncertainty)
 
 
 def _moved_component(

@@ -10,11 +10,16 @@ from typing import Any
 import numpy as np
 
 from casa_lensmodel.base.errors import Notice
+from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.inference.fit import Fit
 from casa_lensmodel.inference.parameters.space import ParameterSpace
-from casa_lensmodel.likelihood.measurements import Measurements, rms
+from casa_lensmodel.likelihood.measured_source import MeasuredSource
+from casa_lensmodel.likelihood.measurements import rms
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
+from casa_lensmodel.pipeline.lens_uncertainty import LensUncertainty
+from casa_lensmodel.pipeline.source_summary import SourceSummary
+from casa_lensmodel.pipeline.uncertainties import Uncertainties
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +45,7 @@ class SourceResult:
     ndata: int  # real numbers
     nvis: int  # complex correlations
     noise_inflation: float
-    nsource: int  # vertices
+    nsource: int  # the source's parameters, such as a mesh's vertices
     lensed_flux: float
     source_flux: float
     magnification: float
@@ -49,26 +54,30 @@ class SourceResult:
     residual_rms_out: float
     residual_peak: float
     backends: dict[str, str]
+    summary: SourceSummary
 
     @classmethod
-    def of(cls, measured: Measurements) -> SourceResult:
-        """Read the numbers off an inversion, and log the main ones."""
-        solution = measured.solution
+    def of(cls, measured: MeasuredSource, beam: Beam, frequency_hz: float | None) -> SourceResult:
+        """Read the numbers off an inversion, and log the main ones.
+
+        `frequency_hz` is that at which the fluxes hold, or None if the data have no frequency.
+        """
+        quantities = measured.quantities
         inverter = measured.inverter
         significance = measured.significance
         result = cls(
-            lens=measured.plane.lens,
-            strength=solution.strength,
-            logevidence=solution.logevidence,
-            logevidence_error=solution.logevidence_error,
-            chi2=solution.chi2,
+            lens=measured.lens,
+            strength=measured.strength,
+            logevidence=measured.logevidence,
+            logevidence_error=measured.logevidence_error,
+            chi2=measured.chi2,
             ndata=2 * inverter.data.sums.nvis,
             nvis=inverter.data.sums.nvis,
             noise_inflation=inverter.data.noise_inflation,
-            nsource=solution.nsource,
-            lensed_flux=measured.lensed_flux,
-            source_flux=measured.source_flux,
-            magnification=measured.magnification,
+            nsource=measured.nsource,
+            lensed_flux=quantities.lensed_flux,
+            source_flux=quantities.source_flux,
+            magnification=quantities.magnification,
             unlensed=measured.unlensed(),
             residual_rms_in=rms(significance[inverter.mask]),
             residual_rms_out=rms(significance[~inverter.mask]),
@@ -78,6 +87,7 @@ class SourceResult:
                 "nufft": inverter.gridder.name,
                 "logdet": inverter.layout.logdet,
             },
+            summary=SourceSummary.of(measured, beam, frequency_hz),
         )
         log.info("Lens: %s", result.lens.summary())
         log.info(
@@ -89,8 +99,13 @@ class SourceResult:
         return result
 
     def to_dict(self, scales: Scales | None) -> dict[str, Any]:
-        """Return the result's keys; with `scales`, those in solar masses and parsecs too."""
+        """Return the result's keys; with `scales`, those in solar masses and parsecs too.
+
+        `errors` and `intervals` are only the source's; a `LensUncertainty` adds the lens's.
+        """
         keys = vars(self) | {"lens": self.lens.to_dict()}
+        del keys["summary"]
+        keys |= self.summary.to_dict(scales) | self.summary.uncertainties(scales).to_dict()
         if scales:
             keys |= scales.of(self.lens)
         return keys
@@ -105,14 +120,28 @@ class LensResult:
     alternatives: list[dict[str, Any]] = field(default_factory=list)  # lenses, with their evidence
     free: list[str] | None = None
     priors: dict[str, Any] | None = None
-    errors: dict[str, float] = field(default_factory=dict)  # one sigma, by lens key
+    uncertainty: LensUncertainty | None = None  # None if the fit measured no posterior
     covariance: dict[str, Any] | None = None  # the "keys" that are free, and their "matrix"
     prior_shift: dict[str, float] | None = None
     total_logevidence: float | None = None  # marginalised over the lens
     effective_samples: float | None = None
+    position_error: tuple[float, float] = (0.0, 0.0)  # of the whole sky, in arcsec
 
-    def to_dict(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+    def to_dict(self, source: SourceResult, scales: Scales | None) -> dict[str, Any]:
+        """Return the keys that the fit adds to those of `source`, or replaces."""
+        keys = {name: value for name, value in vars(self).items() if value is not None}
+        keys.pop("uncertainty", None)
+        del keys["position_error"]
+        return keys | self.uncertainty_keys(source, scales)
+
+    def uncertainty_keys(self, source: SourceResult, scales: Scales | None) -> dict[str, Any]:
+        """Return the errors of the lens and of a source behind it; none without a posterior."""
+        if not self.uncertainty:
+            return Uncertainties().to_dict()
+        of_source = source.summary.uncertainties(scales)
+        for key, error in zip(("source.dra", "source.ddec"), self.position_error, strict=True):
+            of_source = of_source.widened(key, error)
+        return self.uncertainty.to_dict(of_source, scales)
 
 
 def is_converged(fit: Fit, source_notices: Sequence[Notice]) -> bool:
@@ -128,7 +157,6 @@ def lens_result(
     converged: bool,
     evaluations: int,
     logevidence: float,
-    scales: Scales | None,
     position_error: tuple[float, float] = (0.0, 0.0),
 ) -> LensResult:
     """Return what a fit reports of the lens.
@@ -150,9 +178,9 @@ def lens_result(
         moves = np.array([key.endswith(axis) and key in space.keys for key in fit.keys])
         covariance = covariance + error**2 * np.outer(moves, moves)
     errors = dict(zip(fit.keys, np.sqrt(np.diag(covariance)).tolist(), strict=True))
-    if scales and scales.has_masses:
-        mass = scales.einstein_mass(fit.lens)
-        errors["einstein_mass"] = 2 * mass * errors["thetaE"] / fit.lens.thetaE
+    uncertainty = LensUncertainty.of_samples(
+        fit.lens, errors, fit.posterior.lenses, fit.posterior.weights, fit.excursions
+    )
     log.info("Errors: %s", ", ".join(f"{key} {value:.2g}" for key, value in errors.items()))
 
     if fit.sampling:
@@ -166,9 +194,10 @@ def lens_result(
         alternatives=alternatives,
         free=space.keys,
         priors=space.given_priors,
-        errors=errors,
+        uncertainty=uncertainty,
         covariance={"keys": space.keys, "matrix": covariance[np.ix_(free, free)]},
         prior_shift=dict(zip(fit.keys, fit.prior_shift, strict=True)),
         total_logevidence=total_logevidence + shift,
         effective_samples=fit.sampling.effective if fit.sampling else None,
+        position_error=position_error,
     )

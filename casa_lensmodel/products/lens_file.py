@@ -39,6 +39,12 @@ def lens_file_author(path: Path) -> tuple[str, bool]:
     return str(content.get("task", "")), content["digest"] == _digest(content)
 
 
+def is_edited(content: Mapping[str, Any]) -> bool:
+    """Return whether the content of a lens file, with or without its `format`, fails its digest."""
+    signed = {"format": LENS_FILE_FORMAT, **content}
+    return "digest" in content and content["digest"] != _digest(signed)
+
+
 def is_finished(path: Path) -> bool:
     """Return whether the file exists, and is not what an interrupted fit left."""
     try:

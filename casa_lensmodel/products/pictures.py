@@ -9,16 +9,15 @@ from casa_lensmodel.casa.images.sky_images import Picture
 from casa_lensmodel.casa.ms.directions import SkyGrid
 from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.imaging.compress import Compressed
-from casa_lensmodel.likelihood.measurements import Measurements, SolutionImages
-from casa_lensmodel.models.source.pixellated.raster import source_window
+from casa_lensmodel.likelihood.measured_source import FittedPlane, MeasuredSource
 
 _FLAT_SKY_ARCSEC = 3600.0  # beyond this, the source's image keeps the origin as its tangent point
 PICTURES = ("source", "source.sigma", "model", "dirty", "psf", "residual")
 
 
-def source_grid(measured: Measurements, origin: Direction) -> SkyGrid:
-    """Return the square grid on which the detected source is imaged; `origin` is the lens's."""
-    centre, side, cell = source_window(measured.plane.mesh, measured.region)
+def source_grid(window: tuple[np.ndarray, int, float], origin: Direction) -> SkyGrid:
+    """Return the square grid of a source's `window`; `origin` is the lens's."""
+    centre, side, cell = window
     distance = float(np.hypot(*centre))
     if distance > _FLAT_SKY_ARCSEC:
         centre = np.zeros(2)
@@ -27,10 +26,10 @@ def source_grid(measured: Measurements, origin: Direction) -> SkyGrid:
 
 
 def pictures_of(
-    measured: Measurements, data: Compressed, sky: SkyGrid, origin: Direction, beam: Beam
+    measured: MeasuredSource, data: Compressed, sky: SkyGrid, origin: Direction, beam: Beam
 ) -> dict[str, Picture]:
     """Return all the images of an inversion, by the names in `PICTURES`."""
-    source_plane = source_grid(measured, origin)
+    source_plane = source_grid(measured.window(), origin)
     grid = source_plane.grid
     source, sigma = (
         Picture(source_plane, values.reshape(grid.shape) * grid.cell_arcsec**2, "Jy/pixel")
@@ -40,7 +39,7 @@ def pictures_of(
 
 
 def sky_pictures(
-    fitted: SolutionImages, data: Compressed, sky: SkyGrid, beam: Beam
+    fitted: FittedPlane, data: Compressed, sky: SkyGrid, beam: Beam
 ) -> dict[str, Picture]:
     """Return those of the `PICTURES` that are on the sky, and not in the source plane."""
     return {

@@ -8,6 +8,7 @@ from typing import Any
 
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.inference.optimise.journal import Journal
+from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.pipeline.config import checkpoint_key
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.fit import FitContext, FitResult, fit_bands, measure_fit
@@ -62,30 +63,28 @@ def run(parameters: Parameters) -> dict[str, Any]:
             with stopwatch.step("search"):
                 fit, datasets = fit_bands(datasets, context)
             journal.begin("products")
-            result = measure_fit(fit, datasets, context, config.given.scales, resources.new_folder)
-        return write_bands(outputs, _band_results(result, opened.notices, journal))
+            result = measure_fit(fit, datasets, context, resources.new_folder)
+        bands = _band_results(result, opened.notices, journal, config.given.scales)
+        return write_bands(outputs, bands)
 
 
 def _band_results(
-    result: FitResult, lens_notices: Sequence[Notice], journal: Journal
+    result: FitResult, lens_notices: Sequence[Notice], journal: Journal, scales: Scales | None
 ) -> list[BandResult]:
     """Return what is written for each band. The first gets all that is known of the lens."""
     fit = result.fit
-    errors = [
-        result.lens.errors | inversion.measured.flux_errors() if fit.posterior else {}
-        for inversion in result.inversions
-    ]
+    lens = result.lens
     first = BandResult(
         result.inversions[0],
         notices=[*lens_notices, *fit.notices, *fit.remarks],
-        fit_keys=result.lens.to_dict() | {"errors": errors[0]},
+        fit_keys=lens.to_dict(result.inversions[0].source, scales),
         samples=fit.posterior if fit.sampling else None,
         history=journal.history,
     )
-    others = [
-        BandResult(inversion, fit_keys={"converged": result.lens.converged, "errors": of_band})
-        for inversion, of_band in zip(result.inversions[1:], errors[1:], strict=True)
-    ]
+    others = []
+    for inversion in result.inversions[1:]:
+        keys = {"converged": lens.converged} | lens.uncertainty_keys(inversion.source, scales)
+        others.append(BandResult(inversion, fit_keys=keys))
     return [first, *others]
 
 
@@ -129,4 +128,5 @@ class _Rescue:
         evaluations = journal.evaluations + dataset.inverter.evaluations.count
         notices = [*self._notices, Notice("interrupted", message)]
         unfinished = LensResult(converged=False, evaluations=evaluations)
-        self._outputs.write_files(BandResult(inversion, notices, unfinished.to_dict()))
+        keys = unfinished.to_dict(inversion.source, None)
+        self._outputs.write_files(BandResult(inversion, notices, keys))

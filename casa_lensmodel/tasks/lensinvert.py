@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
 from typing import Any
 
 from casa_lensmodel.base.errors import InputError
-from casa_lensmodel.pipeline.invert import invert, prepare_for_lens
+from casa_lensmodel.pipeline.invert import invert, prepare_for_lens, with_all_images_masked
 from casa_lensmodel.pipeline.loading import load_dataset
 from casa_lensmodel.pipeline.opening import open_run
 from casa_lensmodel.pipeline.stopwatch import Stopwatch
@@ -14,6 +15,8 @@ from casa_lensmodel.tasks.config import Parameters
 from casa_lensmodel.tasks.config.modelling import read_inversion_config
 from casa_lensmodel.tasks.outputs.inversion import BandResult, InversionOutputs, write_bands
 from casa_lensmodel.tasks.resources import task_resources
+
+log = logging.getLogger(__name__)
 
 
 def run(parameters: Parameters) -> dict[str, Any]:
@@ -27,6 +30,9 @@ def run(parameters: Parameters) -> dict[str, Any]:
             "lens={'thetaE': 1.0, 'dra': 0.1, 'ddec': -0.2}, or an earlier result. "
             "lensfit finds a lens by itself."
         )
+    if not opened.uncertainty and config.given.earlier_result.keys() & {"covariance", "excursions"}:
+        log.warning("The result given as lens has been edited, so the errors take it as exact.")
+    scales = config.given.scales
     outputs = [
         InversionOutputs(config, band, number, stopwatch)
         for number, band in enumerate(opened.bands)
@@ -40,8 +46,19 @@ def run(parameters: Parameters) -> dict[str, Any]:
             with stopwatch.step("prepare"):
                 dataset = load_dataset(band, opened.source, mask_source, resources.executor)
             dataset = prepare_for_lens(dataset, opened.lens, stopwatch)
-            results.append(
-                BandResult(invert(dataset, opened.lens, stopwatch, resources.new_folder))
+            dataset, known = with_all_images_masked(dataset, opened.lens, stopwatch)
+            inversion = invert(
+                dataset,
+                opened.lens,
+                stopwatch,
+                resources.new_folder,
+                excursions=opened.excursions,
+                known=known,
             )
+            lens_keys = {}
+            if opened.uncertainty:
+                of_source = inversion.source.summary.uncertainties(scales)
+                lens_keys = opened.uncertainty.to_dict(of_source, scales)
+            results.append(BandResult(inversion, fit_keys=lens_keys))
         results[0] = replace(results[0], notices=opened.notices)
         return write_bands(outputs, results)

@@ -10,8 +10,11 @@ from typing import Any
 from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.models.mass.cosmology import DEFAULT_COSMOLOGY
 from casa_lensmodel.models.mass.io.file import read_content, read_lens_at
+from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
+from casa_lensmodel.pipeline.lens_uncertainty import LensUncertainty
 from casa_lensmodel.pipeline.opening import GivenLens
+from casa_lensmodel.products.lens_file import is_edited
 from casa_lensmodel.tasks.config import Parameters
 
 
@@ -36,7 +39,19 @@ def read_given_lens(parameters: Parameters, *, inherits_redshifts: bool) -> Give
             "the 'sets' or 'products' of the result given as lens are not as a task writes them; "
             "give the result unedited, or only its 'lens'."
         ) from None
-    return GivenLens(lens, lens.scales, earlier, gain_table if gain_table.name else None, notices)
+    table = gain_table if gain_table.name else None
+    return GivenLens(lens, lens.scales, earlier, table, notices, _uncertainty(earlier, lens))
+
+
+def _uncertainty(earlier: Mapping[str, Any], lens: Lens) -> LensUncertainty | None:
+    """Return the uncertainty that an earlier result holds, or None if it has been edited."""
+    # Without `excursions`, as in release 0.1.0, only a file's digest can show an edit.
+    if "excursions" not in earlier and is_edited(earlier):
+        return None
+    try:
+        return LensUncertainty.of_result(earlier, lens)
+    except (LookupError, TypeError, ValueError, AttributeError):
+        return None
 
 
 def _lost_instrument_notices(earlier: Mapping[str, Any], parameters: Parameters) -> list[Notice]:

@@ -183,7 +183,7 @@ class InversionOutputs:
     def _write_visibilities(self, inversion: Inversion, mean_sky: Predictor) -> list[Notice]:
         dataset = inversion.dataset
         predictor = mean_sky
-        chi2: float | None = inversion.measured.solution.chi2 / dataset.data.sums.redundancy
+        chi2: float | None = inversion.measured.chi2 / dataset.data.sums.redundancy
         if cube := inversion.cube:
             predictor = PlanePredictor(
                 dataset.sky, mean_sky.image, dataset.gridder, axes=cube.axes, folder=cube.folder

@@ -63,6 +63,10 @@ class Photometry:
         unlensed = float(self.source_weights @ inside)
         return self.lensed_flux(inside) / unlensed if unlensed else float("nan")
 
+    def unlensed_weights(self, magnification: float) -> np.ndarray:
+        """Return the weights for the source's whole flux, given the region's `magnification`."""
+        return np.where(self.region, self.source_weights, self.lensed_weights / magnification)
+
     def fluxes(self, brightness: np.ndarray) -> np.ndarray:
         """Return the magnification, the lensed flux and the source's flux, as in `FLUX_KEYS`."""
         magnification = self.magnification(brightness)

@@ -1,0 +1,57 @@
+"""The images that follow from the lensed sky of any source model: the model and the residual."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from casa_lensmodel.base.lazy import lazy
+from casa_lensmodel.imaging.image_precision import convolve
+from casa_lensmodel.likelihood.inverter import Inverter
+
+
+class FittedSky(ABC):
+    """A model of one plane of data. `sky` is the lensed source on the data's grid, in Jy/pixel.
+
+    Of the `inverter`, only the data, the mask and the unlensed light are used.
+    """
+
+    def __init__(self, inverter: Inverter, sky: np.ndarray) -> None:
+        self.inverter = inverter
+        self.sky = sky
+
+    @abstractmethod
+    def sky_errors(self) -> np.ndarray:
+        """Return errors of `sky`, drawn from its posterior: [draw, masked pixel], in Jy/pixel."""
+
+    @lazy
+    def model(self) -> np.ndarray:
+        """The lensed `sky` with any unlensed components, in Jy/pixel."""
+        light = self.inverter.light
+        if light is None:
+            return self.sky
+        return self.sky + light.first_image + light.correction(self.sky[self.inverter.mask])
+
+    @lazy
+    def residual(self) -> np.ndarray:
+        """The dirty image of the data less the model, in Jy/beam."""
+        data = self.inverter.data
+        light = self.inverter.light
+        # The first estimate of the unlensed components is already gone from the data.
+        model = self.sky if light is None else self.model - light.first_image
+        return (data.dirty - convolve(data, model)) / data.total_weight
+
+    @property
+    def significance(self) -> np.ndarray:
+        """The residual, over the noise that the weights imply."""
+        return self.residual * math.sqrt(self.inverter.data.total_weight)
+
+    def unlensed(self) -> list[dict[str, Any]]:
+        """Return the result's `unlensed`: a dict for each component, with its errors."""
+        light = self.inverter.light
+        if light is None:
+            return []
+        return light.report(self.sky[self.inverter.mask], self.sky_errors())
