@@ -20,7 +20,8 @@ from casa_lensmodel.pipeline.search import LensSearch
 class LensFit:
     """The best lens, with its errors and the source behind it.
 
-    Public: `lens`, `errors`, `intervals`, `source`, `converged`, `warnings`, `solution` and `to_dict`.
+    Public: `lens`, `errors`, `intervals`, `source`, `converged`, `warnings`, `solution` and
+    `to_dict`.
     """
 
     def __init__(

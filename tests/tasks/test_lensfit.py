@@ -217,6 +217,17 @@ def test_a_bright_image_outside_the_mask_is_a_warning(one_arc):
     assert not codes(lensinvert(vis, "both", LENS, savemodel="none"))
 
 
+def test_lensinvert_grows_its_own_mask_but_not_the_users(one_arc):
+    vis, counter = one_arc(0.0045)
+    options = {"savemodel": "none", "report": False, "stride": 2}
+    lensmask(vis, "given")
+    lensinvert(vis, "given", LENS, **options)
+    assert not covers("given.mask", counter)
+    result = lensinvert(vis, "own", LENS, **options)
+    assert covers("own.mask", counter)
+    assert "image_outside_mask" not in codes(result)
+
+
 @pytest.mark.slow
 def test_an_automatic_mask_grows_to_hold_a_counter_image_below_its_threshold(one_arc):
     vis, counter = one_arc(0.0045)
