@@ -31,9 +31,8 @@ from casa_lensmodel.models.source.pixellated.raster import source_window
 from casa_lensmodel.models.source.size import centroid, half_light_radius
 from casa_lensmodel.numerics.parallel.threads import in_threads
 
-# Each draw of the source's noise is combined with this many pairs of draws of the lens. The errors
-# do not depend on it.
-_LENS_DRAWS = 16
+# This many pairs of samples give each percentile to 0.04 sigma. The errors do not depend on it.
+_SAMPLE_PAIRS = 500
 
 
 def rms(values: np.ndarray) -> float:
@@ -95,7 +94,7 @@ def _quantities(measures: np.ndarray) -> SourceQuantities:
 
 def _unit_draws(naxes: int) -> np.ndarray:
     """Return normal draws [draw, axis] whose mean is exactly 0, and covariance the identity."""
-    npairs = max(_LENS_DRAWS, naxes)
+    npairs = max(_SAMPLE_PAIRS, naxes)
     orthonormal, _ = np.linalg.qr(np.random.default_rng(0).standard_normal((npairs, naxes)))
     return math.sqrt(npairs) * np.vstack([orthonormal, -orthonormal])
 
@@ -227,41 +226,36 @@ class Measurements(SolutionImages):
         return self._reference_measures[: len(FLUX_KEYS)]
 
     @lazy
-    def _sampled_measures(self) -> np.ndarray:
-        """Samples [sample, measure] of the source's noise, the lens's error and the prior's bias.
+    def _independent_errors(self) -> np.ndarray:
+        """The change of each measure by each independent error: [error, measure].
 
-        Each draw of the noise is both added and subtracted. The other errors are taken to be
-        Gaussian, and independent of it.
+        These are the draws of the source's noise, the axes of the lens, and the prior's bias.
         """
         photometry = self.photometry(self.plane)
-        source = self.solution.brightness
-        with_noise = np.array(
-            [
-                _measure(self.plane, photometry, source + sign * draw)
-                for draw in self.draws.values
-                for sign in (1, -1)
-            ]
-        )
-        changes = [
-            _one_sigma([nearby.measures for nearby in ends], self._measures)
-            for ends in self._nearby_by_axis
-        ]
+        draws = self.draws.values
+        changes = []
+        for draw in draws:
+            with_noise = _measure(self.plane, photometry, self.solution.brightness + draw)
+            changes.append((with_noise - self._measures) / math.sqrt(len(draws)))
+        for ends in self._nearby_by_axis:
+            changes.append(_one_sigma([nearby.measures for nearby in ends], self._measures))
         if self._reference_measures is not None:
             changes.append(np.nan_to_num(self._reference_measures - self._measures))
-        if not changes:
-            return with_noise
-        shifts = _unit_draws(len(changes)) @ np.array(changes)
-        return (with_noise[:, None] + shifts).reshape(-1, len(self._measures))
+        return np.array(changes)
 
     @property
     def samples(self) -> list[SourceQuantities]:
-        """Samples of the `quantities` from their posterior."""
-        return [_quantities(measures) for measures in self._sampled_measures]
+        """Samples of the `quantities`, which are Gaussian but for the radius, whose log is.
+
+        The draws of the noise are too few to give percentiles by themselves.
+        """
+        changes = _unit_draws(len(self._independent_errors)) @ self._independent_errors
+        return [_quantities(self._measures + change) for change in changes]
 
     def flux_errors(self) -> dict[str, float]:
         """Return the error of the magnification and of each flux, by its key in a result.
 
         They include the source's noise, the lens's uncertainty, and the bias of a magnitude prior.
         """
-        changes = self._sampled_measures - self._measures
-        return {key: rms(changes[:, column]) for column, key in enumerate(FLUX_KEYS)}
+        errors = np.linalg.norm(self._independent_errors[:, : len(FLUX_KEYS)], axis=0)
+        return dict(zip(FLUX_KEYS, errors.tolist(), strict=True))

@@ -68,7 +68,7 @@ class LensUncertainty:
         if "excursions" not in result:
             one_sigma = np.array([-1.0, 0.0, 1.0])
             intervals = {key: _interval(lens, key, errors[key] * one_sigma) for key in errors}
-            excursions = _straight_excursions(lens, result["covariance"], errors)
+            excursions = _straight_excursions(lens, result, errors)
             return cls(lens, Uncertainties(errors, intervals), excursions)
         stored = result["excursions"]
         if not _is_same_lens(lens, stored["about"]):
@@ -135,31 +135,41 @@ def _is_same_lens(lens: Lens, values: Mapping[str, float]) -> bool:
 
 
 def _straight_excursions(
-    lens: Lens, covariance: Mapping[str, Any], errors: Mapping[str, float]
+    lens: Lens, result: Mapping[str, Any], errors: Mapping[str, float]
 ) -> list[list[Lens]]:
     """Return the lenses one sigma to either side along each axis of the correlation matrix.
 
     Both ends of a straight step leave a curved valley on the same side, so the effect of that
-    cancels to first order in the difference between them.
+    cancels to first order in the difference between them. The result's `prior_shift` is no part
+    of that valley, so it is taken out of the covariance, and gives one more lens as in the fit.
     """
+    covariance = result["covariance"]
     keys = list(covariance["keys"])
     matrix = np.array(covariance["matrix"], float).reshape(len(keys), len(keys))
+    shift = np.array([result.get("prior_shift", {}).get(key, 0.0) for key in keys], float)
+    matrix -= np.outer(shift, shift)
     if not np.isfinite(matrix).all():
         raise ValueError("the covariance is not finite")
     sigmas = np.sqrt(np.abs(np.diag(matrix)))
     units = np.where(sigmas > 0, sigmas, 1.0)
     variances, axes = np.linalg.eigh(matrix / np.outer(units, units))
-    # A fit that held kappa0 changed thetaE with the slope and q.
-    held_kappa0 = [key for key in errors if split(key)[1] == "kappa0" and errors[key] == 0]
     excursions = []
     for variance, axis in zip(variances, axes.T, strict=True):
         if variance < _LEAST_EIGENVALUE:
             continue
         arm = math.sqrt(variance) * axis * sigmas
-        ends = [_stepped(lens, dict(zip(keys, step, strict=True))) for step in (arm, -arm)]
-        for key in held_kappa0:
-            ends = [with_kappa0(end, split(key)[0], lens.get(key)) for end in ends]
-        excursions.append(ends)
+        excursions.append(
+            [_stepped(lens, dict(zip(keys, step, strict=True))) for step in (arm, -arm)]
+        )
+    if shift.any():
+        shifted = {key: lens.get(key) + step for key, step in zip(keys, shift, strict=True)}
+        excursions.append([lens.changed(shifted)])
+    # A fit that held kappa0 changed thetaE with the slope and q.
+    for key, error in errors.items():
+        prefix, name = split(key)
+        if name == "kappa0" and error == 0:
+            held = lens.get(key)
+            excursions = [[with_kappa0(end, prefix, held) for end in ends] for ends in excursions]
     return excursions
 
 

@@ -18,7 +18,7 @@ from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.pipeline.lens_uncertainty import LensUncertainty
 from casa_lensmodel.tasks.config.lens import read_given_lens
 
-QUICK = {"stride": 2, "savemodel": "none", "report": False, "nthreads": 1}
+QUICK = {"savemodel": "none", "report": False, "nthreads": 1}
 
 
 def uncertainty_of(lens):
@@ -72,12 +72,9 @@ def test_the_error_of_the_lens_reaches_the_source(vis, originals):
     held = lensinvert(vis, "held", fit, **arguments)
     assert held["errors"]["slope"] == pytest.approx(0.15)
     assert held["intervals"].keys() == held["errors"].keys()
-    steep, shallow = (
-        lensinvert(vis, "end", LENS | {"slope": slope}, **arguments)["source"]
-        for slope in (2.15, 1.85)
-    )
     for key in ("half_light_radius", "half_light_radius_pc"):
-        expected = np.hypot((steep[key] - shallow[key]) / 2, exact["errors"][f"source.{key}"])
+        # Behind a given ring, the size of the source goes as the slope less 1.
+        expected = np.hypot(0.15 * exact["source"][key], exact["errors"][f"source.{key}"])
         assert held["errors"][f"source.{key}"] == pytest.approx(expected, rel=0.15)
         low, _, high = held["intervals"][f"source.{key}"]
         assert (high - low) / 2 == pytest.approx(expected, rel=0.25)
