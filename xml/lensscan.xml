@@ -103,7 +103,8 @@
         <shortdescription>By lens key: [low, high] or {'mean': m, 'sigma': s}</shortdescription>
         <description>
           Unless given, thetaE stays within a factor of 2 of the starts, the centre within thetaE of
-          them, slope in 1.3 to 2.7, q above 0.2 and shear below 0.4.
+          them, slope in 1.3 to 2.7, q above 0.2 and shear below 0.4. A slope with no prior of yours
+          also has the observed population's, a Gaussian of 2.05 +- 0.2.
         </description>
         <value />
       </param>

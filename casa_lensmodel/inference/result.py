@@ -8,6 +8,7 @@ import numpy as np
 
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.inference.checks.convergence import poor_strength
+from casa_lensmodel.inference.checks.prior_dominance import prior_dominance
 from casa_lensmodel.inference.checks.prior_sensitivity import prior_dependence
 from casa_lensmodel.inference.posterior.nested import Sampling
 from casa_lensmodel.inference.posterior.samples import Posterior, offsets
@@ -69,6 +70,9 @@ class Fit:
         else:
             widths = np.zeros(len(self.keys))
         remarks = prior_dependence(self.prior_shift, widths, self.keys)
+        if self.posterior:
+            errors = dict(zip(self.keys, widths.tolist(), strict=True))
+            remarks += prior_dominance(self.posterior.space.priors, errors, self.lens)
         if self.best_strength:
             remarks += poor_strength(self.solution.strength, self.best_strength)
         return remarks

@@ -1,4 +1,4 @@
-"""Read `fixed` and `priors`, and find the default ranges of the keys that have no prior."""
+"""Read `fixed` and `priors`, and find the default priors of the keys that have none."""
 
 from __future__ import annotations
 
@@ -92,6 +92,16 @@ def parse_prior(key: str, entry: Any, start: Lens) -> KeyPrior:
         f"{name} is {entry!r}; give [low, high] with low below high and inside the key's range, "
         "or {'mean': m, 'sigma': s} with s above 0. To hold a key still, use fixed." + hint
     )
+
+
+def population_prior(key: str) -> KeyPrior | None:
+    """Return the Gaussian prior that observed lenses give a key; only a galaxy's slope has one."""
+    prefix, name = split(key)
+    if name != "slope" or prefix.startswith("subhalos"):
+        return None
+    mean = PARAMETERS.population_slope
+    scatter = PARAMETERS.population_slope_scatter
+    return KeyPrior(key, mean - scatter, mean + scatter, gaussian=True, default=True)
 
 
 def within_range(key: str, low: float, high: float) -> tuple[float, float]:

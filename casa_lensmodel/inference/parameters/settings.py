@@ -1,6 +1,6 @@
 """The tuned constants of the parameter space. Default priors are with each mass profile.
 
-Every value was chosen by trial or by judgement; no measurement of any single one is recorded.
+A value was chosen by trial or by judgement, unless its comment names another origin.
 """
 
 from __future__ import annotations
@@ -29,6 +29,11 @@ class ParameterSettings:
     moved_position: float = 0.9
     # A Gaussian prior is taken to reach this many of its 2-sigma widths beyond each 1-sigma point.
     gaussian_reach: float = 2.0
+    # The default Gaussian prior of a galaxy's slope. It is a round figure for the lenses of SLACS,
+    # whose slopes average just under 2.1, with a scatter of up to 0.2 (Koopmans et al. 2009; Auger
+    # et al. 2010).
+    population_slope: float = 2.05
+    population_slope_scatter: float = 0.2
     # The prior's volume is integrated in this many steps along each key.
     volume_steps: int = 400
 

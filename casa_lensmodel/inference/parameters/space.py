@@ -16,6 +16,7 @@ from casa_lensmodel.inference.parameters.priors import (
     default_ranges,
     parse_fixed,
     parse_prior,
+    population_prior,
     within_range,
 )
 from casa_lensmodel.inference.parameters.scaling import from_entry, to_entry
@@ -210,9 +211,15 @@ class ParameterSpace:
                 turned = start.get(angle) + range_of(angle).period / 2
                 start = start.changed({size: -start.get(size), angle: turned})
         self.start = self._inside_priors(self._with_fixed_kappa0(start))
-        self.priors += self._default_priors(others)
+        self.priors += [*self._default_ranges(others), *self._population_priors()]
 
-    def _default_priors(self, others: Sequence[Lens]) -> list[KeyPrior]:
+    def _population_priors(self) -> list[KeyPrior]:
+        """Return the observed population's prior for each free key that has none of the user's."""
+        given = {prior.key for prior in self.priors}
+        priors = (population_prior(key) for key in self.keys if key not in given)
+        return [prior for prior in priors if prior is not None]
+
+    def _default_ranges(self, others: Sequence[Lens]) -> list[KeyPrior]:
         """Return a flat prior for each free key to which the user gave no range."""
         ranges = default_ranges(self.start, others)
         for size, _ in self._pairs:
@@ -244,8 +251,13 @@ class ParameterSpace:
         return lens
 
     def _inside_priors(self, lens: Lens) -> Lens:
-        """Return the lens with each value that is outside its prior moved just inside."""
+        """Return the lens with each value that is outside its prior moved just inside.
+
+        The population's prior moves nothing: a lens may be an unusual one.
+        """
         for prior in self.priors:
+            if prior.default and prior.gaussian:
+                continue
             key = fitted_as(prior.key)
             if key not in self.keys:
                 raise InputError(
