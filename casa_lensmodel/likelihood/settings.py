@@ -174,6 +174,8 @@ class UnlensedFitSettings:
     # change of FWHM counts as a move that is `fwhm_per_move` times smaller.
     max_linear_move: float = 0.2
     fwhm_per_move: float = 3.0
+    # The errors of a shape come from this many draws, which makes them good to about 2%.
+    shape_draws: int = 1000
 
 
 @dataclass(frozen=True)

@@ -147,6 +147,28 @@ def _after_step(
     return component.adjusted(shortened)
 
 
+def _shape_errors(
+    first: UnlensedComponent, amplitudes: np.ndarray, covariance: np.ndarray
+) -> dict[str, float]:
+    """Return the errors of a Gaussian's fwhm, q and pa, given its terms' amplitudes and covariance.
+
+    They are the rms over draws of the amplitudes. Unlike derivatives, those stay finite for a
+    component that is round, or unresolved along one axis.
+    """
+    best = first.adjusted(amplitudes)
+    sigmas = np.sqrt(np.diag(covariance))  # the terms' units differ by many orders of magnitude
+    unit_draws = np.random.default_rng(0).multivariate_normal(
+        np.zeros(len(sigmas)), covariance / np.outer(sigmas, sigmas), UNLENSED_FIT.shape_draws
+    )
+    drawn = [first.adjusted(amplitudes + sigmas * draw) for draw in unit_draws]
+    deviations = {
+        "fwhm": [each.fwhm - best.fwhm for each in drawn],
+        "q": [each.q - best.q for each in drawn],
+        "pa": [(each.pa - best.pa + 90) % 180 - 90 for each in drawn],
+    }
+    return {key: float(np.sqrt(np.mean(np.square(values)))) for key, values in deviations.items()}
+
+
 class UnlensedLight:
     """Unlensed components, whose amplitudes are marginalised together with the lensed source.
 
@@ -208,19 +230,30 @@ class UnlensedLight:
 
     def report(self, sky: np.ndarray, draws: np.ndarray) -> list[dict[str, Any]]:
         """Return the result's `unlensed`. The rows of `draws` are errors of the `sky`."""
-        variance_from_sky = np.mean((draws @ self.coupling.T @ self._inverse_factor) ** 2, axis=0)
-        variance_from_noise = (self._inverse_factor**2).sum(axis=0)
-        all_sigmas = self._terms.widths * np.sqrt(variance_from_sky + variance_from_noise)
+        covariance = self._amplitude_covariance(draws)
+        amplitudes = self._terms.widths * self._scaled_amplitudes(sky)
         rows = []
-        for component, sigmas in zip(
-            self.solved(sky), self._terms.by_component(all_sigmas), strict=True
+        for first, terms in zip(
+            self.components, self._terms.by_component(np.arange(len(amplitudes))), strict=True
         ):
-            errors = {"flux": sigmas[0], "dra": 0.0, "ddec": 0.0}
-            if not component.fixed:
+            component = first.adjusted(amplitudes[terms])
+            own_covariance = covariance[np.ix_(terms, terms)]
+            sigmas = np.sqrt(np.diag(own_covariance))
+            errors = {"flux": sigmas[0], "dra": 0.0, "ddec": 0.0, "fwhm": 0.0, "q": 0.0, "pa": 0.0}
+            if not first.fixed:
                 # These two terms are the flux times a change of position.
                 errors["dra"], errors["ddec"] = sigmas[1:3] / abs(component.flux)
+            if not first.fixed and first.fwhm > 0:
+                errors |= _shape_errors(first, amplitudes[terms], own_covariance)
             rows.append(asdict(component) | {"errors": errors})
         return rows
+
+    def _amplitude_covariance(self, draws: np.ndarray) -> np.ndarray:
+        """Return the covariance [term, term] of the amplitudes, from the noise and the source."""
+        changes = draws @ self.coupling.T @ self._inverse_factor
+        from_sky = changes.T @ changes / len(changes)
+        from_noise = self._inverse_factor.T @ self._inverse_factor
+        return (from_sky + from_noise) * np.outer(self._terms.widths, self._terms.widths)
 
     def notices(self, sky: np.ndarray) -> list[Notice]:
         """Return a warning for each component that the joint solve changes too much."""
