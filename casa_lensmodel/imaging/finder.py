@@ -3,19 +3,29 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from casa_lensmodel.base.errors import InputError
-from casa_lensmodel.imaging.beam import Beam, fit_beam
+from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.imaging.clean import clean
 from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.imaging.grid import Grid
-from casa_lensmodel.imaging.settings import FINDER
+from casa_lensmodel.imaging.matched_filter import MatchedFilters
+from casa_lensmodel.imaging.settings import FINDER, MATCHED_FILTER
 from casa_lensmodel.numerics.parallel.threads import in_threads
 
 SEARCH_RADIUS_ARCSEC = FINDER.search_radius_arcsec
+
+
+@dataclass(frozen=True)
+class Emission:
+    """The emission in the field."""
+
+    offsets: np.ndarray  # from the centre, in arcsec, brightest first: [n, 2]
+    beam: Beam
+    is_faint: bool  # whether it is so faint that whole images of the source may have been missed
 
 
 @dataclass(frozen=True)
@@ -23,7 +33,11 @@ class _Detections:
     """The emission in one image."""
 
     offsets: np.ndarray  # of the bright pixels from the centre, in arcsec, brightest first: [n, 2]
-    explained_chi2: float  # how far CLEAN's model lowers chi2; 0 if no pixel is bright
+    explained_chi2: float  # how far a model of them lowers chi2; 0 if no pixel is bright
+    peak: float  # of the CLEAN image, in Jy/beam
+    rms: float  # of its residual, in Jy/beam
+    beam: Beam
+    is_faint: bool = False  # whether the matched filters added to them
 
 
 def nested_grids(cell_arcsec: float, radius_arcsec: float) -> list[Grid]:
@@ -34,19 +48,25 @@ def nested_grids(cell_arcsec: float, radius_arcsec: float) -> list[Grid]:
     return [Grid((side, side), float(cell), (side // 2, side // 2)) for cell in cells]
 
 
-def find_emission(
-    images: list[Compressed], radius_arcsec: float, nthreads: int
-) -> tuple[np.ndarray, Beam]:
-    """Return the offsets of the emission from the centre, brightest first, and the beam.
+def find_emission(images: list[Compressed], radius_arcsec: float, nthreads: int) -> Emission:
+    """Return the emission within `radius_arcsec` of the centre, along each axis.
 
-    The offsets are [n, 2], in arcsec. The `images` are on the `nested_grids`, and the wider ones
-    are tapered to suit their cells.
+    The `images` are on the `nested_grids`, and the wider ones are tapered to suit their cells. Each
+    is CLEANed. Unless the sharpest that shows emission has a bright peak, matched filters add what
+    is faint and extended.
 
-    The image whose CLEAN model explains the most says where the emission is. Wider ones that are
-    nearly as good add what lies beyond its edge, such as a faint counter-image.
+    The image whose model explains the most says where the emission is. Wider ones that are nearly
+    as good add what lies beyond its edge, such as a faint counter-image.
     """
     images = [image for image in images if image.total_weight > 0]
     detections = list(in_threads(lambda image: _detect(image, radius_arcsec), images, nthreads))
+    sharpest = next((each for each in detections if len(each.offsets) > 0), None)
+    if sharpest is None or sharpest.peak < MATCHED_FILTER.faint_peak_sigma * sharpest.rms:
+        false_alarm = MATCHED_FILTER.false_alarm / len(images)
+        detections = [
+            _with_faint_emission(bright, image, radius_arcsec, false_alarm)
+            for bright, image in zip(detections, images, strict=True)
+        ]
     best = max(range(len(images)), key=lambda k: detections[k].explained_chi2)
     offsets = detections[best].offsets
     for k in range(best + 1, len(images)):
@@ -57,12 +77,11 @@ def find_emission(
             offsets = np.concatenate([offsets, wider.offsets[beyond]])
     if len(offsets) == 0:
         raise InputError(
-            f"nothing is detected at {FINDER.detection_sigma:g} sigma within "
-            f"{radius_arcsec:.3g} arcsec of the "
-            "centre. Check the field and the calibration; if the lens is further out give "
-            "phasecenter, and if it is faint give phasecenter, imsize and a region or a mask."
+            f"nothing is detected, on any scale, within {radius_arcsec:.3g} arcsec of the centre. "
+            "Check the field and the calibration; if the lens is further out give phasecenter, "
+            "and if it is faint give phasecenter, imsize and a region or a mask."
         )
-    return offsets, fit_beam(images[0])
+    return Emission(offsets, detections[0].beam, detections[best].is_faint)
 
 
 def _detect(image: Compressed, radius_arcsec: float) -> _Detections:
@@ -78,7 +97,28 @@ def _detect(image: Compressed, radius_arcsec: float) -> _Detections:
     brightest_first = np.argsort(-restored[tuple(pixels.T)])
     offsets = image.grid.positions(pixels[brightest_first])
     offsets = offsets[np.abs(offsets).max(axis=1, initial=0.0) <= radius_arcsec]
-    if len(offsets) == 0:
-        return _Detections(offsets, 0.0)
-    explained_chi2 = np.vdot(cleaned.model, image.dirty + cleaned.residual * image.total_weight)
-    return _Detections(offsets, float(explained_chi2))
+    explained_chi2 = 0.0
+    if len(offsets) > 0:
+        residual = cleaned.residual * image.total_weight
+        explained_chi2 = float(np.vdot(cleaned.model, image.dirty + residual))
+    return _Detections(offsets, explained_chi2, float(restored.max()), cleaned.rms, cleaned.beam)
+
+
+def _with_faint_emission(
+    bright: _Detections, image: Compressed, radius_arcsec: float, false_alarm: float
+) -> _Detections:
+    """Return CLEAN's detections in an image, followed by those of the matched filters."""
+    grid = image.grid
+    filters = MatchedFilters(image, bright.beam.width / grid.cell_arcsec, bright.rms)
+    searched = (np.abs(grid.all_positions()).max(axis=1) <= radius_arcsec).reshape(grid.shape)
+    blobs = filters.blobs(searched, false_alarm)
+    if not blobs:
+        return bright
+    centres = np.array([blob.pixel for blob in blobs])
+    pixels = np.concatenate([centres, np.argwhere(filters.footprint(blobs))])
+    return replace(
+        bright,
+        offsets=np.concatenate([bright.offsets, grid.positions(pixels)]),
+        explained_chi2=max(bright.explained_chi2, filters.explained_chi2(blobs)),
+        is_faint=True,
+    )

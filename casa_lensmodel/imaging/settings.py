@@ -134,6 +134,40 @@ class MaskSettings:
 
 
 @dataclass(frozen=True)
+class MatchedFilterSettings:
+    """The settings of the search for faint emission.
+
+    They were tried on rings of 4 to 30 beams across, with a total signal-to-noise of 18 to 40.
+    """
+
+    # The search is made if the CLEAN image peaks below this many sigma. Above that, an image with
+    # a third of the peak's brightness passes the mask's threshold by itself.
+    faint_peak_sigma: float = 15.0
+    # Emission that passes this many sigma in any filter is not faint, but poorly calibrated.
+    max_significance: float = 50.0
+    # The chance that pure noise is taken for emission.
+    false_alarm: float = 1e-3
+    # The FWHM of the filters, in beams. A Gaussian between two of them loses at most 6% of its
+    # significance.
+    fwhm_beams: tuple[float, ...] = (0, 1, 2, 4, 8, 16, 32)
+    # A filter is left out if it keeps less than this fraction of the weight...
+    min_weight: float = 1e-3
+    # ...and is not used within this many of its standard deviations of the grid's edge.
+    border_sigmas: float = 3.5
+    # A first detection must exceed this many times the deepest trough of the same filter.
+    negative_factor: float = 1.2
+    # Within this many beams of what is found, noise may pass for more of it with this chance. That
+    # only costs a larger mask.
+    neighbour_beams: float = 8.0
+    neighbour_false_alarm: float = 0.1
+    # This fraction of a blob is taken out in each step, for at most this many steps.
+    loop_gain: float = 0.5
+    max_blobs: int = 60
+    # A blob covers this many of its standard deviations, which hold two thirds of its flux.
+    footprint_sigmas: float = 1.5
+
+
+@dataclass(frozen=True)
 class FinderSettings:
     """The settings of the search for the lens in the field."""
 
@@ -172,5 +206,6 @@ GPU = GpuSettings()
 BEAM = BeamSettings()
 CLEAN = CleanSettings()
 MASK = MaskSettings()
+MATCHED_FILTER = MatchedFilterSettings()
 FINDER = FinderSettings()
 NOISE = NoiseSettings()

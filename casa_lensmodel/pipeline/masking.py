@@ -6,7 +6,7 @@ Offsets are (dra, ddec) in arcsec, from the origin of the observation unless sta
 from __future__ import annotations
 
 import logging
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -23,12 +23,20 @@ from casa_lensmodel.casa.observation import Observation
 from casa_lensmodel.casa.passes.cache import cached
 from casa_lensmodel.imaging import grid_choice
 from casa_lensmodel.imaging.beam import Beam, fit_beam
+from casa_lensmodel.imaging.clean import Cleaned
 from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.imaging.compressor import require_grid_fits
-from casa_lensmodel.imaging.finder import SEARCH_RADIUS_ARCSEC, find_emission, nested_grids
+from casa_lensmodel.imaging.finder import (
+    SEARCH_RADIUS_ARCSEC,
+    Emission,
+    find_emission,
+    nested_grids,
+)
 from casa_lensmodel.imaging.grid_choice import GridRequest
 from casa_lensmodel.imaging.gridder import Gridder
 from casa_lensmodel.imaging.mask import faint_emission, padded, robust_rms, threshold, touches_edge
+from casa_lensmodel.imaging.matched_filter import MatchedFilters
+from casa_lensmodel.imaging.settings import MASK, MATCHED_FILTER
 from casa_lensmodel.pipeline.preparation_settings import MASKING
 
 log = logging.getLogger(__name__)
@@ -98,6 +106,7 @@ def make_mask(
     user_image = None
     emission = None
     beam = None
+    room_for_unseen = 0.0
     if image:
         user_image = _thresholded(image, recipe)
         emission = user_image.emission()
@@ -105,10 +114,13 @@ def make_mask(
             raise _empty_mask_error(recipe, image.pixels, user_image.rms)
         beam = image.beam
     elif not is_placed:
-        emission, beam = _search_for_emission(observation, request, gridder, resolution)
+        in_field = _search_for_emission(observation, request, gridder, resolution)
+        emission, beam = in_field.offsets, in_field.beam
+        if in_field.is_faint:
+            room_for_unseen = MASKING.counter_image_beams * beam.width
     cell = request.cell_arcsec or grid_choice.choose_cell(resolution, emission)
     beam_width = beam.width if beam else MASKING.assumed_beam_fringes * resolution
-    margin = (recipe.padding + MASKING.margin_beams) * beam_width
+    margin = (recipe.padding + MASKING.margin_beams) * beam_width + room_for_unseen
     sky, notices = _lay_out_grid(observation, request, emission, cell, margin)
 
     scratch_bytes = MASKING.clean_bytes_per_pixel * np.prod(sky.grid.shape, dtype=float)
@@ -191,8 +203,8 @@ def _requested_centre(observation: Observation, request: GridRequest) -> Directi
 
 def _search_for_emission(
     observation: Observation, request: GridRequest, gridder: Gridder, resolution: float
-) -> tuple[np.ndarray, Beam]:
-    """Return the offsets [n, 2] of the emission, and the beam. `resolution` is in arcsec."""
+) -> Emission:
+    """Return the emission in the field. `resolution` is in arcsec."""
     centre = _requested_centre(observation, request) or observation.origin
     around = SkyGrid.at(centre, (1, 1), 1.0, observation.origin)
     primary_beam = observation.primary_beam_arcsec
@@ -202,33 +214,38 @@ def _search_for_emission(
     )
     log.info("Searching for the lens within %.3g arcsec of %s", radius, around.centre)
     cell = grid_choice.COARSEST_CELL * resolution
-    offsets, beam = _emission_near(observation, around.centre, cell, radius, gridder)
-    span = float(np.ptp(offsets, axis=0).max())
-    middle = grid_choice.midpoint(offsets)
+    emission = _emission_near(observation, around.centre, cell, radius, gridder)
+    span = float(np.ptp(emission.offsets, axis=0).max())
+    middle = grid_choice.midpoint(emission.offsets)
     sharp_radius = MASKING.sharp_cells * cell
     if np.abs(middle).max() > max(span, sharp_radius):
         # Only the blurred images reach that far, so look again from close by.
         around = SkyGrid.at(around.centre.shifted(*middle), (1, 1), 1.0, observation.origin)
         radius = max(MASKING.second_search_spans * span, sharp_radius)
-        offsets, beam = _emission_near(observation, around.centre, cell, radius, gridder)
-    return around.grid.positions(offsets), beam
+        emission = _emission_near(observation, around.centre, cell, radius, gridder)
+    return replace(emission, offsets=around.grid.positions(emission.offsets))
 
 
 def _emission_near(
     observation: Observation, centre: Direction, cell: float, radius: float, gridder: Gridder
-) -> tuple[np.ndarray, Beam]:
-    """Return the offsets [n, 2] from `centre` of the emission within `radius`, and the beam.
+) -> Emission:
+    """Return the emission within `radius` of `centre`, with its offsets counted from there.
 
     `cell` and `radius` are in arcsec. The one pass over the data that this takes is cached.
     """
 
     def one_pass() -> dict[str, np.ndarray]:
         images = observation.images(centre, nested_grids(cell, radius), gridder)
-        offsets, beam = find_emission(images, radius, gridder.nthreads)
-        return {"offsets": offsets, "beam": np.array(astuple(beam))}
+        emission = find_emission(images, radius, gridder.nthreads)
+        return {
+            "offsets": emission.offsets,
+            "beam": np.array(astuple(emission.beam)),
+            "is_faint": np.array(emission.is_faint),
+        }
 
-    arrays = cached(observation.sets, ("emission", centre, cell, radius), one_pass)
-    return arrays["offsets"], Beam(*arrays["beam"].tolist())
+    request = ("emission", centre, cell, radius, MATCHED_FILTER)
+    arrays = cached(observation.sets, request, one_pass)
+    return Emission(arrays["offsets"], Beam(*arrays["beam"].tolist()), bool(arrays["is_faint"]))
 
 
 def _lay_out_grid(
@@ -297,7 +314,19 @@ def _detect_by_clean(
     bright = threshold(cleaned.restored, recipe.nsigma, cleaned.rms, "the CLEAN image")
     beam_pixels = cleaned.beam.width / sky.grid.cell_arcsec
     bright |= faint_emission(cleaned.restored, cleaned.residual, beam_pixels, recipe.nsigma)
+    # A user who raises the threshold asks for bright emission only.
+    if data is not None and recipe.nsigma <= MASK.detection_sigma:
+        bright |= _matched_emission(data, cleaned)
     return _Detection(bright, cleaned.rms, cleaned.beam, cleaned.restored, data)
+
+
+def _matched_emission(data: Compressed, cleaned: Cleaned) -> np.ndarray:
+    """Return a mask of what the matched filters find; it is empty if CLEAN has a bright peak."""
+    whole_grid = np.ones(data.grid.shape, bool)
+    if cleaned.restored.max() >= MATCHED_FILTER.faint_peak_sigma * cleaned.rms:
+        return ~whole_grid
+    filters = MatchedFilters(data, cleaned.beam.width / data.grid.cell_arcsec, cleaned.rms)
+    return filters.footprint(filters.blobs(whole_grid, MATCHED_FILTER.false_alarm))
 
 
 def _empty_mask_error(recipe: MaskRecipe, image: np.ndarray, rms: float) -> InputError:

@@ -28,6 +28,8 @@ class MaskingSettings:
     sharp_cells: float = 1000
     second_search_spans: float = 1.5  # the radius of that second search
     margin_beams: float = 2  # between the mask's padding and the edge of the grid
+    # The grid of a faint lens is wider by this on each side, for a counter-image that is not seen.
+    counter_image_beams: float = 5
     assumed_beam_fringes: float = 3  # the beam's width, until it is known
     # Of scratch space. CASA's CLEAN keeps about a dozen images, some of them complex and padded.
     clean_bytes_per_pixel: float = 100
