@@ -94,6 +94,7 @@ def test_a_narrow_range_bounds_its_error_and_a_poor_strength_is_a_warning(fit):
     result = fit(priors={"dra": [0.29999, 0.30001]}, strength=2000, stride=2)
     assert 3e-6 < result["errors"]["dra"] < 2e-5
     assert "strength_off" in codes(result)
+    assert "prior_dominated" in codes(result)
 
 
 @pytest.mark.slow
@@ -218,8 +219,15 @@ def test_a_bright_image_outside_the_mask_is_a_warning(one_arc):
 
 
 @pytest.mark.slow
-def test_an_automatic_mask_grows_to_hold_a_counter_image_below_its_threshold(one_arc):
+def test_an_automatic_mask_grows_to_hold_a_counter_image_below_its_threshold(one_arc, monkeypatch):
     vis, counter = one_arc(0.0045)
+    lensmask(vis, "filtered")
+    assert covers("filtered.mask", counter)
+    # Without the matched filters, only the lens can tell that the counter-image is there.
+    monkeypatch.setattr(
+        "casa_lensmodel.pipeline.masking._matched_emission",
+        lambda data, _: np.zeros(data.grid.shape, bool),
+    )
     lensmask(vis, "first")
     assert not covers("first.mask", counter)
     fixed = LENS | {"slope": 2}
