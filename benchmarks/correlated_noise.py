@@ -72,6 +72,7 @@ def fitted(folder: Path, seed: int, kind: str, weights: str) -> dict[str, Any]:
         if weights == "lensnoise":
             lensnoise(vis, plotfile="")
         options = {"fixed": {"slope": 2}, "report": False, "savemodel": "none", "overwrite": True}
+        options["sourcemodel"] = "mesh"
         fit = lensfit(vis, stem, mask=original.with_suffix(".mask"), nthreads=1, **options)
         record.write_text(json.dumps(fit))
         shutil.rmtree(vis)

@@ -18,7 +18,9 @@ from casa_lensmodel import LensProblem, lensfit
 
 def main(name: str, cell: str = "") -> None:
     with TemporaryDirectory() as folder:
-        fit = lensfit(f"{name}.ms", f"{folder}/fit", savemodel="none", cell=cell)
+        fit = lensfit(
+            f"{name}.ms", f"{folder}/fit", sourcemodel="mesh", savemodel="none", cell=cell
+        )
         problems = {
             method: LensProblem.from_ms(f"{name}.ms", fit["products"]["mask"], logdet=method)
             for method in ("exact", "corrected", "preconditioner")

@@ -3,8 +3,9 @@
     python benchmarks/pinned_runs.py FOLDER --record    # before the change
     python benchmarks/pinned_runs.py FOLDER             # after it
 
-The mocks are made once and kept in FOLDER. A search amplifies rounding, so a record holds only for
-the machine and the libraries that made it. The exit status is 1 if any result differs.
+All use the mesh source. The mocks are made once and kept in FOLDER. A search amplifies rounding, so
+a record holds only for the machine and the libraries that made it. The exit status is 1 if any
+result differs.
 """
 
 from __future__ import annotations
@@ -29,7 +30,8 @@ LENS = {"thetaE": 1.0, "q": 0.7, "pa": 40, "shear": 0.05, "shear_pa": 110, "rcor
 SOURCE = [{"dra": 0.07, "ddec": 0.05, "fwhm": 0.25, "flux": "3mJy"}]
 SUBHALO = {"profile": "pjaffe", "mass": 2e10, "dra": 0.9, "ddec": 0.55, "rt": 0.3}
 HELD = {"slope": 2, "shear": 0.05, "shear_pa": 110, "pa": 40}
-QUICK = {"mask": "../a.mask", "report": False, "savemodel": "none", "nthreads": 1}
+MESH = {"sourcemodel": "mesh", "nthreads": 1}
+QUICK = {"mask": "../a.mask", "report": False, "savemodel": "none"} | MESH
 START = {"lens": LENS | {"thetaE": 1.03}, "fixed": HELD}
 SCAN = {"redshifts": [0.5, 3.0]} | QUICK
 TOLERANCE = 1e-7  # relative
@@ -75,7 +77,7 @@ def resumed_fit() -> dict[str, Any]:
 def inversion() -> dict[str, Any]:
     """Return an inversion with an automatic mask, a report and a written model."""
     shutil.copytree("../a.ms", "own.ms")
-    return lensinvert("own.ms", "out", LENS, redshifts=[0.5, 3.0], stride=2, nthreads=1)
+    return lensinvert("own.ms", "out", LENS, redshifts=[0.5, 3.0], stride=2, **MESH)
 
 
 RUNS: dict[str, Callable[[], dict[str, Any]]] = {

@@ -1,4 +1,4 @@
-"""Fit mocks of random lenses from `vis` and `imagename` alone, and compare with the truth.
+"""Fit mocks of random lenses with the mesh source and no start, and compare with the truth.
 
     python benchmarks/recovery.py run MAKE_MOCK FOLDER vlbi 1 2 3
     python benchmarks/recovery.py summary FOLDER
@@ -60,7 +60,7 @@ def run(make_mock: str, folder: str, preset: str, *seeds: str) -> None:
             name = f"{scratch}/mock"
             subprocess.run([sys.executable, make_mock, preset, name, *drawn], check=True)
             truth = json.loads(Path(f"{name}.truth.json").read_text())
-            fit = lensfit(vis=f"{name}.ms", imagename=name)
+            fit = lensfit(vis=f"{name}.ms", imagename=name, sourcemodel="mesh")
             record = {"truth": truth, "fit": fit}
             if fit["nsource"] < 12_000 or not fit["converged"] or distance(fit, truth) > 5:
                 record["reference"] = reference(f"{name}.ms", fit, Lens(**truth["lens"], rcore=0))

@@ -99,7 +99,9 @@ def memory(channels: str = "500") -> None:
     """The peak is the process's, so run this alone."""
     truth = mock("many", "alma", "", "--line", "--channels", channels, "--integration", "300")
     start = time.perf_counter()
-    cube = lensinvert("many.ms", f"many{channels}", truth["lens"], specmode="cube")
+    cube = lensinvert(
+        "many.ms", f"many{channels}", truth["lens"], specmode="cube", sourcemodel="mesh"
+    )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(f"{cube['nsource']} vertices; {peak:.2f} GB; {time.perf_counter() - start:.0f} s")
 

@@ -52,6 +52,7 @@ def run(make_mock: str, folder: Path, case: str) -> None:
     truth, fit = json.loads(path.read_text()), None
     for step in steps.split(","):
         given = {"vis": f"{name}.ms", "imagename": f"{name}_{step}", "savemodel": "none"}
+        given["sourcemodel"] = "mesh"
         if not (path := Path(f"{name}_{step}.json")).exists():
             if step in _MODES:
                 assert fit is not None, "a fit must come first"

@@ -156,6 +156,7 @@ def t5(mocks: Mocks) -> Rows:
             mocks.folder / f"T5_{label.replace(' ', '_')}",
             LENS,
             mask=mocks.mask(padding),
+            sourcemodel="mesh",
             savemodel="none",
             report=False,
             **options,
