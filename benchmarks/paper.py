@@ -1,9 +1,11 @@
 """The tests T1 to T7 of Powell et al. (2021), on mocks from lenssim. A miss gives exit code 1.
 
-    python benchmarks/paper.py [--quick] [--folder FOLDER] [TEST ...]
+    python benchmarks/paper.py [--quick] [--folder FOLDER] [--sourcemodel mesh] [TEST ...]
 
 A TEST is T1 (which includes T2), T3, T4, T5, T6 or T7; or one fit, as D3 or D3:own. Figures are
 added to FOLDER/figures.json, and drawn in FOLDER/figures.png. The full size needs 10 GB of disk.
+The fits of T4 and T6 use the tasks' default source, unless --sourcemodel names another. The other
+tests are of the paper's mesh.
 """
 
 from __future__ import annotations
@@ -23,23 +25,22 @@ from powell.plots import plot
 
 from casa_lensmodel.base.builtin_values import to_builtin
 
-_TESTS = {
-    "T1": checks.t1_t2,
-    "T3": checks.t3,
-    "T4": checks.t4,
-    "T5": checks.t5,
-    "T6": checks.t6,
-    "T7": checks.t7,
-}
+_MESH_TESTS = {"T1": checks.t1_t2, "T3": checks.t3, "T5": checks.t5, "T7": checks.t7}
+_FIT_TESTS = {"T4": checks.t4, "T6": checks.t6}
+_TESTS = sorted(_MESH_TESTS | _FIT_TESTS)
 _NAMING = ("test", "set", "case", "factor", "mask")
 
 
-def _rows(mocks: Mocks, test: str) -> checks.Rows:
-    if test in _TESTS:
-        return _TESTS[test](mocks)
+def _rows(mocks: Mocks, test: str, sourcemodel: str) -> checks.Rows:
+    if test in _MESH_TESTS:
+        return _MESH_TESTS[test](mocks)
+    if test in _FIT_TESTS:
+        return _FIT_TESTS[test](mocks, sourcemodel)
     name, _, case = test.partition(":")
     cases = (case,) if case else CASES
-    return checks.t6(mocks, cases) if name == "D6" else checks.t4(mocks, (name,), cases)
+    if name == "D6":
+        return checks.t6(mocks, sourcemodel, cases)
+    return checks.t4(mocks, sourcemodel, (name,), cases)
 
 
 def _line(row: dict[str, Any]) -> str:
@@ -68,6 +69,7 @@ def main() -> int:
     parser.add_argument("tests", nargs="*", metavar="TEST")
     parser.add_argument("--quick", action="store_true", help="at a sixth of the resolution")
     parser.add_argument("--folder", type=Path)
+    parser.add_argument("--sourcemodel", default="auto", help="of the fits of T4 and T6")
     given = parser.parse_args()
     if odd := set(given.tests) - {*_TESTS, *SNR, *(f"{a}:{b}" for a in SNR for b in CASES)}:
         parser.error(f"unknown test {odd.pop()}")
@@ -77,7 +79,7 @@ def main() -> int:
     warnings.filterwarnings("ignore", "Averaging")  # the mocks are not smeared
     mocks, store, missed = Mocks(folder, given.quick), folder / "figures.json", False
     for test in given.tests or _TESTS:
-        for row in map(to_builtin, _rows(mocks, test)):
+        for row in map(to_builtin, _rows(mocks, test, given.sourcemodel)):
             print(_line(row), flush=True)
             earlier = json.loads(store.read_text()) if store.exists() else []
             others = [old for old in earlier if any(old.get(k) != row.get(k) for k in _NAMING)]

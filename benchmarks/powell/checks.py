@@ -102,15 +102,18 @@ def _source_error(mocks: Mocks, result: dict[str, Any]) -> dict[str, float]:
     return {"source_rms": np.sqrt(np.mean(misses**2)), "source_worst": np.abs(misses).max()}
 
 
-def _fit(mocks: Mocks, test: str, name: str, case: str, limit: float | None) -> dict[str, Any]:
+def _fit(
+    mocks: Mocks, test: str, name: str, case: str, limit: float | None, sourcemodel: str
+) -> dict[str, Any]:
     """A centre's share is of the Einstein radius, and an angle's of 180 degrees."""
-    row: dict[str, Any] = {"test": test, "set": name, "case": case}
+    row: dict[str, Any] = {"test": test, "set": name, "case": case, "sourcemodel": sourcemodel}
     try:
         fit = lensfit(
             mocks.vis(name, case),
             mocks.folder / f"{name}_{case}",
             START,
             mask=mocks.mask(),
+            sourcemodel=sourcemodel,
             stride=mocks.stride(name),
             savemodel="none",
             report=name == "D6",
@@ -140,11 +143,13 @@ def _fit(mocks: Mocks, test: str, name: str, case: str, limit: float | None) -> 
     return row | {"met": row["pull"] < _SIGMAS if mocks.quick else worst <= limit}
 
 
-def t4(mocks: Mocks, names: tuple[str, ...] = SMALL, cases: tuple[str, ...] = CASES) -> Rows:
+def t4(
+    mocks: Mocks, sourcemodel: str, names: tuple[str, ...] = SMALL, cases: tuple[str, ...] = CASES
+) -> Rows:
     for name in names:
         # D2 alone takes as long as the other four.
         for case in cases[:1] if mocks.quick and name == "D2" else cases:
-            yield _fit(mocks, "T4", name, case, 0.01 if SNR[name] > 10 else None)
+            yield _fit(mocks, "T4", name, case, 0.01 if SNR[name] > 10 else None, sourcemodel)
 
 
 def t5(mocks: Mocks) -> Rows:
@@ -175,9 +180,9 @@ def t5(mocks: Mocks) -> Rows:
     yield cured | {"met": cured["source_rms"] < wide["source_rms"]}
 
 
-def t6(mocks: Mocks, cases: tuple[str, ...] = CASES) -> Rows:
+def t6(mocks: Mocks, sourcemodel: str, cases: tuple[str, ...] = CASES) -> Rows:
     for case in cases:
-        row = _fit(mocks, "T6", "D6", case, 0.006)
+        row = _fit(mocks, "T6", "D6", case, 0.006, sourcemodel)
         yield row | {"met": row["met"] and (mocks.quick or row["source_rms"] <= 0.0097)}
 
 
