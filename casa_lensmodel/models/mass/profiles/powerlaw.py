@@ -125,7 +125,11 @@ def _deflect(
     ratios = (orders + t / 2) / (orders + 2 - t / 2)
     for i in range(len(x)):
         z = complex(x[i], y[i])
-        if x[i] ** 2 + y[i] ** 2 > max(9 * core2, AT_CENTRE**2):
+        if rcore == 0 and x[i] ** 2 + y[i] ** 2 > AT_CENTRE**2:
+            m2 = x[i] ** 2 + (y[i] / q) ** 2
+            series = _series(1 / (z + complex(q * x[i], y[i] / q)), e2 * m2, ratios)
+            alpha[i] = 2 * m2 ** (1 - t / 2) * series.conjugate()
+        elif x[i] ** 2 + y[i] ** 2 > max(9 * core2, AT_CENTRE**2):
             # Beyond three core radii: the difference of two coreless profiles.
             shifted = z * cmath.sqrt(1 + e2 * core2 / (z * z))
             m2 = x[i] ** 2 + (y[i] / q) ** 2 + core2

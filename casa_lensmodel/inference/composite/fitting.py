@@ -1,0 +1,158 @@
+"""Fit one kind of composite model, and give it its evidence."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casa_lensmodel.inference.composite.descent import Descended, Descent
+from casa_lensmodel.inference.composite.observed import Observed
+from casa_lensmodel.inference.composite.settings import FITTING
+from casa_lensmodel.likelihood.composite.cost import Evaluation
+from casa_lensmodel.likelihood.composite.linearised import Curvature, Linearised
+from casa_lensmodel.models.source.composite.field import Field, measurable_lattices
+from casa_lensmodel.models.source.composite.point import Point
+from casa_lensmodel.models.source.composite.settings import FIELD
+from casa_lensmodel.models.source.composite.source import LensedSource
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A model at a minimum of its cost."""
+
+    curvature: Curvature
+    data_matrix: np.ndarray
+    settled: bool
+
+    @property
+    def evaluation(self) -> Evaluation:
+        return self.curvature.evaluation
+
+    @property
+    def model(self) -> LensedSource:
+        return self.evaluation.model
+
+    @property
+    def logevidence(self) -> float:
+        """The log evidence, marginalised over the source and over any free keys of the lens."""
+        return self.curvature.total_logevidence
+
+
+class Fitter:
+    """Fits models to one data set. `report` is told of each step's model."""
+
+    def __init__(
+        self, observed: Observed, report: Callable[[Evaluation], None] = lambda evaluation: None
+    ) -> None:
+        self.observed = observed
+        self.likelihood = observed.likelihood
+        self.report = report
+
+    def fit(
+        self, model: LensedSource, data_matrix: np.ndarray | None = None, *, closely: bool = False
+    ) -> Fitted:
+        """Descend from a model. Unless `closely`, the effort suits how well it can fit at all.
+
+        `data_matrix` is that of a similar model. This raises `EvaluationError` if it fails.
+        """
+        descended = self._descend(model, data_matrix, closely)
+        while any(point.tie > self.observed.last_tie for point in descended.evaluation.model.points):
+            tighter = self._with_tighter_ties(descended.evaluation.model)
+            descended = self._descend(tighter, descended.data_matrix, closely)
+        return self.fitted_at(descended.evaluation, descended.settled)
+
+    def fitted_at(self, evaluation: Evaluation, settled: bool) -> Fitted:
+        """Return a model that is at its minimum already, with its evidence."""
+        linearised = Linearised(self.likelihood, evaluation)
+        return Fitted(Curvature(linearised, linearised.data_matrix), linearised.data_matrix, settled)
+
+    def _descend(
+        self, model: LensedSource, data_matrix: np.ndarray | None, closely: bool
+    ) -> Descended:
+        """Descend, and do so again for as long as the model that is reached needs more rays."""
+        likelihood = self.likelihood
+
+        def excess(evaluation: Evaluation) -> float:
+            return 0.0 if closely else self.observed.excess(evaluation)
+
+        def least_gain(evaluation: Evaluation) -> float:
+            return max(FITTING.least_gain, FITTING.gain_of_excess * excess(evaluation))
+
+        def resampled(evaluation: Evaluation) -> Evaluation:
+            tolerance = FITTING.sampling_of_excess * excess(evaluation)
+            sampling = likelihood.sampling_for(evaluation.model, tolerance)
+            return likelihood.evaluate(evaluation.model, sampling)
+
+        start = resampled(likelihood.evaluate(model, likelihood.coarsest))
+        for _ in range(FITTING.max_samplings):
+            descent = Descent(likelihood, start, data_matrix, self.report)
+            descended = descent.run(least_gain, FITTING.max_steps)
+            data_matrix = descended.data_matrix
+            start = resampled(descended.evaluation)
+            change = start.sky - descended.evaluation.sky
+            if change @ likelihood.term.apply(change) < FITTING.same_sky_gains * least_gain(start):
+                break
+        return replace(descended, evaluation=start)
+
+    def _with_tighter_ties(self, model: LensedSource) -> LensedSource:
+        components = tuple(
+            part.with_tie(max(part.tie / FITTING.tie_factor, self.observed.last_tie))
+            if isinstance(part, Point)
+            else part
+            for part in model.components
+        )
+        return replace(model, components=components)
+
+    def with_field(self, fitted: Fitted, rival: float = -math.inf) -> Fitted | None:
+        """Return the model with the field of highest evidence, or None if it can have none.
+
+        The model, the field's power spectrum and its nodes are revised in turn. That is given up
+        once it shows that the log evidence of a `rival` is out of reach.
+        """
+        best = None
+        for _ in range(FITTING.max_field_rounds):
+            field = self._revised_field(fitted)
+            if field is None:
+                break
+            fitted = self.fit(replace(fitted.model, field=field))
+            log.debug(
+                "Field of %d nodes, rms %s: chi2 %.1f, log evidence %.1f",
+                len(field.entries),
+                np.round(field.sigmas[: len(field.lattices.boxes)], 2),
+                fitted.evaluation.chi2,
+                fitted.logevidence,
+            )
+            gain = fitted.logevidence - best.logevidence if best else math.inf
+            if gain > 0:
+                best = fitted
+            if gain < FITTING.settled_field_gain or fitted.logevidence + 2 * gain < rival:
+                break
+        return best
+
+    def _revised_field(self, fitted: Fitted) -> Field | None:
+        """Return the model's field with a better power spectrum, on the nodes that suit it."""
+        model = fitted.model
+        evaluation = fitted.evaluation
+        if not model.envelopes:
+            return None
+        field = model.field
+        sigmas = np.full(FIELD.max_levels, FIELD.usual_sigma)
+        if field:
+            field = field.with_best_sigmas(fitted.curvature.field_variances)
+            sigmas = field.sigmas
+        areas = evaluation.sampling.areas
+        signal = model.modulated_brightness(evaluation.rays) * areas / self.likelihood.noise
+        finest = FIELD.finest_spacing_cells * self.observed.emission.cell / model.frame.size
+        rays_per_beam = self.observed.beam.shape.area / areas
+        lattices = measurable_lattices(evaluation.rays, signal, rays_per_beam, sigmas, finest)
+        if lattices is None:
+            return None
+        if field:
+            return field.on(lattices)
+        return Field(lattices, sigmas, np.zeros(len(lattices.nodes)))

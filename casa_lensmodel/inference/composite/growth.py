@@ -1,0 +1,227 @@
+"""Grow a source from nothing, one part at a time, for as long as the evidence rises.
+
+The user's components come first. Then come a point or an envelope, more envelopes, and a field that
+multiplies them. A source of few parts cannot give each image a patch of its own, so a wrong lens
+fits badly. So the sources behind all the starting lenses grow side by side, and those that fall
+behind drop out before the costly field is fitted.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casa_lensmodel.base.errors import EvaluationError
+from casa_lensmodel.inference.composite.fitting import Fitted, Fitter
+from casa_lensmodel.inference.composite.settings import GROWTH
+from casa_lensmodel.inference.composite.suggestions import (
+    suggest_envelope,
+    suggest_point,
+    with_all_images,
+)
+from casa_lensmodel.likelihood.composite.cost import Evaluation
+from casa_lensmodel.models.source.composite.component import Component
+from casa_lensmodel.models.source.composite.envelope import Envelope
+from casa_lensmodel.models.source.composite.point import Point
+from casa_lensmodel.models.source.composite.request import ComponentRequest, SourceRequest
+from casa_lensmodel.models.source.composite.source import LensedSource
+
+log = logging.getLogger(__name__)
+
+_ANY_ENVELOPE = ComponentRequest("sersic")
+_ANY_POINT = ComponentRequest("point")
+
+
+@dataclass(frozen=True)
+class _Runner:
+    """A growing model."""
+
+    fitted: Fitted
+    is_grown: bool = False  # whether the field should be tried before any further envelope
+
+
+class Growth:
+    """Grows the source that `request` asks for, on the data of `fitter`."""
+
+    def __init__(
+        self, fitter: Fitter, request: SourceRequest, max_envelopes: int = GROWTH.max_envelopes
+    ) -> None:
+        self._fitter = fitter
+        self._observed = fitter.observed
+        self._request = request
+        self._max_envelopes = max_envelopes
+
+    def run(self, starts: Sequence[LensedSource]) -> list[Fitted]:
+        """Return the best model for each distinct lens that the `starts` lead to, best first."""
+        rivals = self.without_field(starts)
+        best = self.with_field(rivals[0])
+        gain = best.logevidence - rivals[0].logevidence
+        finished = [best]
+        for rival in rivals[1:]:
+            if rival.logevidence + gain * GROWTH.field_share > rivals[0].logevidence:
+                rival = self.with_field(rival, best.logevidence - GROWTH.rival_margin)
+            finished.append(rival)
+        return distinct(finished)
+
+    def without_field(self, starts: Sequence[LensedSource]) -> list[Fitted]:
+        """Return the leading models of components alone, best first."""
+        runners = [runner for start in starts for runner in self._first_parts(start)]
+        if not runners:
+            raise EvaluationError("no source can be fitted behind any starting lens")
+        number = 0
+        while True:
+            runners = self._leaders(runners, number)
+            if all(runner.is_grown for runner in runners):
+                return [runner.fitted for runner in runners]
+            runners = [self._grown(runner) for runner in runners]
+            number += 1
+
+    def with_field(self, fitted: Fitted, rival: float = -math.inf) -> Fitted:
+        """Return the model with a field and any further components, if the evidence asks for them.
+
+        The field is given up if the log evidence `rival` is out of its reach.
+        """
+        if not self._request.is_pixellated:
+            return fitted
+        best = self._better(fitted, self._field_of(fitted, max(rival, fitted.logevidence)))
+        while best.logevidence > rival and self._leaves_residual(best):
+            larger = self._with_any_part(best.evaluation)
+            if larger and larger.model.field:
+                larger = self._better(larger, self._field_of(larger, best.logevidence), 0.0)
+            if self._better(best, larger) is best:
+                break
+            assert larger is not None
+            best = larger
+        return best
+
+    def _field_of(self, fitted: Fitted, rival: float) -> Fitted | None:
+        try:
+            return self._fitter.with_field(fitted, rival)
+        except EvaluationError as error:
+            log.debug("A field is left out: %s", error)
+            return None
+
+    @staticmethod
+    def _better(simple: Fitted, richer: Fitted | None, least_gain: float = GROWTH.least_gain) -> Fitted:
+        if richer and richer.logevidence > simple.logevidence + least_gain:
+            return richer
+        return simple
+
+    def _leaves_residual(self, fitted: Fitted) -> bool:
+        has_room = len(fitted.model.envelopes) < self._max_envelopes
+        peak = self._observed.significance(fitted.evaluation).max()
+        return has_room and peak > GROWTH.residual_sigma
+
+    def _first_parts(self, start: LensedSource) -> Iterator[_Runner]:
+        """Yield the ways to begin behind one lens. A start that has a source is only refitted."""
+        likelihood = self._fitter.likelihood
+        try:
+            empty = likelihood.evaluate(start, likelihood.coarsest)
+        except EvaluationError:
+            return
+        if start.components:
+            beginnings = [self._tried(start)]
+        else:
+            beginnings = [self._tried(start.with_component(part)) for part in self._parts(empty)]
+        yield from map(_Runner, filter(None, beginnings))
+
+    def _parts(self, evaluation: Evaluation) -> list[Component]:
+        """Return the components that could come next: the user's, or else those that suit."""
+        model = evaluation.model
+        observed = self._observed
+        requested = self._request.components[len(model.components) :]
+        if requested:
+            suggest = suggest_point if requested[0].profile == "point" else suggest_envelope
+            suggestion = suggest(observed, evaluation, requested[0])
+            return [suggestion.component] if suggestion else []
+        if not self._request.is_pixellated or len(model.envelopes) >= self._max_envelopes:
+            return []
+        envelope = suggest_envelope(observed, evaluation, _ANY_ENVELOPE)
+        assert isinstance(envelope.component, Envelope)
+        parts: list[Component] = [replace(envelope.component, is_modulated=True)]
+        if self._request.is_auto and not model.points:
+            point = suggest_point(observed, evaluation, _ANY_POINT)
+            if point and point.gain > GROWTH.point_fraction * envelope.gain:
+                parts.append(point.component)
+        return parts
+
+    def _with_any_part(self, evaluation: Evaluation) -> Fitted | None:
+        """Return the best of the models with one more component, or None if there is none."""
+        tries = [self._tried(evaluation.model.with_component(part)) for part in self._parts(evaluation)]
+        return max(filter(None, tries), key=lambda fitted: fitted.logevidence, default=None)
+
+    def _tried(self, model: LensedSource) -> Fitted | None:
+        """Return the fit of a model, with all the images of its points, or None if it fails."""
+        try:
+            fitted = self._fitter.fit(model)
+            components = tuple(
+                with_all_images(self._observed, fitted.evaluation, part)
+                if isinstance(part, Point)
+                else part
+                for part in fitted.model.components
+            )
+            if components != fitted.model.components:
+                fitted = self._fitter.fit(replace(fitted.model, components=components))
+        except EvaluationError as error:
+            log.debug("A model is dropped: %s", error)
+            return None
+        log.debug(
+            "%s: chi2 %.1f, log evidence %.1f; %s",
+            " + ".join(part.profile for part in fitted.model.components),
+            fitted.evaluation.chi2,
+            fitted.logevidence,
+            fitted.model.lens.summary(),
+        )
+        return fitted
+
+    def _grown(self, runner: _Runner) -> _Runner:
+        """Return the runner with one more component, or marked as grown if none helps."""
+        if runner.is_grown:
+            return runner
+        fitted = runner.fitted
+        larger = self._with_any_part(fitted.evaluation)
+        if len(fitted.model.components) < len(self._request.components):
+            if larger is None:
+                raise EvaluationError("one of the components of sourcemodel cannot be fitted")
+            return _Runner(larger)
+        if larger is None or self._better(fitted, larger) is fitted:
+            return _Runner(fitted, is_grown=True)
+        removed = fitted.evaluation.chi2 - larger.evaluation.chi2
+        is_slowing = removed < GROWTH.field_after_fraction * self._observed.excess(fitted.evaluation)
+        return _Runner(larger, is_slowing)
+
+    def _leaders(self, runners: list[_Runner], number: int) -> list[_Runner]:
+        """Return the runners that may still win after round `number`, best first."""
+        by_model = {id(runner.fitted): runner for runner in runners}
+        fits = distinct([runner.fitted for runner in runners], by_points=True)
+        leader = by_model[id(fits[0])]
+        remaining = self._observed.excess(leader.fitted.evaluation) / 2
+        least = leader.fitted.logevidence - remaining - GROWTH.rival_margin
+        most = GROWTH.max_rivals[min(number, len(GROWTH.max_rivals) - 1)]
+        return [by_model[id(fitted)] for fitted in fits if fitted.logevidence > least][:most]
+
+
+def distinct(fits: Sequence[Fitted], *, by_points: bool = False) -> list[Fitted]:
+    """Return the fits, best first, without any whose lens is that of a better one.
+
+    `by_points` keeps both of two such fits if they differ in their number of points.
+    """
+    kept: list[Fitted] = []
+    for fitted in sorted(fits, key=lambda fitted: -fitted.logevidence):
+        npoints = len(fitted.model.points)
+        similar = [other for other in kept if not by_points or len(other.model.points) == npoints]
+        if not any(_is_same_lens(fitted, other) for other in similar):
+            kept.append(fitted)
+    return kept
+
+
+def _is_same_lens(fitted: Fitted, better: Fitted) -> bool:
+    offset = fitted.model.lens_entries - better.model.lens_entries
+    if np.linalg.norm(offset) < GROWTH.same_lens_distance:
+        return True
+    sigmas = np.linalg.solve(better.curvature.root[: len(offset), : len(offset)], offset)
+    return bool(np.linalg.norm(sigmas) < GROWTH.same_lens_sigma)

@@ -1,0 +1,55 @@
+"""The lenses of a `ParameterSpace`, as a family that a composite source can be fitted with."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casa_lensmodel.base.lazy import lazy
+from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.inference.parameters.volume import log_prior_volume
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.source.composite.priors import PriorTerms
+from casa_lensmodel.models.source.composite.source import LensFamily
+
+# A wall gives a little, so it stands this many half-widths inside the limit of its prior.
+_WALL_MARGIN = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class FreeLenses:
+    """The `LensFamily` whose entries are the vectors of a space."""
+
+    space: ParameterSpace
+
+    @lazy
+    def _log_volume(self) -> float:
+        return log_prior_volume(self.space)
+
+    def lens(self, entries: np.ndarray) -> Lens:
+        return self.space.physical_lens(entries)
+
+    def prior(self, entries: np.ndarray) -> PriorTerms:
+        residuals = self.space.residuals(entries).tolist()
+        slack = (self.space.slack(entries) - _WALL_MARGIN).tolist()
+        return PriorTerms(residuals, slack, -self._log_volume)
+
+
+@dataclass(frozen=True, eq=False)
+class LensSlice:
+    """The `LensFamily` of the lenses of another that lie at origin + axes @ entries."""
+
+    whole: LensFamily
+    origin: np.ndarray
+    axes: np.ndarray  # [entry of the whole, entry]
+
+    def in_whole(self, entries: np.ndarray) -> np.ndarray:
+        """Return the entries that the same lens has in the whole family."""
+        return self.origin + self.axes @ entries
+
+    def lens(self, entries: np.ndarray) -> Lens:
+        return self.whole.lens(self.in_whole(entries))
+
+    def prior(self, entries: np.ndarray) -> PriorTerms:
+        return self.whole.prior(self.in_whole(entries))

@@ -1,0 +1,116 @@
+"""The tuned constants of the fit of a composite source.
+
+They were chosen by judgement, and tried on seeds 1 to 9 of the shared population of mocks. A gain
+in cost is twice that in log evidence.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class DescentSettings:
+    """The settings of Levenberg and Marquardt's method."""
+
+    first_damping: float = 1.0
+    damping_factor: float = 8.0
+    max_rejections: int = 12
+    # No step changes an entry of the lens, or one of the source, by more than this.
+    max_lens_step: float = 0.15
+    max_source_step: float = 1.5
+    # A step that gains less than this fraction of what was predicted is corrected, so many times.
+    good_gain: float = 0.7
+    max_corrections: int = 2
+    # Conjugate gradients stop when an iteration adds less than this fraction to the step's gain.
+    gain_tolerance: float = 2e-3
+    # If they take longer than this, the matrix that preconditions them is computed again.
+    max_iterations: int = 40
+
+
+@dataclass(frozen=True)
+class FittingSettings:
+    """How closely one model is fitted. The excess is its chi2 less that of the CLEAN model."""
+
+    max_steps: int = 40
+    # A descent stops at this gain in cost, or at this fraction of the excess if that is more.
+    least_gain: float = 0.05
+    gain_of_excess: float = 2e-3
+    # The rays may be in error by this fraction of the excess.
+    sampling_of_excess: float = 0.01
+    # The rays are chosen again, at most so many times, until that changes the sky by a chi2 of
+    # less than so many times the gain at which a descent stops.
+    max_samplings: int = 3
+    same_sky_gains: float = 20.0
+    # A point's images are first tied to the lens within this fraction of the emission's radius.
+    # The tie shrinks by this factor at a time, to this fraction of their least error of position.
+    first_tie: float = 0.01
+    tie_factor: float = 10.0
+    last_tie: float = 0.2
+    # The field's power spectrum and nodes are revised until that gains less than this evidence.
+    max_field_rounds: int = 6
+    settled_field_gain: float = 2.0
+
+
+@dataclass(frozen=True)
+class SuggestionSettings:
+    """Where new components start."""
+
+    npeaks: int = 4  # of the residual, behind each of which an envelope is tried
+    radius_factor: float = 2.2  # between the sizes that are tried
+    first_index: float = 0.7  # of a Sersic profile
+    # A point's image is moved to a peak of the CLEAN image, of at least this many sigma. The peak
+    # is expected within this fraction of the emission's radius, and this many e-folds of the flux.
+    peak_sigma: float = 5.0
+    image_offset: float = 0.1
+    image_log_flux: float = 0.7
+    unmatched_cost: float = 12.0  # in squared sigma, of leaving an image where the lens puts it
+    # An image that is demagnified below this, and is fainter than this many sigma, is left out.
+    least_magnification: float = 0.05
+    least_image_sigma: float = 1.0
+    nanchors: int = 200
+
+
+@dataclass(frozen=True)
+class GrowthSettings:
+    """How a source grows, and how rival lenses drop out. Gains are in log evidence."""
+
+    least_gain: float = 1.0  # for which a part is added
+    max_envelopes: int = 10
+    # A field is tried once an envelope has removed less than this fraction of the excess chi2.
+    field_after_fraction: float = 0.35
+    # A point is tried if it explains this fraction of what the best envelope does.
+    point_fraction: float = 0.7
+    # With a field, a further envelope is tried only on a residual of this many sigma.
+    residual_sigma: float = 4.5
+    # A rival gets a field if it is behind by less than this share of what the leader's gained.
+    field_share: float = 0.3
+    # A rival stays while it is behind by less than what the leader has yet to gain, plus this.
+    rival_margin: float = 8.0
+    max_rivals: tuple[int, ...] = (5, 3, 2)  # after each round; the last goes on
+    # Lenses that are closer than this, as vectors, or than this many sigma, are the same.
+    same_lens_distance: float = 0.03
+    same_lens_sigma: float = 4.0
+
+
+@dataclass(frozen=True)
+class ValleySettings:
+    """How the posterior is followed from its peak."""
+
+    reach_sigma: float = 2.0
+    # An end is placed again, at most so many times, unless it lies between these numbers of sigma.
+    max_placements: int = 3
+    accepted_sigmas: tuple[float, float] = (1.3, 3.0)
+    least_gain: float = 0.1  # in cost, of the last step of the descent at an end
+    max_steps: int = 12
+    # An end whose cost is this much below the peak's shows that the peak was not reached.
+    better_cost: float = 0.5
+    max_restarts: int = 3
+    nsamples: int = 2000
+
+
+DESCENT = DescentSettings()
+FITTING = FittingSettings()
+SUGGESTIONS = SuggestionSettings()
+GROWTH = GrowthSettings()
+VALLEY = ValleySettings()

@@ -1,0 +1,65 @@
+"""What the components of a source have in common: a position, a flux, and a vector of entries.
+
+The entries are the free keys, scaled so that 1 is a large change. Lengths are in the units of the
+`Frame`, and a flux is the logarithm of flux over the frame's area. So the lensed images hardly
+change when the lens changes and the entries do not.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from casa_lensmodel.models.source.composite.frame import Frame
+from casa_lensmodel.models.source.composite.priors import Emission, KeyConstraints, PriorTerms
+
+AnyComponent = TypeVar("AnyComponent", bound="Component")
+COMMON_KEYS = ("dra", "ddec", "flux")
+_MAX_LOGARITHM = 60.0  # A trial step may be wild, but must not overflow.
+
+
+def bounded_exp(logarithm: float) -> float:
+    """Return exp(`logarithm`), but neither 0 nor infinity."""
+    return math.exp(min(max(logarithm, -_MAX_LOGARITHM), _MAX_LOGARITHM))
+
+
+def common_entries(values: Mapping[str, float], frame: Frame) -> dict[str, float]:
+    """Return the entries of a position (arcsec) and a flux (Jy)."""
+    east, north = frame.of(np.array([values["dra"], values["ddec"]]))
+    return {"dra": east, "ddec": north, "flux": math.log(values["flux"] / frame.size**2)}
+
+
+def common_values(entries: Mapping[str, float], frame: Frame) -> dict[str, float]:
+    """Return the position and the flux of those entries. One that is absent counts as 0."""
+    return {
+        "dra": float(frame.centre[0] + frame.size * entries.get("dra", 0.0)),
+        "ddec": float(frame.centre[1] + frame.size * entries.get("ddec", 0.0)),
+        "flux": frame.size**2 * bounded_exp(entries.get("flux", 0.0)),
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Component(ABC):
+    """One component of a source, at one value of its `entries`."""
+
+    profile: str
+    entries: np.ndarray
+    constraints: KeyConstraints
+    emission: Emission
+
+    def moved(self: AnyComponent, entries: np.ndarray) -> AnyComponent:
+        """Return the same component with other entries."""
+        return replace(self, entries=entries)
+
+    @abstractmethod
+    def values(self, frame: Frame) -> dict[str, float]:
+        """Return the component's keys, as users give them."""
+
+    @abstractmethod
+    def describe(self, frame: Frame) -> tuple[np.ndarray, PriorTerms]:
+        """Return the numbers from which the component is drawn, and its prior."""
