@@ -386,6 +386,29 @@
         <shortdescription>Replace files that are not this task's unedited products</shortdescription>
         <value>False</value>
       </param>
+      <param name="sourcemodel" type="any">
+        <shortdescription>'auto', 'mesh', 'gaussian', 'sersic', 'point' or a list</shortdescription>
+        <description>
+          'auto' is positive and pixellated, as simple as the data allow, and has a point if the
+          evidence asks for one. 'mesh' is the paper's linear source. 'auto' means 'mesh' with a
+          numeric strength, another regularization, adaptive=True or method='anneal', and in cubes,
+          scans and fits to several sources. A list holds names, or dicts of a 'profile' and starting
+          values; 'mesh' in it adds pixellated light. In fixed and priors, a component's keys are
+          named as 'source.0.n'.
+        </description>
+        <any type="variant" limittypes="string stringVec record recordVec" />
+        <value type="string">auto</value>
+      </param>
+      <param name="fixed" type="record">
+        <shortdescription>Keys of the source to hold, as {'source.0.n': 1}</shortdescription>
+        <description>They are those of the components in sourcemodel, counted from 0.</description>
+        <value />
+      </param>
+      <param name="priors" type="record">
+        <shortdescription>By key: [low, high] or {'mean': m, 'sigma': s}</shortdescription>
+        <description>They are on the keys of the components in sourcemodel, counted from 0.</description>
+        <value />
+      </param>
       <constraints>
         <when param="selfcal">
           <equals value="p">

@@ -32,6 +32,7 @@ class LensFit:
         problem_notices: Sequence[Notice],
         frequency_hz: float | None = None,
     ) -> None:
+        outcome = fit.outcome()
         measured = MeasuredMesh(fit.likelihood.main, fit.solution, fit.excursions)
         source = SourceResult.of(measured, beam, frequency_hz)
         model_notices = [
@@ -40,13 +41,15 @@ class LensFit:
             *noise_notices(measured),
         ]
         lens = lens_result(
-            fit,
+            outcome,
             search.setup.space,
-            converged=is_converged(fit, model_notices),
+            converged=is_converged(outcome, model_notices),
             evaluations=search.evaluations,
             logevidence=source.logevidence,
         )
-        notices = dict.fromkeys([*problem_notices, *fit.notices, *fit.remarks, *model_notices])
+        notices = dict.fromkeys(
+            [*problem_notices, *outcome.notices, *outcome.remarks, *model_notices]
+        )
         self._keys = source.to_dict(fit.lens.scales) | lens.to_dict(source, fit.lens.scales)
         self._keys["warnings"] = [asdict(notice) for notice in notices]
         self._lens = measured.lens

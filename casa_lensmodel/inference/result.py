@@ -8,8 +8,10 @@ import numpy as np
 
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.inference.checks.convergence import poor_strength
+from casa_lensmodel.inference.checks.lens_odds import mesh_without_lens, no_lens_notices
 from casa_lensmodel.inference.checks.prior_dominance import prior_dominance
 from casa_lensmodel.inference.checks.prior_sensitivity import prior_dependence
+from casa_lensmodel.inference.outcome import LensPosterior, Outcome
 from casa_lensmodel.inference.posterior.nested import Sampling
 from casa_lensmodel.inference.posterior.samples import Posterior, offsets
 from casa_lensmodel.likelihood.evidence import Solution
@@ -89,3 +91,36 @@ class Fit:
         if self.under_adaptive_prior:
             excursions.append([self.under_adaptive_prior])
         return excursions
+
+    def outcome(self) -> Outcome:
+        """Return what is reported of the lens. This inverts the same meshes with no lens."""
+        # With no posterior the lens's Occam factor is unknown, and the odds are an upper limit.
+        total_logevidence = self.solution.logevidence
+        posterior = None
+        if self.posterior:
+            if self.sampling:
+                total_logevidence = self.sampling.logevidence
+            else:
+                total_logevidence += self.posterior.log_occam_factor
+            posterior = LensPosterior(
+                space=self.posterior.space,
+                lenses=self.posterior.lenses,
+                weights=self.posterior.weights,
+                covariance=self.covariance,
+                prior_shift=self.prior_shift,
+                excursions=self.excursions,
+                total_logevidence=total_logevidence,
+                effective_samples=self.sampling.effective if self.sampling else None,
+            )
+        logodds = total_logevidence - mesh_without_lens(self.likelihood)
+        return Outcome(
+            lens=self.lens,
+            logevidence=self.solution.logevidence,
+            alternatives=[
+                (other.system.plane.lens, other.logevidence) for other in self.alternatives
+            ],
+            notices=[*self.notices, *no_lens_notices(logodds)],
+            remarks=self.remarks,
+            lens_logodds=logodds,
+            posterior=posterior,
+        )

@@ -259,6 +259,8 @@ class CheckSettings:
     max_roughness: float = 5.0
     # Another lens that is this close in log evidence leaves the choice in doubt.
     rival_logevidence: float = 5.0
+    # A lens must have this much more log evidence than no lens, which is odds of 20 to 1.
+    least_lens_logodds: float = 3.0
     # A given strength is poor if it differs from the best by this factor.
     poor_strength_factor: float = 3.0
     # A mode that is this far behind in log evidence is not tried under an adaptive prior.

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.base.lazy import lazy
 from casa_lensmodel.base.resources import keep_freed_memory
 from casa_lensmodel.imaging.backends import choose_gridder
@@ -95,6 +96,13 @@ class Inverter(LensInversion):
 
     def first_strength(self, plane: SourcePlane) -> float:
         return self.source.first_strength(self.term, plane, self.nthreads)
+
+    def usable_plane(self, lens: Lens) -> SourcePlane:
+        """Return the `plane` of a lens, with its rays scattered if rounding spoils the mesh."""
+        try:
+            return self.plane(lens)
+        except EvaluationError:
+            return self.plane(lens, self.ray_scatter())
 
     def ray_scatter(self) -> np.ndarray:
         scatter = INVERSION.ray_scatter * self.data.grid.cell_arcsec

@@ -1,6 +1,7 @@
 """What the results, the products and the warnings need of a source, whatever its model.
 
-`FittedSky` supplies the images of these protocols. `MeasuredMesh` is the mesh's `MeasuredSource`.
+`FittedSky` supplies the images of these protocols. `MeasuredMesh` and `MeasuredComposite` are the
+two kinds of `MeasuredSource`.
 """
 
 from __future__ import annotations
@@ -16,7 +17,6 @@ from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.pixellated.plane import SourcePlane
-from casa_lensmodel.models.source.settings import DETECTION
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,6 @@ class SourceOnMesh:
     brightness: np.ndarray  # [vertex], in Jy/arcsec^2
     sigma: np.ndarray  # [vertex]: the error of the brightness
     detected: np.ndarray  # [vertex]: whether the source is detected there
-
-    @classmethod
-    def sampled(cls, measured: MeasuredSource) -> SourceOnMesh:
-        """Return a source that has no mesh of its own, from its `source_at`."""
-        plane = measured.inverter.plane(measured.lens)
-        brightness, sigma = measured.source_at(plane.mesh.points[: plane.mesh.nvertices])
-        return cls(plane, brightness, sigma, brightness > DETECTION.outskirts_sigma * sigma)
 
 
 class FittedPlane(Protocol):
@@ -137,7 +130,7 @@ class MeasuredSource(FittedPlane, Protocol):
         """Return the centre, the side in pixels and the cell of the source's image, in arcsec."""
 
     def on_mesh(self) -> SourceOnMesh:
-        """Return the source for the mesh file. `SourceOnMesh.sampled` serves any model."""
+        """Return the source for the mesh file."""
 
     def notices(self, beam: Beam) -> list[Notice]:
         """Return the warnings that are particular to this model of the source."""

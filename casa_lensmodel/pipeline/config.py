@@ -10,8 +10,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from typing import Any
 
+from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.source.composite.request import SourceRequest, is_source_key
 from casa_lensmodel.models.source.parametric.unlensed import UnlensedComponent
 
 
@@ -21,9 +23,34 @@ class SourceConfig:
 
     options: Options = field(default_factory=Options)
     strength: float | None = None  # of the regularisation; None for that of highest evidence
+    composite: SourceRequest | None = None  # None for the paper's source, on a mesh
     # These two change the data themselves, which a checkpoint recognises.
     unlensed: Sequence[UnlensedComponent] = field(default=(), compare=False)
     finds_unlensed: bool = field(default=False, compare=False)
+
+
+def mesh_options(options: Options, strength: float | None) -> dict[str, bool]:
+    """Return the options that only the mesh has, each with whether it was given."""
+    return {
+        "a numeric strength": strength is not None,
+        f"regularization={options.regularization!r}": options.regularization != "curvature",
+        "adaptive=True": options.adaptive,
+    }
+
+
+def unless_mesh(
+    request: SourceRequest | None, needs_mesh: Mapping[str, bool]
+) -> SourceRequest | None:
+    """Return the request, or None if it is "auto" and something asks for the mesh."""
+    reasons = [reason for reason, holds in needs_mesh.items() if holds]
+    if request is None or not reasons:
+        return request
+    if request.is_auto:
+        return None
+    raise InputError(
+        f"{reasons[0]} needs the mesh, but sourcemodel is {request.name!r}; use sourcemodel='auto' "
+        "or 'mesh' there."
+    )
 
 
 @dataclass(frozen=True)
@@ -33,6 +60,17 @@ class LensConstraints:
     free: Sequence[str] = ()
     fixed: Mapping[str, Any] = field(default_factory=dict)
     priors: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def among(
+        cls, free: Sequence[str], fixed: Mapping[str, Any], priors: Mapping[str, Any]
+    ) -> LensConstraints:
+        """Return the constraints on the lens, and leave out those that name the source."""
+        return cls(
+            tuple(free),
+            {key: value for key, value in fixed.items() if not is_source_key(key)},
+            {key: entry for key, entry in priors.items() if not is_source_key(key)},
+        )
 
 
 @dataclass(frozen=True)
@@ -74,6 +112,12 @@ def _decisive_fields(config: Any) -> dict[str, Any]:
         value = getattr(config, name)
         if isinstance(value, Lens):
             values[name] = asdict(value)
+        elif isinstance(value, SourceRequest):
+            # With no key for the default or the mesh, the checkpoints of release 0.1.0 still match.
+            if not value.is_auto:
+                values[name] = asdict(value)
+        elif name == "composite":
+            continue
         elif is_dataclass(value):
             values |= _decisive_fields(value)
         else:

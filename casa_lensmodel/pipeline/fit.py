@@ -17,6 +17,7 @@ from pathlib import Path
 
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.inference.fit import Fit
+from casa_lensmodel.inference.outcome import Outcome
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.invert import Inversion, calibrate_poor_data, invert, prepare_for_lens
 from casa_lensmodel.pipeline.mask_growth import with_images_in_mask
@@ -44,9 +45,20 @@ class FitContext:
 class FitResult:
     """The best lens, and the source of each band behind it."""
 
-    fit: Fit
+    outcome: Outcome
     lens: LensResult
     inversions: list[Inversion]
+
+
+def fit_with_mesh(
+    datasets: Sequence[Dataset], context: FitContext, cube_folder: Callable[[], Path]
+) -> FitResult:
+    """Return the best lens for all the bands, with a source on a mesh in each."""
+    with context.stopwatch.step("search"):
+        fit, datasets = fit_bands(datasets, context)
+        outcome = fit.outcome()
+    context.search.journal.begin("products")
+    return fit_result(outcome, _inversions(fit, datasets, context, cube_folder), context)
 
 
 def fit_bands(datasets: Sequence[Dataset], context: FitContext) -> tuple[Fit, list[Dataset]]:
@@ -54,9 +66,9 @@ def fit_bands(datasets: Sequence[Dataset], context: FitContext) -> tuple[Fit, li
     stopwatch = context.stopwatch
     first, *others = datasets
     first = calibrate_poor_data(
-        first, lambda dataset: _locate(dataset, context, blurred=True).lens, stopwatch
+        first, lambda dataset: locate(dataset, context, blurred=True).lens, stopwatch
     )
-    basins = _locate(first, context)
+    basins = locate(first, context)
     if first.source.finds_unlensed:
         first, basins = _with_unlensed_islands(first, basins, context)
     if first.mask_source.may_grow:
@@ -79,18 +91,18 @@ def fit_bands(datasets: Sequence[Dataset], context: FitContext) -> tuple[Fit, li
     return fit, [with_calibration_errors(first, fit.lens), *others]
 
 
-def measure_fit(
+def _inversions(
     fit: Fit,
     datasets: Sequence[Dataset],
     context: FitContext,
     cube_folder: Callable[[], Path],
-) -> FitResult:
-    """Invert each band behind the best lens, and judge whether the fit converged."""
+) -> list[Inversion]:
+    """Invert each band behind the best lens."""
     first = datasets[0]
     # The search's own inversion serves if it was of just the first band, as one plane.
     is_of_first = len(fit.solution.parts) == 1 and fit.likelihood.main.term is first.inverter.term
     known = (fit.likelihood.main, fit.solution) if is_of_first else None
-    inversions = [
+    return [
         invert(
             dataset,
             fit.lens,
@@ -101,22 +113,27 @@ def measure_fit(
         )
         for dataset in datasets
     ]
+
+
+def fit_result(outcome: Outcome, inversions: list[Inversion], context: FitContext) -> FitResult:
+    """Judge whether the fit converged, and return it with the source of each band."""
     notices = [notice for inversion in inversions for notice in inversion.notices]
-    is_calibrated = all(dataset.calibration.settled for dataset in datasets)
+    is_calibrated = all(inversion.dataset.calibration.settled for inversion in inversions)
     # Gains can move the sky; they hold it where the uncalibrated data have it, on average.
-    gains = first.instruments[0].gains
+    gains = inversions[0].dataset.instruments[0].gains
     lens = lens_result(
-        fit,
+        outcome,
         context.search.setup.space,
-        converged=is_converged(fit, notices) and is_calibrated,
+        converged=is_converged(outcome, notices) and is_calibrated,
         evaluations=context.search.evaluations,
         logevidence=sum(inversion.source.logevidence for inversion in inversions),
         position_error=gains.position_error if gains else (0.0, 0.0),
     )
-    return FitResult(fit, lens, inversions)
+    return FitResult(outcome, lens, inversions)
 
 
-def _locate(dataset: Dataset, context: FitContext, *, blurred: bool = False) -> Basins:
+def locate(dataset: Dataset, context: FitContext, *, blurred: bool = False) -> Basins:
+    """Find the basins of the mesh's evidence. A `blurred` search stops at tapered data."""
     context.observer(dataset)
     return context.search.locate(dataset.inverter, dataset.mean_strength, blurred=blurred)
 
@@ -130,7 +147,7 @@ def _with_unlensed_islands(
         return dataset, basins
     try:
         with_islands = dataset.with_unlensed(islands)
-        new_basins = _locate(with_islands, context)
+        new_basins = locate(with_islands, context)
         gain = new_basins.logevidence() - basins.logevidence()
     except EvaluationError:
         gain = 0.0
@@ -153,7 +170,7 @@ def _with_all_images_masked(
         if grown is None:
             break
         dataset = grown
-        basins = _locate(dataset, context)
+        basins = locate(dataset, context)
     return dataset, basins
 
 

@@ -69,10 +69,10 @@ def prepare_for_lens(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> Data
     with stopwatch.step("prepare"):
         if dataset.source.finds_unlensed and (islands := distant_islands(dataset, lens)):
             dataset = dataset.with_unlensed(islands).with_notice(unlensed_notice(islands))
-    return _calibrated_for_lens(dataset, lens, stopwatch)
+    return calibrated_for_lens(dataset, lens, stopwatch)
 
 
-def _calibrated_for_lens(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> Dataset:
+def calibrated_for_lens(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> Dataset:
     """Calibrate the data against the source behind `lens`, until that gains little."""
     if dataset.calibration.is_idle:
         return dataset
@@ -112,7 +112,7 @@ def with_all_images_masked(
             grown = with_images_in_mask(dataset, known[1])
         if grown is None:
             break
-        dataset = _calibrated_for_lens(grown, lens, stopwatch)
+        dataset = calibrated_for_lens(grown, lens, stopwatch)
         known = _solve(dataset, lens, stopwatch)
     return dataset, known
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.imaging.beam import Beam
-from casa_lensmodel.inference.fit import Fit
+from casa_lensmodel.inference.outcome import Outcome
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.likelihood.measured_source import MeasuredSource
 from casa_lensmodel.likelihood.measurements import rms
@@ -125,6 +125,7 @@ class LensResult:
     prior_shift: dict[str, float] | None = None
     total_logevidence: float | None = None  # marginalised over the lens
     effective_samples: float | None = None
+    lens_logodds: float | None = None  # the log Bayes factor of the lens over no lens
     position_error: tuple[float, float] = (0.0, 0.0)  # of the whole sky, in arcsec
 
     def to_dict(self, source: SourceResult, scales: Scales | None) -> dict[str, Any]:
@@ -144,14 +145,14 @@ class LensResult:
         return self.uncertainty.to_dict(of_source, scales)
 
 
-def is_converged(fit: Fit, source_notices: Sequence[Notice]) -> bool:
+def is_converged(outcome: Outcome, source_notices: Sequence[Notice]) -> bool:
     """Whether neither the search nor the final inversion gives a reason to doubt the lens."""
     disqualified = any(notice.code in _DISQUALIFYING_CODES for notice in source_notices)
-    return not fit.notices and not disqualified
+    return not outcome.notices and not disqualified
 
 
 def lens_result(
-    fit: Fit,
+    outcome: Outcome,
     space: ParameterSpace,
     *,
     converged: bool,
@@ -165,39 +166,38 @@ def lens_result(
     differ from the search's, which has a strength for each source and leaves out empty channels.
     `position_error` is that of the whole sky, east and north in arcsec, as self-calibration leaves.
     """
-    shift = logevidence - fit.solution.logevidence
-    alternatives = [
-        {"lens": other.system.plane.lens.to_dict(), "logevidence": other.logevidence + shift}
-        for other in fit.alternatives
-    ]
-    if not fit.posterior:
-        return LensResult(converged, evaluations, alternatives, space.keys, space.given_priors)
-
-    covariance = fit.covariance
-    for axis, error in zip(("dra", "ddec"), position_error, strict=True):
-        moves = np.array([key.endswith(axis) and key in space.keys for key in fit.keys])
-        covariance = covariance + error**2 * np.outer(moves, moves)
-    errors = dict(zip(fit.keys, np.sqrt(np.diag(covariance)).tolist(), strict=True))
-    uncertainty = LensUncertainty.of_samples(
-        fit.lens, errors, fit.posterior.lenses, fit.posterior.weights, fit.excursions
-    )
-    log.info("Errors: %s", ", ".join(f"{key} {value:.2g}" for key, value in errors.items()))
-
-    if fit.sampling:
-        total_logevidence = fit.sampling.logevidence
-    else:
-        total_logevidence = fit.solution.logevidence + fit.posterior.log_occam_factor
-    free = [fit.keys.index(key) for key in space.keys]
-    return LensResult(
+    shift = logevidence - outcome.logevidence
+    result = LensResult(
         converged=converged,
         evaluations=evaluations,
-        alternatives=alternatives,
+        alternatives=[
+            {"lens": lens.to_dict(), "logevidence": value + shift}
+            for lens, value in outcome.alternatives
+        ],
         free=space.keys,
         priors=space.given_priors,
-        uncertainty=uncertainty,
+        lens_logodds=outcome.lens_logodds,
+    )
+    posterior = outcome.posterior
+    if not posterior:
+        return result
+
+    keys = posterior.space.reported
+    covariance = posterior.covariance
+    for axis, error in zip(("dra", "ddec"), position_error, strict=True):
+        moves = np.array([key.endswith(axis) and key in space.keys for key in keys])
+        covariance = covariance + error**2 * np.outer(moves, moves)
+    errors = dict(zip(keys, np.sqrt(np.diag(covariance)).tolist(), strict=True))
+    log.info("Errors: %s", ", ".join(f"{key} {value:.2g}" for key, value in errors.items()))
+    free = [keys.index(key) for key in space.keys]
+    return replace(
+        result,
+        uncertainty=LensUncertainty.of_samples(
+            outcome.lens, errors, posterior.lenses, posterior.weights, posterior.excursions
+        ),
         covariance={"keys": space.keys, "matrix": covariance[np.ix_(free, free)]},
-        prior_shift=dict(zip(fit.keys, fit.prior_shift, strict=True)),
-        total_logevidence=total_logevidence + shift,
-        effective_samples=fit.sampling.effective if fit.sampling else None,
+        prior_shift=dict(zip(keys, posterior.prior_shift, strict=True)),
+        total_logevidence=posterior.total_logevidence + shift,
+        effective_samples=posterior.effective_samples,
         position_error=position_error,
     )

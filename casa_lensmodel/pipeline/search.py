@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.inference.composite import fit as composite
 from casa_lensmodel.inference.fit import Fit, Mode, SearchPlan, complete, locate
 from casa_lensmodel.inference.optimise.candidates import descend_to_mode
 from casa_lensmodel.inference.optimise.journal import Journal
@@ -22,6 +23,7 @@ from casa_lensmodel.likelihood.likelihood_sum import sum_likelihoods
 from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.likelihood.protocol import Likelihood
 from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.source.composite.request import SourceRequest
 from casa_lensmodel.numerics.parallel.executor import Executor
 from casa_lensmodel.pipeline.config import FitConfig
 
@@ -144,6 +146,14 @@ class LensSearch:
         self.turn_to(inverter)
         objective = Objective(inverter, self.setup.space, strength, self.journal, self._executor)
         return Basins(*locate(objective, replace(self.setup.plan, blurred=blurred)))
+
+    def grow(
+        self, inverter: Inverter, request: SourceRequest, more_starts: Sequence[Lens] = ()
+    ) -> composite.Grown:
+        """Grow a composite source behind each starting lens, and each of `more_starts`."""
+        self.turn_to(inverter)
+        objective = Objective(inverter, self.setup.space, None, self.journal, self._executor)
+        return composite.locate(objective, request, self.setup.plan, more_starts)
 
     def complete(self, basins: Basins, sources: Sequence[Inverter], strength: float | None) -> Fit:
         """Climb to the peak of the summed evidence of the `sources`, and measure its errors."""

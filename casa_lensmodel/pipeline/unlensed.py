@@ -15,9 +15,21 @@ from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.settings import LOOP
 
 
-def unexplained_islands(dataset: Dataset, lens: Lens) -> list[UnlensedComponent]:
-    """Return the compact islands, anywhere on the grid, that are not images of the source."""
-    return _unexplained(dataset, unlensed_candidates(dataset.cleaned, dataset.data.grid), lens)
+def unexplained_islands(
+    dataset: Dataset, lens: Lens, images: np.ndarray | None = None
+) -> list[UnlensedComponent]:
+    """Return the compact islands, anywhere on the grid, that are not images of the source.
+
+    Those at the positions `images` ([n, 2], arcsec) are known to be images.
+    """
+    islands = unlensed_candidates(dataset.cleaned, dataset.data.grid)
+    if images is not None:
+        islands = [
+            island
+            for island in islands
+            if (np.linalg.norm(images - island.place, axis=1) > 2 * dataset.beam.major).all()
+        ]
+    return _unexplained(dataset, islands, lens)
 
 
 def distant_islands(dataset: Dataset, lens: Lens) -> list[UnlensedComponent]:

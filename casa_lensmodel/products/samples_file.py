@@ -6,14 +6,14 @@ from pathlib import Path
 
 from astropy.table import Table
 
-from casa_lensmodel.inference.posterior.samples import Posterior
+from casa_lensmodel.inference.outcome import LensPosterior
 from casa_lensmodel.models.mass.keys import range_of
 from casa_lensmodel.products.tables import write_tables
 
 SAMPLES_FILE_FORMAT = 1
 
 
-def write_samples_file(path: Path, posterior: Posterior) -> None:
+def write_samples_file(path: Path, posterior: LensPosterior) -> None:
     """Write a table with a row for each sample, and a column for each key and for the weight."""
     keys = posterior.space.reported
     rows = [lens.flat() for lens in posterior.lenses]

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.models.mass.physical import Scales
-from casa_lensmodel.pipeline.config import checkpoint_key
+from casa_lensmodel.pipeline.composite_fit import fit_as_asked
+from casa_lensmodel.pipeline.config import checkpoint_key, unless_mesh
 from casa_lensmodel.pipeline.dataset import Dataset
-from casa_lensmodel.pipeline.fit import FitContext, FitResult, fit_bands, measure_fit
+from casa_lensmodel.pipeline.fit import FitContext, FitResult
 from casa_lensmodel.pipeline.invert import invert
 from casa_lensmodel.pipeline.loading import load_dataset
 from casa_lensmodel.pipeline.opening import open_run
@@ -35,6 +37,8 @@ def run(parameters: Parameters) -> dict[str, Any]:
     stopwatch = Stopwatch()
     config, fit_config = read_fit_config(parameters)
     opened = open_run(config.data, config.source, config.given)
+    needs_mesh = {"a fit to several sources": len(opened.bands) > 1}
+    source = replace(opened.source, composite=unless_mesh(opened.source.composite, needs_mesh))
     outputs = [
         InversionOutputs(config, band, number, stopwatch)
         for number, band in enumerate(opened.bands)
@@ -53,17 +57,14 @@ def run(parameters: Parameters) -> dict[str, Any]:
         resources.executor.prepare()
         with stopwatch.step("prepare"):
             datasets = [
-                load_dataset(band, opened.source, output.files.mask_source, resources.executor)
+                load_dataset(band, source, output.files.mask_source, resources.executor)
                 for band, output in zip(opened.bands, outputs, strict=True)
             ]
         rescue = _Rescue(datasets[0], outputs[0], resources, stopwatch, opened.notices)
         with watched(setup.plan.stages, checkpoint, rescue.write_best) as journal:
             search = LensSearch(setup, journal, resources.executor, checkpoint.memory)
             context = FitContext(search, stopwatch, rescue.observe)
-            with stopwatch.step("search"):
-                fit, datasets = fit_bands(datasets, context)
-            journal.begin("products")
-            result = measure_fit(fit, datasets, context, resources.new_folder)
+            result = fit_as_asked(datasets, context, resources.new_folder, config.given.scales)
         bands = _band_results(result, opened.notices, journal, config.given.scales)
         return write_bands(outputs, bands)
 
@@ -72,13 +73,13 @@ def _band_results(
     result: FitResult, lens_notices: Sequence[Notice], journal: Journal, scales: Scales | None
 ) -> list[BandResult]:
     """Return what is written for each band. The first gets all that is known of the lens."""
-    fit = result.fit
+    outcome = result.outcome
     lens = result.lens
     first = BandResult(
         result.inversions[0],
-        notices=[*lens_notices, *fit.notices, *fit.remarks],
+        notices=[*lens_notices, *outcome.notices, *outcome.remarks],
         fit_keys=lens.to_dict(result.inversions[0].source, scales),
-        samples=fit.posterior if fit.sampling else None,
+        samples=outcome.posterior if lens.effective_samples else None,
         history=journal.history,
     )
     others = []

@@ -7,7 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from casa_lensmodel.base.errors import InputError
-from casa_lensmodel.pipeline.invert import invert, prepare_for_lens, with_all_images_masked
+from casa_lensmodel.pipeline.composite_invert import invert_as_asked
+from casa_lensmodel.pipeline.invert import prepare_for_lens
 from casa_lensmodel.pipeline.loading import load_dataset
 from casa_lensmodel.pipeline.opening import open_run
 from casa_lensmodel.pipeline.stopwatch import Stopwatch
@@ -46,14 +47,8 @@ def run(parameters: Parameters) -> dict[str, Any]:
             with stopwatch.step("prepare"):
                 dataset = load_dataset(band, opened.source, mask_source, resources.executor)
             dataset = prepare_for_lens(dataset, opened.lens, stopwatch)
-            dataset, known = with_all_images_masked(dataset, opened.lens, stopwatch)
-            inversion = invert(
-                dataset,
-                opened.lens,
-                stopwatch,
-                resources.new_folder,
-                excursions=opened.excursions,
-                known=known,
+            inversion = invert_as_asked(
+                dataset, opened.lens, stopwatch, resources.new_folder, opened.excursions, scales
             )
             lens_keys = {}
             if opened.uncertainty:

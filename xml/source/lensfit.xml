@@ -75,6 +75,7 @@
     <use param="nthreads"/>
     <use param="cluster"/>
     <use param="overwrite"/>
+    <use param="sourcemodel"/>
     <constraints>
       <use group="selfcal_and_cube_constraints"/>
     </constraints>

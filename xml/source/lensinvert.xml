@@ -37,6 +37,14 @@
     <use param="nthreads"/>
     <use param="cluster"/>
     <use param="overwrite"/>
+    <use param="sourcemodel"/>
+    <use param="fixed">
+      <shortdescription>Keys of the source to hold, as {'source.0.n': 1}</shortdescription>
+      <description>They are those of the components in sourcemodel, counted from 0.</description>
+    </use>
+    <use param="priors">
+      <description>They are on the keys of the components in sourcemodel, counted from 0.</description>
+    </use>
     <constraints>
       <use group="selfcal_and_cube_constraints"/>
     </constraints>

@@ -88,6 +88,7 @@
     <use param="nthreads"/>
     <use param="cluster"/>
     <use param="overwrite"/>
+    <use param="sourcemodel"/>
     <constraints>
       <when param="mode">
         <equals value="subhalo">

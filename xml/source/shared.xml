@@ -320,6 +320,19 @@
     <any type="variant" limittypes="string record recordVec"/>
     <value type="string">auto</value>
   </param>
+  <param name="sourcemodel" type="any">
+    <shortdescription>'auto', 'mesh', 'gaussian', 'sersic', 'point' or a list</shortdescription>
+    <description>
+      'auto' is positive and pixellated, as simple as the data allow, and has a point if the
+      evidence asks for one. 'mesh' is the paper's linear source. 'auto' means 'mesh' with a
+      numeric strength, another regularization, adaptive=True or method='anneal', and in cubes,
+      scans and fits to several sources. A list holds names, or dicts of a 'profile' and starting
+      values; 'mesh' in it adds pixellated light. In fixed and priors, a component's keys are
+      named as 'source.0.n'.
+    </description>
+    <any type="variant" limittypes="string stringVec record recordVec"/>
+    <value type="string">auto</value>
+  </param>
   <param name="regularization" type="string">
     <shortdescription>What the source's prior penalises</shortdescription>
     <value>curvature</value>
@@ -452,14 +465,14 @@
     <value>False</value>
   </param>
   <param name="fixed" type="record">
-    <shortdescription>Lens keys to hold, as {'slope': 2}</shortdescription>
+    <shortdescription>Keys to hold, as {'slope': 2, 'source.0.n': 1}</shortdescription>
     <description>
       The others of thetaE, slope, q, pa, dra, ddec, shear and shear_pa are fitted.
     </description>
     <value></value>
   </param>
   <param name="priors" type="record">
-    <shortdescription>By lens key: [low, high] or {'mean': m, 'sigma': s}</shortdescription>
+    <shortdescription>By key: [low, high] or {'mean': m, 'sigma': s}</shortdescription>
     <description>
       Unless given, thetaE stays within a factor of 2 of the starts, the centre within thetaE of
       them, slope in 1.3 to 2.7, q above 0.2 and shear below 0.4. A slope with no prior of yours

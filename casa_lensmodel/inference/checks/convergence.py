@@ -23,17 +23,17 @@ def convergence_checks(
 ) -> list[Notice]:
     """Return the warnings about a peak. `best` is its solution; the others are of other modes."""
     return [
-        *_at_prior_limits(objective.space, peak),
+        *at_prior_limits(objective.space, peak.vector),
         *_not_converged(peak),
         *_rough_evidence(peak),
         *_rival_mode(objective, best, alternatives),
     ]
 
 
-def _at_prior_limits(space: ParameterSpace, peak: Peak) -> list[Notice]:
+def at_prior_limits(space: ParameterSpace, vector: np.ndarray) -> list[Notice]:
     """Warn of each key that ended at a limit of its flat prior."""
     notices = []
-    for (prior, side), slack in zip(space.edges(), space.slack(peak.vector), strict=True):
+    for (prior, side), slack in zip(space.edges(), space.slack(vector), strict=True):
         if slack < CHECKS.prior_limit_margin:
             limit = prior.high if side > 0 else prior.low
             whose = "its default" if prior.default else "your"
@@ -84,11 +84,16 @@ def _rival_mode(
     max_cost = cost(best) + 2 * CHECKS.rival_logevidence
     if not any(cost(alternative) < max_cost for alternative in alternatives):
         return []
+    return [rival_notice()]
+
+
+def rival_notice() -> Notice:
+    """Return the warning that another mode is about as probable as the best."""
     message = (
         "Another lens has about the same evidence, or more; see alternatives. The errors "
         "cover only the first. Tell them apart with priors, as on the galaxy's position."
     )
-    return [Notice("rival_mode", message)]
+    return Notice("rival_mode", message)
 
 
 def poor_strength(strength: float, best: float) -> list[Notice]:

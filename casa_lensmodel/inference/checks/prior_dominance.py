@@ -15,8 +15,8 @@ from casa_lensmodel.inference.parameters.priors import KeyPrior
 from casa_lensmodel.models.mass.keys import range_of
 from casa_lensmodel.models.mass.lens import Lens
 
-_FLAT_SIGMA = 1 / math.sqrt(12)  # the standard deviation of a flat distribution of unit width
-_EQUAL_WEIGHT = 1 / math.sqrt(2)  # the posterior's width over the prior's, where both weigh alike
+FLAT_SIGMA = 1 / math.sqrt(12)  # the standard deviation of a flat distribution of unit width
+EQUAL_WEIGHT = 1 / math.sqrt(2)  # the posterior's width over the prior's, where both weigh alike
 
 
 def prior_dominance(
@@ -38,7 +38,7 @@ def prior_dominance(
         if not ratios:
             continue
         narrowest = max(ratios, key=ratios.__getitem__)
-        if ratios[narrowest] > _EQUAL_WEIGHT:
+        if ratios[narrowest] > EQUAL_WEIGHT:
             notices.append(Notice("prior_dominated", _message(narrowest, error)))
     return notices
 
@@ -46,7 +46,7 @@ def prior_dominance(
 def _sigma(prior: KeyPrior) -> float:
     """Return the standard deviation of a prior that is Gaussian, or flat in the key itself."""
     span = prior.high - prior.low
-    return span / 2 if prior.gaussian else span * _FLAT_SIGMA
+    return span / 2 if prior.gaussian else span * FLAT_SIGMA
 
 
 def _allows_every_angle(prior: KeyPrior) -> bool:
@@ -55,7 +55,7 @@ def _allows_every_angle(prior: KeyPrior) -> bool:
     Such a prior decides nothing. The angle of a round lens, or of no shear, simply has no value.
     """
     period = range_of(prior.key).period
-    return period > 0 and _sigma(prior) >= period * _FLAT_SIGMA
+    return period > 0 and _sigma(prior) >= period * FLAT_SIGMA
 
 
 def _width_ratio(prior: KeyPrior, error: float, lens: Lens | None) -> float:
@@ -63,7 +63,7 @@ def _width_ratio(prior: KeyPrior, error: float, lens: Lens | None) -> float:
     if prior.gaussian or not range_of(prior.key).logarithmic:
         return error / _sigma(prior)
     value = lens.get(prior.key) if lens else prior.high
-    return math.log1p(error / value) / (math.log(prior.high / prior.low) * _FLAT_SIGMA)
+    return math.log1p(error / value) / (math.log(prior.high / prior.low) * FLAT_SIGMA)
 
 
 def _message(prior: KeyPrior, error: float) -> str:

@@ -1,9 +1,9 @@
 """Fit a composite source, behind a held lens or together with a free one.
 
-    descent      Levenberg-Marquardt steps to the nearest minimum of the cost
-    fitting      one model, fitted and given its evidence
-    suggestions  where the residual asks for another envelope, or for a point
-    growth       from starting lenses and an empty source to the model of highest evidence
-    valley       the posterior about that model, followed along its curved valley
-    no_lens      the evidence for the same sky with no lens
+descent      Levenberg-Marquardt steps to the nearest minimum of the cost
+fitting      one model, fitted and given its evidence
+suggestions  where the residual asks for another envelope, or for a point
+growth       from starting lenses and an empty source to the model of highest evidence
+valley       the posterior about that model, followed along its curved valley
+no_lens      the evidence for the same sky with no lens
 """

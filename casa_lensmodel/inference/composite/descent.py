@@ -112,14 +112,14 @@ class _StepEquations:
 
 
 class Descent:
-    """One descent, with the rays of its start. `report` is told of each better model."""
+    """One descent, with the rays of its start. `report` is called after each step."""
 
     def __init__(
         self,
         likelihood: CompositeLikelihood,
         start: Evaluation,
         data_matrix: np.ndarray | None = None,
-        report: Callable[[Evaluation], None] = lambda evaluation: None,
+        report: Callable[[], None] = lambda: None,
     ) -> None:
         self._likelihood = likelihood
         self._current = start
@@ -128,13 +128,13 @@ class Descent:
         self._damping = DESCENT.first_damping
 
     def run(self, least_gain: Callable[[Evaluation], float], max_steps: int) -> Descended:
-        """Take steps until one lowers the cost by less than `least_gain` of the model it reaches."""
+        """Take steps until one lowers the cost by less than `least_gain` of its new model."""
         if not len(self._current.model.vector):
             return Descended(self._current, True, None)
         for _ in range(max_steps):
             previous = self._current
             was_damped = self._take_step(least_gain(previous))
-            self._report(self._current)
+            self._report()
             gain = previous.cost - self._current.cost
             if gain < least_gain(self._current) and not (was_damped and gain > 0):
                 return Descended(self._current, True, self._data_matrix)
@@ -199,6 +199,8 @@ class Descent:
     def _trial(self, step: np.ndarray) -> Evaluation | None:
         model = self._current.model
         try:
-            return self._likelihood.evaluate(model.moved(model.vector + step), self._current.sampling)
+            return self._likelihood.evaluate(
+                model.moved(model.vector + step), self._current.sampling
+            )
         except EvaluationError:
             return None

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from casa_lensmodel.inference.composite.descent import Descended, Descent
 from casa_lensmodel.inference.composite.observed import Observed
 from casa_lensmodel.inference.composite.settings import FITTING
+from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.likelihood.composite.cost import Evaluation
 from casa_lensmodel.likelihood.composite.linearised import Curvature, Linearised
 from casa_lensmodel.models.source.composite.field import Field, measurable_lattices
@@ -45,14 +46,12 @@ class Fitted:
 
 
 class Fitter:
-    """Fits models to one data set. `report` is told of each step's model."""
+    """Fits models to one data set. The `journal` remembers each fit, so a search can resume."""
 
-    def __init__(
-        self, observed: Observed, report: Callable[[Evaluation], None] = lambda evaluation: None
-    ) -> None:
+    def __init__(self, observed: Observed, journal: Journal | None = None) -> None:
         self.observed = observed
         self.likelihood = observed.likelihood
-        self.report = report
+        self.journal = journal or Journal()
 
     def fit(
         self, model: LensedSource, data_matrix: np.ndarray | None = None, *, closely: bool = False
@@ -61,16 +60,53 @@ class Fitter:
 
         `data_matrix` is that of a similar model. This raises `EvaluationError` if it fails.
         """
-        descended = self._descend(model, data_matrix, closely)
-        while any(point.tie > self.observed.last_tie for point in descended.evaluation.model.points):
-            tighter = self._with_tighter_ties(descended.evaluation.model)
-            descended = self._descend(tighter, descended.data_matrix, closely)
-        return self.fitted_at(descended.evaluation, descended.settled)
+        inputs = [model.lens.thetaE, closely, *model.vector]
+        end = self.journal.recall(
+            "composite", inputs, lambda: self._end(model, data_matrix, closely)
+        )
+        model = self._with_ties(model.moved(np.array(end["vector"])), math.inf)
+        sampling = self.likelihood.sampling_for(model, end["tolerance"])
+        linearised = Linearised(self.likelihood, self.likelihood.evaluate(model, sampling))
+        curvature = Curvature(linearised, linearised.data_matrix)
+        if len(model.lens_entries):
+            self.journal.note(model.lens, curvature.logevidence)
+        return Fitted(curvature, linearised.data_matrix, end["settled"])
 
-    def fitted_at(self, evaluation: Evaluation, settled: bool) -> Fitted:
-        """Return a model that is at its minimum already, with its evidence."""
-        linearised = Linearised(self.likelihood, evaluation)
-        return Fitted(Curvature(linearised, linearised.data_matrix), linearised.data_matrix, settled)
+    def final_fit(self, fitted: Fitted) -> Fitted:
+        """Return a model at its very peak, with the images of its points in order of arrival."""
+        model = fitted.model
+        components = tuple(
+            part.in_order_of_arrival(model.frame) if isinstance(part, Point) else part
+            for part in model.components
+        )
+        data_matrix = None if model.points else fitted.data_matrix
+        return self.fit(replace(model, components=components), data_matrix, closely=True)
+
+    def refit(self, model: LensedSource, near: Fitted) -> Evaluation:
+        """Descend from a model that has the entries of `near`, and nearly its values."""
+        start = self.likelihood.evaluate(model, near.evaluation.sampling)
+        descent = Descent(self.likelihood, start, near.data_matrix)
+        return descent.run(lambda _: FITTING.least_gain, FITTING.max_steps).evaluation
+
+    def _end(
+        self, model: LensedSource, data_matrix: np.ndarray | None, closely: bool
+    ) -> dict[str, Any]:
+        """Return where the descents from a model end, in a form that the journal can store."""
+        descended = self._descend(model, data_matrix, closely)
+        while any(
+            point.tie > self.observed.last_tie for point in descended.evaluation.model.points
+        ):
+            tighter = self._with_ties(descended.evaluation.model, FITTING.tie_factor)
+            descended = self._descend(tighter, descended.data_matrix, closely)
+        end = descended.evaluation
+        return {
+            "vector": end.model.vector.tolist(),
+            "tolerance": FITTING.sampling_of_excess * self._excess(end, closely),
+            "settled": descended.settled,
+        }
+
+    def _excess(self, evaluation: Evaluation, closely: bool) -> float:
+        return 0.0 if closely else self.observed.excess(evaluation)
 
     def _descend(
         self, model: LensedSource, data_matrix: np.ndarray | None, closely: bool
@@ -78,31 +114,30 @@ class Fitter:
         """Descend, and do so again for as long as the model that is reached needs more rays."""
         likelihood = self.likelihood
 
-        def excess(evaluation: Evaluation) -> float:
-            return 0.0 if closely else self.observed.excess(evaluation)
-
         def least_gain(evaluation: Evaluation) -> float:
-            return max(FITTING.least_gain, FITTING.gain_of_excess * excess(evaluation))
+            excess = self._excess(evaluation, closely)
+            return max(FITTING.least_gain, FITTING.gain_of_excess * excess)
 
         def resampled(evaluation: Evaluation) -> Evaluation:
-            tolerance = FITTING.sampling_of_excess * excess(evaluation)
+            tolerance = FITTING.sampling_of_excess * self._excess(evaluation, closely)
             sampling = likelihood.sampling_for(evaluation.model, tolerance)
             return likelihood.evaluate(evaluation.model, sampling)
 
         start = resampled(likelihood.evaluate(model, likelihood.coarsest))
         for _ in range(FITTING.max_samplings):
-            descent = Descent(likelihood, start, data_matrix, self.report)
+            descent = Descent(likelihood, start, data_matrix, self.journal.changed)
             descended = descent.run(least_gain, FITTING.max_steps)
             data_matrix = descended.data_matrix
             start = resampled(descended.evaluation)
             change = start.sky - descended.evaluation.sky
             if change @ likelihood.term.apply(change) < FITTING.same_sky_gains * least_gain(start):
                 break
-        return replace(descended, evaluation=start)
+        return descended
 
-    def _with_tighter_ties(self, model: LensedSource) -> LensedSource:
+    def _with_ties(self, model: LensedSource, factor: float) -> LensedSource:
+        """Return the model with its points tied more tightly by `factor`, up to the last tie."""
         components = tuple(
-            part.with_tie(max(part.tie / FITTING.tie_factor, self.observed.last_tie))
+            part.with_tie(max(part.tie / factor, self.observed.last_tie))
             if isinstance(part, Point)
             else part
             for part in model.components

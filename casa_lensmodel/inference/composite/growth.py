@@ -48,12 +48,12 @@ class Growth:
     """Grows the source that `request` asks for, on the data of `fitter`."""
 
     def __init__(
-        self, fitter: Fitter, request: SourceRequest, max_envelopes: int = GROWTH.max_envelopes
+        self, fitter: Fitter, request: SourceRequest, max_components: int = GROWTH.max_components
     ) -> None:
         self._fitter = fitter
         self._observed = fitter.observed
         self._request = request
-        self._max_envelopes = max_envelopes
+        self._max_components = max_components
 
     def run(self, starts: Sequence[LensedSource]) -> list[Fitted]:
         """Return the best model for each distinct lens that the `starts` lead to, best first."""
@@ -66,6 +66,15 @@ class Growth:
                 rival = self.with_field(rival, best.logevidence - GROWTH.rival_margin)
             finished.append(rival)
         return distinct(finished)
+
+    def resumed(self, models: Sequence[LensedSource]) -> list[Fitted]:
+        """Return the models of an earlier `run`, fitted to these data and grown if they must be."""
+        fits = distinct(list(filter(None, map(self._tried, models))))
+        if not fits:
+            raise EvaluationError("the source cannot be fitted to the changed data")
+        if self._leaves_residual(fits[0]):
+            fits[0] = self.with_field(fits[0])
+        return fits
 
     def without_field(self, starts: Sequence[LensedSource]) -> list[Fitted]:
         """Return the leading models of components alone, best first."""
@@ -106,28 +115,29 @@ class Growth:
             return None
 
     @staticmethod
-    def _better(simple: Fitted, richer: Fitted | None, least_gain: float = GROWTH.least_gain) -> Fitted:
+    def _better(
+        simple: Fitted, richer: Fitted | None, least_gain: float = GROWTH.least_gain
+    ) -> Fitted:
         if richer and richer.logevidence > simple.logevidence + least_gain:
             return richer
         return simple
 
     def _leaves_residual(self, fitted: Fitted) -> bool:
-        has_room = len(fitted.model.envelopes) < self._max_envelopes
-        peak = self._observed.significance(fitted.evaluation).max()
-        return has_room and peak > GROWTH.residual_sigma
+        return self._observed.significance(fitted.evaluation).max() > GROWTH.residual_sigma
+
+    def _has_room(self, model: LensedSource) -> bool:
+        return len(model.components) < len(self._request.components) + self._max_components
 
     def _first_parts(self, start: LensedSource) -> Iterator[_Runner]:
-        """Yield the ways to begin behind one lens. A start that has a source is only refitted."""
+        """Yield the ways to begin behind one lens."""
         likelihood = self._fitter.likelihood
         try:
             empty = likelihood.evaluate(start, likelihood.coarsest)
         except EvaluationError:
             return
-        if start.components:
-            beginnings = [self._tried(start)]
-        else:
-            beginnings = [self._tried(start.with_component(part)) for part in self._parts(empty)]
-        yield from map(_Runner, filter(None, beginnings))
+        for part in self._parts(empty):
+            if fitted := self._tried(start.with_component(part)):
+                yield _Runner(fitted)
 
     def _parts(self, evaluation: Evaluation) -> list[Component]:
         """Return the components that could come next: the user's, or else those that suit."""
@@ -138,12 +148,14 @@ class Growth:
             suggest = suggest_point if requested[0].profile == "point" else suggest_envelope
             suggestion = suggest(observed, evaluation, requested[0])
             return [suggestion.component] if suggestion else []
-        if not self._request.is_pixellated or len(model.envelopes) >= self._max_envelopes:
+        if not self._request.is_pixellated or not self._has_room(model):
             return []
         envelope = suggest_envelope(observed, evaluation, _ANY_ENVELOPE)
         assert isinstance(envelope.component, Envelope)
         parts: list[Component] = [replace(envelope.component, is_modulated=True)]
-        if self._request.is_auto and not model.points:
+        # With no lens, each image of a quasar is a point of its own.
+        most_points = 1 if model.lens.thetaE else self._max_components
+        if self._request.is_auto and len(model.points) < most_points:
             point = suggest_point(observed, evaluation, _ANY_POINT)
             if point and point.gain > GROWTH.point_fraction * envelope.gain:
                 parts.append(point.component)
@@ -151,7 +163,9 @@ class Growth:
 
     def _with_any_part(self, evaluation: Evaluation) -> Fitted | None:
         """Return the best of the models with one more component, or None if there is none."""
-        tries = [self._tried(evaluation.model.with_component(part)) for part in self._parts(evaluation)]
+        tries = [
+            self._tried(evaluation.model.with_component(part)) for part in self._parts(evaluation)
+        ]
         return max(filter(None, tries), key=lambda fitted: fitted.logevidence, default=None)
 
     def _tried(self, model: LensedSource) -> Fitted | None:
@@ -191,8 +205,10 @@ class Growth:
         if larger is None or self._better(fitted, larger) is fitted:
             return _Runner(fitted, is_grown=True)
         removed = fitted.evaluation.chi2 - larger.evaluation.chi2
-        is_slowing = removed < GROWTH.field_after_fraction * self._observed.excess(fitted.evaluation)
-        return _Runner(larger, is_slowing)
+        is_slowing = removed < GROWTH.field_after_fraction * self._observed.excess(
+            fitted.evaluation
+        )
+        return _Runner(larger, is_slowing and isinstance(larger.model.components[-1], Envelope))
 
     def _leaders(self, runners: list[_Runner], number: int) -> list[_Runner]:
         """Return the runners that may still win after round `number`, best first."""

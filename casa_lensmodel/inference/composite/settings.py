@@ -76,7 +76,7 @@ class GrowthSettings:
     """How a source grows, and how rival lenses drop out. Gains are in log evidence."""
 
     least_gain: float = 1.0  # for which a part is added
-    max_envelopes: int = 10
+    max_components: int = 10
     # A field is tried once an envelope has removed less than this fraction of the excess chi2.
     field_after_fraction: float = 0.35
     # A point is tried if it explains this fraction of what the best envelope does.
@@ -85,6 +85,8 @@ class GrowthSettings:
     residual_sigma: float = 4.5
     # A rival gets a field if it is behind by less than this share of what the leader's gained.
     field_share: float = 0.3
+    misfit_sigma: float = 6.0  # A model that leaves such a residual is plainly wrong.
+    max_components_with_no_lens: int = 6
     # A rival stays while it is behind by less than what the leader has yet to gain, plus this.
     rival_margin: float = 8.0
     max_rivals: tuple[int, ...] = (5, 3, 2)  # after each round; the last goes on
@@ -97,16 +99,25 @@ class GrowthSettings:
 class ValleySettings:
     """How the posterior is followed from its peak."""
 
-    reach_sigma: float = 2.0
-    # An end is placed again, at most so many times, unless it lies between these numbers of sigma.
-    max_placements: int = 3
-    accepted_sigmas: tuple[float, float] = (1.3, 3.0)
-    least_gain: float = 0.1  # in cost, of the last step of the descent at an end
+    # The distance between stations, and that beyond which no more are placed, in sigma.
+    longest_stride_and_reach: tuple[float, float] = (1.0, 2.6)
+    stride_and_reach: tuple[float, float] = (2.0, 1.4)
+    # A station that is this many strides from the last is placed again, nearer.
+    max_overshoot: float = 1.8
+    least_shortening: float = 0.3
+    most_lengthening: float = 2.5
+    max_tries: int = 8  # to each side
+    tail_sigmas: float = 3.5  # out to which draws are made
+    least_gain: float = 0.1  # in cost, of the last step of the descent at a station
     max_steps: int = 12
-    # An end whose cost is this much below the peak's shows that the peak was not reached.
-    better_cost: float = 0.5
-    max_restarts: int = 3
+    # From a station whose cost is this much below the peak's, the peak is sought again.
+    better_cost: float = 0.3
+    max_restarts: int = 4
+    unsettled_cost: float = 1.0  # A fit that still finds a station this much lower has not settled.
     nsamples: int = 2000
+    least_allowed_samples: int = 100  # within the flat priors, for the others to be dropped
+    straight_step: float = 0.01  # in sigma; of the differences that give Laplace's errors
+    max_untaken_gain: float = 1.0  # in cost; nested sampling trusts a prediction of no more
 
 
 DESCENT = DescentSettings()

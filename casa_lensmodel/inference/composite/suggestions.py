@@ -143,14 +143,16 @@ def _least_flux(observed: Observed) -> float:
 
 
 def _on_peaks(observed: Observed, images: np.ndarray) -> np.ndarray:
-    """Return the images [image, (dra, ddec, flux)], each moved to a peak of its own if one suits."""
+    """Return the images [image, (dra, ddec, flux)], each on a peak of its own if one suits."""
     peaks = observed.peaks
     offsets = np.linalg.norm(images[:, None, :2] - peaks[:, :2], axis=2)
     costs = (offsets / (SUGGESTIONS.image_offset * observed.emission.radius)) ** 2
     costs += (np.log(images[:, 2:] / peaks[:, 2]) / SUGGESTIONS.image_log_flux) ** 2
     unmatched = np.full((len(images), len(images)), SUGGESTIONS.unmatched_cost)
     moved = images.copy()
-    for image, peak in zip(*optimize.linear_sum_assignment(np.hstack([costs, unmatched])), strict=True):
+    for image, peak in zip(
+        *optimize.linear_sum_assignment(np.hstack([costs, unmatched])), strict=True
+    ):
         if peak < len(peaks):
             moved[image] = peaks[peak]
     return moved
@@ -168,7 +170,7 @@ def _residual_peaks(observed: Observed, evaluation: Evaluation) -> np.ndarray:
 def _best_amplitudes(
     observed: Observed, evaluation: Evaluation, skies: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the best positive amplitude of each of the skies [pixel, sky], and its gain in chi2."""
+    """Return the best positive amplitude of each of `skies` [pixel, sky], and its gain in chi2."""
     overlaps = np.maximum(evaluation.dirty_residual @ skies, 0.0)
     powers = np.sum(skies * observed.likelihood.term.apply(skies), axis=0)
     amplitudes = overlaps / np.maximum(powers, np.finfo(float).tiny)

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,15 +31,16 @@ from casa_lensmodel.likelihood.evidence import Solution
 log = logging.getLogger(__name__)
 
 # What the sampler takes for the prior of each coordinate of a draw.
-_WIDE_DISTRIBUTION = stats.t(df=NESTED.degrees_of_freedom, scale=NESTED.scale)
+WIDE_DISTRIBUTION = stats.t(df=NESTED.degrees_of_freedom, scale=NESTED.scale)
 
 
 @dataclass(frozen=True)
-class Sampling:
-    """The outcome of nested sampling."""
+class Draws:
+    """The weighted points that the sampler has found."""
 
-    posterior: Posterior
-    logevidence: float  # the total, marginalised over the lenses of this mode
+    points: np.ndarray  # [sample, key]
+    weights: np.ndarray  # of sum 1
+    log_integral: float  # of the likelihood over the wide distribution
     effective: float  # the effective number of samples, given their weights
     finished: bool  # False if the sampler stopped at its limit of calls
 
@@ -54,20 +56,14 @@ class Sampling:
         return [Notice("sampling_unfinished", message)]
 
 
-def sample(objective: Objective, peak: Peak, solution: Solution, seed: int) -> Sampling:
-    """Sample the posterior about a peak.
-
-    `solution` is the inversion at the peak. It sets the strength, and the zero of the log evidence.
-    """
+def run_sampler(log_values: Callable[[np.ndarray], np.ndarray], nkeys: int, seed: int) -> Draws:
+    """Sample a likelihood of draws [draw, key], whose prior is the wide distribution."""
     from nautilus import Sampler
 
-    objective.journal.begin("nested")
-    nkeys = len(peak.best)
-    likelihood = _SampledLikelihood(objective, peak, solution)
     # nautilus needs two dimensions; with one free key, the second is unused.
     sampler = Sampler(
-        _WIDE_DISTRIBUTION.ppf,
-        lambda draws: likelihood.log_values(draws[:, :nkeys]),
+        WIDE_DISTRIBUTION.ppf,
+        lambda draws: log_values(draws[:, :nkeys]),
         n_dim=max(nkeys, 2),
         vectorized=True,
         n_live=NESTED.live_points_per_key * max(nkeys, NESTED.min_keys),
@@ -78,21 +74,37 @@ def sample(objective: Objective, peak: Peak, solution: Solution, seed: int) -> S
     finished = sampler.run(
         f_live=NESTED.live_fraction, n_eff=NESTED.effective_samples, n_like_max=NESTED.max_calls
     )
-
-    draws, log_weights, _ = sampler.posterior()
+    log.info("Nested sampling: %d calls, %.0f effective samples", sampler.n_like, sampler.n_eff)
+    points, log_weights, _ = sampler.posterior()
     weights = np.exp(log_weights - log_weights.max())
     kept = weights > NESTED.min_weight
-    sigmas = draws[kept, :nkeys] @ likelihood.narrowing
-    posterior = Posterior(objective.space, peak, sigmas, weights[kept] / weights[kept].sum())
-    log.info(
-        "Nested sampling on %d core(s): %d calls, %.0f effective samples",
-        objective.executor.size,
-        sampler.n_like,
-        sampler.n_eff,
-    )
+    weights = weights[kept] / weights[kept].sum()
+    return Draws(points[kept, :nkeys], weights, sampler.log_z, sampler.n_eff, bool(finished))
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The outcome of nested sampling."""
+
+    posterior: Posterior
+    logevidence: float  # the total, marginalised over the lenses of this mode
+    effective: float  # the effective number of samples
+    notices: list[Notice]
+
+
+def sample(objective: Objective, peak: Peak, solution: Solution, seed: int) -> Sampling:
+    """Sample the posterior about a peak.
+
+    `solution` is the inversion at the peak. It sets the strength, and the zero of the log evidence.
+    """
+    objective.journal.begin("nested")
+    log.info("Nested sampling on %d core(s)", objective.executor.size)
+    likelihood = _SampledLikelihood(objective, peak, solution)
+    draws = run_sampler(likelihood.log_values, len(peak.best), seed)
+    posterior = Posterior(objective.space, peak, draws.points @ likelihood.narrowing, draws.weights)
     nonlinear_part = _nonlinear_logdet_term(objective, posterior, solution.strength, seed)
-    logevidence = solution.logevidence + sampler.log_z + nonlinear_part
-    return Sampling(posterior, logevidence, sampler.n_eff, bool(finished))
+    logevidence = solution.logevidence + draws.log_integral + nonlinear_part
+    return Sampling(posterior, logevidence, draws.effective, draws.notices)
 
 
 class _SampledLikelihood:
@@ -148,7 +160,7 @@ class _SampledLikelihood:
 
         journal = objective.journal
         journal.advance(journal.share + len(draws) / objective.executor.size / EFFORT["nested"])
-        log_wide_density = _WIDE_DISTRIBUTION.logpdf(draws).sum(axis=1)
+        log_wide_density = WIDE_DISTRIBUTION.logpdf(draws).sum(axis=1)
         return -costs / 2 + log_jacobians + self._log_volume_ratio - log_wide_density
 
     def _relative_misfits(self, vectors: np.ndarray) -> np.ndarray:

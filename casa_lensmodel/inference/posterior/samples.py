@@ -32,6 +32,25 @@ def offsets(lenses: list[Lens], best: Lens, keys: list[str]) -> np.ndarray:
     return np.column_stack(columns)
 
 
+def second_moments(
+    space: ParameterSpace, best: Lens, lenses: list[Lens], weights: np.ndarray
+) -> np.ndarray:
+    """Return the second moments [key, key] of samples about `best`, over the `reported` keys."""
+    keys = space.reported
+    deviations = offsets(lenses, best, keys)
+    deviations[:, np.isin(keys, space.fixed_keys)] = 0.0
+    # A tight prior on a size is a ring in its two components, which straight draws leave. So
+    # no key's scatter may exceed the sigma of its Gaussian prior, or the width of its range.
+    for prior in space.priors:
+        column = keys.index(prior.key)
+        span = prior.high - prior.low
+        max_scatter = span / 2 if prior.gaussian else span
+        scatter = np.sqrt(weights @ deviations[:, column] ** 2)
+        if scatter > max_scatter:
+            deviations[:, column] *= max_scatter / scatter
+    return (deviations.T * weights) @ deviations
+
+
 def prior_narrowing(space: ParameterSpace, peak: Peak) -> np.ndarray:
     """Return the matrix that narrows the Gaussian of the peak by the Gaussian priors.
 
@@ -90,20 +109,8 @@ class Posterior:
     @cached_property
     def covariance(self) -> np.ndarray:
         """The second moments [key, key] about the best lens, over the space's `reported` keys."""
-        space = self.space
-        keys = space.reported
-        deviations = offsets(self.lenses, space.lens(self.peak.vector), keys)
-        deviations[:, np.isin(keys, space.fixed_keys)] = 0.0
-        # A tight prior on a size is a ring in its two components, which straight draws leave. So
-        # no key's scatter may exceed the sigma of its Gaussian prior, or the width of its range.
-        for prior in space.priors:
-            column = keys.index(prior.key)
-            span = prior.high - prior.low
-            max_scatter = span / 2 if prior.gaussian else span
-            scatter = np.sqrt(self.weights @ deviations[:, column] ** 2)
-            if scatter > max_scatter:
-                deviations[:, column] *= max_scatter / scatter
-        return (deviations.T * self.weights) @ deviations
+        best = self.space.lens(self.peak.vector)
+        return second_moments(self.space, best, self.lenses, self.weights)
 
     @cached_property
     def log_occam_factor(self) -> float:

@@ -172,8 +172,10 @@ class Linearised:
             change += self.evaluation.sampling.spreading @ at_rays
         return change
 
-    def _pulled_back(self, image: np.ndarray, residuals: np.ndarray, field: np.ndarray) -> np.ndarray:
-        """Return J^T `image`, plus R^T times `residuals` and the prior's precision times `field`."""
+    def _pulled_back(
+        self, image: np.ndarray, residuals: np.ndarray, field: np.ndarray
+    ) -> np.ndarray:
+        """Return J^T `image`, plus R^T `residuals`, plus the prior's precision times `field`."""
         parametric = image @ self._columns + residuals @ self.residual_jacobian
         if self._basis is None:
             return parametric

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,21 @@ from casa_lensmodel.base.text import user_path
 from casa_lensmodel.base.units import positive
 from casa_lensmodel.likelihood.options import Options, parse_strength
 from casa_lensmodel.models.mass.io.file import coreless_unless_given
+from casa_lensmodel.models.source.composite.request import (
+    SourceRequest,
+    is_source_key,
+    parse_sourcemodel,
+)
 from casa_lensmodel.models.source.parametric.unlensed import parse_components
 from casa_lensmodel.pipeline.bands import DataConfig
-from casa_lensmodel.pipeline.config import FitConfig, LensConstraints, ScanConfig, SourceConfig
+from casa_lensmodel.pipeline.config import (
+    FitConfig,
+    LensConstraints,
+    ScanConfig,
+    SourceConfig,
+    mesh_options,
+    unless_mesh,
+)
 from casa_lensmodel.pipeline.opening import GivenLens
 from casa_lensmodel.tasks.config import Parameters
 from casa_lensmodel.tasks.config.data import read_data_config
@@ -91,7 +103,29 @@ def _optional_size(parameters: Parameters, name: str) -> float | None:
 
 
 def _read_constraints(parameters: Parameters) -> LensConstraints:
-    return LensConstraints(tuple(parameters["free"]), parameters["fixed"], parameters["priors"])
+    return LensConstraints.among(parameters["free"], parameters["fixed"], parameters["priors"])
+
+
+def _read_composite(
+    task: str, parameters: Parameters, source: SourceConfig, data: DataConfig
+) -> SourceRequest | None:
+    """Return the composite source that `sourcemodel` asks for, or None for the mesh."""
+    fixed = parameters["fixed"]
+    priors = parameters["priors"]
+    if task == "lensinvert":
+        for key in (*fixed, *priors):
+            if not is_source_key(key):
+                raise InputError(
+                    f"lensinvert holds the lens, so {key!r} cannot be in fixed or priors; name a "
+                    "key of the source, as 'source.0.n', or use lensfit."
+                )
+    needs_mesh = {
+        **mesh_options(source.options, source.strength),
+        "method='anneal'": parameters.get("method") == "anneal",
+        "a cube, or polarisation": data.cube is not None or data.stokes != "I",
+        "a scan": task == "lensscan",
+    }
+    return unless_mesh(parse_sourcemodel(parameters["sourcemodel"], fixed, priors), needs_mesh)
 
 
 def _read_modelling_config(task: str, parameters: Parameters, given: GivenLens) -> ModellingConfig:
@@ -106,6 +140,7 @@ def _read_modelling_config(task: str, parameters: Parameters, given: GivenLens) 
         finds_unlensed=components is None,
     )
     data = read_data_config(parameters)
+    source = replace(source, composite=_read_composite(task, parameters, source, data))
     lens = given.lens.to_dict() if given.lens else ""
     return ModellingConfig(
         task=task,

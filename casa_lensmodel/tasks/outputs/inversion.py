@@ -13,7 +13,7 @@ from casa_lensmodel.casa.images.sky_images import stamp_image
 from casa_lensmodel.casa.passes.plane_prediction import PlanePredictor
 from casa_lensmodel.casa.passes.prediction import Predictor
 from casa_lensmodel.casa.uv_profile import uv_profile
-from casa_lensmodel.inference.posterior.samples import Posterior
+from casa_lensmodel.inference.outcome import LensPosterior
 from casa_lensmodel.pipeline.bands import Band
 from casa_lensmodel.pipeline.calibration_report import gain_curves
 from casa_lensmodel.pipeline.invert import Inversion, dataset_notices
@@ -39,7 +39,7 @@ class BandResult:
     inversion: Inversion
     notices: Sequence[Notice] = ()  # besides those of the inversion and of its data
     fit_keys: Mapping[str, Any] = field(default_factory=dict)
-    samples: Posterior | None = None
+    samples: LensPosterior | None = None
     history: Sequence[tuple[str, float]] | None = None  # of the search, for the report
 
 

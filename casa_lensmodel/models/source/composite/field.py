@@ -146,7 +146,9 @@ def measurable_lattices(
             continue
         lowest = np.rint(scaled[near].min(axis=0)) - 1
         shape = (np.rint(scaled[near].max(axis=0)) + 2 - lowest).astype(int)
-        total, squares = _node_sums(scaled[near] - lowest, signal[near], rays_per_beam[near], *shape)
+        total, squares = _node_sums(
+            scaled[near] - lowest, signal[near], rays_per_beam[near], *shape
+        )
         # Light within a beam adds up coherently, and that of different beams in quadrature.
         sensitivity = sigmas[level] ** 2 * np.minimum(total**2, squares)
         kept = sensitivity > FIELD.least_sensitivity

@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from casa_lensmodel.models.mass.images import fermat_potentials
 from casa_lensmodel.models.mass.tracer import Tracer
 from casa_lensmodel.models.source.composite.component import (
     COMMON_KEYS,
@@ -72,6 +73,14 @@ class Point(Component):
     def with_tie(self, tie: float) -> Point:
         """Return the same point, with its images held within `tie` arcsec of the lens's."""
         return replace(self, tie=tie)
+
+    def in_order_of_arrival(self, frame: Frame) -> Point:
+        """Return the same point, with its images sorted by their time of arrival."""
+        values = self.values(frame)
+        source = np.array([values["dra"], values["ddec"]])
+        order = fermat_potentials(frame.lens, self.images[:, :2], source).argsort()
+        own, of_images = np.split(self.entries, [len(self.entries) - 3 * self.nimages])
+        return self.moved(np.concatenate([own, of_images.reshape(-1, 3)[order].ravel()]))
 
     @property
     def images(self) -> np.ndarray:

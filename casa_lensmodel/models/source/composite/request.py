@@ -67,7 +67,7 @@ def parse_sourcemodel(
             f"sourcemodel has {len(items)} components; give from 1 to {MAX_COMPONENTS}, or 'auto'."
         )
     names = []
-    components = []
+    components: list[ComponentRequest] = []
     for item in items:
         if isinstance(item, Mapping):
             start = parse_component(item, f"source component {len(components)}", complete=False)

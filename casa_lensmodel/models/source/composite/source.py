@@ -1,4 +1,4 @@
-"""A lens and a composite source, as one vector of entries: the lens's, each component's, the field's."""
+"""A lens and a composite source, as one vector: the lens, each component, and then the field."""
 
 from __future__ import annotations
 

@@ -1,0 +1,227 @@
+"""Find a composite source behind a held lens, or the lens and the source together.
+
+As with the mesh, a fit has two halves. `locate` grows a source behind each starting lens, and
+`complete` follows the valley of the best, asks whether it is a lens at all, and checks it.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from casa_lensmodel.base.errors import EvaluationError, Notice
+from casa_lensmodel.inference.checks.convergence import at_prior_limits, rival_notice
+from casa_lensmodel.inference.checks.lens_odds import no_lens_notices
+from casa_lensmodel.inference.checks.prior_dominance import prior_dominance
+from casa_lensmodel.inference.composite.checks import unsettled_notice
+from casa_lensmodel.inference.composite.fitting import Fitted, Fitter
+from casa_lensmodel.inference.composite.growth import Growth, distinct
+from casa_lensmodel.inference.composite.lenses import FreeLenses
+from casa_lensmodel.inference.composite.nested import sample_valley
+from casa_lensmodel.inference.composite.no_lens import no_lens_logevidence
+from casa_lensmodel.inference.composite.observed import Observed
+from casa_lensmodel.inference.composite.settings import GROWTH, VALLEY
+from casa_lensmodel.inference.composite.valley import Valley, follow_valley
+from casa_lensmodel.inference.fit import SearchPlan
+from casa_lensmodel.inference.optimise.journal import Best
+from casa_lensmodel.inference.optimise.objective import Objective
+from casa_lensmodel.inference.outcome import LensPosterior, Outcome
+from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.inference.posterior.samples import second_moments
+from casa_lensmodel.inference.settings import CHECKS
+from casa_lensmodel.inference.starting_lenses import starting_lenses
+from casa_lensmodel.likelihood.composite.tracks import Track, stratified
+from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.source.composite.request import SourceRequest
+from casa_lensmodel.models.source.composite.source import HeldLens, LensedSource
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Grown:
+    """The models that a search has grown on one data set, best first."""
+
+    fitter: Fitter
+    request: SourceRequest
+    fits: Sequence[Fitted]
+
+    @property
+    def best(self) -> Fitted:
+        return self.fits[0]
+
+    @property
+    def lens(self) -> Lens:
+        return self.best.model.lens
+
+    @property
+    def leaves_residual(self) -> bool:
+        """Whether the best model plainly does not fit the data."""
+        significance = self.fitter.observed.significance(self.best.evaluation)
+        return bool(np.abs(significance).max() > GROWTH.misfit_sigma)
+
+    def followed_to(self, inverter: Inverter) -> Grown:
+        """Return the same models, fitted to slightly changed data or within another mask."""
+        fitter = Fitter(Observed(inverter), self.fitter.journal)
+        growth = Growth(fitter, self.request)
+        near = [
+            fitted.model
+            for fitted in self.fits
+            if fitted.logevidence > self.best.logevidence - 2 * GROWTH.rival_margin
+        ]
+        return Grown(fitter, self.request, growth.resumed(near))
+
+
+@dataclass(frozen=True)
+class CompositeFit:
+    """The best model, with the uncertainty of its lens."""
+
+    fitter: Fitter
+    fitted: Fitted
+    tracks: Sequence[Track]
+    outcome: Outcome
+
+
+def invert(inverter: Inverter, request: SourceRequest, lens: Lens) -> Grown:
+    """Return the source of highest evidence behind a held lens."""
+    fitter = Fitter(Observed(inverter))
+    start = LensedSource(HeldLens(lens), np.zeros(0), fitter.observed.anchors)
+    return Grown(fitter, request, Growth(fitter, request).run([start]))
+
+
+def tracks_through(
+    fitter: Fitter, fitted: Fitted, excursions: Sequence[Sequence[Lens]]
+) -> list[Track]:
+    """Return the tracks of a held lens whose `excursions` lie one sigma to one side or both."""
+    random = np.random.default_rng(0)
+    tracks = []
+    for ends in excursions:
+        stations = {0.0: fitted.model}
+        for distance, lens in zip((1.0, -1.0), ends, strict=False):
+            try:
+                stations[distance] = fitter.refit(fitted.model.behind(lens), fitted).model
+            except EvaluationError as error:
+                log.debug("An excursion of the lens is left out: %s", error)
+        distances = sorted(stations)
+        if len(distances) > 1:
+            models = [stations[distance] for distance in distances]
+            draws = special.ndtri(stratified(VALLEY.nsamples, random))
+            tracks.append(Track(np.array(distances), models, draws))
+    return tracks
+
+
+def locate(
+    objective: Objective, request: SourceRequest, plan: SearchPlan, more_starts: Sequence[Lens] = ()
+) -> Grown:
+    """Grow a source behind each starting lens. Only the data of the objective's mesh are used."""
+    user_lenses = [plan.start] if plan.start else []
+    starts = starting_lenses(objective, user_lenses, plan.seed)
+    space = starts.space
+    if more_starts:
+        space = space.around(space.start, [*starts.close, *starts.rough, *more_starts])
+    lenses = [*map(space.admitted, more_starts), *starts.close, *starts.rough]
+    objective.journal.begin("descent")
+    fitter = Fitter(Observed(objective.likelihood.main), objective.journal)
+    family = FreeLenses(space)
+    models = [
+        LensedSource(family, space.vector(lens), fitter.observed.anchors)
+        for lens in dict.fromkeys(lenses)
+    ]
+    return Grown(fitter, request, Growth(fitter, request).run(models))
+
+
+def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:
+    """Climb to the peak of the best model, check it, and return it with its errors."""
+    fitter = grown.fitter
+    journal = fitter.journal
+    journal.begin("peak")
+    fitted = fitter.final_fit(grown.best)
+    journal.offer(Best(fitted.model.lens, fitted.curvature.logevidence, "errors"))
+    family = fitted.model.lenses
+    assert isinstance(family, FreeLenses)
+    space = family.space
+    journal.begin("errors")
+    no_lens = no_lens_logevidence(fitter, fitted.logevidence)
+
+    notices: list[Notice] = []
+    remarks: list[Notice] = []
+    tracks: Sequence[Track] = ()
+    posterior = None
+    settled = fitted.settled
+    total_logevidence = fitted.logevidence
+    if plan.posterior != "none":
+        # A model that is plainly wrong has no peak worth following, and gets Laplace's errors.
+        is_wrong = grown.leaves_residual or no_lens > fitted.logevidence + GROWTH.rival_margin
+        valley = follow_valley(fitter, fitted, plan.seed, straight=is_wrong)
+        fitted = valley.fitted
+        settled = valley.settled
+        tracks = valley.tracks
+        posterior, notices = _posterior(fitter, valley, space, plan)
+        total_logevidence = posterior.total_logevidence
+        errors = np.sqrt(np.diag(posterior.covariance)).tolist()
+        errors_by_key = dict(zip(space.reported, errors, strict=True))
+        remarks = prior_dominance(space.priors, errors_by_key, fitted.model.lens)
+
+    rivals = [rival for rival in distinct([fitted, *grown.fits[1:]]) if rival is not fitted]
+    notices += at_prior_limits(space, fitted.model.lens_entries)
+    if not settled:
+        notices.append(unsettled_notice())
+    if any(rival.logevidence > fitted.logevidence - CHECKS.rival_logevidence for rival in rivals):
+        notices.append(rival_notice())
+    notices += no_lens_notices(total_logevidence - no_lens)
+    outcome = Outcome(
+        lens=fitted.model.lens,
+        logevidence=fitted.curvature.logevidence,
+        alternatives=[(rival.model.lens, rival.curvature.logevidence) for rival in rivals],
+        notices=notices,
+        remarks=remarks,
+        lens_logodds=total_logevidence - no_lens,
+        posterior=posterior,
+    )
+    return CompositeFit(fitter, fitted, tracks, outcome)
+
+
+def _posterior(
+    fitter: Fitter, valley: Valley, space: ParameterSpace, plan: SearchPlan
+) -> tuple[LensPosterior, list[Notice]]:
+    """Return the samples of the lens, and any warning about them."""
+    distances = np.column_stack([track.draws for track in valley.tracks])
+    weights = np.ones(len(distances))
+    total_logevidence = valley.logevidence
+    effective = None
+    notices = []
+    if plan.posterior == "nested":
+        nested = sample_valley(fitter, valley, plan.seed)
+        distances = nested.distances
+        weights = nested.draws.weights
+        total_logevidence = nested.logevidence
+        effective = nested.draws.effective
+        notices = nested.draws.notices
+    vectors = valley.lens_entries(distances)
+    is_allowed = np.array([(space.slack(vector) >= 0).all() for vector in vectors])
+    if is_allowed.sum() > VALLEY.least_allowed_samples:
+        vectors = vectors[is_allowed]
+        weights = weights[is_allowed]
+    weights = weights / weights.sum()
+    lenses = [space.lens(vector) for vector in vectors]
+    excursions = []
+    for axis, track in enumerate(valley.tracks):
+        ends = np.zeros((2, len(valley.tracks)))
+        ends[:, axis] = np.quantile(track.draws, special.ndtr([1, -1]))
+        excursions.append([space.lens(vector) for vector in valley.lens_entries(ends)])
+    posterior = LensPosterior(
+        space=space,
+        lenses=lenses,
+        weights=weights,
+        covariance=second_moments(space, valley.fitted.model.lens, lenses, weights),
+        prior_shift=np.zeros(len(space.reported)),
+        excursions=excursions,
+        total_logevidence=total_logevidence,
+        effective_samples=effective,
+    )
+    return posterior, notices

@@ -1,0 +1,94 @@
+"""The light that a composite source puts beyond the mask, where the fit does not see it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.imaging.beam import Beam
+from casa_lensmodel.likelihood.composite.settings import MEASURING
+from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.models.mass.images import find_images
+from casa_lensmodel.models.source.composite.quadrature import extended_light
+from casa_lensmodel.models.source.composite.source import LensedSource
+
+_REACH_RADII = 2.5  # Einstein radii from the lens, out to which the sky is sampled
+_LEAST_SHARE = 1e-8  # of the lensed flux, for which a sample is kept
+_FINE_SAMPLES = 6  # to each side of the image of a compact envelope, one for each cell
+
+
+class OutsideLight:
+    """Samples of the sky beyond the mask, and even off the grid, that a model lights.
+
+    Attributes:
+        points: [n, (dra, ddec)] in arcsec. Each stands for `area` arcsec^2 of the sky.
+        peak_sigma: the significance that the brightest light out there would have.
+        peak_position: where that is.
+        for_mask: the points that the mask should hold, if it misses anything that matters.
+    """
+
+    def __init__(self, inverter: Inverter, model: LensedSource, beam: Beam) -> None:
+        self._inverter = inverter
+        self._model = model
+        lens = model.lens
+        grid = inverter.data.grid
+        centre = np.array([lens.dra, lens.ddec])
+        reach = max(_REACH_RADII * lens.thetaE, 1.5 * np.abs(inverter.pixels - centre).max())
+        step = math.ceil(2 * reach / grid.cell_arcsec / MEASURING.outside_side)
+        half = math.ceil(reach / grid.cell_arcsec / step)
+        offsets = step * (np.indices((2 * half + 1, 2 * half + 1)).reshape(2, -1).T - half)
+        self.area = (step * grid.cell_arcsec) ** 2
+        points, brightness = self._lit(np.rint(grid.indices(centre)) + offsets)
+        source_flux = extended_light(model, MEASURING.points_per_envelope)[1].sum()
+        is_kept = brightness * self.area > _LEAST_SHARE * source_flux
+        self.points = points[is_kept]
+
+        # No light gives a beam more than its surface brightness, or more than all its flux.
+        in_beam = np.minimum(brightness * beam.shape.area, brightness.sum() * self.area)
+        places = np.vstack([np.column_stack([points, in_beam]), *self._compact_images(beam)])
+        sigmas = (
+            places[:, 2] * math.sqrt(inverter.data.total_weight) * inverter.data.response.mean()
+        )
+        faintest, notable, _ = MEASURING.outside_sigmas
+        self.peak_sigma = float(sigmas.max(initial=0.0))
+        self.peak_position = places[sigmas.argmax(), :2] if len(places) else centre
+        self.for_mask = places[(sigmas > faintest) & (self.peak_sigma > notable), :2]
+
+    def _is_outside(self, indices: np.ndarray) -> np.ndarray:
+        """Return which of the pixels [n, (i, j)] are not masked."""
+        mask = self._inverter.mask
+        pixels = np.rint(indices).astype(int)
+        on_grid = ((pixels >= 0) & (pixels < mask.shape)).all(axis=1)
+        is_outside = ~on_grid
+        is_outside[on_grid] = ~mask[tuple(pixels[on_grid].T)]
+        return is_outside
+
+    def _lit(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the positions of those pixels that are not masked, and their extended light."""
+        points = self._inverter.data.grid.positions(indices[self._is_outside(indices)])
+        if not self._model.envelopes:
+            return points[:0], np.zeros(0)
+        return points, self._model.brightness(self._model.frame.rays(points))
+
+    def _compact_images(self, beam: Beam) -> list[np.ndarray]:
+        """Return (dra, ddec, flux in a beam) for images that could lie between the samples."""
+        model = self._model
+        grid = self._inverter.data.grid
+        rows = []
+        for point in model.points:
+            rows += list(point.images[self._is_outside(grid.indices(point.images[:, :2]))])
+        side = 2 * _FINE_SAMPLES + 1
+        patch = np.indices((side, side)).reshape(2, -1).T - _FINE_SAMPLES
+        for envelope in model.envelopes:
+            values = envelope.values(model.frame)
+            try:
+                positions, _ = find_images(model.lens, np.array([values["dra"], values["ddec"]]))
+            except InputError:  # The image is a ring, which the samples cannot miss.
+                continue
+            for position in positions[self._is_outside(grid.indices(positions))]:
+                points, brightness = self._lit(np.rint(grid.indices(position)) + patch)
+                flux = brightness @ beam.shape.profile(points - position) * grid.cell_arcsec**2
+                rows.append(np.append(position, flux))
+        return rows

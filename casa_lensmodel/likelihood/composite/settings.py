@@ -1,0 +1,33 @@
+"""The tuned constants of the measurement of a composite source. All were chosen by judgement."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class CompositeMeasurementSettings:
+    """How fluxes, sizes and their errors are measured."""
+
+    # An envelope's light is summed over this many points, and under a field over the second number.
+    points_per_envelope: int = 1500
+    points_under_field: int = 6000
+    # A source of more entries than this has its errors from as many random directions.
+    max_directions: int = 96
+    direction_step: float = 1e-3  # of the differences along them, in sigma
+    nsamples: int = 1000
+    # The source's image holds this fraction of its flux, with this factor to spare.
+    window_flux: float = 0.98
+    window_margin: float = 1.15
+    window_sides: tuple[int, int] = (64, 256)  # the least and the most pixels
+    window_cells_per_cell: int = 4
+    # The sky beyond the mask is sampled at no more than this many points on a side.
+    outside_side: int = 300
+    # The mask should hold all that is brighter than the first number of sigma in a beam. It grows
+    # if it misses something of the second, and an image of the third is a fault.
+    outside_sigmas: tuple[float, float, float] = (0.3, 1.0, 5.0)
+    max_magnification_error: float = 0.5
+    max_unseen_fraction: float = 0.2  # of the lensed flux, beyond the mask
+
+
+MEASURING = CompositeMeasurementSettings()

@@ -1,0 +1,30 @@
+"""The uncertainty of a lens, as models along each of its independent directions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import interpolate
+
+from casa_lensmodel.models.source.composite.source import LensedSource
+
+
+def stratified(count: int, random: np.random.Generator) -> np.ndarray:
+    """Return evenly spaced quantiles in a random order, which scatter less than random ones."""
+    return (random.permutation(count) + 0.5) / count
+
+
+@dataclass(frozen=True)
+class Track:
+    """Lenses along one direction, each with its best source, and draws of the distance along it."""
+
+    distances: np.ndarray  # rising; the best lens is among them, at 0
+    models: Sequence[LensedSource]
+    draws: np.ndarray
+
+    def through(self, values: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the change from the best lens, at any distances, of what has those `values`."""
+        changes = np.array(values) - values[int(np.abs(self.distances).argmin())]
+        return interpolate.CubicSpline(self.distances, changes)

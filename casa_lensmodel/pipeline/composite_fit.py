@@ -1,0 +1,136 @@
+"""The loop of `lensfit` for a composite source. It has the steps of `pipeline.fit`, for one band.
+
+With `sourcemodel="auto"`, a source that the mesh explains better is left to the mesh.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from casa_lensmodel.base.errors import EvaluationError, InputError
+from casa_lensmodel.inference.composite import fit as composite
+from casa_lensmodel.inference.composite.fit import Grown
+from casa_lensmodel.models.mass.images import find_images
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.mass.physical import Scales
+from casa_lensmodel.models.mass.rays import cast
+from casa_lensmodel.models.source.parametric.unlensed import UnlensedComponent
+from casa_lensmodel.pipeline.composite_invert import composite_inversion, with_light_in_mask
+from casa_lensmodel.pipeline.composite_source import CompositeSource, mesh_rival
+from casa_lensmodel.pipeline.dataset import Dataset
+from casa_lensmodel.pipeline.fit import FitContext, FitResult, fit_result, fit_with_mesh, locate
+from casa_lensmodel.pipeline.invert import calibrate_poor_data
+from casa_lensmodel.pipeline.selfcal import calibrate_at_lens, with_calibration_errors
+from casa_lensmodel.pipeline.settings import LOOP
+from casa_lensmodel.pipeline.unlensed import unexplained_islands, unlensed_notice
+
+log = logging.getLogger(__name__)
+
+
+def fit_as_asked(
+    datasets: Sequence[Dataset],
+    context: FitContext,
+    cube_folder: Callable[[], Path],
+    scales: Scales | None,
+) -> FitResult:
+    """Return the best lens, with the source that `sourcemodel` asks for."""
+    if not datasets[0].source.composite:
+        return fit_with_mesh(datasets, context, cube_folder)
+    (loaded,) = datasets
+    stopwatch = context.stopwatch
+    with stopwatch.step("search"):
+        dataset, grown = _grow(loaded, context)
+        rival = mesh_rival(grown)
+    if rival.wins:
+        log.info("The mesh explains the data better, so the lens is fitted with that")
+        return fit_with_mesh(datasets, context, cube_folder)
+    with stopwatch.step("search"):
+        fit = composite.complete(grown, context.search.setup.plan)
+        dataset = with_calibration_errors(dataset, fit.outcome.lens)
+    context.search.journal.begin("products")
+    with stopwatch.step("measure"):
+        source = CompositeSource.of(grown, fit.fitted, fit.tracks, rival, scales)
+    inversion = composite_inversion(dataset, source, stopwatch, cube_folder)
+    return fit_result(fit.outcome, [inversion], context)
+
+
+def _grow(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:
+    """Return the data as the search leaves them, and the models that it has grown on them."""
+    dataset = calibrate_poor_data(
+        dataset, lambda poor: locate(poor, context, blurred=True).lens, context.stopwatch
+    )
+    grown = _locate(dataset, context)
+    if dataset.source.finds_unlensed:
+        dataset, grown = _with_unlensed_islands(dataset, grown, context)
+    for _ in range(LOOP.most_mask_growths):
+        wider = with_light_in_mask(dataset, grown)
+        if wider is None:
+            break
+        dataset = wider
+        grown = _followed(grown, dataset, context)
+        if grown.leaves_residual:
+            # The lens was wrong, and put light where the narrower mask could not see it.
+            grown = _locate(dataset, context, [grown.lens])
+    if not dataset.calibration.is_idle:
+        dataset, grown = _calibrated(dataset, grown, context)
+    return dataset, grown
+
+
+def _locate(dataset: Dataset, context: FitContext, more_starts: Sequence[Lens] = ()) -> Grown:
+    context.observer(dataset)
+    assert dataset.source.composite
+    return context.search.grow(dataset.inverter, dataset.source.composite, more_starts)
+
+
+def _followed(grown: Grown, dataset: Dataset, context: FitContext) -> Grown:
+    context.observer(dataset)
+    context.search.turn_to(dataset.inverter)
+    return grown.followed_to(dataset.inverter)
+
+
+def _with_unlensed_islands(
+    dataset: Dataset, grown: Grown, context: FitContext
+) -> tuple[Dataset, Grown]:
+    """Search again with the unexplained islands taken as not lensed, and keep the better result."""
+    images = [point.images[:, :2] for point in grown.best.model.points if point.nimages > 1]
+    islands = unexplained_islands(dataset, grown.lens, np.vstack([np.zeros((0, 2)), *images]))
+    if not islands:
+        return dataset, grown
+    try:
+        with_islands = dataset.with_unlensed(islands)
+        regrown = _locate(with_islands, context, [grown.lens])
+        gain = regrown.best.logevidence - grown.best.logevidence
+    except EvaluationError:
+        gain = -np.inf
+    log.info("Taking %d island(s) as not lensed gains %.0f in log evidence", len(islands), gain)
+    # A component of the source fits an island that has no counter-image about as well. But it would
+    # count towards the source's flux and size, so there the island has the benefit of the doubt.
+    are_single = all(_is_imaged_once(grown.lens, island) for island in islands)
+    if gain < (-LOOP.unlensed_gain if are_single else LOOP.unlensed_gain):
+        context.observer(dataset)
+        context.search.turn_to(dataset.inverter)
+        return dataset, grown
+    return with_islands.with_notice(unlensed_notice(islands)), regrown
+
+
+def _is_imaged_once(lens: Lens, island: UnlensedComponent) -> bool:
+    try:
+        return len(find_images(lens, cast(lens, island.place[None])[0])[0]) < 2
+    except InputError:  # The image is a ring.
+        return False
+
+
+def _calibrated(dataset: Dataset, grown: Grown, context: FitContext) -> tuple[Dataset, Grown]:
+    """Calibrate the data and grow the source in turn, until the calibration gains little."""
+    for _ in range(LOOP.most_calibrations):
+        with context.stopwatch.step("calibrate"):
+            dataset, gain = calibrate_at_lens(dataset, grown.lens, None)
+        if abs(gain) < LOOP.calibrated_gain:
+            return dataset, _followed(grown, dataset, context)
+        # The parts that were added for the errors of the calibration must go.
+        grown = _locate(dataset, context, [grown.lens])
+    return dataset.with_calibration(settled=False), grown

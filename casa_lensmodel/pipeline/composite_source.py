@@ -1,0 +1,88 @@
+"""Measure a composite source, and weigh it against the mesh. This needs no CASA."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from casa_lensmodel.base.errors import Notice
+from casa_lensmodel.inference.composite.checks import component_notices, unsettled_notice
+from casa_lensmodel.inference.composite.fit import Grown, tracks_through
+from casa_lensmodel.inference.composite.fitting import Fitted
+from casa_lensmodel.likelihood.composite.measurements import MeasuredComposite
+from casa_lensmodel.likelihood.composite.readings import listed_components
+from casa_lensmodel.likelihood.composite.tracks import Track
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.mass.physical import Scales
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class MeshRival:
+    """The paper's source behind the same lens."""
+
+    strength: float  # its best regularisation strength, which every result reports
+    wins: bool  # whether "auto" should take it
+
+
+def mesh_rival(grown: Grown) -> MeshRival:
+    """Invert the mesh behind the best lens, and compare the two evidences.
+
+    The mesh may be negative, and has no limit to its detail. So it wins for absorption, for a
+    source with more detail than the field's nodes can hold, and often for a wrong lens.
+    """
+    inverter = grown.fitter.observed.inverter
+    mesh = inverter.invert(grown.lens, None, 0.0, inverter.layout.quick_logdet)
+    lead = grown.best.curvature.logevidence - mesh.logevidence
+    log.info("The source's log evidence is %+.1f from that of the mesh", lead)
+    return MeshRival(mesh.strength, grown.request.is_auto and lead < 0)
+
+
+@dataclass(frozen=True)
+class CompositeSource:
+    """A measured composite source, with the warnings about its components."""
+
+    measured: MeasuredComposite
+    notices: list[Notice]
+
+    @classmethod
+    def of(
+        cls,
+        grown: Grown,
+        fitted: Fitted,
+        tracks: Sequence[Track],
+        rival: MeshRival,
+        scales: Scales | None,
+    ) -> CompositeSource:
+        """Measure the model `fitted`, which is the best of `grown` brought to its peak."""
+        measured = MeasuredComposite(
+            grown.fitter.likelihood,
+            fitted.curvature,
+            tracks,
+            grown.fitter.observed.beam,
+            source_model=grown.request.name,
+            strength=rival.strength,
+            scales=scales,
+        )
+        # The keys of what the fit added by itself are not quoted, so their priors need no warning.
+        count = len(grown.request.components)
+        asked_for = listed_components(fitted.model)[:count]
+        return cls(measured, component_notices(asked_for, measured.components[:count]))
+
+    @classmethod
+    def behind_held_lens(
+        cls,
+        grown: Grown,
+        rival: MeshRival,
+        excursions: Sequence[Sequence[Lens]],
+        scales: Scales | None,
+    ) -> CompositeSource:
+        """Bring the best model to its peak, and measure it. `excursions` are its lens's errors."""
+        fitter = grown.fitter
+        fitted = fitter.final_fit(grown.best)
+        source = cls.of(grown, fitted, tracks_through(fitter, fitted, excursions), rival, scales)
+        if not fitted.settled:
+            source.notices.append(unsettled_notice())
+        return source
