@@ -136,7 +136,7 @@ class Descent:
             was_damped = self._take_step(least_gain(previous))
             self._report()
             gain = previous.cost - self._current.cost
-            if gain < least_gain(self._current) and not (was_damped and gain > 0):
+            if gain < least_gain(self._current) and not was_damped:
                 return Descended(self._current, True, self._data_matrix)
         return Descended(self._current, False, self._data_matrix)
 
@@ -160,15 +160,17 @@ class Descent:
                 is_exact = True
             best = None
             if self._is_short(step):
-                best = self._corrected_trial(equations, step, predicted)
+                # A step that has little to gain is not worth correcting.
+                goal = DESCENT.good_gain * predicted - least_gain / 2
+                best = self._corrected_trial(equations, step, goal)
             if best and best.cost < current.cost:
                 self._current = best
                 is_good = current.cost - best.cost > DESCENT.good_gain * predicted
                 was_damped = self._damping * (step @ step) > predicted / 4
                 if is_good:
                     self._damping = max(self._damping / DESCENT.damping_factor, 0.1)
-                return was_damped and is_good and not rejections
-            if 0 <= predicted < least_gain / 4:
+                return was_damped and is_good and not rejections and predicted > least_gain / 4
+            if 0 <= predicted < least_gain / 2:
                 break
             self._damping *= DESCENT.damping_factor
         return False
@@ -179,12 +181,12 @@ class Descent:
         return bool(lens_step <= DESCENT.max_lens_step and source_step <= DESCENT.max_source_step)
 
     def _corrected_trial(
-        self, equations: _StepEquations, step: np.ndarray, predicted: float
+        self, equations: _StepEquations, step: np.ndarray, goal: float
     ) -> Evaluation | None:
-        """Return the best model along a step and its corrections, or None if the step fails."""
+        """Return the model after a step, corrected until it gains `goal`, or None if it fails."""
         best = self._trial(step)
         for _ in range(DESCENT.max_corrections):
-            if best is None or self._current.cost - best.cost > DESCENT.good_gain * predicted:
+            if best is None or self._current.cost - best.cost > goal:
                 break
             correction = equations.correction(best, step)
             if np.linalg.norm(correction) > np.linalg.norm(step):

@@ -22,7 +22,7 @@ from casa_lensmodel.inference.composite.fitting import Fitted, Fitter
 from casa_lensmodel.inference.composite.growth import Growth, distinct
 from casa_lensmodel.inference.composite.lenses import FreeLenses
 from casa_lensmodel.inference.composite.nested import sample_valley
-from casa_lensmodel.inference.composite.no_lens import no_lens_logevidence
+from casa_lensmodel.inference.composite.no_lens import lens_logodds
 from casa_lensmodel.inference.composite.observed import Observed
 from casa_lensmodel.inference.composite.settings import GROWTH, VALLEY
 from casa_lensmodel.inference.composite.valley import Valley, follow_valley
@@ -146,23 +146,23 @@ def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:
     assert isinstance(family, FreeLenses)
     space = family.space
     journal.begin("errors")
-    no_lens = no_lens_logevidence(fitter, fitted.logevidence)
+    logodds = lens_logodds(fitter, fitted, grown.request)
 
     notices: list[Notice] = []
     remarks: list[Notice] = []
     tracks: Sequence[Track] = ()
     posterior = None
     settled = fitted.settled
-    total_logevidence = fitted.logevidence
     if plan.posterior != "none":
         # A model that is plainly wrong has no peak worth following, and gets Laplace's errors.
-        is_wrong = grown.leaves_residual or no_lens > fitted.logevidence + GROWTH.rival_margin
+        is_wrong = grown.leaves_residual or logodds < -GROWTH.rival_margin
+        laplace_logevidence = fitted.logevidence
         valley = follow_valley(fitter, fitted, plan.seed, straight=is_wrong)
         fitted = valley.fitted
         settled = valley.settled
         tracks = valley.tracks
         posterior, notices = _posterior(fitter, valley, space, plan)
-        total_logevidence = posterior.total_logevidence
+        logodds += posterior.total_logevidence - laplace_logevidence
         errors = np.sqrt(np.diag(posterior.covariance)).tolist()
         errors_by_key = dict(zip(space.reported, errors, strict=True))
         remarks = prior_dominance(space.priors, errors_by_key, fitted.model.lens)
@@ -173,14 +173,14 @@ def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:
         notices.append(unsettled_notice())
     if any(rival.logevidence > fitted.logevidence - CHECKS.rival_logevidence for rival in rivals):
         notices.append(rival_notice())
-    notices += no_lens_notices(total_logevidence - no_lens)
+    notices += no_lens_notices(logodds)
     outcome = Outcome(
         lens=fitted.model.lens,
         logevidence=fitted.curvature.logevidence,
         alternatives=[(rival.model.lens, rival.curvature.logevidence) for rival in rivals],
         notices=notices,
         remarks=remarks,
-        lens_logodds=total_logevidence - no_lens,
+        lens_logodds=logodds,
         posterior=posterior,
     )
     return CompositeFit(fitter, fitted, tracks, outcome)

@@ -23,7 +23,7 @@ class DescentSettings:
     good_gain: float = 0.7
     max_corrections: int = 2
     # Conjugate gradients stop when an iteration adds less than this fraction to the step's gain.
-    gain_tolerance: float = 2e-3
+    gain_tolerance: float = 1e-2
     # If they take longer than this, the matrix that preconditions them is computed again.
     max_iterations: int = 40
 
@@ -101,7 +101,7 @@ class ValleySettings:
 
     # The distance between stations, and that beyond which no more are placed, in sigma.
     longest_stride_and_reach: tuple[float, float] = (1.0, 2.6)
-    stride_and_reach: tuple[float, float] = (2.0, 1.4)
+    stride_and_reach: tuple[float, float] = (2.0, 1.1)
     # A station that is this many strides from the last is placed again, nearer.
     max_overshoot: float = 1.8
     least_shortening: float = 0.3
@@ -109,6 +109,8 @@ class ValleySettings:
     max_tries: int = 8  # to each side
     tail_sigmas: float = 3.5  # out to which draws are made
     least_gain: float = 0.1  # in cost, of the last step of the descent at a station
+    # The envelopes under a field can go on creeping for little gain, which is not waited for.
+    least_gain_with_field: float = 0.5
     max_steps: int = 12
     # From a station whose cost is this much below the peak's, the peak is sought again.
     better_cost: float = 0.3

@@ -140,7 +140,9 @@ class Valley:
 
     def _march(self, axis: int, side: int) -> list[_Station]:
         """Return stations to one side of the peak, out to where the posterior is small."""
-        stride, reach = VALLEY.longest_stride_and_reach if axis == 0 else VALLEY.stride_and_reach
+        stride, reach = VALLEY.stride_and_reach
+        if axis == 0 and not self.fitted.model.field:
+            stride, reach = VALLEY.longest_stride_and_reach
         last = self._peak
         slope = self._root[:, axis]
         step = stride
@@ -168,11 +170,12 @@ class Valley:
         """Return the best model as far along an axis as the vector `guess`, or None."""
         nheld = axis + 1
         sampling = self._peak.evaluation.sampling
+        least_gain = VALLEY.least_gain_with_field if self.fitted.model.field else VALLEY.least_gain
 
         def descended() -> list[float]:
             start = self._likelihood.evaluate(self._model(guess, nheld), sampling)
             descent = Descent(self._likelihood, start, self._data_matrix[nheld:, nheld:])
-            end = descent.run(lambda _: VALLEY.least_gain, VALLEY.max_steps).evaluation
+            end = descent.run(lambda _: least_gain, VALLEY.max_steps).evaluation
             return end.model.vector.tolist()
 
         try:

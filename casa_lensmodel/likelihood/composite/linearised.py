@@ -123,8 +123,8 @@ class Linearised:
         gradient = np.zeros_like(rays)  # of the brightness, as the ray moves
         factor = np.ones((len(rays), 1))
         if model.field:
-            values, field_gradient, self._basis = model.field.linearised(rays)
-            factor = field_factor(values)[:, None]
+            field_gradient, self._basis = model.field.linearised(rays)
+            factor = field_factor(model.field.at(rays))[:, None]
         for component, entries, (shape, _), derivatives in zip(
             model.components, model.slices, model.descriptions, of_components, strict=True
         ):

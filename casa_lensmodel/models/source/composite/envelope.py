@@ -151,7 +151,7 @@ class Envelope(Component):
         terms = PriorTerms()
 
         def add(key: str, value: float) -> None:
-            terms.add_key(key, value, constraints, self.emission, frame.size)
+            terms.add_key(key, value, constraints, self.emission, frame)
 
         for key in COMMON_KEYS:
             add(key, values[key])

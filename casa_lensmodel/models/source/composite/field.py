@@ -21,6 +21,7 @@ from casa_lensmodel.models.source.composite.settings import FIELD
 from casa_lensmodel.numerics.compiling import compiled, inlined
 
 _FARTHEST_NODE = 1000  # along either axis of a lattice; it bounds the size of the tables
+_BORDER = 2  # of empty places around each table, so that a ray near its edge needs no care
 _NODES_UNDER_A_RAY = 9  # on each level
 
 
@@ -40,9 +41,9 @@ class Lattices:
         start = 0
         for level in np.unique(nodes[:, 0]):
             numbers = np.flatnonzero(nodes[:, 0] == level)
-            lowest = nodes[numbers, 1:].min(axis=0)
+            lowest = nodes[numbers, 1:].min(axis=0) - _BORDER
             places = nodes[numbers, 1:] - lowest
-            table = np.full(places.max(axis=0) + 1, -1, np.int32)
+            table = np.full(places.max(axis=0) + 1 + _BORDER, -1, np.int32)
             table[tuple(places.T)] = numbers
             boxes[level] = [*lowest, *table.shape, start]
             tables.append(table.ravel())
@@ -74,23 +75,20 @@ class Field:
 
     def at(self, rays: np.ndarray) -> np.ndarray:
         """Return g at the `rays` [ray, 2], which are in the source's frame."""
-        return self._evaluate(rays, 0)[0]
+        return _values(rays / FIELD.coarsest_spacing, self.lattices.boxes, self._coefficients)
 
-    def linearised(self, rays: np.ndarray) -> tuple[np.ndarray, np.ndarray, sparse.csr_matrix]:
-        """Return g at the `rays`, its gradient [ray, 2], and its derivatives [ray, node]."""
-        room = len(rays) * len(self.lattices.boxes) * _NODES_UNDER_A_RAY
-        values, gradient, weights, columns, starts = self._evaluate(rays, room)
-        shape = (len(rays), len(self.entries))
-        basis = sparse.csr_matrix((weights[: starts[-1]], columns[: starts[-1]], starts), shape)
-        return values, gradient, basis
-
-    def _evaluate(self, rays: np.ndarray, room: int) -> tuple[np.ndarray, ...]:
+    def linearised(self, rays: np.ndarray) -> tuple[np.ndarray, sparse.csr_matrix]:
+        """Return the derivatives of g at the `rays`: in their places [ray, 2], and [ray, node]."""
         lattices = self.lattices
         scaled = rays / FIELD.coarsest_spacing
-        values, gradient, *basis = _splines(
-            scaled, lattices.boxes, lattices.table, self.entries, room
-        )
-        return values, gradient / FIELD.coarsest_spacing, *basis
+        gradient, *basis = _derivatives(scaled, lattices.boxes, lattices.table, self.entries)
+        shape = (len(rays), len(self.entries))
+        return gradient / FIELD.coarsest_spacing, sparse.csr_matrix(tuple(basis), shape)
+
+    @property
+    def _coefficients(self) -> np.ndarray:
+        """The coefficient at each place of the lattices' table, with 0 where there is no node."""
+        return np.append(self.entries, 0.0)[self.lattices.table]
 
     def on(self, lattices: Lattices) -> Field:
         """Return the field on other lattices. A node keeps its coefficient, and a new one has 0."""
@@ -187,48 +185,69 @@ def _node_sums(
     return total, squares
 
 
-@compiled
-def _splines(
-    rays: np.ndarray, boxes: np.ndarray, table: np.ndarray, coefficients: np.ndarray, room: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the field and its gradient at `rays`, which are in spacings of the coarsest level.
+@inlined
+def _place(rays: np.ndarray, ray: int, boxes: np.ndarray, level: int) -> tuple[int, float, float]:
+    """Return where in the table a ray's nine nodes begin, and its offset from the middle one.
 
-    Given `room` for them, the last three arrays are the splines' weights as a CSR matrix.
+    The place is -1 if the ray is under no node of that level.
     """
+    x = (1 << level) * rays[ray, 0] - boxes[level, 0]
+    y = (1 << level) * rays[ray, 1] - boxes[level, 1]
+    if not (0.5 < x < boxes[level, 2] - 1.5 and 0.5 < y < boxes[level, 3] - 1.5):
+        return -1, 0.0, 0.0
+    i = int(x + 0.5)
+    j = int(y + 0.5)
+    return boxes[level, 4] + (i - 1) * boxes[level, 3] + j - 1, x - i, y - j
+
+
+@compiled
+def _values(rays: np.ndarray, boxes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Return the field at `rays`, which are in spacings of the coarsest level."""
     values = np.zeros(len(rays))
+    for level in range(len(boxes)):
+        for ray in range(len(rays)):
+            place, x, y = _place(rays, ray, boxes, level)
+            if place < 0:
+                continue
+            left, middle, right = _weights(y)
+            for weight in _weights(x):
+                row = left * coefficients[place] + middle * coefficients[place + 1]
+                values[ray] += weight * (row + right * coefficients[place + 2])
+                place += boxes[level, 3]
+    return values
+
+
+@compiled
+def _derivatives(
+    rays: np.ndarray, boxes: np.ndarray, table: np.ndarray, entries: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the field's gradient at `rays`, and the three arrays of the splines' CSR matrix."""
     gradient = np.zeros((len(rays), 2))
-    weights = np.empty(room)
-    columns = np.empty(room, np.int32)
+    weights = np.empty(len(rays) * len(boxes) * _NODES_UNDER_A_RAY)
+    columns = np.empty(len(weights), np.int32)
     starts = np.zeros(len(rays) + 1, np.int32)
     count = 0
     for ray in range(len(rays)):
-        scale = 0.5
         for level in range(len(boxes)):
-            scale *= 2
-            ni = boxes[level, 2]
-            nj = boxes[level, 3]
-            x = scale * rays[ray, 0] - boxes[level, 0]
-            y = scale * rays[ray, 1] - boxes[level, 1]
-            if not (-1.5 < x < ni + 0.5 and -1.5 < y < nj + 0.5):
+            place, x, y = _place(rays, ray, boxes, level)
+            if place < 0:
                 continue
-            i = math.floor(x + 0.5)
-            j = math.floor(y + 0.5)
-            along_i = _weights(x - i)
-            along_j = _weights(y - j)
-            slopes_i = (x - i - 0.5, 2 * (i - x), x - i + 0.5)
-            slopes_j = (y - j - 0.5, 2 * (j - y), y - j + 0.5)
-            for a in range(max(1 - i, 0), min(ni + 1 - i, 3)):
-                for b in range(max(1 - j, 0), min(nj + 1 - j, 3)):
-                    node = table[boxes[level, 4] + (i + a - 1) * nj + j + b - 1]
-                    if node < 0:
-                        continue
-                    weight = along_i[a] * along_j[b]
-                    values[ray] += weight * coefficients[node]
-                    if room:
-                        gradient[ray, 0] += scale * slopes_i[a] * along_j[b] * coefficients[node]
-                        gradient[ray, 1] += scale * along_i[a] * slopes_j[b] * coefficients[node]
-                        weights[count] = weight
+            along_i = _weights(x)
+            along_j = _weights(y)
+            slopes_i = (x - 0.5, -2 * x, x + 0.5)
+            slopes_j = (y - 0.5, -2 * y, y + 0.5)
+            east = 0.0
+            north = 0.0
+            for a in range(3):
+                for b in range(3):
+                    node = table[place + a * boxes[level, 3] + b]
+                    if node >= 0:
+                        east += slopes_i[a] * along_j[b] * entries[node]
+                        north += along_i[a] * slopes_j[b] * entries[node]
+                        weights[count] = along_i[a] * along_j[b]
                         columns[count] = node
                         count += 1
+            gradient[ray, 0] += (1 << level) * east
+            gradient[ray, 1] += (1 << level) * north
         starts[ray + 1] = count
-    return values, gradient, weights, columns, starts
+    return gradient, weights[:count], columns[:count], starts

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from casa_lensmodel.models.source.composite.frame import Frame
 from casa_lensmodel.models.source.composite.settings import PRIORS
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -29,12 +30,14 @@ class Emission:
         """The half-light minor axis of the narrowest envelope that can be fitted, in arcsec."""
         return PRIORS.least_radius_cells * self.cell
 
-    def default_prior(self, key: str) -> tuple[float, float]:
+    def default_prior(self, key: str, *, lensed: bool = True) -> tuple[float, float]:
         """Return the mean and sigma of a key's prior, or of its logarithm's. Angles have none."""
         if key in ("dra", "ddec"):
-            return float(self.middle[("dra", "ddec").index(key)]), self.radius
+            reach = PRIORS.lensed_position_sigma if lensed else 1.0
+            return float(self.middle[("dra", "ddec").index(key)]), reach * self.radius
         if key == "flux":
-            return math.log(self.flux / PRIORS.usual_magnification), PRIORS.log_flux_sigma
+            magnification = PRIORS.usual_magnification if lensed else 1.0
+            return math.log(self.flux / magnification), PRIORS.log_flux_sigma
         if key in ("radius", "fwhm"):
             return math.log(PRIORS.usual_radius * self.radius), PRIORS.log_radius_sigma
         if key == "n":
@@ -128,18 +131,18 @@ class PriorTerms:
         value: float,
         constraints: KeyConstraints,
         emission: Emission,
-        frame_size: float,
+        frame: Frame,
     ) -> None:
         """Add the prior of a key other than an angle, unless the key is fixed."""
         if key in constraints.fixed:
             return
         is_logarithmic = key in LOGARITHMIC_KEYS
         if key in constraints.priors:
-            per_entry = value if is_logarithmic else frame_size
+            per_entry = value if is_logarithmic else frame.size
             self.add_user_prior(key, value, constraints.priors[key], per_entry)
             return
-        mean, sigma = emission.default_prior(key)
+        mean, sigma = emission.default_prior(key, lensed=frame.lens.thetaE > 0)
         if is_logarithmic:
             self.add_gaussian(math.log(value) - mean, sigma)
         else:
-            self.add_gaussian(value - mean, sigma, frame_size)
+            self.add_gaussian(value - mean, sigma, frame.size)

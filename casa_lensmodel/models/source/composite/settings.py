@@ -12,6 +12,9 @@ from dataclasses import dataclass
 class PriorSettings:
     """The default priors of a component. Each is a Gaussian, of the key or of its logarithm."""
 
+    # A source that is imaged several times lies within about this fraction of the radius of its
+    # images from their middle. Light that is not lensed may lie anywhere among them.
+    lensed_position_sigma: float = 0.4
     # The flux is about the lensed flux over this magnification, within this many e-folds.
     usual_magnification: float = 10.0
     log_flux_sigma: float = 2.5
