@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from casa_lensmodel import lensfit, lenssim
 from casa_lensmodel.base.bundled import bundled
+
+_LENS_KEYS = ("thetaE", "q", "pa", "dra", "ddec", "shear", "shear_pa")
 
 
 def _unused_folder() -> Path:
@@ -18,6 +21,19 @@ def _unused_folder() -> Path:
         number += 1
         folder = Path(f"lensmodel-demo-{number}")
     return folder
+
+
+def _compared(
+    source: Mapping[str, Any], mock: Mapping[str, Any], fit: Mapping[str, Any]
+) -> dict[str, tuple[float, float]]:
+    """Return the true and the fitted value of each quantity, by its key in the fit's `errors`.
+
+    `source` is the mock's one component. It is round, so its `radius` is the half-light radius.
+    """
+    pairs = {key: (mock["lens"][key], fit["lens"][key]) for key in _LENS_KEYS}
+    pairs["magnification"] = (mock["magnification"], fit["magnification"])
+    pairs["source.half_light_radius"] = (source["radius"], fit["source"]["half_light_radius"])
+    return pairs
 
 
 def run_demo(folder: Path | None = None) -> dict[str, Any]:
@@ -32,17 +48,16 @@ def run_demo(folder: Path | None = None) -> dict[str, Any]:
     )
     mock = lenssim(vis, setup["lens"], setup["source"], array="alma_small")
 
-    print("Finding the lens, with only its slope fixed; this takes about a minute ...", flush=True)
+    print("Finding the lens and the source, with only the slope fixed ...", flush=True)
     fit = lensfit(vis=vis, imagename=folder / "demo", fixed={"slope": 2})
 
-    truth = mock["lens"] | {"magnification": mock["magnification"]}
-    fitted = fit["lens"] | {"magnification": fit["magnification"]}
-    print(f"\n{'':14}{'truth':>9}{'fit':>9}{'error':>9}")
-    for key in ("thetaE", "q", "pa", "dra", "ddec", "shear", "shear_pa", "magnification"):
-        print(f"{key:14}{truth[key]:9.3f}{fitted[key]:9.3f}{fit['errors'][key]:9.3f}")
+    print(f"\n{'':25}{'truth':>9}{'fit':>9}{'error':>9}")
+    for key, (truth, fitted) in _compared(setup["source"], mock, fit).items():
+        print(f"{key:25}{truth:9.3f}{fitted:9.3f}{fit['errors'][key]:9.3f}")
     print(
         f"\nchi2 per datum {fit['chi2'] / fit['ndata']:.3f}; largest residual "
-        f"{fit['residual_peak']:.1f} sigma; converged: {fit['converged']}.\n"
+        f"{fit['residual_peak']:.1f} sigma; log odds for a lens {fit['lens_logodds']:.0f}; "
+        f"converged: {fit['converged']}.\n"
         f"Open {fit['products']['html']} in a browser; the images and the lens file are beside it."
     )
     return fit

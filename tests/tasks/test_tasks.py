@@ -118,5 +118,5 @@ def test_the_demo(capsys):
     assert main(["demo"]) == 0
     rows = [line.split() for line in capsys.readouterr().out.splitlines()]
     table = [[float(word) for word in row[1:]] for row in rows if len(row) == 4]
-    assert len(table) == 8
+    assert len(table) == 9
     assert all(abs(found - truth) < 4 * error + 0.001 for truth, found, error in table)

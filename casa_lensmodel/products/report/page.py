@@ -18,6 +18,7 @@ from casa_lensmodel.products.report.html import (
 )
 from casa_lensmodel.products.report.run import Run
 from casa_lensmodel.products.report.sections import further_sections
+from casa_lensmodel.products.report.source_tables import is_mesh, source_rows
 
 _MEANINGS = {
     "thetaE": "Einstein radius",
@@ -57,9 +58,12 @@ _DERIVED = (
 )
 _SUMMARY = (
     "East is left. Thin grey lines are the mask; coloured ones are the critical curves on the sky, "
-    "and the caustics behind it. The ellipse is the beam. Residuals within the mask are usually "
-    "below pure noise, as the source takes up some of it. "
-    "If the lensed source is rippled with noise, or its peaks leave residuals, use adaptive=True."
+    "and the caustics behind it. The ellipse is the beam."
+)
+_OF_MESH = (
+    " Residuals within the mask are usually below pure noise, as the mesh takes up some of it. If "
+    "the lensed source is rippled with noise, or its peaks leave residuals, use sourcemodel='auto' "
+    "or, where that means the mesh, adaptive=True."
 )
 
 
@@ -90,6 +94,13 @@ def lens_table(run: Run) -> str:
     return f'<div id="lens"><h2>The lens</h2>{table(rows)}{note(remark)}</div>'
 
 
+def _lens_logodds(result: Mapping[str, Any]) -> str:
+    """Return the log odds for a lens, with what limits their meaning."""
+    if is_mesh(result):
+        return f"{result['lens_logodds']:.1f}, against a mesh with no lens"
+    return f"{result['lens_logodds']:.1f}; a large value is an upper limit"
+
+
 def _numbers_table(run: Run) -> str:
     """Return the section that lists the derived quantities, and the statistics of the fit."""
     result = run.result
@@ -105,11 +116,18 @@ def _numbers_table(run: Run) -> str:
         rows.append(("spectral index", f"{index}; fluxes are at {result['reffreq'] / 1e9:.5g} GHz"))
     if "primary_beam" in result:
         rows.append(("primary beam", f"{result['primary_beam']:.3f}; the fluxes are corrected"))
+    logevidence = f"{result['logevidence']:.1f}"
+    if is_mesh(result):
+        logevidence += f" (logdet: {result['backends']['logdet']})"
     rows += [
+        *source_rows(result),
         ("χ² per datum", f"{result['chi2'] / result['ndata']:.4f}, of {result['ndata']:,} data"),
         ("largest residual", f"{result['residual_peak']:.1f} σ"),
-        ("log evidence", f"{result['logevidence']:.1f} (logdet: {result['backends']['logdet']})"),
-        ("source", f"{result['nsource']:,} vertices, at a strength of {result['strength']:.3g}"),
+        ("log evidence", logevidence),
+    ]
+    if result.get("lens_logodds") is not None:
+        rows.append(("log odds for a lens", _lens_logodds(result)))
+    rows += [
         ("beam", f"{1e3 * beam.major:.3g} × {1e3 * beam.minor:.3g} mas at {beam.pa:.0f}°"),
         ("noise", f"{1e6 * result['drawing']['noise']:.3g} µJy/beam"),
     ]
@@ -139,10 +157,11 @@ def _corner_section(run: Run, png: bytes) -> str:
 
 
 def _history_section(run: Run, png: bytes) -> str:
-    text = (
-        f"This call computed {run.result['evaluations']} evidences. "
-        "To measure the peak's width, most lie well below its top."
-    )
+    text = f"This call computed {run.result['evaluations']} evidences. "
+    if is_mesh(run.result):
+        text += "To measure the peak's width, most lie well below its top."
+    else:
+        text += "Each point is one source, fitted together with its lens."
     image = picture("history", png, "The evidence of each trial")
     return f"<div><h2>The search</h2>{image}{note(text)}</div>"
 
@@ -156,7 +175,7 @@ def make_page(run: Run, pictures: Mapping[str, bytes], call: str) -> str:
     parts = [
         *_verdict(result),
         picture("summary", pictures["summary"], "Data, model, residual and source"),
-        note(_SUMMARY),
+        note(_SUMMARY + _OF_MESH if is_mesh(result) else _SUMMARY),
         f'<div class="row">{lens_table(run)}{_numbers_table(run)}</div>',
         *further_sections(result, pictures),
     ]

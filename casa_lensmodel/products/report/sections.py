@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from casa_lensmodel.products.report.html import note, picture, scaled_with_error, table, with_error
+from casa_lensmodel.products.report.source_tables import components_table, images_table
 
 Result = Mapping[str, Any]
 
@@ -20,13 +21,11 @@ def _unlensed(result: Result) -> str:
         flux = with_error(1e3 * component["flux"], 1e3 * errors["flux"])
         east = with_error(component["dra"], errors["dra"])
         north = with_error(component["ddec"], errors["ddec"])
-        major = component["fwhm"]
-        if major:
-            shape = f"{major:.3g}″ × {major * component['q']:.3g}″ at {component['pa']:.0f}°"
-        else:
-            shape = "a point"
-        rows.append([flux, east, north, shape])
-    return table(rows, ["mJy", "east (arcsec)", "north (arcsec)", "shape"])
+        shape = ["a point", "", ""]
+        if component["fwhm"]:
+            shape = [with_error(component[key], errors[key]) for key in ("fwhm", "q", "pa")]
+        rows.append([flux, east, north, *shape])
+    return table(rows, ["mJy", "east (arcsec)", "north (arcsec)", "fwhm (arcsec)", "q", "pa (°)"])
 
 
 def _sets(result: Result) -> str:
@@ -96,7 +95,7 @@ def _cube(result: Result) -> str:
 
 @dataclass(frozen=True)
 class _Section:
-    """A section that is shown if the result has something under `key`."""
+    """A section that is shown if the result, or its `source`, has something under `key`."""
 
     key: str
     heading: str
@@ -105,6 +104,8 @@ class _Section:
 
 
 _SECTIONS = (
+    _Section("components", "The source's components", components_table),
+    _Section("images", "The point images", images_table),
     _Section("spectrum", "The cube", _cube, figure="cube"),
     _Section("polarisation", "Polarisation", _polarisation, figure="polarisation"),
     _Section("unlensed", "Light that is not lensed", _unlensed),
@@ -118,7 +119,7 @@ def further_sections(result: Result, pictures: Mapping[str, bytes]) -> list[str]
     """Return the sections that this result has. `pictures` are PNG files, by their names."""
     parts = []
     for section in _SECTIONS:
-        if not result.get(section.key):
+        if not (result.get(section.key) or result["source"].get(section.key)):
             continue
         if section.key == "sets" and len(result["sets"]) == 1:
             continue  # scales and offsets are relative, so a lone set has none
