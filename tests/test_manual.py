@@ -45,13 +45,19 @@ def run_blocks(python, page):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("page", "name", "radius", "made"),
-    [("alma", "galaxy", 1.1, "galaxy_source.pdf"), ("vlbi", "jet", 0.4, "jet_left.residual")],
+    [
+        ("alma", "galaxy", 1.1, "galaxy_source.pdf"),
+        ("vlbi", "jet", 0.4, "jet_left.residual"),
+        pytest.param("quad", "quad", 1.0, "quad_images.pdf", marks=pytest.mark.exhaustive),
+    ],
 )
 def test_a_tutorial(python, page, name, radius, made):
     run_blocks(python, page)
     fit = json.loads(Path(f"{name}.lens.json").read_text())
     assert fit["converged"] and Path(made).exists()
     assert abs(fit["lens"]["thetaE"] - radius) < min(4 * fit["errors"]["thetaE"], 0.01 * radius)
+    assert fit["source"]["model"] == "auto"
+    assert len(fit["images"]) == (0 if page == "alma" else 4)
 
 
 @pytest.mark.slow

@@ -4,12 +4,14 @@
   <task type="function" name="lensfit" category="lensing">
     <shortdescription>Fit a lens and its source to the visibilities</shortdescription>
     <description>
-      Finds the power law and shear of highest evidence (Powell et al. 2021), with no starting
-      guess. It then does all that lensinvert does with that lens.
+      Finds the power law and shear of highest evidence (Powell et al. 2021), together with the
+      source that sourcemodel asks for, with no starting guess. It then writes all that lensinvert
+      does for that lens.
 
-      Returns the dict of lensinvert, and errors (1 sigma, by lens key and for the fluxes and the
-      magnification), covariance, converged (False also when the model is in doubt), evaluations
-      and alternatives. Ctrl-C keeps the best lens so far, and the same call goes on from there.
+      Returns the dict of lensinvert, with the lens's keys in errors and intervals. It adds
+      covariance, converged (False also when the model is in doubt), lens_logodds (the log Bayes
+      factor of the lens over no lens), evaluations and alternatives. Ctrl-C keeps the best lens so
+      far, and the same call goes on from there.
     </description>
     <input>
       <param name="vis" type="any">
@@ -71,8 +73,9 @@
       <param name="posterior" type="string">
         <shortdescription>How the errors are found</shortdescription>
         <description>
-          'gaussian' takes the curvature of the evidence. 'nested' samples it on all cores, and
-          writes imagename.samples.fits. 'none' leaves errors empty.
+          'gaussian' follows the posterior along its principal axes; with the mesh it takes the
+          curvature of the evidence. 'nested' samples it, and writes imagename.samples.fits. 'none'
+          leaves errors empty.
         </description>
         <value>gaussian</value>
         <allowed kind="enum">
@@ -491,6 +494,8 @@
     <example>
       fit = lensfit(vis="spt0346.ms", imagename="spt0346", fixed={"slope": 2})
       print(fit["lens"], fit["errors"], fit["warnings"])
+      quad = lensfit(vis="quad.ms", imagename="quad", sourcemodel="point", redshifts=[0.5, 2.0])
+      print(quad["images"])
     </example>
   </task>
 </casaxml>

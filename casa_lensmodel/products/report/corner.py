@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from casa_lensmodel.models.mass.keys import range_of, wrapped
-from casa_lensmodel.products.report.plots import BLUE, ORANGE, show_absence
+from casa_lensmodel.products.report.maps import show_absence
+from casa_lensmodel.products.report.plots import BLUE, ORANGE
 from casa_lensmodel.products.report.run import Run
 
 _SYMBOLS = {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from matplotlib.axes import Axes
 from scipy import ndimage
 
 from casa_lensmodel.imaging.beam import Beam
+from casa_lensmodel.products.report import points
 from casa_lensmodel.products.report.run import Map, Run
 
 _CYAN = "#00c8e6"
 _GREEN = "#008837"
 _TEXT_OUTLINE = [patheffects.withStroke(linewidth=1.6, foreground="black")]
+_BLANK: dict[str, Any] = {"cmap": "inferno", "vmin": 0, "vmax": 1}  # draws zeros as black
 _MOST_PIXELS = 450  # along a panel; a longer side would alias thin arcs and single peaks away
 
 
@@ -37,36 +40,50 @@ def residual(axes: Axes, run: Run) -> None:
 
 
 def lensed(axes: Axes, run: Run) -> None:
-    """Draw the model of the sky, with a ring around each component that is not lensed."""
-    values, unit, style = _brightness(run.maps["model"], run.result["drawing"].get("peak"))
-    show_sky(axes, run, values, "Lensed source", unit, **style)
+    """Draw the model of the sky, and mark the point images and what is not lensed."""
+    if points.is_bare_point(run):
+        blank = np.zeros(run.maps["model"].pixels.shape)
+        show_sky(axes, run, blank, "Lensed source", "", **_BLANK)
+    else:
+        if points.points_of(run):
+            values, unit, style = _brightness(points.lensed_extended_source(run))
+        else:
+            values, unit, style = _brightness(run.maps["model"], run.result["drawing"].get("peak"))
+        show_sky(axes, run, values, "Lensed source", unit, **style)
+    for image in run.result.get("images", []):
+        _mark(axes, image, "+", _flux_text(image["flux"]))
     for component in run.result.get("unlensed", []):
-        place = (component["dra"], component["ddec"])
-        axes.plot(*place, "o", ms=9, mfc="none", mec="white", mew=0.6)
-        axes.annotate(
-            "not lensed",
-            place,
-            (0, 6),
-            textcoords="offset points",
-            color="white",
-            ha="center",
-            size=6,
-        )
+        _mark(axes, component, "o", "not lensed")
 
 
 def source(axes: Axes, run: Run) -> None:
-    """Draw the source."""
-    values, unit, style = _brightness(run.maps["source"])
-    show_source_plane(axes, run, values, "Source", unit, **style)
+    """Draw the source's extended light, and mark its points."""
+    if points.is_bare_point(run):
+        blank = points.blank_source_plane(run)
+        show_source_plane(axes, run, blank.pixels, "Source", "", grid=blank, **_BLANK)
+    else:
+        values, unit, style = _brightness(points.extended_source(run))
+        show_source_plane(axes, run, values, "Source", unit, **style)
+    for point in points.points_of(run):
+        _mark(axes, point, "+", _flux_text(point["flux"]))
 
 
 def snr(axes: Axes, run: Run) -> None:
-    """Draw the source over its error."""
-    values = run.maps["source"].pixels
-    sigma = run.maps["source.sigma"].pixels
-    ratio = np.divide(values, sigma, out=np.zeros_like(values), where=sigma > 0)
+    """Draw the source's extended light over its error."""
+    if points.is_bare_point(run):
+        show_absence(axes, "The source has\nno extended light")
+        return
+    values = points.extended_source(run).pixels
+    sigma = points.extended_sigma(run)
+    ratio = np.divide(values, sigma, out=np.zeros_like(sigma), where=sigma > 0)
     title = "Source over its error"
     show_source_plane(axes, run, ratio, title, "signal-to-noise", cmap="viridis", vmin=0)
+
+
+def show_absence(axes: Axes, text: str) -> None:
+    """Fill a panel with a text that says why there is nothing to draw."""
+    axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes)
+    axes.set_axis_off()
 
 
 def si_prefix(peak: float) -> tuple[float, str]:
@@ -100,10 +117,17 @@ def show_sky(axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **
 
 
 def show_source_plane(
-    axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **style: Any
+    axes: Axes,
+    run: Run,
+    values: np.ndarray,
+    title: str,
+    unit: str,
+    *,
+    grid: Map | None = None,
+    **style: Any,
 ) -> None:
-    """Draw `values` on the grid of the source's image, with the caustics and a scale bar."""
-    image = run.maps["source"]
+    """Draw `values` on `grid`, by default the source's, with the caustics and a scale bar."""
+    image = grid or run.maps["source"]
     _, caustics = run.curves
     _show_image(axes, image, values, title, unit, **style)
     _draw_curves(axes, caustics, _CYAN)
@@ -134,7 +158,7 @@ def _brightness(image: Map, peak: float | None = None) -> tuple[np.ndarray, str,
 def _show_image(
     axes: Axes, grid: Map, values: np.ndarray, title: str, unit: str, **style: Any
 ) -> None:
-    """Draw `values` in place of the pixels of `grid`, with labelled axes and a colour bar."""
+    """Draw `values` in place of the pixels of `grid`, with a colour bar if they have a unit."""
     factor = math.ceil(max(values.shape) / _MOST_PIXELS)
     if factor > 1:
         values = _extremes(values, factor)
@@ -146,7 +170,8 @@ def _show_image(
     axes.set(xlabel="east offset (arcsec)", ylabel="north offset (arcsec)")
     axes.locator_params(nbins=4)
     axes.ticklabel_format(useOffset=False)
-    axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.04, 1)), label=unit)
+    if unit:
+        axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.04, 1)), label=unit)
 
 
 def _extremes(values: np.ndarray, side: int) -> np.ndarray:
@@ -155,6 +180,19 @@ def _extremes(values: np.ndarray, side: int) -> np.ndarray:
     high = ndimage.maximum_filter(filled, side)
     low = ndimage.minimum_filter(filled, side)
     return np.where(np.isnan(values), np.nan, np.where(high > -low, high, low))
+
+
+def _flux_text(flux_jy: float) -> str:
+    scale, prefix = si_prefix(flux_jy)
+    return f"{scale * flux_jy:.3g} {prefix}Jy"
+
+
+def _mark(axes: Axes, item: Mapping[str, Any], marker: str, text: str) -> None:
+    """Draw a marker at the item's `dra` and `ddec`, with a text above it."""
+    place = (item["dra"], item["ddec"])
+    style: dict[str, Any] = {"color": "white", "path_effects": _TEXT_OUTLINE}
+    axes.plot(*place, marker, ms=9, mfc="none", mew=0.6, **style)
+    axes.annotate(text, place, (0, 6), textcoords="offset points", ha="center", size=6, **style)
 
 
 def _draw_curves(axes: Axes, curves: list[np.ndarray], colour: str) -> None:

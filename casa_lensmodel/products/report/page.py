@@ -58,7 +58,8 @@ _DERIVED = (
 )
 _SUMMARY = (
     "East is left. Thin grey lines are the mask; coloured ones are the critical curves on the sky, "
-    "and the caustics behind it. The ellipse is the beam."
+    "and the caustics behind it. The ellipse is the beam. A cross marks a point or its image, "
+    "whose flux the lower maps leave out."
 )
 _OF_MESH = (
     " Residuals within the mask are usually below pure noise, as the mesh takes up some of it. If "

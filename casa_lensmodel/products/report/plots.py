@@ -8,18 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
 
-from casa_lensmodel.products.report.maps import si_prefix
+from casa_lensmodel.products.report.maps import show_absence, si_prefix
 from casa_lensmodel.products.report.run import Run
 
 BLUE = "#0072b2"
 ORANGE = "#d55e00"
 _STAGE_COLOURS = {"descent": BLUE, "anneal": BLUE, "peak": ORANGE}
-
-
-def show_absence(axes: Axes, text: str) -> None:
-    """Fill a panel with a text that says why there is nothing to draw."""
-    axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes)
-    axes.set_axis_off()
 
 
 def uv(axes: Axes, run: Run) -> None:
