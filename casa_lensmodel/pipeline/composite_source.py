@@ -10,6 +10,7 @@ from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.inference.composite.checks import component_notices, unsettled_notice
 from casa_lensmodel.inference.composite.fit import Grown, tracks_through
 from casa_lensmodel.inference.composite.fitting import Fitted
+from casa_lensmodel.inference.composite.no_lens import sky_without_lens
 from casa_lensmodel.likelihood.composite.measurements import MeasuredComposite
 from casa_lensmodel.likelihood.composite.readings import listed_components
 from casa_lensmodel.likelihood.composite.tracks import Track
@@ -37,7 +38,11 @@ def mesh_rival(grown: Grown) -> MeshRival:
     mesh = inverter.invert(grown.lens, None, 0.0, inverter.layout.quick_logdet)
     lead = grown.best.curvature.logevidence - mesh.logevidence
     log.info("The source's log evidence is %+.1f from that of the mesh", lead)
-    return MeshRival(mesh.strength, grown.request.is_auto and lead < 0)
+    wins = grown.request.is_auto and lead < 0
+    if wins and len(grown.best.model.lens_entries):
+        # A mesh can pass off unrelated galaxies as images, so it must beat no lens as well.
+        wins = mesh.logevidence > sky_without_lens(grown.fitter, mesh.logevidence).logevidence
+    return MeshRival(mesh.strength, wins)
 
 
 @dataclass(frozen=True)

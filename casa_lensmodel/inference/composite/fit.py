@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -27,6 +27,7 @@ from casa_lensmodel.inference.composite.observed import Observed
 from casa_lensmodel.inference.composite.settings import GROWTH, VALLEY
 from casa_lensmodel.inference.composite.valley import Valley, follow_valley
 from casa_lensmodel.inference.fit import SearchPlan
+from casa_lensmodel.inference.optimise.candidates import find_modes
 from casa_lensmodel.inference.optimise.journal import Best
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.outcome import LensPosterior, Outcome
@@ -62,8 +63,7 @@ class Grown:
     @property
     def leaves_residual(self) -> bool:
         """Whether the best model plainly does not fit the data."""
-        significance = self.fitter.observed.significance(self.best.evaluation)
-        return bool(np.abs(significance).max() > GROWTH.misfit_sigma)
+        return self.fitter.observed.misfits(self.best.evaluation)
 
     def followed_to(self, inverter: Inverter) -> Grown:
         """Return the same models, fitted to slightly changed data or within another mask."""
@@ -128,11 +128,19 @@ def locate(
     objective.journal.begin("descent")
     fitter = Fitter(Observed(objective.likelihood.main), objective.journal)
     family = FreeLenses(space)
-    models = [
-        LensedSource(family, space.vector(lens), fitter.observed.anchors)
-        for lens in dict.fromkeys(lenses)
-    ]
-    return Grown(fitter, request, Growth(fitter, request).run(models))
+
+    def empty_sources(lenses: Sequence[Lens]) -> list[LensedSource]:
+        anchors = fitter.observed.anchors
+        return [LensedSource(family, space.vector(lens), anchors) for lens in dict.fromkeys(lenses)]
+
+    def trusted() -> list[LensedSource]:
+        """Return the best starts, and the lens that a mesh finds from all on tapered data."""
+        mode = find_modes(replace(objective, space=space), lenses, [], blurred=True)[0]
+        objective.journal.begin("descent")
+        best_starts = [*map(space.admitted, more_starts), starts.close[0]]
+        return empty_sources([*best_starts, space.lens(mode.vector)])
+
+    return Grown(fitter, request, Growth(fitter, request).run(empty_sources(lenses), trusted))
 
 
 def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:

@@ -123,10 +123,12 @@ class Fitter:
             sampling = likelihood.sampling_for(evaluation.model, tolerance)
             return likelihood.evaluate(evaluation.model, sampling)
 
+        is_rough_field = model.field and not closely
+        max_steps = FITTING.max_steps_with_field if is_rough_field else FITTING.max_steps
         start = resampled(likelihood.evaluate(model, likelihood.coarsest))
         for _ in range(FITTING.max_samplings):
             descent = Descent(likelihood, start, data_matrix, self.journal.changed)
-            descended = descent.run(least_gain, FITTING.max_steps)
+            descended = descent.run(least_gain, max_steps)
             data_matrix = descended.data_matrix
             start = resampled(descended.evaluation)
             change = start.sky - descended.evaluation.sky

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -55,9 +55,20 @@ class Growth:
         self._request = request
         self._max_components = max_components
 
-    def run(self, starts: Sequence[LensedSource]) -> list[Fitted]:
-        """Return the best model for each distinct lens that the `starts` lead to, best first."""
+    def run(
+        self,
+        starts: Sequence[LensedSource],
+        trusted: Callable[[], Sequence[LensedSource]] = tuple,
+    ) -> list[Fitted]:
+        """Return the best model for each distinct lens that the `starts` lead to, best first.
+
+        The first parts of a complex source fit so badly that they can drag a good lens away. So if
+        the source proves complex, it is grown again behind each of the `trusted` starts, which is
+        held until the source has its components.
+        """
         rivals = self.without_field(starts)
+        if self._observed.misfits(rivals[0].evaluation):
+            rivals = distinct([*rivals, *filter(None, map(self._held_then_freed, trusted()))])
         best = self.with_field(rivals[0])
         gain = best.logevidence - rivals[0].logevidence
         finished = [best]
@@ -66,6 +77,13 @@ class Growth:
                 rival = self.with_field(rival, best.logevidence - GROWTH.rival_margin)
             finished.append(rival)
         return distinct(finished)
+
+    def _held_then_freed(self, start: LensedSource) -> Fitted | None:
+        try:
+            held = self.without_field([start.behind(start.lens)])[0].model
+        except EvaluationError:
+            return None
+        return self._tried(replace(held, lenses=start.lenses, lens_entries=start.lens_entries))
 
     def resumed(self, models: Sequence[LensedSource]) -> list[Fitted]:
         """Return the models of an earlier `run`, fitted to these data and grown if they must be."""
@@ -97,14 +115,13 @@ class Growth:
         if not self._request.is_pixellated:
             return fitted
         best = self._better(fitted, self._field_of(fitted, max(rival, fitted.logevidence)))
-        while best.logevidence > rival and self._leaves_residual(best):
-            larger = self._with_any_part(best.evaluation)
-            if larger and larger.model.field:
-                larger = self._better(larger, self._field_of(larger, best.logevidence), 0.0)
-            if self._better(best, larger) is best:
+        for _ in range(GROWTH.max_components_after_field):
+            if best.logevidence < rival or not self._leaves_residual(best):
                 break
-            assert larger is not None
-            best = larger
+            larger = self._with_any_part(best.evaluation)
+            if larger is None or self._better(best, larger) is best:
+                break
+            best = self._better(larger, self._field_of(larger, larger.logevidence), 0.0)
         return best
 
     def _field_of(self, fitted: Fitted, rival: float) -> Fitted | None:

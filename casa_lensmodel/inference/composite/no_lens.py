@@ -14,16 +14,20 @@ from casa_lensmodel.models.source.composite.request import SourceRequest
 from casa_lensmodel.models.source.composite.source import HeldLens, LensedSource
 
 
-def lens_logodds(fitter: Fitter, fitted: Fitted, request: SourceRequest) -> float:
-    """Return the log Bayes factor of a fitted lens over the best sky with no lens.
+def sky_without_lens(fitter: Fitter, lens_logevidence: float) -> Fitted:
+    """Return the best sky with no lens, which is grown as the source of "auto" is.
 
-    That sky is grown as the source of "auto" is. Its field and its further components are given up
-    once the lens is out of their reach, so a large factor is an upper limit.
+    Its field and its further components are given up once `lens_logevidence` is out of their reach.
     """
     growth = Growth(fitter, SourceRequest(), GROWTH.max_components_with_no_lens)
     start = LensedSource(HeldLens(NO_LENS), np.zeros(0), fitter.observed.anchors)
     components_alone = growth.without_field([start])[0]
-    unlensed = growth.with_field(components_alone, fitted.logevidence - GROWTH.rival_margin)
+    return growth.with_field(components_alone, lens_logevidence - GROWTH.rival_margin)
+
+
+def lens_logodds(fitter: Fitter, fitted: Fitted, request: SourceRequest) -> float:
+    """Return the log Bayes factor of a fitted lens over no lens. A large one is an upper limit."""
+    unlensed = sky_without_lens(fitter, fitted.logevidence)
     lensed = fitted
     if not request.is_auto and fitted.logevidence < unlensed.logevidence + GROWTH.rival_margin:
         # The user's source may be too simple, which says nothing against the lens.

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from casa_lensmodel.base.lazy import lazy
 from casa_lensmodel.imaging.gaussian import FWHM_PER_SIGMA
-from casa_lensmodel.inference.composite.settings import FITTING, SUGGESTIONS
+from casa_lensmodel.inference.composite.settings import FITTING, GROWTH, SUGGESTIONS
 from casa_lensmodel.inference.start.smoothed_clean_model import SmoothedCleanModel
 from casa_lensmodel.likelihood.composite.cost import CompositeLikelihood, Evaluation
 from casa_lensmodel.likelihood.inverter import Inverter
@@ -78,3 +78,7 @@ class Observed:
     def significance(self, evaluation: Evaluation) -> np.ndarray:
         """Return a model's residual at the masked pixels, over the noise of the dirty image."""
         return evaluation.dirty_residual / math.sqrt(self.likelihood.term.diagonal)
+
+    def misfits(self, evaluation: Evaluation) -> bool:
+        """Say whether a model plainly does not fit the data."""
+        return bool(np.abs(self.significance(evaluation)).max() > GROWTH.misfit_sigma)

@@ -33,6 +33,7 @@ class FittingSettings:
     """How closely one model is fitted. The excess is its chi2 less that of the CLEAN model."""
 
     max_steps: int = 40
+    max_steps_with_field: int = 15  # in each of its rounds
     # A descent stops at this gain in cost, or at this fraction of the excess if that is more.
     least_gain: float = 0.05
     gain_of_excess: float = 2e-3
@@ -80,9 +81,10 @@ class GrowthSettings:
     # A field is tried once an envelope has removed less than this fraction of the excess chi2.
     field_after_fraction: float = 0.35
     # A point is tried if it explains this fraction of what the best envelope does.
-    point_fraction: float = 0.7
+    point_fraction: float = 0.85
     # With a field, a further envelope is tried only on a residual of this many sigma.
     residual_sigma: float = 4.5
+    max_components_after_field: int = 3
     # A rival gets a field if it is behind by less than this share of what the leader's gained.
     field_share: float = 0.3
     misfit_sigma: float = 6.0  # A model that leaves such a residual is plainly wrong.
