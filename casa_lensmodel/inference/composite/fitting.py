@@ -54,15 +54,21 @@ class Fitter:
         self.journal = journal or Journal()
 
     def fit(
-        self, model: LensedSource, data_matrix: np.ndarray | None = None, *, closely: bool = False
+        self,
+        model: LensedSource,
+        data_matrix: np.ndarray | None = None,
+        *,
+        closely: bool = False,
+        max_chi2: float = math.inf,
     ) -> Fitted:
         """Descend from a model. Unless `closely`, the effort suits how well it can fit at all.
 
-        `data_matrix` is that of a similar model. This raises `EvaluationError` if it fails.
+        `data_matrix` is that of a similar model. This raises `EvaluationError` if it fails, or if
+        chi2 is above `max_chi2` while a point is still loosely tied, as it can then only rise.
         """
         inputs = [model.lens.thetaE, closely, *model.vector]
         end = self.journal.recall(
-            "composite", inputs, lambda: self._end(model, data_matrix, closely)
+            "composite", inputs, lambda: self._end(model, data_matrix, closely, max_chi2)
         )
         model = self._with_ties(model.moved(np.array(end["vector"])), math.inf)
         sampling = self.likelihood.sampling_for(model, end["tolerance"])
@@ -89,13 +95,15 @@ class Fitter:
         return descent.run(lambda _: FITTING.least_gain, FITTING.max_steps).evaluation
 
     def _end(
-        self, model: LensedSource, data_matrix: np.ndarray | None, closely: bool
+        self, model: LensedSource, data_matrix: np.ndarray | None, closely: bool, max_chi2: float
     ) -> dict[str, Any]:
         """Return where the descents from a model end, in a form that the journal can store."""
         descended = self._descend(model, data_matrix, closely)
         while any(
             point.tie > self.observed.last_tie for point in descended.evaluation.model.points
         ):
+            if descended.evaluation.chi2 > max_chi2:
+                raise EvaluationError("a point fits worse than an envelope")
             tighter = self._with_ties(descended.evaluation.model, FITTING.tie_factor)
             descended = self._descend(tighter, descended.data_matrix, closely)
         end = descended.evaluation

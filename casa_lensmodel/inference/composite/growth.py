@@ -48,17 +48,23 @@ class Growth:
     """Grows the source that `request` asks for, on the data of `fitter`."""
 
     def __init__(
-        self, fitter: Fitter, request: SourceRequest, max_components: int = GROWTH.max_components
+        self,
+        fitter: Fitter,
+        request: SourceRequest,
+        max_components: int = GROWTH.max_components,
+        *,
+        finds_points: bool = True,
     ) -> None:
         self._fitter = fitter
         self._observed = fitter.observed
         self._request = request
         self._max_components = max_components
+        self._finds_points = finds_points and request.is_auto
 
     def run(
         self,
         starts: Sequence[LensedSource],
-        trusted: Callable[[], Sequence[LensedSource]] = tuple,
+        trusted: Callable[[], Sequence[LensedSource]] | None = None,
     ) -> list[Fitted]:
         """Return the best model for each distinct lens that the `starts` lead to, best first.
 
@@ -66,9 +72,13 @@ class Growth:
         the source proves complex, it is grown again behind each of the `trusted` starts, which is
         held until the source has its components.
         """
-        rivals = self.without_field(starts)
-        if self._observed.misfits(rivals[0].evaluation):
-            rivals = distinct([*rivals, *filter(None, map(self._held_then_freed, trusted()))])
+        rivals = self.without_field(starts, persists=not trusted)
+        leader = rivals[0]
+        if trusted and (self._observed.misfits(leader.evaluation) or self._drags_its_lens(leader)):
+            starts = list(trusted())
+            if self._drags_its_lens(leader):
+                starts.append(replace(leader.model, components=()))
+            rivals = distinct([*rivals, *self._regrown(starts)])
         best = self.with_field(rivals[0])
         gain = best.logevidence - rivals[0].logevidence
         finished = [best]
@@ -78,12 +88,23 @@ class Growth:
             finished.append(rival)
         return distinct(finished)
 
-    def _held_then_freed(self, start: LensedSource) -> Fitted | None:
-        try:
-            held = self.without_field([start.behind(start.lens)])[0].model
-        except EvaluationError:
-            return None
-        return self._tried(replace(held, lenses=start.lenses, lens_entries=start.lens_entries))
+    def _regrown(self, starts: Sequence[LensedSource]) -> list[Fitted]:
+        """Return the models that grow behind held lenses, which are freed in the end."""
+        # The anomalies of a point would take up the errors of the held lens.
+        held_growth = Growth(self._fitter, self._request, self._max_components, finds_points=False)
+        fits: list[Fitted] = []
+        for start in starts:
+            offsets = [fitted.model.lens_entries - start.lens_entries for fitted in fits]
+            if any(np.linalg.norm(offset) < GROWTH.same_start_distance for offset in offsets):
+                continue
+            try:
+                held = held_growth.without_field([start.behind(start.lens)])[0].model
+            except EvaluationError:
+                continue
+            freed = replace(held, lenses=start.lenses, lens_entries=start.lens_entries)
+            if fitted := self._tried(freed):
+                fits.append(fitted)
+        return fits
 
     def resumed(self, models: Sequence[LensedSource]) -> list[Fitted]:
         """Return the models of an earlier `run`, fitted to these data and grown if they must be."""
@@ -94,15 +115,21 @@ class Growth:
             fits[0] = self.with_field(fits[0])
         return fits
 
-    def without_field(self, starts: Sequence[LensedSource]) -> list[Fitted]:
-        """Return the leading models of components alone, best first."""
+    def without_field(
+        self, starts: Sequence[LensedSource], *, persists: bool = True
+    ) -> list[Fitted]:
+        """Return the leading models of components alone, best first.
+
+        Unless it `persists`, the growth stops if even the leader is far from fitting.
+        """
         runners = [runner for start in starts for runner in self._first_parts(start)]
         if not runners:
             raise EvaluationError("no source can be fitted behind any starting lens")
         number = 0
         while True:
             runners = self._leaders(runners, number)
-            if all(runner.is_grown for runner in runners):
+            gives_up = not persists and self._drags_its_lens(runners[0].fitted)
+            if gives_up or all(runner.is_grown for runner in runners):
                 return [runner.fitted for runner in runners]
             runners = [self._grown(runner) for runner in runners]
             number += 1
@@ -152,9 +179,7 @@ class Growth:
             empty = likelihood.evaluate(start, likelihood.coarsest)
         except EvaluationError:
             return
-        for part in self._parts(empty):
-            if fitted := self._tried(start.with_component(part)):
-                yield _Runner(fitted)
+        yield from map(_Runner, self._with_each_part(empty))
 
     def _parts(self, evaluation: Evaluation) -> list[Component]:
         """Return the components that could come next: the user's, or else those that suit."""
@@ -172,7 +197,7 @@ class Growth:
         parts: list[Component] = [replace(envelope.component, is_modulated=True)]
         # With no lens, each image of a quasar is a point of its own.
         most_points = 1 if model.lens.thetaE else self._max_components
-        if self._request.is_auto and len(model.points) < most_points:
+        if self._finds_points and len(model.points) < most_points:
             point = suggest_point(observed, evaluation, _ANY_POINT)
             if point and point.gain > GROWTH.point_fraction * envelope.gain:
                 parts.append(point.component)
@@ -180,15 +205,22 @@ class Growth:
 
     def _with_any_part(self, evaluation: Evaluation) -> Fitted | None:
         """Return the best of the models with one more component, or None if there is none."""
-        tries = [
-            self._tried(evaluation.model.with_component(part)) for part in self._parts(evaluation)
-        ]
-        return max(filter(None, tries), key=lambda fitted: fitted.logevidence, default=None)
+        fits = self._with_each_part(evaluation)
+        return max(fits, key=lambda fitted: fitted.logevidence, default=None)
 
-    def _tried(self, model: LensedSource) -> Fitted | None:
+    def _with_each_part(self, evaluation: Evaluation) -> list[Fitted]:
+        """Return the models with one more component. A point is dropped early if it fits worse."""
+        fits: list[Fitted] = []
+        for part in self._parts(evaluation):
+            max_chi2 = fits[0].evaluation.chi2 + GROWTH.point_chi2_margin if fits else math.inf
+            if fitted := self._tried(evaluation.model.with_component(part), max_chi2):
+                fits.append(fitted)
+        return fits
+
+    def _tried(self, model: LensedSource, max_chi2: float = math.inf) -> Fitted | None:
         """Return the fit of a model, with all the images of its points, or None if it fails."""
         try:
-            fitted = self._fitter.fit(model)
+            fitted = self._fitter.fit(model, max_chi2=max_chi2)
             components = tuple(
                 with_all_images(self._observed, fitted.evaluation, part)
                 if isinstance(part, Point)
@@ -226,6 +258,13 @@ class Growth:
             fitted.evaluation
         )
         return _Runner(larger, is_slowing and isinstance(larger.model.components[-1], Envelope))
+
+    def _drags_its_lens(self, fitted: Fitted) -> bool:
+        """Say whether a source is so far from fitting that its lens is not worth following."""
+        if len(fitted.model.components) < len(self._request.components):
+            return False
+        observed = self._observed
+        return observed.excess(fitted.evaluation) > GROWTH.dragging_share * observed.signal
 
     def _leaders(self, runners: list[_Runner], number: int) -> list[_Runner]:
         """Return the runners that may still win after round `number`, best first."""

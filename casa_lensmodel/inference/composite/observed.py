@@ -71,6 +71,11 @@ class Observed:
     def _clean_chi2(self) -> float:
         return self.likelihood.term.chi2(self._clean_sky / self.likelihood.pixels.area)
 
+    @property
+    def signal(self) -> float:
+        """The chi2 that the CLEAN model explains."""
+        return self.likelihood.term.sums.power - self._clean_chi2
+
     def excess(self, evaluation: Evaluation) -> float:
         """Return roughly how much chi2 a better model could still remove: that above CLEAN's."""
         return max(evaluation.chi2 - self._clean_chi2, 0.0)

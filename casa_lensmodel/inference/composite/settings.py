@@ -82,6 +82,10 @@ class GrowthSettings:
     field_after_fraction: float = 0.35
     # A point is tried if it explains this fraction of what the best envelope does.
     point_fraction: float = 0.85
+    point_chi2_margin: float = 30.0  # by which it may fit worse, while it is loosely tied
+    # A source that leaves this share of the signal's chi2 unexplained may drag its lens away.
+    dragging_share: float = 0.2
+    same_start_distance: float = 0.2  # A trusted start this near a regrown model is passed over.
     # With a field, a further envelope is tried only on a residual of this many sigma.
     residual_sigma: float = 4.5
     max_components_after_field: int = 3
