@@ -47,8 +47,8 @@ def run_blocks(python, page):
     ("page", "name", "radius", "made"),
     [
         ("alma", "galaxy", 1.1, "galaxy_source.pdf"),
-        ("vlbi", "jet", 0.4, "jet_left.residual"),
-        pytest.param("quad", "quad", 1.0, "quad_images.pdf", marks=pytest.mark.exhaustive),
+        ("quad", "quad", 1.0, "quad_images.pdf"),
+        pytest.param("vlbi", "jet", 0.4, "jet_left.residual", marks=pytest.mark.exhaustive),
     ],
 )
 def test_a_tutorial(python, page, name, radius, made):
