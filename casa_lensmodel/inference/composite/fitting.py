@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.inference.composite.descent import Descended, Descent
 from casa_lensmodel.inference.composite.observed import Observed
 from casa_lensmodel.inference.composite.settings import FITTING
