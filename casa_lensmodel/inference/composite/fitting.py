@@ -166,7 +166,7 @@ class Fitter:
             field = self._revised_field(fitted)
             if field is None:
                 break
-            fitted = self.fit(replace(fitted.model, field=field))
+            fitted = self.fit(replace(fitted.model, field=field), _matrix_for(field, fitted))
             log.debug(
                 "Field of %d nodes, rms %s: chi2 %.1f, log evidence %.1f",
                 len(field.entries),
@@ -202,3 +202,18 @@ class Fitter:
         if field:
             return field.on(lattices)
         return Field(lattices, sigmas, np.zeros(len(lattices.nodes)))
+
+
+def _matrix_for(field: Field, fitted: Fitted) -> np.ndarray | None:
+    """Return the `data_matrix` of a fit on the nodes of its revised field, as a preconditioner.
+
+    The data barely measure a new node, so its row is left at zero.
+    """
+    model = fitted.model
+    if model.field is None:
+        return None
+    nodes = model.field.lattices.numbers_of(field.lattices.nodes)
+    rows = np.concatenate(
+        [np.arange(model.nparametric), np.where(nodes < 0, -1, model.nparametric + nodes)]
+    )
+    return np.pad(fitted.data_matrix, (0, 1))[np.ix_(rows, rows)]

@@ -50,6 +50,11 @@ class Lattices:
             start += table.size
         return cls(nodes, boxes, np.concatenate(tables))
 
+    def numbers_of(self, nodes: np.ndarray) -> np.ndarray:
+        """Return the number that each of those nodes has here, or -1 if it is not kept."""
+        numbers = {tuple(node): number for number, node in enumerate(self.nodes.tolist())}
+        return np.array([numbers.get(tuple(node), -1) for node in nodes.tolist()])
+
     @property
     def levels(self) -> np.ndarray:
         """The level of each node."""
@@ -92,8 +97,7 @@ class Field:
 
     def on(self, lattices: Lattices) -> Field:
         """Return the field on other lattices. A node keeps its coefficient, and a new one has 0."""
-        old = dict(zip(map(tuple, self.lattices.nodes.tolist()), self.entries, strict=True))
-        entries = np.array([old.get(tuple(node), 0.0) for node in lattices.nodes.tolist()])
+        entries = np.append(self.entries, 0.0)[self.lattices.numbers_of(lattices.nodes)]
         return Field(lattices, self.sigmas, entries)
 
     def measured_modes(self, variances: np.ndarray) -> np.ndarray:
