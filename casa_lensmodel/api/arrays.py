@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -19,6 +19,11 @@ from casa_lensmodel.likelihood.inverter import Inverter, MeshLayout
 from casa_lensmodel.likelihood.options import Options
 
 OPTION_KEYS = tuple(entry.name for entry in fields(Options))
+
+
+def options_among(arguments: Mapping[str, Any]) -> Options:
+    """Return the options of the inversion that are among a constructor's keyword arguments."""
+    return Options(**{key: arguments[key] for key in OPTION_KEYS if key in arguments})
 
 
 def inverter_from_arrays(

@@ -6,54 +6,44 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+from casa_lensmodel.api.solution import MeasuredSolution
 from casa_lensmodel.base.builtin_values import to_builtin
 from casa_lensmodel.base.errors import Notice
-from casa_lensmodel.imaging.beam import Beam
-from casa_lensmodel.inference.fit import Fit
-from casa_lensmodel.likelihood.diagnostics import fit_notices, noise_notices, source_notices
-from casa_lensmodel.likelihood.evidence import Solution
-from casa_lensmodel.likelihood.measured_mesh import MeasuredMesh
-from casa_lensmodel.pipeline.results import SourceResult, is_converged, lens_result
+from casa_lensmodel.inference.outcome import Outcome
+from casa_lensmodel.pipeline.results import is_converged, lens_result
 from casa_lensmodel.pipeline.search import LensSearch
 
 
 class LensFit:
     """The best lens, with its errors and the source behind it.
 
-    Public: `lens`, `errors`, `intervals`, `source`, `converged`, `warnings`, `solution` and
-    `to_dict`.
+    Public: `lens`, `errors`, `intervals`, `source`, `images`, `converged`, `warnings`, `solution`
+    and `to_dict`.
     """
 
     def __init__(
         self,
-        fit: Fit,
+        outcome: Outcome,
+        solution: MeasuredSolution,
         search: LensSearch,
-        beam: Beam,
         problem_notices: Sequence[Notice],
-        frequency_hz: float | None = None,
     ) -> None:
-        outcome = fit.outcome()
-        measured = MeasuredMesh(fit.likelihood.main, fit.solution, fit.excursions)
-        source = SourceResult.of(measured, beam, frequency_hz)
-        model_notices = [
-            *source_notices(measured, beam),
-            *fit_notices(measured, beam),
-            *noise_notices(measured),
-        ]
+        source = solution.result
         lens = lens_result(
             outcome,
             search.setup.space,
-            converged=is_converged(outcome, model_notices),
+            converged=is_converged(outcome, solution.notices),
             evaluations=search.evaluations,
             logevidence=source.logevidence,
         )
         notices = dict.fromkeys(
-            [*problem_notices, *outcome.notices, *outcome.remarks, *model_notices]
+            [*problem_notices, *outcome.notices, *outcome.remarks, *solution.notices]
         )
-        self._keys = source.to_dict(fit.lens.scales) | lens.to_dict(source, fit.lens.scales)
+        scales = outcome.lens.scales
+        self._keys = source.to_dict(scales) | lens.to_dict(source, scales)
         self._keys["warnings"] = [asdict(notice) for notice in notices]
-        self._lens = measured.lens
-        self.solution: Solution = fit.solution
+        self._lens = source.lens
+        self.solution = solution
 
     @property
     def lens(self) -> dict[str, Any]:
@@ -74,6 +64,11 @@ class LensFit:
     def source(self) -> dict[str, Any]:
         """The source's centroid, its size and the resolution there, as in a task's result."""
         return to_builtin(self._keys["source"])
+
+    @property
+    def images(self) -> list[dict[str, Any]]:
+        """The images of each point of the source, in order of arrival, as in a task's result."""
+        return to_builtin(self._keys["images"])
 
     @property
     def converged(self) -> bool:

@@ -11,24 +11,29 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from casa_lensmodel.api.arrays import inverter_from_arrays
+from casa_lensmodel.api.arrays import inverter_from_arrays, options_among
 from casa_lensmodel.api.lens_fit import LensFit
+from casa_lensmodel.api.solution import MeasuredSolution
 from casa_lensmodel.base.builtin_values import to_builtin
 from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.base.errors import InputError, Notice, choose
 from casa_lensmodel.base.resources import blas_threads
-from casa_lensmodel.imaging.beam import fit_beam
 from casa_lensmodel.imaging.mask import require_emission
+from casa_lensmodel.inference.composite import fit as composite
 from casa_lensmodel.inference.optimise.journal import Journal
+from casa_lensmodel.inference.outcome import Outcome
 from casa_lensmodel.likelihood import adaptive
 from casa_lensmodel.likelihood.diagnostics import data_notices
 from casa_lensmodel.likelihood.evidence import Solution
 from casa_lensmodel.likelihood.inverter import Inverter
-from casa_lensmodel.likelihood.options import parse_strength
+from casa_lensmodel.likelihood.measured_mesh import MeasuredMesh
+from casa_lensmodel.likelihood.options import Options, parse_strength
 from casa_lensmodel.models.mass.io.file import LensLike, coreless_unless_given, read_lens
 from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.source.composite.request import SourceRequest, parse_sourcemodel
 from casa_lensmodel.numerics.parallel.choice import make_executor
-from casa_lensmodel.pipeline.config import FitConfig, LensConstraints
+from casa_lensmodel.pipeline.composite_source import CompositeSource, mesh_rival
+from casa_lensmodel.pipeline.config import FitConfig, LensConstraints, mesh_options, unless_mesh
 from casa_lensmodel.pipeline.search import LensSearch, SearchSetup
 
 
@@ -39,9 +44,21 @@ class LensProblem:
     """
 
     def __init__(
-        self, inverter: Inverter, origin: Direction | None = None, notices: Sequence[Notice] = ()
+        self,
+        inverter: Inverter,
+        origin: Direction | None = None,
+        notices: Sequence[Notice] = (),
+        *,
+        sourcemodel: Any = "mesh",
+        frequency_hz: float | None = None,
     ) -> None:
-        """Offsets count from `origin`; with none, a lens's own origin is ignored."""
+        """Offsets count from `origin`; with none, a lens's own origin is ignored.
+
+        `frequency_hz` is that at which the fluxes hold, or None if the data have no frequency.
+        """
+        self._sourcemodel = sourcemodel
+        self._request = parse_sourcemodel(sourcemodel, {}, {})
+        self._frequency_hz = frequency_hz
         self._inverter = inverter
         self._origin = origin
         self._notices = [*notices, *data_notices(inverter.data, inverter.mask)]
@@ -53,6 +70,8 @@ class LensProblem:
         cls,
         vis: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
         mask: str | os.PathLike[str] = "",
+        *,
+        sourcemodel: Any = "mesh",
         **options: Any,
     ) -> LensProblem:
         """Read a Measurement Set, or several; nothing is written.
@@ -62,9 +81,16 @@ class LensProblem:
         """
         from casa_lensmodel.api.sets import dataset_from_ms  # only this imports CASA
 
+        sourcemodel = _checked_sourcemodel(sourcemodel, options)
         dataset = dataset_from_ms(vis, mask, **options)
         notices = [*dataset.observation.notices, *dataset.notices]
-        return cls(dataset.inverter, dataset.observation.origin, notices)
+        return cls(
+            dataset.inverter,
+            dataset.observation.origin,
+            notices,
+            sourcemodel=sourcemodel,
+            frequency_hz=dataset.frequency_hz,
+        )
 
     @classmethod
     def from_arrays(
@@ -75,30 +101,46 @@ class LensProblem:
         mask: ArrayLike,
         cell: float | str,
         center: Sequence[float] = (0.0, 0.0),
+        *,
+        sourcemodel: Any = "mesh",
         **options: Any,
     ) -> LensProblem:
         """Compress visibilities that are given as arrays. No CASA is imported.
 
         `uv` is [n, 2] in wavelengths; `vis` is in Jy, with `sigma` the noise of one real part.
         `mask[i, j]` is the pixel at dra = (i - nx//2) * cell, ddec = (j - ny//2) * cell from
-        `center`, all in arcsec. The options are `regularization`, `adaptive`, `stride`, `logdet`,
-        `solver`, `tolerance`, `maxiter`, `nufft` and `nthreads`, as in `lensinvert`.
+        `center`, all in arcsec. `sourcemodel` and the options `regularization`, `adaptive`,
+        `stride`, `logdet`, `solver`, `tolerance`, `maxiter`, `nufft` and `nthreads` are as in
+        `lensinvert`, but the source is the mesh by default.
         """
-        return cls(inverter_from_arrays(uv, vis, sigma, mask, cell, center, **options))
+        sourcemodel = _checked_sourcemodel(sourcemodel, options)
+        inverter = inverter_from_arrays(uv, vis, sigma, mask, cell, center, **options)
+        return cls(inverter, sourcemodel=sourcemodel)
 
-    def invert(self, lens: LensLike, strength: float | str = "auto") -> Solution:
+    def invert(self, lens: LensLike, strength: float | str = "auto") -> Solution | MeasuredSolution:
         """Return the most probable source behind `lens`, with its evidence.
 
-        A `strength` of "auto" is the regularisation strength of highest evidence.
+        A `strength` of "auto" is the regularisation strength of highest evidence. A number asks
+        for the mesh, so it is refused if `sourcemodel` names components.
         """
         model, notices = self._read_lens(lens)
         _warn(notices)
         with blas_threads():
-            _, solution = adaptive.invert(
-                self._inverter, self._placed(model), parse_strength(strength)
-            )
+            solution = self._solve(self._placed(model), parse_strength(strength))
         _warn(self._new_gridder_notices())
         return solution
+
+    def _solve(self, lens: Lens, strength: float | None) -> Solution | MeasuredSolution:
+        if request := _unless_mesh(self._request, self._inverter.options, strength):
+            grown = composite.invert(self._inverter, request, lens)
+            rival = mesh_rival(grown)
+            if not rival.wins:
+                source = CompositeSource.behind_held_lens(grown, rival, (), lens.scales)
+                return MeasuredSolution(source.measured, self._frequency_hz, source.notices)
+        inverter, solution = adaptive.invert(self._inverter, lens, strength)
+        if self._request is None:  # A sampler of the mesh's evidence pays for no measurements.
+            return solution
+        return MeasuredSolution(MeasuredMesh(inverter, solution), self._frequency_hz)
 
     def fit(
         self,
@@ -114,7 +156,10 @@ class LensProblem:
         The arguments are those of `lensfit`; `lens` is a start, and need not be given. The mask
         stays as it is, and no file is written.
         """
-        config = _fit_config(fixed or {}, free, priors or {}, posterior, seed)
+        fixed, priors = to_builtin(fixed or {}), to_builtin(priors or {})
+        config = _fit_config(fixed, free, priors, posterior, seed)
+        request = parse_sourcemodel(self._sourcemodel, fixed, priors)
+        request = _unless_mesh(request, self._inverter.options, None)
         given = start = None
         lens_notices: list[Notice] = []
         if lens:
@@ -127,10 +172,25 @@ class LensProblem:
             require_emission(inverter.data, inverter.mask)
         with closing(make_executor("", inverter.options.nthreads)) as executor, blas_threads():
             search = LensSearch(setup, Journal(), executor)
-            basins = search.locate(inverter, None)
-            fit = search.complete(basins, [inverter], None)
+            outcome, solution = self._search(search, inverter, request)
             notices = [*self._notices, *lens_notices, *inverter.gridder.notices]
-            return LensFit(fit, search, fit_beam(inverter.data), notices)
+            return LensFit(outcome, solution, search, notices)
+
+    def _search(
+        self, search: LensSearch, inverter: Inverter, request: SourceRequest | None
+    ) -> tuple[Outcome, MeasuredSolution]:
+        """Return the best lens and its source, which is the mesh if there is no `request`."""
+        if request:
+            grown = search.grow(inverter, request)
+            rival = mesh_rival(grown)
+            if not rival.wins:
+                fit = composite.complete(grown, search.setup.plan)
+                source = CompositeSource.of(grown, fit.fitted, fit.tracks, rival, grown.lens.scales)
+                solution = MeasuredSolution(source.measured, self._frequency_hz, source.notices)
+                return fit.outcome, solution
+        mesh_fit = search.complete(search.locate(inverter, None), [inverter], None)
+        measured = MeasuredMesh(mesh_fit.likelihood.main, mesh_fit.solution, mesh_fit.excursions)
+        return mesh_fit.outcome(), MeasuredSolution(measured, self._frequency_hz)
 
     def _read_lens(self, lens: LensLike) -> tuple[Lens, list[Notice]]:
         """Return a lens as the user gave it, and any warnings about it."""
@@ -156,16 +216,30 @@ class LensProblem:
         return new
 
 
+def _checked_sourcemodel(sourcemodel: Any, options: Mapping[str, Any]) -> Any:
+    """Return a copy of `sourcemodel`, or refuse it before the long pass through the data."""
+    sourcemodel = to_builtin(sourcemodel)
+    if request := parse_sourcemodel(sourcemodel, {}, {}):
+        _unless_mesh(request, options_among(options), None)
+    return sourcemodel
+
+
+def _unless_mesh(
+    request: SourceRequest | None, options: Options, strength: float | None
+) -> SourceRequest | None:
+    return unless_mesh(request, mesh_options(options, strength))
+
+
 def _fit_config(fixed: Any, free: Any, priors: Any, posterior: Any, seed: Any) -> FitConfig:
     """Check the arguments of `LensProblem.fit`."""
-    fixed, priors = to_builtin(fixed), to_builtin(priors)
     free = [free] if isinstance(free, str) else to_builtin(free)
     if not (isinstance(fixed, dict) and isinstance(priors, dict) and isinstance(free, list)):
-        raise InputError("give fixed and priors as dicts by lens key, and free as a list of keys.")
+        raise InputError("give fixed and priors as dicts by key, and free as a list of lens keys.")
     if not isinstance(seed, numbers.Integral) or int(seed) < 0:
         raise InputError(f"seed is {seed!r}; give a whole number of at least 0.")
     posterior = choose("posterior", posterior, ("gaussian", "nested", "none"))
-    return FitConfig(LensConstraints(free, fixed, priors), posterior=posterior, seed=int(seed))
+    constraints = LensConstraints.among(free, fixed, priors)
+    return FitConfig(constraints, posterior=posterior, seed=int(seed))
 
 
 def _warn(notices: Iterable[Notice], stacklevel: int = 3) -> None:

@@ -6,12 +6,11 @@ import os
 from contextlib import closing
 from typing import Any
 
-from casa_lensmodel.api.arrays import OPTION_KEYS
+from casa_lensmodel.api.arrays import OPTION_KEYS, options_among
 from casa_lensmodel.base.builtin_values import to_builtin
 from casa_lensmodel.base.errors import InputError, customary_spelling, require_known
 from casa_lensmodel.base.text import user_path
 from casa_lensmodel.casa.ms.selection import SELECTION_KEYS, spell_selections
-from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.models.source.parametric.unlensed import parse_components
 from casa_lensmodel.numerics.parallel.choice import make_executor
 from casa_lensmodel.pipeline.bands import open_bands
@@ -31,7 +30,7 @@ def dataset_from_ms(vis: Any, mask: str | os.PathLike[str] = "", **options: Any)
     if options.get("pbcor", False) not in (True, False):
         raise InputError(f"pbcor is {options['pbcor']!r}; give True or False.")
     source = SourceConfig(
-        Options(**{key: options[key] for key in OPTION_KEYS if key in options}),
+        options_among(options),
         unlensed=parse_components(options.get("unlensed", [])) or (),
     )
     (band,) = open_bands(read_data_config({"vis": vis, **options}))
