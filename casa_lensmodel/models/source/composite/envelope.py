@@ -191,7 +191,10 @@ def add_brightness(
     """
     x0, y0, log_peak, qxx, qxy, qyy, power = shape
     # The cusp is softened. The ratio b_n^(2n) of Q to 1 / radius^2 need only be rough for that.
-    softening = _SOFTENING**2 * max(1 / power - 1 / 3, 0.1) ** (1 / power)
+    b = max(1 / power - 1 / 3, 0.1)
+    softening = _SOFTENING**2 * b ** (1 / power)
+    b_per_power = -1 / power**2 if b > 0.1 else 0.0
+    softening_per_power = softening * (b_per_power / b - math.log(b) / power) / power
     farthest = _NEGLIGIBLE_EXPONENT ** (1 / power)
     for i in range(len(rays)):
         x = rays[i, 0] - x0
@@ -211,4 +214,4 @@ def add_brightness(
             derivatives[i, 3] = per_squared * x * x
             derivatives[i, 4] = per_squared * 2 * x * y
             derivatives[i, 5] = per_squared * y * y
-            derivatives[i, 6] = -value * exponent * log_squared
+            derivatives[i, 6] = per_squared * softening_per_power - value * exponent * log_squared
