@@ -34,8 +34,9 @@ def test_every_key_and_the_slope_are_found_from_arrays_alone_with_no_casa_and_no
 
 
 @pytest.mark.slow
-def test_it_gives_what_the_task_gives(vis, originals):
-    data = {"mask": originals / "lens.mask", "stride": 2, "nthreads": 1}
+@pytest.mark.parametrize("sourcemodel", ["mesh", "gaussian"])
+def test_it_gives_what_the_task_gives(vis, originals, sourcemodel):
+    data = {"mask": originals / "lens.mask", "stride": 2, "nthreads": 1, "sourcemodel": sourcemodel}
     search = {"lens": LENS | {"thetaE": 1.03}, "fixed": SHAPE}
     task = lensfit(vis, "out", savemodel="none", report=False, **data, **search)
     problem = LensProblem.from_ms(vis, **data)
@@ -46,8 +47,11 @@ def test_it_gives_what_the_task_gives(vis, originals):
     assert result.to_dict().keys() <= task.keys()
     assert result.lens == pytest.approx(task["lens"])
     assert result.errors == pytest.approx({key: task["errors"][key] for key in result.errors})
-    again = problem.invert(result.lens, result.solution.strength)
-    assert again.logevidence == pytest.approx(result.solution.logevidence, abs=0.01)
+    temperature = task["source"]["brightness_temperature"]
+    assert result.source["brightness_temperature"] == pytest.approx(temperature)
+    if sourcemodel == "mesh":
+        again = problem.invert(result.lens, result.solution.strength)
+        assert again.logevidence == pytest.approx(result.solution.logevidence, abs=0.01)
 
 
 @pytest.mark.parametrize(

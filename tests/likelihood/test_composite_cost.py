@@ -104,7 +104,9 @@ def test_the_derivatives_are_the_differences_of_the_cost_and_of_the_sky(linearis
     size = 1e-5
     for entry, unit in enumerate(np.eye(linearised.size)):
         ahead, behind = (
-            linearised.likelihood.evaluate(here.model.moved(here.model.vector + step), here.sampling)
+            linearised.likelihood.evaluate(
+                here.model.moved(here.model.vector + step), here.sampling
+            )
             for step in (size * unit, -size * unit)
         )
         slope = (ahead.cost - behind.cost) / (2 * size)

@@ -3,7 +3,7 @@
 The errors have two parts. Behind the best lens, the source varies as Laplace's Gaussian says. The
 lens varies along its `Track`s, and the source follows it. Each part moves every reported number,
 and a sample adds up one draw of each. Positive numbers vary in their logarithm, so their intervals
-are skewed as they should be.
+are skewed as they should be. The samples stay within the flat priors of the components.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from dataclasses import fields
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.base.lazy import lazy
@@ -29,12 +30,14 @@ from casa_lensmodel.likelihood.measured_source import SourceOnMesh, SourceQuanti
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.models.source.composite.point import Point
+from casa_lensmodel.models.source.composite.priors import UserPrior
 from casa_lensmodel.models.source.composite.source import LensedSource
 from casa_lensmodel.models.source.settings import DETECTION
 
 _LINEAR_NAMES = ("dra", "ddec", "pa", "delay_days")
 _QUANTITIES = [entry.name for entry in fields(SourceQuantities) if entry.name != "further"]
 _MAX_LOG_CHANGE = 10.0
+_LEAST_SHARE = 1e-6  # of a Gaussian, inside or outside a flat prior, for it to be truncated
 
 
 class _Changes:
@@ -54,6 +57,36 @@ class _Changes:
         logarithmic = self._is_logarithmic
         changes[logarithmic] = np.log(np.abs(values[logarithmic] / self._best[logarithmic]))
         changes[self._is_angle] = (changes[self._is_angle] + 90) % 180 - 90
+        return changes
+
+    def confined(self, changes: np.ndarray, priors: Mapping[str, UserPrior]) -> np.ndarray:
+        """Return the changes [sample, key], with the keys of those flat `priors` inside them.
+
+        Each sample keeps its quantile in a key's truncated Gaussian, and the other keys follow by
+        their correlation with that one.
+        """
+        limits = {self.keys.index(key): self._limits(key, prior) for key, prior in priors.items()}
+        for column, ends in limits.items():
+            offsets = changes[:, column] - changes[:, column].mean()
+            mean, sigma = changes[:, column].mean(), offsets.std()
+            low, high = special.ndtr((ends - mean) / (sigma or 1.0))
+            if not sigma or not _LEAST_SHARE < high - low < 1 - _LEAST_SHARE:
+                continue
+            quantiles = low + (high - low) * special.ndtr(offsets / sigma)
+            moves = np.clip(sigma * special.ndtri(quantiles), *(ends - mean)) - offsets
+            changes = changes + np.outer(moves, offsets @ changes / (offsets @ offsets))
+        for column, ends in limits.items():
+            changes[:, column] = np.clip(changes[:, column], *ends)
+        return changes
+
+    def _limits(self, key: str, prior: UserPrior) -> np.ndarray:
+        """Return the changes of a key that bring it to the ends of a flat prior."""
+        column = self.keys.index(key)
+        best = self._best[column]
+        position = prior.position(key.rpartition(".")[2], best)
+        changes = (np.array([-1.0, 1.0]) - position) * (prior.high - prior.low) / 2
+        if self._is_logarithmic[column]:
+            return np.log(np.maximum(1 + changes / best, math.exp(-_MAX_LOG_CHANGE)))
         return changes
 
     def values(self, changes: np.ndarray) -> np.ndarray:
@@ -160,6 +193,13 @@ class MeasuredComposite(FittedSky):
         for track in self._tracks:
             along = [changes.of(reader.read(model, reader.rays(model))) for model in track.models]
             sampled += track.through(along)(track.draws[: len(sampled)])
+        flat_priors = {
+            f"source.{number}.{key}": prior
+            for number, component in enumerate(listed_components(self._best))
+            for key, prior in component.constraints.priors.items()
+            if not prior.gaussian
+        }
+        sampled = changes.confined(sampled, flat_priors)
         return dict(zip(changes.keys, changes.values(sampled).T, strict=True))
 
     def _error(self, key: str) -> float:

@@ -64,6 +64,9 @@ class UserPrior:
         """Say whether it reaches any value that the key can have."""
         if key == "q" and self.low >= 1:
             return False
+        if key == "n":
+            lowest, highest = PRIORS.index_range
+            return self.low < highest and self.high > lowest
         return key not in LOGARITHMIC_KEYS or self.high > 0
 
     def admitted(self, key: str, value: float) -> float:

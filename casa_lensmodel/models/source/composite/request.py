@@ -123,6 +123,11 @@ def _split(path: str, components: list[ComponentRequest], where: str) -> tuple[i
             f"{where} names {path!r}, but sourcemodel names no component; give one, as in "
             "sourcemodel='sersic'."
         )
+    if path.endswith(".fluxscatter"):
+        raise InputError(
+            f"{where} names {path!r}, which is not fitted; give it with the point, as in "
+            "sourcemodel=[{'profile': 'point', 'fluxscatter': 0}]."
+        )
     if path not in paths:
         raise unknown(f"key in {where}:", path, paths)
     return paths[path]
