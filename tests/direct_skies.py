@@ -96,17 +96,12 @@ def point_vis(point, anomalies=1.0):
     return np.exp(2j * np.pi * ARCSEC * UV @ places.T) @ fluxes
 
 
-def noise_for(vis, snr):
-    """The sigma of a real part at which those visibilities have that total signal-to-noise."""
-    return np.linalg.norm(vis) / snr
-
-
-def arrays(vis, snr, seed=None):
-    """The arguments of `LensProblem.from_arrays`. Without a `seed`, no noise is added."""
-    sigma = noise_for(vis, snr)
+def arrays(vis, snr, seed=None, mask=MASK):
+    """For `from_arrays`, at a total signal-to-noise. Without a `seed`, no noise is added."""
+    sigma = np.linalg.norm(vis) / snr
     if seed is not None:
         vis = vis + sigma * (np.random.default_rng(seed).standard_normal((len(vis), 2)) @ [1, 1j])
-    return UV, vis, sigma, MASK, CELL
+    return UV, vis, sigma, mask, CELL
 
 
 def grown_behind_lens(data, sourcemodel, fixed=None, priors=None):

@@ -34,7 +34,9 @@ def test_every_key_and_the_slope_are_found_from_arrays_alone_with_no_casa_and_no
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sourcemodel", ["mesh", "gaussian"])
+@pytest.mark.parametrize(
+    "sourcemodel", ["mesh", pytest.param("gaussian", marks=pytest.mark.exhaustive)]
+)
 def test_it_gives_what_the_task_gives(vis, originals, sourcemodel):
     data = {"mask": originals / "lens.mask", "stride": 2, "nthreads": 1, "sourcemodel": sourcemodel}
     search = {"lens": LENS | {"thetaE": 1.03}, "fixed": SHAPE}

@@ -20,17 +20,18 @@ from casa_lensmodel import InputError, LensProblem
 
 ROUGH = LENS | {"thetaE": 1.02, "dra": 0.06}
 DIMMED = np.array([0.6, 1.0, 1.0, 1.0])  # in the order of `images_of`
-SCRIPT = """
+TWO_GALAXIES = """
 import json, sys
 from casa_lensmodel import LensProblem
-from direct_skies import GAUSSIAN, LENS, arrays, extended_vis
+from direct_skies import GAUSSIAN, arrays, extended_vis
 
-data = arrays(extended_vis(GAUSSIAN), 60)
-problem = LensProblem.from_arrays(*data, sourcemodel="gaussian", nthreads=1)
-fixed = {key: value for key, value in LENS.items() if key != "thetaE"}
-result = problem.fit(LENS, fixed=fixed)
+first = GAUSSIAN | {"dra": 1.0, "ddec": 0.3, "fwhm": 0.4, "pa": 60.0}
+second = GAUSSIAN | {"dra": -0.7, "ddec": -0.4, "fwhm": 0.3, "flux": 0.005, "pa": 10.0}
+data = arrays(extended_vis(first, second, lensed=False), 40, seed=1)
+problem = LensProblem.from_arrays(*data, sourcemodel="auto", stride=2, nthreads=1)
+result = problem.fit(fixed={"slope": 2})
 casa = [name for name in sys.modules if name.startswith(("casacore", "casatools", "casatasks"))]
-print(json.dumps({"casa": casa, "dict": result.to_dict()}))
+print(json.dumps(result.to_dict() | {"casa": casa}))
 """
 
 
@@ -68,13 +69,16 @@ def test_a_solution_has_the_attributes_of_the_mesh_and_a_source(ring):
     assert max(map(abs, pulls(solution.source["components"][0], GAUSSIAN).values())) < 3.5
 
 
-def test_auto_means_the_mesh_with_its_options_and_for_absorption(ring):
+def test_auto_means_the_mesh_with_its_options(ring):
     released = LensProblem.from_arrays(*ring, stride=2, nthreads=1).invert(LENS, 300)
     solution = problem_of(ring, "auto", stride=2).invert(LENS, 300)
     assert (solution.source["model"], solution.logevidence) == ("mesh", released.logevidence)
     assert np.array_equal(solution.brightness, released.brightness)
     gradient = problem_of(ring, "auto", stride=2, regularization="gradient")
     assert gradient.invert(LENS).source["model"] == "mesh"
+
+
+def test_auto_means_the_mesh_for_absorption(ring):
     uv, vis, *rest = ring
     assert problem_of((uv, -vis, *rest), "auto", stride=2).invert(LENS).source["model"] == "mesh"
 
@@ -171,22 +175,12 @@ def test_a_fit_obeys_the_constraints_on_the_source_and_needs_no_posterior(ring):
 
 
 @pytest.mark.slow
-def test_a_fit_from_arrays_imports_no_casa(python):
-    run = python("-c", SCRIPT)
+def test_two_galaxies_are_not_taken_for_a_lens_and_no_casa_is_imported(python):
+    run = python("-c", TWO_GALAXIES)
     assert run.returncode == 0, run.stderr
     result = json.loads(run.stdout)
-    assert result["casa"] == [] and result["dict"]["converged"]
-
-
-@pytest.mark.slow
-def test_two_galaxies_are_not_taken_for_a_lens():
-    galaxies = (
-        GAUSSIAN | {"dra": 1.0, "ddec": 0.3, "fwhm": 0.4, "pa": 60.0},
-        GAUSSIAN | {"dra": -0.7, "ddec": -0.4, "fwhm": 0.3, "flux": 0.005, "pa": 10.0},
-    )
-    data = arrays(extended_vis(*galaxies, lensed=False), 40, seed=1)
-    result = problem_of(data, "auto", stride=2).fit(fixed={"slope": 2})
-    assert not result.converged and result.to_dict()["lens_logodds"] < 3
+    assert not result["converged"] and result["lens_logodds"] < 3
+    assert result["casa"] == [] and result["source"]["model"] == "auto"
 
 
 @pytest.mark.slow

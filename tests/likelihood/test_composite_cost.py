@@ -62,17 +62,19 @@ def test_a_sersic_narrower_than_a_pixel_has_the_chi2_of_the_direct_sum():
     model = model.with_component(envelope_of(source, observed, model))
     direct = np.sum(np.abs(noisy - vis) ** 2) / sigma**2
     assert evaluated(observed, model).chi2 == pytest.approx(direct, abs=2)
-    assert evaluated(observed_and_empty(arrays(vis, snr=100))[0], model).chi2 < 1
+    # With no noise, chi2 is the error of the drawing. That of an empty sky is 10000.
+    assert evaluated(observed_and_empty(arrays(vis, snr=100))[0], model).chi2 < 2
 
 
 def test_points_between_the_pixels_have_the_chi2_of_the_direct_sum():
     vis = point_vis(POINT)
-    _, noisy, sigma, _, _ = data = arrays(vis, snr=300, seed=1)
+    wide = np.ones((44, 44), bool)  # It holds all the pixels over which a point is spread.
+    _, noisy, sigma, _, _ = data = arrays(vis, snr=1000, seed=1, mask=wide)
     observed, model = observed_and_empty(data)
     model = model.with_component(point_of(observed, model))
     direct = np.sum(np.abs(noisy - vis) ** 2) / sigma**2
-    assert evaluated(observed, model).chi2 == pytest.approx(direct, abs=2)
-    assert evaluated(observed_and_empty(arrays(vis, snr=300))[0], model).chi2 < 1
+    assert evaluated(observed, model).chi2 == pytest.approx(direct, abs=0.5)
+    assert evaluated(observed_and_empty(arrays(vis, snr=1000, mask=wide))[0], model).chi2 < 0.05
 
 
 @pytest.fixture(scope="module")

@@ -45,7 +45,7 @@ def test_a_round_sersic_has_its_flux_and_its_radius(n):
 @pytest.mark.parametrize("source", [SERSIC, GAUSSIAN], ids=["sersic", "gaussian"])
 def test_an_ellipse_has_its_profile_and_half_its_light_within_the_circle(source):
     model = model_of(source)
-    places = (source["dra"], source["ddec"]) + np.array([[0.1, 0.0], [0.05, 0.1], [-0.1, 0.1]])
+    places = np.add([[0.1, 0.0], [0.05, 0.1], [-0.1, 0.1]], (source["dra"], source["ddec"]))
     drawn = model.brightness(model.frame.of(places))
     assert drawn == pytest.approx(brightness(source, *places.T), rel=1e-3)
 
@@ -59,7 +59,7 @@ def test_an_ellipse_has_its_profile_and_half_its_light_within_the_circle(source)
 
 
 def test_a_quadratic_field_turns_a_gaussian_into_a_known_one():
-    """Quadratic B-splines give a quadratic exactly: with coefficients i^2, they sum to x^2 + 1/4."""
+    """Quadratic B-splines with the coefficients i^2 add up to exactly x^2 + 1/4."""
     model = model_of(GAUSSIAN | {"q": 1.0})
     places = np.indices((41, 41)).reshape(2, -1).T - 20
     lattices = Lattices.of(np.column_stack([np.full(len(places), 2), places]))
