@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,11 +21,14 @@ from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.models.mass.rays import cast
 from casa_lensmodel.models.source.parametric.unlensed import UnlensedComponent
 from casa_lensmodel.pipeline.composite_invert import composite_inversion, with_light_in_mask
+from casa_lensmodel.pipeline.composite_selfcal import (
+    calibrate_and_regrow,
+    calibrate_poor_against,
+    calibration_results,
+)
 from casa_lensmodel.pipeline.composite_source import CompositeSource, mesh_rival
 from casa_lensmodel.pipeline.dataset import Dataset
-from casa_lensmodel.pipeline.fit import FitContext, FitResult, fit_result, fit_with_mesh, locate
-from casa_lensmodel.pipeline.invert import calibrate_poor_data
-from casa_lensmodel.pipeline.selfcal import calibrate_at_lens, with_calibration_errors
+from casa_lensmodel.pipeline.fit import FitContext, FitResult, fit_result, fit_with_mesh
 from casa_lensmodel.pipeline.settings import LOOP
 from casa_lensmodel.pipeline.unlensed import unexplained_islands, unlensed_notice
 
@@ -50,33 +54,40 @@ def fit_as_asked(
         return fit_with_mesh(datasets, context, cube_folder)
     with stopwatch.step("search"):
         fit = composite.complete(grown, context.search.setup.plan)
-        dataset = with_calibration_errors(dataset, fit.outcome.lens)
+    dataset, effect = calibration_results(dataset, fit.fitter, fit.fitted, stopwatch)
     context.search.journal.begin("products")
     with stopwatch.step("measure"):
         source = CompositeSource.of(grown, fit.fitted, fit.tracks, rival, scales)
-    inversion = composite_inversion(dataset, source, stopwatch, cube_folder)
+    inversion = composite_inversion(dataset, source, effect, stopwatch, cube_folder)
     return fit_result(fit.outcome, [inversion], context)
 
 
 def _grow(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:
     """Return the data as the search leaves them, and the models that it has grown on them."""
-    dataset = calibrate_poor_data(
-        dataset, lambda poor: locate(poor, context, blurred=True).lens, context.stopwatch
-    )
     grown = _locate(dataset, context)
+    if dataset.calibration.was_poor:
+        # A lens that was found in such data may be wrong, so the search is made once more.
+        dataset = calibrate_poor_against(dataset, grown, context.stopwatch)
+        grown = _locate(dataset, context, [grown.lens])
     if dataset.source.finds_unlensed:
         dataset, grown = _with_unlensed_islands(dataset, grown, context)
+    turn_to = partial(_turn_to, context=context)
+    dataset, grown = calibrate_and_regrow(dataset, grown, context.stopwatch, turn_to)
+    if grown.leaves_residual and not dataset.calibration.is_idle:
+        # The errors of the calibration may have hidden the right lens from the search.
+        grown = _locate(dataset, context, [grown.lens])
+        dataset, grown = calibrate_and_regrow(dataset, grown, context.stopwatch, turn_to)
     for _ in range(LOOP.most_mask_growths):
         wider = with_light_in_mask(dataset, grown)
         if wider is None:
             break
         dataset = wider
-        grown = _followed(grown, dataset, context)
+        turn_to(dataset)
+        grown = grown.followed_to(dataset.inverter)
         if grown.leaves_residual:
             # The lens was wrong, and put light where the narrower mask could not see it.
             grown = _locate(dataset, context, [grown.lens])
-    if not dataset.calibration.is_idle:
-        dataset, grown = _calibrated(dataset, grown, context)
+        dataset, grown = calibrate_and_regrow(dataset, grown, context.stopwatch, turn_to)
     return dataset, grown
 
 
@@ -86,10 +97,9 @@ def _locate(dataset: Dataset, context: FitContext, more_starts: Sequence[Lens] =
     return context.search.grow(dataset.inverter, dataset.source.composite, more_starts)
 
 
-def _followed(grown: Grown, dataset: Dataset, context: FitContext) -> Grown:
+def _turn_to(dataset: Dataset, context: FitContext) -> None:
     context.observer(dataset)
     context.search.turn_to(dataset.inverter)
-    return grown.followed_to(dataset.inverter)
 
 
 def _with_unlensed_islands(
@@ -111,8 +121,7 @@ def _with_unlensed_islands(
     # count towards the source's flux and size, so there the island has the benefit of the doubt.
     are_single = all(_is_imaged_once(grown.lens, island) for island in islands)
     if gain < (-LOOP.unlensed_gain if are_single else LOOP.unlensed_gain):
-        context.observer(dataset)
-        context.search.turn_to(dataset.inverter)
+        _turn_to(dataset, context)
         return dataset, grown
     return with_islands.with_notice(unlensed_notice(islands)), regrown
 
@@ -122,15 +131,3 @@ def _is_imaged_once(lens: Lens, island: UnlensedComponent) -> bool:
         return len(find_images(lens, cast(lens, island.place[None])[0])[0]) < 2
     except InputError:  # The image is a ring.
         return False
-
-
-def _calibrated(dataset: Dataset, grown: Grown, context: FitContext) -> tuple[Dataset, Grown]:
-    """Calibrate the data and grow the source in turn, until the calibration gains little."""
-    for _ in range(LOOP.most_calibrations):
-        with context.stopwatch.step("calibrate"):
-            dataset, gain = calibrate_at_lens(dataset, grown.lens, None)
-        if abs(gain) < LOOP.calibrated_gain:
-            return dataset, _followed(grown, dataset, context)
-        # The parts that were added for the errors of the calibration must go.
-        grown = _locate(dataset, context, [grown.lens])
-    return dataset.with_calibration(settled=False), grown

@@ -12,15 +12,22 @@ from casa_lensmodel.inference.composite.fit import Grown
 from casa_lensmodel.likelihood.composite.outside import OutsideLight
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
+from casa_lensmodel.pipeline.composite_selfcal import (
+    calibrate_and_regrow,
+    calibrate_poor_against,
+    calibration_results,
+)
 from casa_lensmodel.pipeline.composite_source import CompositeSource, mesh_rival
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.invert import (
     Inversion,
-    calibrated_for_lens,
     inversion_of,
     invert,
+    prepare_for_lens,
     with_all_images_masked,
+    with_distant_islands,
 )
+from casa_lensmodel.pipeline.selfcal import SelfcalEffect
 from casa_lensmodel.pipeline.settings import LOOP
 from casa_lensmodel.pipeline.stopwatch import Stopwatch
 
@@ -36,24 +43,43 @@ def invert_as_asked(
     scales: Scales | None,
 ) -> Inversion:
     """Return the source that `sourcemodel` asks for, within a mask that holds all its images."""
-    if request := dataset.source.composite:
-        with stopwatch.step("invert"):
-            grown = composite.invert(dataset.inverter, request, lens)
-        for _ in range(LOOP.most_mask_growths):
-            wider = with_light_in_mask(dataset, grown)
-            if wider is None:
-                break
-            dataset = calibrated_for_lens(wider, lens, stopwatch)
-            with stopwatch.step("invert"):
-                grown = grown.followed_to(dataset.inverter)
+    if dataset.source.composite:
+        calibrated, grown = _grow(dataset, lens, stopwatch)
         with stopwatch.step("invert"):
             rival = mesh_rival(grown)
         if not rival.wins:
             with stopwatch.step("measure"):
                 source = CompositeSource.behind_held_lens(grown, rival, excursions, scales)
-            return composite_inversion(dataset, source, stopwatch, cube_folder)
+            calibrated, effect = calibration_results(
+                calibrated, grown.fitter, grown.best, stopwatch
+            )
+            return composite_inversion(calibrated, source, effect, stopwatch, cube_folder)
+        # The mesh starts afresh, as gains that were solved against a worse model would bias it.
+        dataset = replace(dataset, source=replace(dataset.source, composite=None))
+        dataset = prepare_for_lens(dataset, lens, stopwatch)
     dataset, known = with_all_images_masked(dataset, lens, stopwatch)
     return invert(dataset, lens, stopwatch, cube_folder, excursions=excursions, known=known)
+
+
+def _grow(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> tuple[Dataset, Grown]:
+    """Return the data, masked and calibrated, and the source that is grown on them."""
+    request = dataset.source.composite
+    assert request
+    if dataset.calibration.was_poor:
+        with stopwatch.step("invert"):
+            rough = composite.invert(dataset.inverter, request, lens)
+        dataset = calibrate_poor_against(dataset, rough, stopwatch)
+    dataset = with_distant_islands(dataset, lens, stopwatch)
+    with stopwatch.step("invert"):
+        grown = composite.invert(dataset.inverter, request, lens)
+        dataset, grown = calibrate_and_regrow(dataset, grown, stopwatch)
+        for _ in range(LOOP.most_mask_growths):
+            wider = with_light_in_mask(dataset, grown)
+            if wider is None:
+                break
+            grown = grown.followed_to(wider.inverter)
+            dataset, grown = calibrate_and_regrow(wider, grown, stopwatch)
+    return dataset, grown
 
 
 def with_light_in_mask(dataset: Dataset, grown: Grown) -> Dataset | None:
@@ -65,8 +91,12 @@ def with_light_in_mask(dataset: Dataset, grown: Grown) -> Dataset | None:
 
 
 def composite_inversion(
-    dataset: Dataset, source: CompositeSource, stopwatch: Stopwatch, cube_folder: Callable[[], Path]
+    dataset: Dataset,
+    source: CompositeSource,
+    effect: SelfcalEffect | None,
+    stopwatch: Stopwatch,
+    cube_folder: Callable[[], Path],
 ) -> Inversion:
     """Return the results and the warnings of a composite source."""
-    inversion = inversion_of(dataset, source.measured, stopwatch, cube_folder)
+    inversion = inversion_of(dataset, source.measured, effect, stopwatch, cube_folder)
     return replace(inversion, notices=[*inversion.notices, *source.notices])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +23,7 @@ from casa_lensmodel.likelihood.measurements import Measurements
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.pipeline.calibration_report import calibration_keys, instrument_notices
+from casa_lensmodel.pipeline.calibration_sky import MeshSky
 from casa_lensmodel.pipeline.cube import invert_planes
 from casa_lensmodel.pipeline.cube_result import Cube
 from casa_lensmodel.pipeline.dataset import Dataset
@@ -64,16 +64,27 @@ class Inversion:
 
 
 def prepare_for_lens(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> Dataset:
-    """Find the unlensed light and calibrate the data, for a lens that is known."""
+    """Find the unlensed light and calibrate the data against the mesh, for a lens that is known.
+
+    Data for a composite source are left as they are, since they are calibrated as it grows.
+    """
+    if dataset.source.composite:
+        return dataset
     dataset = calibrate_poor_data(dataset, lambda _: lens, stopwatch)
-    with stopwatch.step("prepare"):
-        if dataset.source.finds_unlensed and (islands := distant_islands(dataset, lens)):
-            dataset = dataset.with_unlensed(islands).with_notice(unlensed_notice(islands))
+    dataset = with_distant_islands(dataset, lens, stopwatch)
     return calibrated_for_lens(dataset, lens, stopwatch)
 
 
+def with_distant_islands(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> Dataset:
+    """Take the islands of emission far from a known lens as not lensed, if that was asked for."""
+    with stopwatch.step("prepare"):
+        if dataset.source.finds_unlensed and (islands := distant_islands(dataset, lens)):
+            return dataset.with_unlensed(islands).with_notice(unlensed_notice(islands))
+    return dataset
+
+
 def calibrated_for_lens(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> Dataset:
-    """Calibrate the data against the source behind `lens`, until that gains little."""
+    """Calibrate the data against the mesh behind `lens`, until that gains little."""
     if dataset.calibration.is_idle:
         return dataset
     with stopwatch.step("calibrate"):
@@ -140,21 +151,25 @@ def invert(
     inverter, solution = known or _solve(dataset, lens, stopwatch)
     with stopwatch.step("measure"):
         measured = MeasuredMesh(inverter, solution, excursions)
-    return inversion_of(dataset, measured, stopwatch, cube_folder)
+    effect = None
+    if dataset.calibration.request.selfcal:
+        with stopwatch.step("calibrate"):
+            effect = selfcal_effect(dataset, MeshSky(measured))
+    return inversion_of(dataset, measured, effect, stopwatch, cube_folder)
 
 
 def inversion_of(
     dataset: Dataset,
     measured: MeasuredSource,
+    effect: SelfcalEffect | None,
     stopwatch: Stopwatch,
     cube_folder: Callable[[], Path],
 ) -> Inversion:
     """Return the results and the warnings of any model of the source.
 
-    The planes of a cube, and the effect of self-calibration, come from a mesh behind the same lens.
+    The planes of a cube come from a mesh behind the same lens.
     """
 
-    @cache
     def mesh() -> Measurements:
         if isinstance(measured, Measurements):
             return measured
@@ -176,10 +191,6 @@ def inversion_of(
         notices += in_sum or noise_notices(cube.worst, nplanes)
     else:
         notices += [*fit_notices(measured, dataset.beam), *noise_notices(measured)]
-    effect = None
-    if dataset.calibration.request.selfcal:
-        with stopwatch.step("calibrate"):
-            effect = selfcal_effect(dataset, mesh())
     return Inversion(dataset, measured, source, cube, effect, notices)
 
 

@@ -1,4 +1,4 @@
-"""Solve for the instrument in turn with the source, behind a given lens.
+"""Solve for the instrument in turn with the source, which may be any `CalibrationSky`.
 
 One turn holds the source, and finds the gains and the other unknowns that fit it best. The source
 is then solved for again. The source takes up part of each error, so plain turns converge slowly,
@@ -16,13 +16,11 @@ import numpy as np
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.casa.passes.model_sums import model_sums
 from casa_lensmodel.casa.passes.prediction import Predictor
-from casa_lensmodel.likelihood import adaptive
-from casa_lensmodel.likelihood.lanczos import posterior_draws
-from casa_lensmodel.likelihood.measurements import SolutionImages
 from casa_lensmodel.models.instrument.model import InstrumentModel
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.numerics.anderson import Anderson
 from casa_lensmodel.pipeline.calibration import INDEX, LOG_SCALE
+from casa_lensmodel.pipeline.calibration_sky import CalibrationSky, MeshSky
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.settings import SELFCAL
 
@@ -40,7 +38,7 @@ class _Turn:
 
 @dataclass(frozen=True)
 class _Trial:
-    """The calibration's vector after a turn, and the evidence with the paper's log det."""
+    """The calibration's vector after a turn, and the sky's `quick_logevidence`."""
 
     vector: np.ndarray
     logevidence: float
@@ -48,7 +46,7 @@ class _Trial:
 
 @dataclass(frozen=True)
 class SelfcalEffect:
-    """How the same lens and strength fare without the gains, with the paper's log det."""
+    """How the same lens and kind of source fare without the gains, by `quick_logevidence`."""
 
     mode: str
     chi2_before: float
@@ -58,21 +56,28 @@ class SelfcalEffect:
 def calibrate_at_lens(
     dataset: Dataset, lens: Lens, strength: float | None, most_turns: int = SELFCAL.most_turns
 ) -> tuple[Dataset, float]:
-    """Return the data calibrated against the source behind `lens`, and the log evidence gained.
+    """Return the data calibrated against the mesh behind `lens`, and the log evidence gained."""
+    return calibrate_against(dataset, MeshSky.behind(dataset.inverter, lens, strength), most_turns)
 
-    The regularisation strength is held throughout, so the last of a series of calls must gain
-    little. An extrapolated turn can overshoot, so the best is kept, and not the last.
+
+def calibrate_against(
+    dataset: Dataset, sky: CalibrationSky, most_turns: int = SELFCAL.most_turns
+) -> tuple[Dataset, float]:
+    """Return the data calibrated in turn with refits of `sky`, and the log evidence gained.
+
+    The source's prior is held throughout, so the last of a series of calls must gain little. An
+    extrapolated turn can overshoot, so the best is kept, and not the last.
     """
     calibration = dataset.calibration
-    fitted, sky_error = _first_sky(dataset, lens, strength)
-    fitted = _refitted(dataset, fitted)
-    first_logevidence = fitted.solution.logevidence
+    sky_error = _sky_error(dataset, sky)
+    sky = sky.refitted(dataset.inverter)
+    first_logevidence = sky.quick_logevidence
     trials = [_Trial(calibration.to_vector(dataset.instruments), first_logevidence)]
     negligible = 0.02 + 1e-3 * sum(gains.values.size for gains in calibration.unit_gains)
     mixer = Anderson()
     settled = False
     for number in range(most_turns):
-        turn = _take_turn(dataset, fitted, sky_error)
+        turn = _take_turn(dataset, sky, sky_error)
         present = calibration.to_vector(dataset.instruments)
         proposed = calibration.to_vector(turn.instruments)
         extrapolated = mixer.step(present, proposed, turn.weights)
@@ -80,12 +85,12 @@ def calibrate_at_lens(
         try:
             instruments = calibration.from_vector(extrapolated, turn.instruments)
             moved = dataset.with_instruments(instruments)
-            dataset, fitted = moved, _refitted(moved, fitted)
+            dataset, sky = moved, sky.refitted(moved.inverter)
         except EvaluationError as failure:
             log.info("Calibration, turn %d, is taken back: %s", number + 1, failure)
             mixer = Anderson()
             continue
-        trials.append(_Trial(extrapolated, fitted.solution.logevidence))
+        trials.append(_Trial(extrapolated, sky.quick_logevidence))
         gained = [trial.logevidence - first_logevidence for trial in trials[1:]]
         log.info(
             "Calibration, turn %d: %.1f gained, and %.2g predicted",
@@ -101,7 +106,7 @@ def calibrate_at_lens(
         if is_wandering or (is_informative and predicted < max(negligible, 2e-4 * gained[-1])):
             settled = True
             break
-    dataset, kept = _most_probable(dataset, fitted, trials)
+    dataset, kept = _most_probable(dataset, sky, trials)
     return dataset.with_calibration(settled=settled), kept.logevidence - first_logevidence
 
 
@@ -115,17 +120,23 @@ def calibrate_overregularised(dataset: Dataset, lens: Lens, factor: float) -> Da
 
 
 def with_calibration_errors(dataset: Dataset, lens: Lens) -> Dataset:
+    """Return the data with the errors of `with_errors_against`, for the mesh behind `lens`."""
+    if not dataset.calibration.unknowns:
+        return dataset
+    sky = MeshSky.behind(dataset.inverter, lens, dataset.mean_strength)
+    return with_errors_against(dataset, sky)
+
+
+def with_errors_against(dataset: Dataset, sky: CalibrationSky) -> Dataset:
     """Return the data with the errors of the flux scales, the offsets and the spectral index.
 
-    The errors are marginalised over the source. For that, each unknown is disturbed in turn: one
-    turn takes back only the share of the disturbance that the source cannot imitate.
+    The errors are marginalised over all that a refit of `sky` may change. For that, each unknown is
+    disturbed in turn: one turn takes back only the share that the sky cannot imitate.
     """
     calibration = dataset.calibration
     count = len(calibration.unknowns)
-    if not count:
-        return dataset
-    fitted, sky_error = _first_sky(dataset, lens, dataset.mean_strength)
-    turn = _take_turn(dataset, fitted, sky_error)
+    sky_error = _sky_error(dataset, sky)
+    turn = _take_turn(dataset, sky, sky_error)
     present = calibration.to_vector(dataset.instruments)
     undisturbed = calibration.to_vector(turn.instruments)[:count]
     ranges = calibration.per_unknown(
@@ -137,7 +148,7 @@ def with_calibration_errors(dataset: Dataset, lens: Lens) -> Dataset:
         disturbed = present.copy()
         disturbed[number] += step
         moved = dataset.with_instruments(calibration.from_vector(disturbed, dataset.instruments))
-        answer = _take_turn(moved, _refitted(moved, fitted), sky_error).instruments
+        answer = _take_turn(moved, sky.refitted(moved.inverter), sky_error).instruments
         imitated[:, number] = (calibration.to_vector(answer)[:count] - undisturbed) / step
     marginal = turn.curvature @ (np.eye(count) - imitated)
     variances = np.diag(np.linalg.inv((marginal + marginal.T) / 2 + 1e-9 * np.eye(count)))
@@ -147,49 +158,31 @@ def with_calibration_errors(dataset: Dataset, lens: Lens) -> Dataset:
     return dataset.with_calibration(errors=errors)
 
 
-def selfcal_effect(dataset: Dataset, fitted: SolutionImages) -> SelfcalEffect:
+def selfcal_effect(dataset: Dataset, sky: CalibrationSky) -> SelfcalEffect:
     """Compare the calibrated data with the same data without their gains."""
     raw = dataset.with_instruments([replace(model, gains=None) for model in dataset.instruments])
-    before = _refitted(raw, fitted).solution
-    after = _refitted(dataset, fitted).solution
+    before = sky.refitted(raw.inverter)
+    after = sky.refitted(dataset.inverter)
     return SelfcalEffect(
         mode=dataset.calibration.request.selfcal,
-        chi2_before=before.system.chi2(before.approximate.values) * raw.data.sums.redundancy,
-        delta_logevidence=after.logevidence - before.logevidence,
+        chi2_before=before.chi2,
+        delta_logevidence=after.quick_logevidence - before.quick_logevidence,
     )
 
 
-def _first_sky(
-    dataset: Dataset, lens: Lens, strength: float | None
-) -> tuple[SolutionImages, Predictor | None]:
-    """Return the sky behind `lens`, and a draw from its error if any amplitude is solved for."""
-    inverter = dataset.inverter
-    if dataset.source.options.adaptive and not strength:
-        inverter, solution = adaptive.invert(inverter, lens, None, quick=True)
-    else:
-        solution = inverter.invert(lens, strength, 0.0, inverter.layout.quick_logdet)
-    fitted = SolutionImages(inverter, solution)
+def _sky_error(dataset: Dataset, sky: CalibrationSky) -> Predictor | None:
+    """Return a draw from the error of the sky, if any amplitude is solved for."""
     calibration = dataset.calibration
     solves_fluxes = any(unknown.parameter in (LOG_SCALE, INDEX) for unknown in calibration.unknowns)
     if not (calibration.solves_amplitudes or solves_fluxes):
-        return fitted, None
-    draw = posterior_draws(solution.system, 1)[0]
-    error_image = np.zeros(inverter.mask.shape)
-    error_image[inverter.mask] = fitted.plane.to_pixels(draw) * dataset.data.grid.cell_arcsec**2
-    return fitted, Predictor(dataset.sky, error_image, dataset.gridder)
+        return None
+    return Predictor(dataset.sky, sky.error_draw(), dataset.gridder)
 
 
-def _refitted(dataset: Dataset, like: SolutionImages) -> SolutionImages:
-    """Return the sky of these data, with the lens, the prior and the strength of `like`."""
-    inverter = dataset.inverter.with_regularisation_weights(like.inverter.regularisation_weights)
-    solution = inverter.invert(like.plane.lens, like.solution.strength, 0.0, "preconditioner")
-    return SolutionImages(inverter, solution)
-
-
-def _take_turn(dataset: Dataset, fitted: SolutionImages, sky_error: Predictor | None) -> _Turn:
+def _take_turn(dataset: Dataset, sky: CalibrationSky, sky_error: Predictor | None) -> _Turn:
     """Find the instruments that best fit one sky, in one pass over the sets."""
     calibration = dataset.calibration
-    model = Predictor(dataset.sky, fitted.model, dataset.gridder)
+    model = Predictor(dataset.sky, sky.model, dataset.gridder)
     sums = [model_sums(ms, model, sky_error) for ms in dataset.observation.sets]
 
     # One Newton step in the unknowns. `members` is [unknown, set, parameter].
@@ -219,7 +212,7 @@ def _take_turn(dataset: Dataset, fitted: SolutionImages, sky_error: Predictor | 
 
 
 def _most_probable(
-    dataset: Dataset, fitted: SolutionImages, trials: list[_Trial]
+    dataset: Dataset, sky: CalibrationSky, trials: list[_Trial]
 ) -> tuple[Dataset, _Trial]:
     """Return the most probable of the `trials`, with its data. `dataset` is that of the last.
 
@@ -235,17 +228,14 @@ def _most_probable(
         return trial.logevidence + log_prior(trial)
 
     def full_log_posterior(calibrated: Dataset, trial: _Trial) -> float:
-        weights = fitted.inverter.regularisation_weights
-        inverter = calibrated.inverter.with_regularisation_weights(weights)
-        solution = inverter.invert(fitted.plane.lens, fitted.solution.strength)
-        return solution.logevidence + log_prior(trial)
+        return sky.full_logevidence(calibrated.inverter) + log_prior(trial)
 
     best = max(trials, key=log_posterior)
     last = trials[-1]
     lead = log_posterior(best) - log_posterior(last)
     if lead < SELFCAL.as_good:
         return dataset, last
-    # The paper's log det misjudges a change of the amplitudes, so the full one decides.
+    # The quick evidence misjudges a change of the amplitudes, so the full one decides.
     earlier = dataset.with_instruments(calibration.from_vector(best.vector, dataset.instruments))
     if full_log_posterior(earlier, best) < full_log_posterior(dataset, last):
         return dataset, last

@@ -1,0 +1,89 @@
+"""Calibrate the data against a composite source, in `lensinvert` and `lensfit` alike.
+
+A source that is grown on badly calibrated data gains parts that fit only their errors. So after any
+calibration that changes the data much, the source is grown again from nothing.
+
+The gains can shift the sky, and a free lens can follow them. Nothing forbids that here: the gains'
+prior favours the position that the uncalibrated data have on average, and the result adds the
+uncertainty of that average to the errors of the lens's centre.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from casa_lensmodel.inference.composite.fit import Grown
+from casa_lensmodel.inference.composite.fitting import Fitted, Fitter
+from casa_lensmodel.inference.composite.growth import Growth
+from casa_lensmodel.inference.composite.observed import Observed
+from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.models.source.composite.source import LensedSource
+from casa_lensmodel.pipeline.composite_sky import FOR_RESULTS, FOR_TURNS, CompositeSky
+from casa_lensmodel.pipeline.dataset import Dataset
+from casa_lensmodel.pipeline.loading import with_fresh_mask
+from casa_lensmodel.pipeline.selfcal import (
+    SelfcalEffect,
+    calibrate_against,
+    selfcal_effect,
+    with_errors_against,
+)
+from casa_lensmodel.pipeline.settings import LOOP
+from casa_lensmodel.pipeline.stopwatch import Stopwatch
+
+
+def calibrate_poor_against(dataset: Dataset, grown: Grown, stopwatch: Stopwatch) -> Dataset:
+    """Bring data that are far from calibrated near to it, and make an automatic mask again."""
+    with stopwatch.step("calibrate"):
+        return with_fresh_mask(_calibrate(dataset, grown)[0])
+
+
+def calibrate_and_regrow(
+    dataset: Dataset,
+    grown: Grown,
+    stopwatch: Stopwatch,
+    turn_to: Callable[[Dataset], None] = lambda dataset: None,
+) -> tuple[Dataset, Grown]:
+    """Calibrate the data and grow the source in turn, until the calibration gains little.
+
+    `turn_to` is told of each version of the data, before any model is fitted to it.
+    """
+    if dataset.calibration.is_idle:
+        return dataset, grown
+    for _ in range(LOOP.most_calibrations):
+        with stopwatch.step("calibrate"):
+            dataset, gain = _calibrate(dataset, grown)
+        turn_to(dataset)
+        if abs(gain) < LOOP.calibrated_gain:
+            return dataset, grown.followed_to(dataset.inverter)
+        grown = _regrown(grown, dataset.inverter)
+    return dataset.with_calibration(settled=False), grown
+
+
+def calibration_results(
+    dataset: Dataset, fitter: Fitter, fitted: Fitted, stopwatch: Stopwatch
+) -> tuple[Dataset, SelfcalEffect | None]:
+    """Return the data with the errors of their calibration, and the effect of any gains."""
+    if dataset.calibration.is_idle:
+        return dataset, None
+    with stopwatch.step("calibrate"):
+        sky = CompositeSky.of(fitter.likelihood, fitted, FOR_RESULTS)
+        if dataset.calibration.unknowns:
+            dataset = with_errors_against(dataset, sky.refitted(dataset.inverter))
+        if not dataset.calibration.request.selfcal:
+            return dataset, None
+        return dataset, selfcal_effect(dataset, sky.with_lens_held())
+
+
+def _calibrate(dataset: Dataset, grown: Grown) -> tuple[Dataset, float]:
+    sky = CompositeSky.of(grown.fitter.likelihood, grown.best, FOR_TURNS)
+    return calibrate_against(dataset, sky)
+
+
+def _regrown(grown: Grown, inverter: Inverter) -> Grown:
+    """Grow a source from nothing on changed data, behind each lens of `grown` and no other."""
+    fitter = Fitter(Observed(inverter), grown.fitter.journal)
+    starts = [
+        LensedSource(fitted.model.lenses, fitted.model.lens_entries, fitter.observed.anchors)
+        for fitted in grown.fits
+    ]
+    return Grown(fitter, grown.request, Growth(fitter, grown.request).run(starts))
