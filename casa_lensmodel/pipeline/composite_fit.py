@@ -15,6 +15,9 @@ import numpy as np
 from casa_lensmodel.base.errors import EvaluationError, InputError
 from casa_lensmodel.inference.composite import fit as composite
 from casa_lensmodel.inference.composite.fit import Grown
+from casa_lensmodel.inference.composite.lenses import FreeLenses
+from casa_lensmodel.inference.optimise.objective import Objective
+from casa_lensmodel.inference.starting_lenses import starting_lenses
 from casa_lensmodel.models.mass.images import find_images
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
@@ -23,8 +26,10 @@ from casa_lensmodel.models.source.parametric.unlensed import UnlensedComponent
 from casa_lensmodel.pipeline.composite_invert import composite_inversion, with_light_in_mask
 from casa_lensmodel.pipeline.composite_selfcal import (
     calibrate_and_regrow,
-    calibrate_poor_against,
+    calibrate_roughly,
     calibration_results,
+    grown_afresh,
+    is_far_from_calibrated,
 )
 from casa_lensmodel.pipeline.composite_source import CompositeSource, mesh_rival
 from casa_lensmodel.pipeline.dataset import Dataset
@@ -64,11 +69,10 @@ def fit_as_asked(
 
 def _grow(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:
     """Return the data as the search leaves them, and the models that it has grown on them."""
-    grown = _locate(dataset, context)
-    if dataset.calibration.was_poor:
-        # A lens that was found in such data may be wrong, so the search is made once more.
-        dataset = calibrate_poor_against(dataset, grown, context.stopwatch)
-        grown = _locate(dataset, context, [grown.lens])
+    if is_far_from_calibrated(dataset):
+        dataset, grown = _roughly_calibrated(dataset, context)
+    else:
+        grown = _locate(dataset, context)
     if dataset.source.finds_unlensed:
         dataset, grown = _with_unlensed_islands(dataset, grown, context)
     turn_to = partial(_turn_to, context=context)
@@ -89,6 +93,26 @@ def _grow(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:
             grown = _locate(dataset, context, [grown.lens])
         dataset, grown = calibrate_and_regrow(dataset, grown, context.stopwatch, turn_to)
     return dataset, grown
+
+
+def _roughly_calibrated(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:
+    """Search with a simple source, calibrate against it, and only then grow the whole source."""
+    _turn_to(dataset, context)
+    setup = context.search.setup
+    journal = context.search.journal
+    executor = dataset.observation.executor
+    objective = Objective(dataset.inverter, setup.space, None, journal, executor)
+    user_lenses = [setup.plan.start] if setup.plan.start else []
+    starts = starting_lenses(objective, user_lenses, setup.plan.seed)
+    journal.begin("descent")
+    vectors = [starts.space.vector(lens) for lens in dict.fromkeys([*starts.close, *starts.rough])]
+    family = FreeLenses(starts.space)
+    dataset, rough = calibrate_roughly(dataset, family, vectors, context.stopwatch, journal)
+    if dataset.calibration.was_poor:
+        # The starts came from a mask that held sidelobes, so the search is made once more.
+        return dataset, _locate(dataset, context, [rough.lens])
+    _turn_to(dataset, context)
+    return dataset, grown_afresh(rough, dataset.inverter)
 
 
 def _locate(dataset: Dataset, context: FitContext, more_starts: Sequence[Lens] = ()) -> Grown:

@@ -7,15 +7,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from casa_lensmodel.inference.composite import fit as composite
 from casa_lensmodel.inference.composite.fit import Grown
 from casa_lensmodel.likelihood.composite.outside import OutsideLight
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
+from casa_lensmodel.models.source.composite.source import HeldLens
 from casa_lensmodel.pipeline.composite_selfcal import (
     calibrate_and_regrow,
-    calibrate_poor_against,
+    calibrate_roughly,
     calibration_results,
+    is_far_from_calibrated,
 )
 from casa_lensmodel.pipeline.composite_source import CompositeSource, mesh_rival
 from casa_lensmodel.pipeline.dataset import Dataset
@@ -65,10 +69,8 @@ def _grow(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> tuple[Dataset, 
     """Return the data, masked and calibrated, and the source that is grown on them."""
     request = dataset.source.composite
     assert request
-    if dataset.calibration.was_poor:
-        with stopwatch.step("invert"):
-            rough = composite.invert(dataset.inverter, request, lens)
-        dataset = calibrate_poor_against(dataset, rough, stopwatch)
+    if is_far_from_calibrated(dataset):
+        dataset, _ = calibrate_roughly(dataset, HeldLens(lens), [np.zeros(0)], stopwatch)
     dataset = with_distant_islands(dataset, lens, stopwatch)
     with stopwatch.step("invert"):
         grown = composite.invert(dataset.inverter, request, lens)

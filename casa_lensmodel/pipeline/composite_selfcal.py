@@ -1,7 +1,8 @@
 """Calibrate the data against a composite source, in `lensinvert` and `lensfit` alike.
 
-A source that is grown on badly calibrated data gains parts that fit only their errors. So after any
-calibration that changes the data much, the source is grown again from nothing.
+A source that is grown on badly calibrated data gains parts that fit only their errors. That is
+slow, and it hides those errors. So such data are first calibrated against a simple source. After
+any calibration that changes the data much, the source is grown again from nothing.
 
 The gains can shift the sky, and a free lens can follow them. Nothing forbids that here: the gains'
 prior favours the position that the uncalibrated data have on average, and the result adds the
@@ -10,15 +11,18 @@ uncertainty of that average to the errors of the lens's centre.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from casa_lensmodel.inference.composite.fit import Grown
 from casa_lensmodel.inference.composite.fitting import Fitted, Fitter
 from casa_lensmodel.inference.composite.growth import Growth
 from casa_lensmodel.inference.composite.observed import Observed
+from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.likelihood.inverter import Inverter
-from casa_lensmodel.models.source.composite.source import LensedSource
-from casa_lensmodel.pipeline.composite_sky import FOR_RESULTS, FOR_TURNS, CompositeSky
+from casa_lensmodel.models.source.composite.source import LensedSource, LensFamily
+from casa_lensmodel.pipeline.composite_sky import COMPOSITE_SELFCAL, CompositeSky
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.loading import with_fresh_mask
 from casa_lensmodel.pipeline.selfcal import (
@@ -31,10 +35,34 @@ from casa_lensmodel.pipeline.settings import LOOP
 from casa_lensmodel.pipeline.stopwatch import Stopwatch
 
 
-def calibrate_poor_against(dataset: Dataset, grown: Grown, stopwatch: Stopwatch) -> Dataset:
-    """Bring data that are far from calibrated near to it, and make an automatic mask again."""
+def is_far_from_calibrated(dataset: Dataset) -> bool:
+    """Whether freshly loaded data needed gains, or have a scale, offset or index to be found."""
+    return dataset.calibration.was_poor or bool(dataset.calibration.unknowns)
+
+
+def calibrate_roughly(
+    dataset: Dataset,
+    family: LensFamily,
+    starts: Sequence[np.ndarray],
+    stopwatch: Stopwatch,
+    journal: Journal | None = None,
+) -> tuple[Dataset, Grown]:
+    """Calibrate against a few components with no field, and return the data and those models.
+
+    `starts` are the entries of lenses of the `family`. If the data needed gains, an automatic mask
+    is made again. The models are those of the data as they were given.
+    """
+    request = dataset.source.composite
+    assert request
     with stopwatch.step("calibrate"):
-        return with_fresh_mask(_calibrate(dataset, grown)[0])
+        fitter = Fitter(Observed(dataset.inverter), journal)
+        empty = [LensedSource(family, entries, fitter.observed.anchors) for entries in starts]
+        growth = Growth(fitter, request, COMPOSITE_SELFCAL.rough_components)
+        rough = Grown(fitter, request, growth.without_field(empty))
+        dataset, _ = _calibrate(dataset, rough)
+        if dataset.calibration.was_poor:
+            dataset = with_fresh_mask(dataset)
+    return dataset, rough
 
 
 def calibrate_and_regrow(
@@ -55,7 +83,7 @@ def calibrate_and_regrow(
         turn_to(dataset)
         if abs(gain) < LOOP.calibrated_gain:
             return dataset, grown.followed_to(dataset.inverter)
-        grown = _regrown(grown, dataset.inverter)
+        grown = grown_afresh(grown, dataset.inverter)
     return dataset.with_calibration(settled=False), grown
 
 
@@ -66,7 +94,7 @@ def calibration_results(
     if dataset.calibration.is_idle:
         return dataset, None
     with stopwatch.step("calibrate"):
-        sky = CompositeSky.of(fitter.likelihood, fitted, FOR_RESULTS)
+        sky = CompositeSky.of(fitter.likelihood, fitted, COMPOSITE_SELFCAL.for_results)
         if dataset.calibration.unknowns:
             dataset = with_errors_against(dataset, sky.refitted(dataset.inverter))
         if not dataset.calibration.request.selfcal:
@@ -75,11 +103,11 @@ def calibration_results(
 
 
 def _calibrate(dataset: Dataset, grown: Grown) -> tuple[Dataset, float]:
-    sky = CompositeSky.of(grown.fitter.likelihood, grown.best, FOR_TURNS)
+    sky = CompositeSky.of(grown.fitter.likelihood, grown.best, COMPOSITE_SELFCAL.for_turns)
     return calibrate_against(dataset, sky)
 
 
-def _regrown(grown: Grown, inverter: Inverter) -> Grown:
+def grown_afresh(grown: Grown, inverter: Inverter) -> Grown:
     """Grow a source from nothing on changed data, behind each lens of `grown` and no other."""
     fitter = Fitter(Observed(inverter), grown.fitter.journal)
     starts = [

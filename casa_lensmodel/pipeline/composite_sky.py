@@ -22,10 +22,19 @@ class RefitSettings:
     max_steps: int
 
 
-# Both are by judgement. The next turn of calibration carries on where a refit has stopped, but the
-# errors of the flux scales come from the small difference between two refits.
-FOR_TURNS = RefitSettings(least_gain=0.02, max_steps=4)
-FOR_RESULTS = RefitSettings(least_gain=1e-3, max_steps=12)
+@dataclass(frozen=True)
+class CompositeSelfcalSettings:
+    """Calibration against a composite source. All were set by judgement, and tried on mocks."""
+
+    # Beyond the user's, in the first source of badly calibrated data. More would fit their errors.
+    rough_components: int = 2
+    # The next turn of calibration carries on where a refit has stopped. But the errors of the flux
+    # scales come from the small difference between two refits.
+    for_turns: RefitSettings = RefitSettings(least_gain=0.02, max_steps=4)
+    for_results: RefitSettings = RefitSettings(least_gain=1e-3, max_steps=12)
+
+
+COMPOSITE_SELFCAL = CompositeSelfcalSettings()
 
 
 class CompositeSky(FittedSky):
