@@ -158,17 +158,13 @@ def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:
 
     notices: list[Notice] = []
     remarks: list[Notice] = []
-    tracks: Sequence[Track] = ()
     posterior = None
-    settled = fitted.settled
+    # A model that is plainly wrong has no peak worth following, and gets Laplace's errors.
+    is_wrong = grown.leaves_residual or logodds < -GROWTH.rival_margin
+    laplace_logevidence = fitted.logevidence
+    valley = follow_valley(fitter, fitted, plan.seed, straight=is_wrong or plan.posterior == "none")
+    fitted = valley.fitted
     if plan.posterior != "none":
-        # A model that is plainly wrong has no peak worth following, and gets Laplace's errors.
-        is_wrong = grown.leaves_residual or logodds < -GROWTH.rival_margin
-        laplace_logevidence = fitted.logevidence
-        valley = follow_valley(fitter, fitted, plan.seed, straight=is_wrong)
-        fitted = valley.fitted
-        settled = valley.settled
-        tracks = valley.tracks
         posterior, notices = _posterior(fitter, valley, space, plan)
         logodds += posterior.total_logevidence - laplace_logevidence
         errors = np.sqrt(np.diag(posterior.covariance)).tolist()
@@ -177,7 +173,7 @@ def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:
 
     rivals = [rival for rival in distinct([fitted, *grown.fits[1:]]) if rival is not fitted]
     notices += at_prior_limits(space, fitted.model.lens_entries)
-    if not settled:
+    if not valley.settled:
         notices.append(unsettled_notice())
     if any(rival.logevidence > fitted.logevidence - CHECKS.rival_logevidence for rival in rivals):
         notices.append(rival_notice())
@@ -191,7 +187,7 @@ def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:
         lens_logodds=logodds,
         posterior=posterior,
     )
-    return CompositeFit(fitter, fitted, tracks, outcome)
+    return CompositeFit(fitter, fitted, valley.tracks, outcome)
 
 
 def _posterior(

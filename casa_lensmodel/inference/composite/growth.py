@@ -19,6 +19,7 @@ from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.inference.composite.fitting import Fitted, Fitter
 from casa_lensmodel.inference.composite.settings import GROWTH
 from casa_lensmodel.inference.composite.suggestions import (
+    suggest,
     suggest_envelope,
     suggest_point,
     with_all_images,
@@ -142,6 +143,7 @@ class Growth:
         if not self._request.is_pixellated:
             return fitted
         best = self._better(fitted, self._field_of(fitted, max(rival, fitted.logevidence)))
+        best = self._without_needless_point(best)
         for _ in range(GROWTH.max_components_after_field):
             if best.logevidence < rival or not self._leaves_residual(best):
                 break
@@ -150,6 +152,21 @@ class Growth:
                 break
             best = self._better(larger, self._field_of(larger, larger.logevidence), 0.0)
         return best
+
+    def _without_needless_point(self, fitted: Fitted) -> Fitted:
+        """Return the model without a faint point that was only a clump, which its field can fit."""
+        model = fitted.model
+        if not (self._finds_points and model.field and model.points and model.lens.thetaE):
+            return fitted
+        (point,) = model.points
+        lensed_flux = fitted.evaluation.sky.sum() * self._fitter.likelihood.pixels.area
+        if point.images[:, 2].sum() > GROWTH.core_share * lensed_flux:
+            return fitted
+        extended = self._tried(replace(model, components=tuple(model.envelopes)))
+        if extended is None:
+            return fitted
+        extended = self._better(extended, self._field_of(extended, fitted.logevidence), 0.0)
+        return self._better(extended, fitted, GROWTH.least_point_gain)
 
     def _field_of(self, fitted: Fitted, rival: float) -> Fitted | None:
         try:
@@ -179,7 +196,27 @@ class Growth:
             empty = likelihood.evaluate(start, likelihood.coarsest)
         except EvaluationError:
             return
-        yield from map(_Runner, self._with_each_part(empty))
+        if not any(request.is_placed for request in self._request.components):
+            yield from map(_Runner, self._with_each_part(empty))
+        elif (model := self._with_all_requested(empty)) and (fitted := self._tried(model)):
+            yield _Runner(fitted)
+
+    def _with_all_requested(self, evaluation: Evaluation) -> LensedSource | None:
+        """Return the model with all the user's components, none of them fitted yet.
+
+        One that was fitted alone would leave its place for the brightest light. Those that have no
+        place start on what the others leave.
+        """
+        likelihood = self._fitter.likelihood
+        requests = self._request.components
+        order = sorted(range(len(requests)), key=lambda number: not requests[number].is_placed)
+        for number in order:
+            suggestion = suggest(self._observed, evaluation, requests[number])
+            if suggestion is None:
+                return None
+            model = evaluation.model.with_component(suggestion.component)
+            evaluation = likelihood.evaluate(model, likelihood.sampling_for(model))
+        return replace(model, components=tuple(model.components[k] for k in np.argsort(order)))
 
     def _parts(self, evaluation: Evaluation) -> list[Component]:
         """Return the components that could come next: the user's, or else those that suit."""
@@ -187,7 +224,6 @@ class Growth:
         observed = self._observed
         requested = self._request.components[len(model.components) :]
         if requested:
-            suggest = suggest_point if requested[0].profile == "point" else suggest_envelope
             suggestion = suggest(observed, evaluation, requested[0])
             return [suggestion.component] if suggestion else []
         if not self._request.is_pixellated or not self._has_room(model):
@@ -206,7 +242,11 @@ class Growth:
     def _with_any_part(self, evaluation: Evaluation) -> Fitted | None:
         """Return the best of the models with one more component, or None if there is none."""
         fits = self._with_each_part(evaluation)
-        return max(fits, key=lambda fitted: fitted.logevidence, default=None)
+        if len(fits) > 1:
+            # An unresolved clump fits as a point too, so a core must be clearly better.
+            envelope, point = fits
+            return self._better(envelope, point, GROWTH.least_point_gain)
+        return fits[0] if fits else None
 
     def _with_each_part(self, evaluation: Evaluation) -> list[Fitted]:
         """Return the models with one more component. A point is dropped early if it fits worse."""

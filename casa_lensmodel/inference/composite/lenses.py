@@ -33,7 +33,9 @@ class FreeLenses:
     def prior(self, entries: np.ndarray) -> PriorTerms:
         residuals = self.space.residuals(entries).tolist()
         slack = (self.space.slack(entries) - _WALL_MARGIN).tolist()
-        return PriorTerms(residuals, slack, -self._log_volume)
+        ranges = [prior for prior in self.space.priors if not (prior.gaussian or prior.default)]
+        positions = [prior.position(self.space.lens(entries)) for prior in ranges]
+        return PriorTerms(residuals, slack, -self._log_volume, positions)
 
 
 @dataclass(frozen=True, eq=False)

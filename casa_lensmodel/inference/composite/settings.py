@@ -82,6 +82,8 @@ class GrowthSettings:
     field_after_fraction: float = 0.35
     # A point is tried if it explains this fraction of what the best envelope does.
     point_fraction: float = 0.85
+    least_point_gain: float = 5.0  # over extended light, for a point beside other components
+    core_share: float = 0.1  # A point with less of the flux is tested again, against the field.
     point_chi2_margin: float = 30.0  # by which it may fit worse, while it is loosely tied
     # A source that leaves this share of the signal's chi2 unexplained may drag its lens away.
     dragging_share: float = 0.2

@@ -30,6 +30,15 @@ class Suggestion:
     gain: float
 
 
+def suggest(
+    observed: Observed, evaluation: Evaluation, request: ComponentRequest
+) -> Suggestion | None:
+    """Return a start for the component that the user asks for, or None if it can have none."""
+    if request.profile == "point":
+        return suggest_point(observed, evaluation, request)
+    return suggest_envelope(observed, evaluation, request)
+
+
 def suggest_envelope(
     observed: Observed, evaluation: Evaluation, request: ComponentRequest
 ) -> Suggestion:

@@ -12,6 +12,7 @@ evidence by eq. 10, which is exact for a linear source and is Laplace's approxim
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,14 +46,16 @@ class _Derivatives:
     numbers: np.ndarray  # [number, entry]
     residuals: np.ndarray  # [residual, entry]
     slack: np.ndarray  # [limit, entry]
+    flat_positions: np.ndarray  # [prior, entry]
 
 
 def _flattened(numbers: np.ndarray, prior: PriorTerms) -> np.ndarray:
-    return np.concatenate([numbers, prior.residuals, prior.slack])
+    return np.concatenate([numbers, prior.residuals, prior.slack, prior.flat_positions])
 
 
 def _split(derivatives: np.ndarray, nnumbers: int, prior: PriorTerms) -> _Derivatives:
-    return _Derivatives(*np.split(derivatives, [nnumbers, nnumbers + len(prior.residuals)]))
+    ends = np.cumsum([nnumbers, len(prior.residuals), len(prior.slack)])
+    return _Derivatives(*np.split(derivatives, ends))
 
 
 class Linearised:
@@ -60,7 +63,8 @@ class Linearised:
 
     Attributes:
         residual_jacobian: the derivatives of `Evaluation.residuals`: [residual, entry].
-        slack_jacobian: those of `Evaluation.slack`. Neither has columns for the field.
+        slack_jacobian: those of `Evaluation.slack`.
+        flat_jacobian: those of the priors' `flat_positions`. None has columns for the field.
     """
 
     def __init__(self, likelihood: CompositeLikelihood, evaluation: Evaluation) -> None:
@@ -80,6 +84,7 @@ class Linearised:
         of_priors = [self._of_lens_prior(lens_vectors), *of_components]
         self.residual_jacobian = np.vstack([part.residuals for part in of_priors])
         self.slack_jacobian = np.vstack([part.slack for part in of_priors])
+        self.flat_jacobian = np.vstack([part.flat_positions for part in of_priors])
 
         # J has dense columns for the lens and the components. Those of the field stay as a product.
         self._columns = np.zeros((len(evaluation.sky), self.nparametric))
@@ -248,6 +253,9 @@ class Curvature:
         self._nlens = len(self.evaluation.model.lens_entries)
         self._nparametric = linearised.nparametric
         matrix = linearised.with_priors(data_matrix)
+        # A flat prior limits the posterior as would the Gaussian that has its peak density.
+        limits = math.sqrt(math.pi / 2) * linearised.flat_jacobian
+        matrix[: self._nparametric, : self._nparametric] += limits.T @ limits
         flat = np.flatnonzero(~linearised.residual_jacobian.any(axis=0))
         flat = np.union1d(flat, np.arange(self._nlens))
         matrix[flat, flat] += _WIDEST_ENTRY**-2

@@ -308,6 +308,14 @@ class MeasuredComposite(FittedSky):
                 "wrong."
             )
             notices.append(Notice("image_outside_mask", message))
+        elif len(outside.cut_points):
+            dra, ddec = outside.cut_points[0]
+            message = (
+                f"The point image at dra={dra:.4g}, ddec={ddec:.4g} arcsec is too near the edge of "
+                "the mask to be drawn exactly, which can bias its place and flux. Widen the mask "
+                f"to {MEASURING.point_room:g} pixels around it."
+            )
+            notices.append(Notice("point_near_edge", message))
         if reason := self._why_magnification_is_uncertain():
             message = f"The magnification and source_flux are not reliable: {reason}"
             notices.append(Notice("magnification_uncertain", message))

@@ -17,6 +17,8 @@ from casa_lensmodel.models.source.composite.source import LensedSource
 _REACH_RADII = 2.5  # Einstein radii from the lens, out to which the sky is sampled
 _LEAST_SHARE = 1e-8  # of the lensed flux, for which a sample is kept
 _FINE_SAMPLES = 6  # to each side of the image of a compact envelope, one for each cell
+_ANGLES = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+_RING = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 
 
 class OutsideLight:
@@ -26,6 +28,7 @@ class OutsideLight:
         points: [n, (dra, ddec)] in arcsec. Each stands for `area` arcsec^2 of the sky.
         peak_sigma: the significance that the brightest light out there would have.
         peak_position: where that is.
+        cut_points: the bright images of points that lie too near the edge of the mask: [n, 2].
         for_mask: the points that the mask should hold, if it misses anything that matters.
     """
 
@@ -54,7 +57,18 @@ class OutsideLight:
         faintest, notable, _ = MEASURING.outside_sigmas
         self.peak_sigma = float(sigmas.max(initial=0.0))
         self.peak_position = places[sigmas.argmax(), :2] if len(places) else centre
-        self.for_mask = places[(sigmas > faintest) & (self.peak_sigma > notable), :2]
+        self.cut_points = self._cut_points()
+        missed = places[(sigmas > faintest) & (self.peak_sigma > notable), :2]
+        around = self.cut_points[:, None] + grid.cell_arcsec * MEASURING.point_room / 2 * _RING
+        self.for_mask = np.vstack([missed, around.reshape(-1, 2)])
+
+    def _cut_points(self) -> np.ndarray:
+        data = self._inverter.data
+        images = np.vstack([np.zeros((0, 3)), *(point.images for point in self._model.points)])
+        bright = images[images[:, 2] * math.sqrt(data.total_weight) > MEASURING.cut_point_sigma, :2]
+        rings = data.grid.indices(bright)[:, None] + MEASURING.point_room * _RING
+        is_cut = self._is_outside(rings.reshape(-1, 2)).reshape(-1, len(_RING)).any(axis=1)
+        return bright[is_cut]
 
     def _is_outside(self, indices: np.ndarray) -> np.ndarray:
         """Return which of the pixels [n, (i, j)] are not masked."""

@@ -113,6 +113,9 @@ class PriorTerms:
     residuals: list[float] = field(default_factory=list)
     slack: list[float] = field(default_factory=list)
     log_peak_density: float = 0.0
+    # Where the model lies in each of the user's flat priors, from -1 to 1. They add nothing to the
+    # cost, but limit the volume of the posterior.
+    flat_positions: list[float] = field(default_factory=list)
 
     def add_gaussian(self, offset: float, sigma: float, per_entry: float = 1.0) -> None:
         """Add a Gaussian in a quantity that changes by `per_entry` for each unit of its entry."""
@@ -126,6 +129,7 @@ class PriorTerms:
             self.residuals.append(position)
         else:
             self.slack += [1 - position, 1 + position]
+            self.flat_positions.append(position)
         self.log_peak_density += math.log(per_entry) + prior.log_peak_density
 
     def add_key(

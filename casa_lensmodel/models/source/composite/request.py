@@ -27,6 +27,11 @@ class ComponentRequest:
     start: Mapping[str, float] = field(default_factory=dict)  # any starting values
     constraints: KeyConstraints = field(default_factory=KeyConstraints)
 
+    @property
+    def is_placed(self) -> bool:
+        """Whether the user says anything of where it lies."""
+        return any(key in self.start or self.constraints.names(key) for key in ("dra", "ddec"))
+
 
 @dataclass(frozen=True)
 class SourceRequest:
