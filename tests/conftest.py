@@ -147,11 +147,11 @@ def rapid(_rapid, tmp_path):
 
 @pytest.fixture
 def invert(originals, tmp_path):
-    """A quick lensinvert, at the true lens unless told otherwise."""
+    """A quick lensinvert, with the mesh and at the true lens unless told otherwise."""
     import mocks
 
     from casa_lensmodel import lensinvert
 
     usual = {"imagename": tmp_path / "out", "lens": mocks.LENS, "strength": 40.0}
-    usual |= {"mask": originals / "lens.mask", "report": False}
+    usual |= {"mask": originals / "lens.mask", "report": False, "sourcemodel": "mesh"}
     return lambda vis, **more: lensinvert(vis=vis, **(usual | more))

@@ -81,7 +81,8 @@ def scatter_of_the_sky(vis, degrees):
 @pytest.mark.slow
 def test_a_fit_with_selfcal(vis):
     corrupt(vis, 25)
-    fit = lensfit(vis, "out", fixed=SHAPE, cell=0.14, selfcal="p", savemodel="none", report=False)
+    quick = {"savemodel": "none", "report": False, "sourcemodel": "mesh"}
+    fit = lensfit(vis, "out", fixed=SHAPE, cell=0.14, selfcal="p", **quick)
     assert fit["converged"] and fit["chi2"] / fit["ndata"] == pytest.approx(1, abs=0.02)
     for key in ("thetaE", "dra", "ddec"):
         assert abs(fit["lens"][key] - LENS[key]) < 3.5 * fit["errors"][key]
@@ -141,7 +142,7 @@ def test_bands_with_their_own_sources_share_a_lens():
     ]
     usual = {"fixed": SHAPE, "cell": 0.14}
     fit = lensfit(sets, "both", sources="band", **usual)
-    one = lensfit(sets[0], "one", savemodel="none", report=False, **usual)
+    one = lensfit(sets[0], "one", savemodel="none", report=False, sourcemodel="mesh", **usual)
     assert fit["converged"] and not codes(fit) and fit["nvis"] == one["nvis"] * 7 // 5
     fluxes = [band["lensed_flux"] for band in fit["bands"]]
     assert fluxes == pytest.approx([FLUX, other[1].sum()], rel=0.06)
@@ -173,7 +174,7 @@ def test_the_primary_beam_is_that_of_tclean_in_a_mosaic(casa, invert):
     plain = invert(sets[0], lens=lens, savemodel="none")
     assert "primary_beam" in codes(plain) and plain["lensed_flux"] < 0.6 * FLUX
     casa.phaseshift(str(sets[0]), "moved.ms", phasecenter=lens["origin"])
-    for vis in (sets[0], "moved.ms", sets):
-        result = invert(vis, lens=lens, pbcor=True, strength="auto")
+    for vis, model in ((sets[0], "mesh"), ("moved.ms", "mesh"), (sets, "mesh"), (sets, "auto")):
+        result = invert(vis, lens=lens, pbcor=True, strength="auto", sourcemodel=model)
         assert not codes(result) and result["lensed_flux"] == pytest.approx(FLUX, rel=0.03)
         assert result["chi2"] / result["ndata"] == pytest.approx(1, abs=0.05)

@@ -35,7 +35,9 @@ def folder(tmp_path_factory, casa):
 def invert(folder):
     def run(vis, imagename="out", **more):
         usual = {"mask": folder / "raw.mask", "report": False, "savemodel": "none"}
-        return lensinvert(vis, imagename, LENS, **usual | {"overwrite": True} | more)
+        return lensinvert(
+            vis, imagename, LENS, **usual | {"overwrite": True, "sourcemodel": "mesh"} | more
+        )
 
     return run
 
@@ -58,7 +60,9 @@ def scale_weights(vis, factor):
 
 def fit(vis, imagename, folder, **options):
     usual = {"fixed": HELD, "mask": folder / "raw.mask", "report": False, "savemodel": "none"}
-    return lensfit(vis, imagename, LENS | {"thetaE": 0.93}, **usual | options)
+    return lensfit(
+        vis, imagename, LENS | {"thetaE": 0.93}, **usual | {"sourcemodel": "mesh"} | options
+    )
 
 
 def peak_width(result):
@@ -218,10 +222,11 @@ def test_a_mock_has_the_correlation_of_its_template(smooth, invert):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("selfcal", ["", "p"])
-def test_the_errors_of_a_fit(folder, selfcal):
+@pytest.mark.parametrize(("sourcemodel", "selfcal"), [("mesh", ""), ("mesh", "p"), ("auto", "")])
+def test_the_errors_of_a_fit(folder, sourcemodel, selfcal):
+    options = {"sourcemodel": sourcemodel, "selfcal": selfcal}
     raw, smooth = (
-        fit(folder / f"{name}.ms", name, folder, selfcal=selfcal) for name in ("raw", "smooth")
+        fit(folder / f"{name}.ms", name, folder, **options) for name in ("raw", "smooth")
     )
     assert smooth["errors"]["thetaE"] == pytest.approx(raw["errors"]["thetaE"], rel=0.15)
     if selfcal:

@@ -128,7 +128,8 @@ def test_the_channels_are_those_of_tclean(casa, given):
 @pytest.mark.slow
 def test_a_fit_to_all_channels(line, originals):
     usual = {"mask": originals / "lens.mask", "fixed": SHAPE, "savemodel": "none", "report": False}
-    cube, mean = lensfit(line, "cube", specmode="cube", **usual), lensfit(line, "mean", **usual)
+    cube = lensfit(line, "cube", specmode="cube", **usual)
+    mean = lensfit(line, "mean", sourcemodel="mesh", **usual)
     assert cube["converged"] and len(cube["spectrum"]["source_flux"]) == 5
     for key in ("thetaE", "dra", "ddec"):
         assert abs(cube["lens"][key] - LENS[key]) < 3.5 * cube["errors"][key]

@@ -18,7 +18,7 @@ from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.pipeline.lens_uncertainty import LensUncertainty
 from casa_lensmodel.tasks.config.lens import read_given_lens
 
-QUICK = {"savemodel": "none", "report": False, "nthreads": 1}
+QUICK = {"savemodel": "none", "report": False, "nthreads": 1, "sourcemodel": "mesh"}
 
 
 def uncertainty_of(lens):

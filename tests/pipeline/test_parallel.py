@@ -171,7 +171,7 @@ def test_a_fit_is_the_same_alone_in_processes_and_on_a_cluster_that_loses_a_work
     scheduler, vis, originals, monkeypatch
 ):
     client, workers = scheduler
-    given = {"mask": originals / "lens.mask", "savemodel": "none"}
+    given = {"mask": originals / "lens.mask", "savemodel": "none", "sourcemodel": "mesh"}
     alone = lensfit(vis, "alone", nthreads=1, **given)
     seen = kill_after(40, workers[0], monkeypatch)
     for name, where in (("two", {"nthreads": 2}), ("many", {"cluster": client.scheduler.address})):

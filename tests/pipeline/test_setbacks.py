@@ -39,6 +39,7 @@ def quick(vis, originals):
         "imagename": "out",
         "lens": LENS,
         "mask": originals / "lens.mask",
+        "sourcemodel": "mesh",
         "stride": 2,
         "nthreads": 1,
         "savemodel": "none",

@@ -37,7 +37,7 @@ def test_the_image_of_a_component_has_its_visibilities():
 @pytest.mark.slow
 def test_a_neighbour_is_found_and_does_not_lead_the_fit_astray():
     vis = with_points("near.ms", [[-2.93, 2.51]], [0.012])
-    fit = lensfit(vis=vis, imagename="fit", fixed=SHAPE, cell=0.14)
+    fit = lensfit(vis=vis, imagename="fit", fixed=SHAPE, cell=0.14, sourcemodel="mesh")
     (found,) = fit["unlensed"]
     assert fit["converged"] and codes(fit) == ["unlensed_found"]
     for key, truth in (("flux", 0.012), ("dra", -2.93), ("ddec", 2.51)):
@@ -51,6 +51,7 @@ def test_a_neighbour_is_found_and_does_not_lead_the_fit_astray():
     assert "Light that is not lensed" in open("fit.html").read()  # noqa: SIM115
 
     usual = {"vis": vis, "mask": "fit.mask", "report": False, "savemodel": "none"}
+    usual["sourcemodel"] = "mesh"
     again = lensinvert(imagename="again", lens=fit, **usual)
     assert again["logevidence"] == pytest.approx(fit["logevidence"], abs=0.1)
     alone = lensinvert(imagename="alone", lens=fit["lens"], **usual)
@@ -58,13 +59,14 @@ def test_a_neighbour_is_found_and_does_not_lead_the_fit_astray():
     assert not lensinvert(imagename="none", lens=fit, unlensed="none", **usual)["unlensed"]
 
 
-def test_a_core_inside_the_mask_and_a_gaussian_off_the_grid(invert):
+@pytest.mark.parametrize("sourcemodel", ["mesh", "auto"])
+def test_a_core_inside_the_mask_and_a_gaussian_off_the_grid(invert, sourcemodel):
     offsets = np.mgrid[-0.8:0.81:0.05, -0.8:0.81:0.05].reshape(2, -1).T
     shape = np.exp(-np.log(16) * ((offsets / [0.6, 0.3]) ** 2).sum(axis=1))
     points = np.vstack([[0.3, -0.2], offsets + np.array([6.0, 1.0])])
     vis = with_points("two.ms", points, np.r_[0.004, 0.02 * shape / shape.sum()])
     given = [{"dra": 0.3, "ddec": -0.2, "fixed": True}, {"dra": 5.9, "ddec": 1.1, "fwhm": "400mas"}]
-    result = invert(vis, unlensed=given, strength="auto")
+    result = invert(vis, unlensed=given, strength="auto", sourcemodel=sourcemodel)
     core, blob = result["unlensed"]
     assert not codes(result)
     assert abs(core["flux"] - 0.004) < 3.5 * core["errors"]["flux"] < 0.004

@@ -24,9 +24,9 @@ SHAPE = {key: LENS[key] for key in ("q", "pa", "shear", "shear_pa")} | {"slope":
 
 @pytest.fixture
 def fit(vis, originals):
-    """A quick fit of the size and the centre."""
+    """A quick fit of the size and the centre, with the mesh."""
     usual = {"vis": vis, "imagename": "out", "fixed": SHAPE, "mask": originals / "lens.mask"}
-    return lambda **more: lensfit(**usual | {"savemodel": "none"} | more)
+    return lambda **more: lensfit(**usual | {"savemodel": "none", "sourcemodel": "mesh"} | more)
 
 
 def test_from_the_data_alone_with_errors_on_all_that_follows(fit, invert, vis):
@@ -46,7 +46,7 @@ def test_from_the_data_alone_with_errors_on_all_that_follows(fit, invert, vis):
     np.testing.assert_allclose(np.sqrt(np.diag(matrix)), [errors[key] for key in keys])
     assert all(errors[key] >= abs(result["prior_shift"][key]) for key in keys)
 
-    held = invert(vis, imagename="held", lens=result, strength=result["strength"])
+    held = invert(vis, imagename="held", lens=result["lens"], strength=result["strength"])
     assert held["logevidence"] == pytest.approx(result["logevidence"], abs=0.01)
     source, loose, tight = (
         image(f"{name}")[0] for name in ("out.source", "out.source.sigma", "held.source.sigma")
@@ -101,7 +101,9 @@ def test_a_narrow_range_bounds_its_error_and_a_poor_strength_is_a_warning(fit):
 def test_point_images_on_a_coarse_mesh_are_not_converged():
     vis = mocks.write_ms("two.ms", (np.array([[0.9, 0.3], [-0.7, -0.5]]), np.array([0.02, 0.008])))
     fixed = {"slope": 2, "q": 1, "shear": 0}
-    result = lensfit(vis, "two", cell=0.14, stride=2, fixed=fixed, savemodel="none")
+    result = lensfit(
+        vis, "two", cell=0.14, stride=2, fixed=fixed, savemodel="none", sourcemodel="mesh"
+    )
     assert "rough_evidence" in codes(result)
     assert not result["converged"]
 
@@ -218,9 +220,10 @@ def test_a_bright_image_outside_the_mask_is_a_warning(one_arc):
     assert not codes(lensinvert(vis, "both", LENS, savemodel="none"))
 
 
-def test_lensinvert_grows_its_own_mask_but_not_the_users(one_arc):
+@pytest.mark.parametrize("sourcemodel", ["mesh", "auto"])
+def test_lensinvert_grows_its_own_mask_but_not_the_users(one_arc, sourcemodel):
     vis, counter = one_arc(0.0045)
-    options = {"savemodel": "none", "report": False, "stride": 2}
+    options = {"savemodel": "none", "report": False, "stride": 2, "sourcemodel": sourcemodel}
     lensmask(vis, "given")
     lensinvert(vis, "given", LENS, **options)
     assert not covers("given.mask", counter)
@@ -244,6 +247,7 @@ def test_an_automatic_mask_grows_to_hold_a_counter_image_below_its_threshold(one
     fixed = LENS | {"slope": 2}
     del fixed["shear"]
     options = {"fixed": fixed, "priors": {"shear": [0.02, 0.06]}, "posterior": "none", "stride": 2}
+    options["sourcemodel"] = "mesh"
     first = lensfit(vis, "out", **options)
     assert covers("out.mask", counter)
     assert "image_outside_mask" not in codes(first)

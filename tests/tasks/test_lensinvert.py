@@ -38,8 +38,9 @@ def samples(vis):
     return np.column_stack([u.real, v.real]), data, weights.real
 
 
-def test_a_whole_run_recovers_the_source(vis, tmp_path):
-    result = lensinvert(vis, "out", LENS)
+@pytest.mark.parametrize("sourcemodel", ["mesh", "auto"])
+def test_a_whole_run_recovers_the_source(vis, tmp_path, sourcemodel):
+    result = lensinvert(vis, "out", LENS, sourcemodel=sourcemodel)
     assert not result["warnings"]
     assert result["backends"]["solver"] == ("petsc" if mocks.HAS_PETSC else "scipy")
     assert json.loads(json.dumps(result)) == result
@@ -219,6 +220,7 @@ def test_fixed_and_priors_count_from_the_origin_of_the_start(vis, invert, origin
         mask=originals / "lens.mask",
         fixed=fixed,
         priors={"ddec": [-0.3, -0.1]},
+        sourcemodel="mesh",
     )
     assert fit["converged"]
     assert fit["lens"]["dra"] == pytest.approx(LENS["dra"] - 0.5, abs=1e-5)

@@ -50,6 +50,7 @@ def test_halving_the_cell_leaves_the_lens_within_its_errors(vis):
     start = {"thetaE": 0.95, "q": 0.8, "pa": 25, "dra": 0.35, "ddec": -0.15}
     cell = lensmask(vis, "usual", padding=1)["cell"]
     options = {"mask": "usual.mask", "fixed": {"slope": 2}, "savemodel": "none"}
+    options["sourcemodel"] = "mesh"
     usual, fine = (
         lensfit(vis, "usual", start, **options),
         lensfit(vis, "fine", start, cell=cell / 2, **options),

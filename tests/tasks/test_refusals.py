@@ -116,7 +116,7 @@ def test_an_empty_mask_and_a_mask_of_noise(originals, refused, invert):
     edit_mask(shutil.copytree(originals / "lens.mask", "empty.mask"), np.zeros_like)
     refused("is empty", mask="empty.mask")
     noise = mocks.write_ms("noise.ms", (np.zeros((1, 2)), np.zeros(1)))
-    refused("holds no emission", vis=noise, strength="auto")
+    refused("holds no emission", vis=noise, strength="auto", sourcemodel="auto")
     refused("nothing is detected", vis=noise, mask="")
     assert "no_emission" in mocks.codes(invert(noise))
 
@@ -135,6 +135,7 @@ def test_what_a_task_may_replace(vis, invert, refused, casa):
         "out",
         LENS | {"thetaE": 1.02},
         fixed={k: v for k, v in LENS.items() if k != "thetaE"} | {"slope": 2},
+        sourcemodel="mesh",
     )
     refused("is a product of lensfit; use overwrite=True")
     invert(vis, overwrite=True)

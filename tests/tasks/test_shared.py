@@ -12,7 +12,9 @@ from casa_lensmodel.api.sets import dataset_from_ms
 
 @pytest.mark.slow
 def test_the_real_lens(unpack):
-    fit = lensfit(vis=unpack("spt0346_alma_2mm"), imagename="spt", fixed={"slope": 2})
+    fit = lensfit(
+        vis=unpack("spt0346_alma_2mm"), imagename="spt", fixed={"slope": 2}, sourcemodel="mesh"
+    )
     lens = fit["lens"]
     assert 0.95 < lens["thetaE"] < 1.04
     assert 0.30 < lens["q"] < 0.55
@@ -28,7 +30,7 @@ def test_the_real_lens(unpack):
 def test_the_vlbi_mock_at_its_true_lens(shared, python, tmp_path):
     assert python(shared / "mocks/make_mock.py", "vlbi", "mock").returncode == 0
     truth = json.loads((tmp_path / "mock.truth.json").read_text())
-    result = lensinvert(vis="mock.ms", imagename="out", lens=truth["lens"])
+    result = lensinvert(vis="mock.ms", imagename="out", lens=truth["lens"], sourcemodel="mesh")
     assert result["nsource"] > 20000
     assert abs(result["chi2"] - result["ndata"]) < 4 * np.sqrt(2 * result["ndata"])
     assert result["residual_peak"] < 5
@@ -64,7 +66,7 @@ def test_flags_and_noise_of_the_vlbi_mock(shared, python, tmp_path, seconds):
     sefd = np.array(truth["sefd"])
     expected = np.sqrt(sefd[first] * sefd[second] / (2 * truth["channel_width"] * seconds)) / 0.88
     expected = np.broadcast_to(expected[:, None, None], flags.shape)[~flags]
-    fit = lensinvert(vis="n.ms", imagename="n", lens=truth["lens"], stride=3, savemodel="none")
+    fit = lensinvert("n.ms", "n", truth["lens"], stride=3, savemodel="none", sourcemodel="mesh")
     figures = (
         flags[bad].mean(),
         flags[~bad].mean(),

@@ -29,6 +29,11 @@ def test_each_description_is_a_task_with_help(name):
 
 def test_what_tasks_share_is_the_same_in_each():
     mask, invert, fit = (Description.read(f"lens{n}").parameters for n in ("mask", "invert", "fit"))
+    # lensinvert holds the lens, so its help for these names only the keys of the source.
+    for key in ("fixed", "priors"):
+        fit[key] = dataclasses.replace(
+            fit[key], summary=invert[key].summary, details=invert[key].details
+        )
     assert all(fit[key] == each for key, each in invert.items() if key != "lens")
     assert all(mask[key] == invert[key] for key in mask.keys() & invert.keys())
     assert all(invert[field.name].default == field.default for field in dataclasses.fields(Options))
