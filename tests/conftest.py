@@ -14,6 +14,8 @@ import pytest
 from astropy.utils import iers
 
 ROOT = Path(__file__).resolve().parents[1]
+# For a test of both sources. The quick tests have time for only the mesh.
+SOURCE_MODELS = ["mesh", pytest.param("auto", marks=pytest.mark.slow)]
 # The tests of the numerics also run where CASA is not installed.
 HAS_CASA = importlib.util.find_spec("casadata") is not None
 _SETTINGS = tempfile.TemporaryDirectory(prefix="lensmodel-tests-")

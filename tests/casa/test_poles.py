@@ -44,4 +44,5 @@ def test_a_mock_at_the_pole_of_another_frame_has_the_lens_as_it_was_given():
     brief = {"array": "alma_small", "duration": "20min", "snr": 150}
     lens = {"thetaE": 1.0, "q": 0.7, "pa": 30}
     lenssim("pole.ms", lens, source, direction="ICRS 0deg -90deg", **brief)
-    assert lensinvert("pole.ms", "pole", lens, report=False)["residual_peak"] < 4.5
+    result = lensinvert("pole.ms", "pole", lens, report=False, sourcemodel="mesh")
+    assert result["residual_peak"] < 4.5

@@ -176,5 +176,6 @@ def test_the_primary_beam_is_that_of_tclean_in_a_mosaic(casa, invert):
     casa.phaseshift(str(sets[0]), "moved.ms", phasecenter=lens["origin"])
     for vis, model in ((sets[0], "mesh"), ("moved.ms", "mesh"), (sets, "mesh"), (sets, "auto")):
         result = invert(vis, lens=lens, pbcor=True, strength="auto", sourcemodel=model)
+        assert result["source"]["model"] == model
         assert not codes(result) and result["lensed_flux"] == pytest.approx(FLUX, rel=0.03)
         assert result["chi2"] / result["ndata"] == pytest.approx(1, abs=0.05)

@@ -228,6 +228,7 @@ def test_the_errors_of_a_fit(folder, sourcemodel, selfcal):
     raw, smooth = (
         fit(folder / f"{name}.ms", name, folder, **options) for name in ("raw", "smooth")
     )
+    assert raw["source"]["model"] == smooth["source"]["model"] == sourcemodel
     assert smooth["errors"]["thetaE"] == pytest.approx(raw["errors"]["thetaE"], rel=0.15)
     if selfcal:
         before = [result["selfcal"]["chi2_before"] / result["ndata"] for result in (raw, smooth)]

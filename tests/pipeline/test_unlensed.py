@@ -3,6 +3,7 @@
 import mocks
 import numpy as np
 import pytest
+from conftest import SOURCE_MODELS
 from mocks import LENS, cells, codes
 
 from casa_lensmodel import InputError, LensProblem, lensfit, lensinvert
@@ -59,7 +60,7 @@ def test_a_neighbour_is_found_and_does_not_lead_the_fit_astray():
     assert not lensinvert(imagename="none", lens=fit, unlensed="none", **usual)["unlensed"]
 
 
-@pytest.mark.parametrize("sourcemodel", ["mesh", "auto"])
+@pytest.mark.parametrize("sourcemodel", SOURCE_MODELS)
 def test_a_core_inside_the_mask_and_a_gaussian_off_the_grid(invert, sourcemodel):
     offsets = np.mgrid[-0.8:0.81:0.05, -0.8:0.81:0.05].reshape(2, -1).T
     shape = np.exp(-np.log(16) * ((offsets / [0.6, 0.3]) ** 2).sum(axis=1))
@@ -68,7 +69,7 @@ def test_a_core_inside_the_mask_and_a_gaussian_off_the_grid(invert, sourcemodel)
     given = [{"dra": 0.3, "ddec": -0.2, "fixed": True}, {"dra": 5.9, "ddec": 1.1, "fwhm": "400mas"}]
     result = invert(vis, unlensed=given, strength="auto", sourcemodel=sourcemodel)
     core, blob = result["unlensed"]
-    assert not codes(result)
+    assert result["source"]["model"] == sourcemodel and not codes(result)
     assert abs(core["flux"] - 0.004) < 3.5 * core["errors"]["flux"] < 0.004
     assert [blob[key] for key in ("flux", "fwhm", "q", "pa")] == pytest.approx(
         [0.02, 0.6, 0.5, 90], rel=0.1

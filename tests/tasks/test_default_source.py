@@ -49,7 +49,7 @@ def test_the_fit_finds_the_lens_and_the_source(fitted):
         assert abs(result["lens"][key] - LENS[key]) < 3.5 * result["errors"][key] < 0.03, key
     assert abs(result["source_flux"] - 0.013) < 3.5 * result["errors"]["source_flux"] < 0.002
     assert result["intervals"].keys() == result["errors"].keys()
-    assert result["images"] == [] and len(result["excursions"]) == len(FREE)
+    assert result["images"] == [] and len(result["excursions"]["axes"]) == len(FREE)
 
 
 def test_the_columns_and_residualvis_hold_the_model_image(fitted, originals):

@@ -8,6 +8,7 @@ import mocks
 import numpy as np
 import pytest
 from astropy.table import Table
+from conftest import SOURCE_MODELS
 from mocks import LENS, codes, image
 
 from casa_lensmodel import InputError, lensfit, lensinvert, lensmask, raytrace
@@ -209,6 +210,14 @@ def covers(mask, point):
     return bool(pixels[np.hypot(dra - point[0], ddec - point[1]) < 0.1].any())
 
 
+def drop_the_matched_filters(monkeypatch):
+    """Without them, only the lens can tell that a faint counter-image is there."""
+    monkeypatch.setattr(
+        "casa_lensmodel.pipeline.masking._matched_emission",
+        lambda data, _: np.zeros(data.grid.shape, bool),
+    )
+
+
 @pytest.mark.slow
 def test_a_bright_image_outside_the_mask_is_a_warning(one_arc):
     vis, counter = one_arc(0.03)
@@ -220,14 +229,16 @@ def test_a_bright_image_outside_the_mask_is_a_warning(one_arc):
     assert not codes(lensinvert(vis, "both", LENS, savemodel="none"))
 
 
-@pytest.mark.parametrize("sourcemodel", ["mesh", "auto"])
-def test_lensinvert_grows_its_own_mask_but_not_the_users(one_arc, sourcemodel):
+@pytest.mark.parametrize("sourcemodel", SOURCE_MODELS)
+def test_lensinvert_grows_its_own_mask_but_not_the_users(one_arc, sourcemodel, monkeypatch):
+    drop_the_matched_filters(monkeypatch)
     vis, counter = one_arc(0.0045)
     options = {"savemodel": "none", "report": False, "stride": 2, "sourcemodel": sourcemodel}
     lensmask(vis, "given")
     lensinvert(vis, "given", LENS, **options)
     assert not covers("given.mask", counter)
     result = lensinvert(vis, "own", LENS, **options)
+    assert result["source"]["model"] == sourcemodel
     assert covers("own.mask", counter)
     assert "image_outside_mask" not in codes(result)
 
@@ -237,11 +248,7 @@ def test_an_automatic_mask_grows_to_hold_a_counter_image_below_its_threshold(one
     vis, counter = one_arc(0.0045)
     lensmask(vis, "filtered")
     assert covers("filtered.mask", counter)
-    # Without the matched filters, only the lens can tell that the counter-image is there.
-    monkeypatch.setattr(
-        "casa_lensmodel.pipeline.masking._matched_emission",
-        lambda data, _: np.zeros(data.grid.shape, bool),
-    )
+    drop_the_matched_filters(monkeypatch)
     lensmask(vis, "first")
     assert not covers("first.mask", counter)
     fixed = LENS | {"slope": 2}

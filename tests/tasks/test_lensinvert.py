@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from astropy import cosmology
 from astropy.io import fits
+from conftest import SOURCE_MODELS
 from mocks import ARCSEC, LENS, LIGHT, cells, codes, image, offsets, opened
 
 from casa_lensmodel import (
@@ -38,9 +39,10 @@ def samples(vis):
     return np.column_stack([u.real, v.real]), data, weights.real
 
 
-@pytest.mark.parametrize("sourcemodel", ["mesh", "auto"])
+@pytest.mark.parametrize("sourcemodel", SOURCE_MODELS)
 def test_a_whole_run_recovers_the_source(vis, tmp_path, sourcemodel):
     result = lensinvert(vis, "out", LENS, sourcemodel=sourcemodel)
+    assert result["source"]["model"] == sourcemodel
     assert not result["warnings"]
     assert result["backends"]["solver"] == ("petsc" if mocks.HAS_PETSC else "scipy")
     assert json.loads(json.dumps(result)) == result
@@ -66,7 +68,9 @@ def test_a_whole_run_recovers_the_source(vis, tmp_path, sourcemodel):
     vertices = fits.getdata("out.mesh.fits", "VERTICES")
     cast = raytrace("out.lens.json", vertices["IMAGE_DRA"], vertices["IMAGE_DDEC"])
     np.testing.assert_allclose(cast, [vertices["DRA"], vertices["DDEC"]], atol=1e-6)
-    assert fits.getdata("out.mesh.fits", "TRIANGLES")["VERTICES"].max() == result["nsource"] - 1
+    assert fits.getdata("out.mesh.fits", "TRIANGLES")["VERTICES"].max() == len(vertices) - 1
+    if sourcemodel == "mesh":
+        assert len(vertices) == result["nsource"]
     saved = json.loads((tmp_path / "out.lens.json").read_text())
     assert saved["format"] == fits.getval("out.mesh.fits", "FORMAT") == 1
     assert {key: saved[key] for key in result} == result
@@ -227,8 +231,13 @@ def test_fixed_and_priors_count_from_the_origin_of_the_start(vis, invert, origin
     assert fit["lens"]["ddec"] == pytest.approx(LENS["ddec"] - 0.3, abs=0.02)
 
 
-@pytest.mark.parametrize("offset", [0.0, 40.0])
-def test_far_from_the_phase_centre_the_w_term_is_exact_and_smearing_is_a_warning(offset):
+@pytest.mark.parametrize(
+    ("offset", "sourcemodel"),
+    [(0.0, "mesh"), (40.0, "mesh"), pytest.param(40.0, "auto", marks=pytest.mark.slow)],
+)
+def test_far_from_the_phase_centre_the_w_term_is_exact_and_smearing_is_a_warning(
+    offset, sourcemodel
+):
     points, flux = mocks.lensed_sky()
     vis = mocks.write_ms("far.ms", (np.add(points, [offset, 0]), flux), size_metres=1600)
     with opened(vis, write=True) as table:
@@ -238,7 +247,9 @@ def test_far_from_the_phase_centre_the_w_term_is_exact_and_smearing_is_a_warning
     assert not offset or np.pi * depth * (offset * ARCSEC) ** 2 > 0.05
     centre = "J2000 {}rad {}rad".format(*mocks._direction(offset, 0))
     lens = LENS | {"dra": LENS["dra"] + offset}
-    result = lensinvert(vis, "out", lens, phasecenter=centre, cell=0.06, imsize=100, stride=2)
+    grid = {"phasecenter": centre, "cell": 0.06, "imsize": 100}
+    result = lensinvert(vis, "out", lens, stride=2, sourcemodel=sourcemodel, **grid)
+    assert result["source"]["model"] == sourcemodel
     assert codes(result) == (["primary_beam", "smearing"] if offset else [])
     assert result["lensed_flux"] == pytest.approx(flux.sum(), rel=0.03)
 
