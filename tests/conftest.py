@@ -14,6 +14,8 @@ import pytest
 from astropy.utils import iers
 
 ROOT = Path(__file__).resolve().parents[1]
+# For a test of both sources. The quick tests have time for only the mesh.
+SOURCE_MODELS = ["mesh", pytest.param("auto", marks=pytest.mark.slow)]
 # The tests of the numerics also run where CASA is not installed.
 HAS_CASA = importlib.util.find_spec("casadata") is not None
 _SETTINGS = tempfile.TemporaryDirectory(prefix="lensmodel-tests-")
@@ -147,11 +149,11 @@ def rapid(_rapid, tmp_path):
 
 @pytest.fixture
 def invert(originals, tmp_path):
-    """A quick lensinvert, at the true lens unless told otherwise."""
+    """A quick lensinvert, with the mesh and at the true lens unless told otherwise."""
     import mocks
 
     from casa_lensmodel import lensinvert
 
     usual = {"imagename": tmp_path / "out", "lens": mocks.LENS, "strength": 40.0}
-    usual |= {"mask": originals / "lens.mask", "report": False}
+    usual |= {"mask": originals / "lens.mask", "report": False, "sourcemodel": "mesh"}
     return lambda vis, **more: lensinvert(vis=vis, **(usual | more))

@@ -8,6 +8,7 @@ import mocks
 import numpy as np
 import pytest
 from astropy.table import Table
+from conftest import SOURCE_MODELS
 from mocks import LENS, codes, image
 
 from casa_lensmodel import InputError, lensfit, lensinvert, lensmask, raytrace
@@ -24,9 +25,9 @@ SHAPE = {key: LENS[key] for key in ("q", "pa", "shear", "shear_pa")} | {"slope":
 
 @pytest.fixture
 def fit(vis, originals):
-    """A quick fit of the size and the centre."""
+    """A quick fit of the size and the centre, with the mesh."""
     usual = {"vis": vis, "imagename": "out", "fixed": SHAPE, "mask": originals / "lens.mask"}
-    return lambda **more: lensfit(**usual | {"savemodel": "none"} | more)
+    return lambda **more: lensfit(**usual | {"savemodel": "none", "sourcemodel": "mesh"} | more)
 
 
 def test_from_the_data_alone_with_errors_on_all_that_follows(fit, invert, vis):
@@ -46,7 +47,7 @@ def test_from_the_data_alone_with_errors_on_all_that_follows(fit, invert, vis):
     np.testing.assert_allclose(np.sqrt(np.diag(matrix)), [errors[key] for key in keys])
     assert all(errors[key] >= abs(result["prior_shift"][key]) for key in keys)
 
-    held = invert(vis, imagename="held", lens=result, strength=result["strength"])
+    held = invert(vis, imagename="held", lens=result["lens"], strength=result["strength"])
     assert held["logevidence"] == pytest.approx(result["logevidence"], abs=0.01)
     source, loose, tight = (
         image(f"{name}")[0] for name in ("out.source", "out.source.sigma", "held.source.sigma")
@@ -101,7 +102,9 @@ def test_a_narrow_range_bounds_its_error_and_a_poor_strength_is_a_warning(fit):
 def test_point_images_on_a_coarse_mesh_are_not_converged():
     vis = mocks.write_ms("two.ms", (np.array([[0.9, 0.3], [-0.7, -0.5]]), np.array([0.02, 0.008])))
     fixed = {"slope": 2, "q": 1, "shear": 0}
-    result = lensfit(vis, "two", cell=0.14, stride=2, fixed=fixed, savemodel="none")
+    result = lensfit(
+        vis, "two", cell=0.14, stride=2, fixed=fixed, savemodel="none", sourcemodel="mesh"
+    )
     assert "rough_evidence" in codes(result)
     assert not result["converged"]
 
@@ -207,6 +210,14 @@ def covers(mask, point):
     return bool(pixels[np.hypot(dra - point[0], ddec - point[1]) < 0.1].any())
 
 
+def drop_the_matched_filters(monkeypatch):
+    """Without them, only the lens can tell that a faint counter-image is there."""
+    monkeypatch.setattr(
+        "casa_lensmodel.pipeline.masking._matched_emission",
+        lambda data, _: np.zeros(data.grid.shape, bool),
+    )
+
+
 @pytest.mark.slow
 def test_a_bright_image_outside_the_mask_is_a_warning(one_arc):
     vis, counter = one_arc(0.03)
@@ -218,13 +229,16 @@ def test_a_bright_image_outside_the_mask_is_a_warning(one_arc):
     assert not codes(lensinvert(vis, "both", LENS, savemodel="none"))
 
 
-def test_lensinvert_grows_its_own_mask_but_not_the_users(one_arc):
+@pytest.mark.parametrize("sourcemodel", SOURCE_MODELS)
+def test_lensinvert_grows_its_own_mask_but_not_the_users(one_arc, sourcemodel, monkeypatch):
+    drop_the_matched_filters(monkeypatch)
     vis, counter = one_arc(0.0045)
-    options = {"savemodel": "none", "report": False, "stride": 2}
+    options = {"savemodel": "none", "report": False, "stride": 2, "sourcemodel": sourcemodel}
     lensmask(vis, "given")
     lensinvert(vis, "given", LENS, **options)
     assert not covers("given.mask", counter)
     result = lensinvert(vis, "own", LENS, **options)
+    assert result["source"]["model"] == sourcemodel
     assert covers("own.mask", counter)
     assert "image_outside_mask" not in codes(result)
 
@@ -234,16 +248,13 @@ def test_an_automatic_mask_grows_to_hold_a_counter_image_below_its_threshold(one
     vis, counter = one_arc(0.0045)
     lensmask(vis, "filtered")
     assert covers("filtered.mask", counter)
-    # Without the matched filters, only the lens can tell that the counter-image is there.
-    monkeypatch.setattr(
-        "casa_lensmodel.pipeline.masking._matched_emission",
-        lambda data, _: np.zeros(data.grid.shape, bool),
-    )
+    drop_the_matched_filters(monkeypatch)
     lensmask(vis, "first")
     assert not covers("first.mask", counter)
     fixed = LENS | {"slope": 2}
     del fixed["shear"]
     options = {"fixed": fixed, "priors": {"shear": [0.02, 0.06]}, "posterior": "none", "stride": 2}
+    options["sourcemodel"] = "mesh"
     first = lensfit(vis, "out", **options)
     assert covers("out.mask", counter)
     assert "image_outside_mask" not in codes(first)
