@@ -53,6 +53,7 @@ def fit_as_asked(
     stopwatch = context.stopwatch
     with stopwatch.step("search"):
         dataset, grown = _grow(loaded, context)
+    with stopwatch.step("invert"):
         rival = mesh_rival(grown)
     if rival.wins:
         log.info("The mesh explains the data better, so the lens is fitted with that")

@@ -89,12 +89,7 @@ def test_two_gaussians_are_found_with_no_start():
     assert largest_pull(brighter, GAUSSIAN) < 3.5 and largest_pull(fainter, COMPANION) < 3.5
 
 
-SWAPS = pytest.mark.xfail(
-    strict=True, reason="the first, fitted alone, moves to the brighter light"
-)
-
-
-@pytest.mark.parametrize("order", [1, pytest.param(-1, marks=SWAPS)])
+@pytest.mark.parametrize("order", [1, pytest.param(-1)])
 def test_starting_values_decide_which_component_is_which(order):
     data = arrays(extended_vis(GAUSSIAN, COMPANION), 80, seed=1)
     starts = [
@@ -182,7 +177,6 @@ def test_a_narrow_flat_prior_gives_the_errors_of_a_fixed_key(sersic_vis):
     assert errors == pytest.approx(held.components[0]["errors"] | {"n": errors["n"]}, rel=0.05)
 
 
-@pytest.mark.xfail(strict=True, reason="Laplace's volume reaches beyond the limits of the prior")
 def test_a_narrow_flat_prior_gives_the_evidence_of_a_fixed_key(sersic_vis):
     data = arrays(sersic_vis, 80)
     held = measured_behind_lens(data, "sersic", {"source.0.n": 1.3}).measured

@@ -35,6 +35,8 @@ _COLUMNS_AT_ONCE = 64
 # Single precision rounds A by less than a tenth of a prior's precision, if the model's chi2
 # against an empty sky is below this.
 _MAX_SINGLE_CHI2 = 3e5
+# Likewise a node can be convolved in single precision if its pixels' squared signal is below this.
+_WEAK_COLUMN = 1e4
 # Where neither the data nor a prior hold an entry, it is taken to be known to this many units.
 _WIDEST_ENTRY = 1.0
 
@@ -226,7 +228,8 @@ class Linearised:
         def fill(first: int) -> None:
             block = slice(first, first + _COLUMNS_AT_ONCE)
             columns = jacobian[:, block]
-            dirty = term.apply(columns / scale, single) / scale
+            is_weak = first >= self.nparametric and np.sum(columns**2, axis=0).max() < _WEAK_COLUMN
+            dirty = term.apply(columns / scale, single or is_weak) / scale
             lit = np.flatnonzero(np.abs(jacobian[:, : block.stop]).any(axis=1))
             matrix[block, : block.stop] = dirty[lit].T @ jacobian[lit, : block.stop]
 
