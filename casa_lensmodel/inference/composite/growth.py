@@ -314,6 +314,8 @@ class Growth:
         remaining = self._observed.excess(leader.fitted.evaluation) / 2
         least = leader.fitted.logevidence - remaining - GROWTH.rival_margin
         most = GROWTH.max_rivals[min(number, len(GROWTH.max_rivals) - 1)]
+        if not leader.fitted.model.lens.thetaE:
+            most = 1  # With no lens, a wrong first part does not mislead the others.
         return [by_model[id(fitted)] for fitted in fits if fitted.logevidence > least][:most]
 
 
