@@ -35,6 +35,10 @@ def mesh_rival(grown: Grown) -> MeshRival:
     source with more detail than the field's nodes can hold, and often for a wrong lens.
     """
     inverter = grown.fitter.observed.inverter
+    if grown.best.model.points and not grown.leaves_residual:
+        # A mesh cannot rival a point that fits, and is very slow to solve for one. So its strength
+        # is only estimated.
+        return MeshRival(inverter.first_strength(inverter.usable_plane(grown.lens)), wins=False)
     mesh = inverter.invert(grown.lens, None, 0.0, inverter.layout.quick_logdet)
     lead = grown.best.curvature.logevidence - mesh.logevidence
     log.info("The source's log evidence is %+.1f from that of the mesh", lead)
