@@ -32,7 +32,11 @@ from casa_lensmodel.models.mass.io.file import LensLike, coreless_unless_given, 
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.composite.request import SourceRequest, parse_sourcemodel
 from casa_lensmodel.numerics.parallel.choice import make_executor
-from casa_lensmodel.pipeline.composite_source import CompositeSource, mesh_rival
+from casa_lensmodel.pipeline.composite_source import (
+    CompositeSource,
+    leaving_failure_to_mesh,
+    mesh_rival,
+)
 from casa_lensmodel.pipeline.config import FitConfig, LensConstraints, mesh_options, unless_mesh
 from casa_lensmodel.pipeline.search import LensSearch, SearchSetup
 
@@ -126,17 +130,19 @@ class LensProblem:
         model, notices = self._read_lens(lens)
         _warn(notices)
         with blas_threads():
-            solution = self._solve(self._placed(model), parse_strength(strength))
+            solution = self._solve(model, parse_strength(strength))
         _warn(self._new_gridder_notices())
         return solution
 
-    def _solve(self, lens: Lens, strength: float | None) -> Solution | MeasuredSolution:
+    def _solve(self, given: Lens, strength: float | None) -> Solution | MeasuredSolution:
+        lens = self._placed(given)
         if request := _unless_mesh(self._request, self._inverter.options, strength):
-            grown = composite.invert(self._inverter, request, lens)
-            rival = mesh_rival(grown)
-            if not rival.wins:
-                source = CompositeSource.behind_held_lens(grown, rival, (), lens.scales)
-                return MeasuredSolution(source.measured, self._frequency_hz, source.notices)
+            with leaving_failure_to_mesh(request):
+                grown = composite.invert(self._inverter, request.moved_with(given, lens), lens)
+                rival = mesh_rival(grown)
+                if not rival.wins:
+                    source = CompositeSource.behind_held_lens(grown, rival, (), lens.scales)
+                    return MeasuredSolution(source.measured, self._frequency_hz, source.notices)
         inverter, solution = adaptive.invert(self._inverter, lens, strength)
         if self._request is None:  # A sampler of the mesh's evidence pays for no measurements.
             return solution
@@ -165,6 +171,8 @@ class LensProblem:
         if lens:
             given, lens_notices = self._read_lens(coreless_unless_given(lens))
             start = self._placed(given)
+            if request:
+                request = request.moved_with(given, start)
         inverter = self._inverter.with_own_counter()
         origin = str(self._origin) if self._origin else ""
         setup = SearchSetup.of(config, inverter.options, start, given, origin)
@@ -181,13 +189,16 @@ class LensProblem:
     ) -> tuple[Outcome, MeasuredSolution]:
         """Return the best lens and its source, which is the mesh if there is no `request`."""
         if request:
-            grown = search.grow(inverter, request)
-            rival = mesh_rival(grown)
-            if not rival.wins:
-                fit = composite.complete(grown, search.setup.plan)
-                source = CompositeSource.of(grown, fit.fitted, fit.tracks, rival, grown.lens.scales)
-                solution = MeasuredSolution(source.measured, self._frequency_hz, source.notices)
-                return fit.outcome, solution
+            with leaving_failure_to_mesh(request):
+                grown = search.grow(inverter, request)
+                rival = mesh_rival(grown)
+                if not rival.wins:
+                    fit = composite.complete(grown, search.setup.plan)
+                    source = CompositeSource.of(
+                        grown, fit.fitted, fit.tracks, rival, grown.lens.scales
+                    )
+                    solution = MeasuredSolution(source.measured, self._frequency_hz, source.notices)
+                    return fit.outcome, solution
         mesh_fit = search.complete(search.locate(inverter, None), [inverter], None)
         measured = MeasuredMesh(mesh_fit.likelihood.main, mesh_fit.solution, mesh_fit.excursions)
         return mesh_fit.outcome(), MeasuredSolution(measured, self._frequency_hz)

@@ -31,7 +31,11 @@ from casa_lensmodel.pipeline.composite_selfcal import (
     grown_afresh,
     is_far_from_calibrated,
 )
-from casa_lensmodel.pipeline.composite_source import CompositeSource, mesh_rival
+from casa_lensmodel.pipeline.composite_source import (
+    CompositeSource,
+    leaving_failure_to_mesh,
+    mesh_rival,
+)
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.fit import FitContext, FitResult, fit_result, fit_with_mesh
 from casa_lensmodel.pipeline.settings import LOOP
@@ -47,9 +51,18 @@ def fit_as_asked(
     scales: Scales | None,
 ) -> FitResult:
     """Return the best lens, with the source that `sourcemodel` asks for."""
-    if not datasets[0].source.composite:
-        return fit_with_mesh(datasets, context, cube_folder)
-    (loaded,) = datasets
+    if request := datasets[0].source.composite:
+        (dataset,) = datasets
+        with leaving_failure_to_mesh(request):
+            if result := _fit_composite(dataset, context, cube_folder, scales):
+                return result
+    return fit_with_mesh(datasets, context, cube_folder)
+
+
+def _fit_composite(
+    loaded: Dataset, context: FitContext, cube_folder: Callable[[], Path], scales: Scales | None
+) -> FitResult | None:
+    """Return the best lens with a composite source, or None if the mesh does better."""
     stopwatch = context.stopwatch
     with stopwatch.step("search"):
         dataset, grown = _grow(loaded, context)
@@ -57,7 +70,7 @@ def fit_as_asked(
         rival = mesh_rival(grown)
     if rival.wins:
         log.info("The mesh explains the data better, so the lens is fitted with that")
-        return fit_with_mesh(datasets, context, cube_folder)
+        return None
     with stopwatch.step("search"):
         fit = composite.complete(grown, context.search.setup.plan)
     dataset, effect = calibration_results(dataset, fit.fitter, fit.fitted, stopwatch)

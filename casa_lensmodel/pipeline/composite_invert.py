@@ -21,7 +21,11 @@ from casa_lensmodel.pipeline.composite_selfcal import (
     calibration_results,
     is_far_from_calibrated,
 )
-from casa_lensmodel.pipeline.composite_source import CompositeSource, mesh_rival
+from casa_lensmodel.pipeline.composite_source import (
+    CompositeSource,
+    leaving_failure_to_mesh,
+    mesh_rival,
+)
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.invert import (
     Inversion,
@@ -47,17 +51,18 @@ def invert_as_asked(
     scales: Scales | None,
 ) -> Inversion:
     """Return the source that `sourcemodel` asks for, within a mask that holds all its images."""
-    if dataset.source.composite:
-        calibrated, grown = _grow(dataset, lens, stopwatch)
-        with stopwatch.step("invert"):
-            rival = mesh_rival(grown)
-        if not rival.wins:
-            with stopwatch.step("measure"):
-                source = CompositeSource.behind_held_lens(grown, rival, excursions, scales)
-            calibrated, effect = calibration_results(
-                calibrated, grown.fitter, grown.best, stopwatch
-            )
-            return composite_inversion(calibrated, source, effect, stopwatch, cube_folder)
+    if request := dataset.source.composite:
+        with leaving_failure_to_mesh(request):
+            calibrated, grown = _grow(dataset, lens, stopwatch)
+            with stopwatch.step("invert"):
+                rival = mesh_rival(grown)
+            if not rival.wins:
+                with stopwatch.step("measure"):
+                    source = CompositeSource.behind_held_lens(grown, rival, excursions, scales)
+                calibrated, effect = calibration_results(
+                    calibrated, grown.fitter, grown.best, stopwatch
+                )
+                return composite_inversion(calibrated, source, effect, stopwatch, cube_folder)
         # The mesh starts afresh, as gains that were solved against a worse model would bias it.
         dataset = replace(dataset, source=replace(dataset.source, composite=None))
         dataset = prepare_for_lens(dataset, lens, stopwatch)

@@ -71,9 +71,7 @@ class CompositeSky(FittedSky):
 
     @property
     def chi2(self) -> float:
-        term = self._likelihood.term
-        evaluation = self._evaluation
-        return (evaluation.chi2 - term.light_penalty(evaluation.sky)) * term.sums.redundancy
+        return self._likelihood.data_chi2(self._evaluation)
 
     @property
     def quick_logevidence(self) -> float:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
-from casa_lensmodel.base.errors import Notice
+from casa_lensmodel.base.errors import EvaluationError, Notice
 from casa_lensmodel.inference.composite.checks import component_notices, unsettled_notice
 from casa_lensmodel.inference.composite.fit import Grown, tracks_through
 from casa_lensmodel.inference.composite.fitting import Fitted
@@ -16,8 +18,20 @@ from casa_lensmodel.likelihood.composite.readings import listed_components
 from casa_lensmodel.likelihood.composite.tracks import Track
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
+from casa_lensmodel.models.source.composite.request import SourceRequest
 
 log = logging.getLogger(__name__)
+
+
+@contextmanager
+def leaving_failure_to_mesh(request: SourceRequest) -> Iterator[None]:
+    """Go on after the body if it fails numerically, unless the user named the components."""
+    try:
+        yield
+    except EvaluationError as error:
+        if not request.is_auto:
+            raise
+        log.warning("The default source cannot be fitted (%s), so the mesh is used.", error)
 
 
 @dataclass(frozen=True)
@@ -39,7 +53,11 @@ def mesh_rival(grown: Grown) -> MeshRival:
         # A mesh cannot rival a point that fits, and is very slow to solve for one. So its strength
         # is only estimated.
         return MeshRival(inverter.first_strength(inverter.usable_plane(grown.lens)), wins=False)
-    mesh = inverter.invert(grown.lens, None, 0.0, inverter.layout.quick_logdet)
+    try:
+        mesh = inverter.invert(grown.lens, None, 0.0, inverter.layout.quick_logdet)
+    except EvaluationError as error:
+        log.warning("The mesh fails behind this lens (%s), so strength is not known.", error)
+        return MeshRival(math.nan, wins=False)
     lead = grown.best.curvature.logevidence - mesh.logevidence
     log.info("The source's log evidence is %+.1f from that of the mesh", lead)
     wins = grown.request.is_auto and lead < 0
@@ -78,7 +96,10 @@ class CompositeSource:
         # The keys of what the fit added by itself are not quoted, so their priors need no warning.
         count = len(grown.request.components)
         asked_for = listed_components(fitted.model)[:count]
-        return cls(measured, component_notices(asked_for, measured.components[:count]))
+        return cls(
+            measured,
+            component_notices(asked_for, measured.components[:count], measured.lens.thetaE),
+        )
 
     @classmethod
     def behind_held_lens(

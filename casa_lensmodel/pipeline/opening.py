@@ -53,7 +53,7 @@ class OpenedRun:
 
 
 def open_run(data: DataConfig, source: SourceConfig, given: GivenLens) -> OpenedRun:
-    """Open the sets, and move the lens and the unlensed components to their origin."""
+    """Open the sets, and move the lens and all the components to their origin."""
     bands = open_bands(data)
     observation = bands[0].observation
     origin = observation.origin
@@ -68,6 +68,8 @@ def open_run(data: DataConfig, source: SourceConfig, given: GivenLens) -> Opened
         notices.append(Notice("gains_not_applied", message))
     unlensed = [_moved_component(part, lens_origin, origin) for part in source.unlensed]
     lens = moved(given.lens, origin) if given.lens else None
+    if lens and given.lens and source.composite:
+        source = replace(source, composite=source.composite.moved_with(given.lens, lens))
     uncertainty = None
     if lens and given.uncertainty:
         excursions = [[moved(end, origin) for end in ends] for ends in given.uncertainty.excursions]

@@ -133,6 +133,8 @@ class LensResult:
         keys = {name: value for name, value in vars(self).items() if value is not None}
         keys.pop("uncertainty", None)
         del keys["position_error"]
+        if any(self.position_error):
+            keys |= source.summary.with_position_error(self.position_error).to_dict(scales)
         return keys | self.uncertainty_keys(source, scales)
 
     def uncertainty_keys(self, source: SourceResult, scales: Scales | None) -> dict[str, Any]:
@@ -140,8 +142,10 @@ class LensResult:
         if not self.uncertainty:
             return Uncertainties().to_dict()
         of_source = source.summary.uncertainties(scales)
-        for key, error in zip(("source.dra", "source.ddec"), self.position_error, strict=True):
-            of_source = of_source.widened(key, error)
+        for axis, error in zip(("dra", "ddec"), self.position_error, strict=True):
+            for key in of_source.errors:
+                if key.endswith(axis):
+                    of_source = of_source.widened(key, error)
         return self.uncertainty.to_dict(of_source, scales)
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,18 @@ class SourceSummary:
             components=measured.components,
             images=measured.images,
         )
+
+    def with_position_error(self, position_error: tuple[float, float]) -> SourceSummary:
+        """Return it with an error of the whole sky (arcsec) in its components and images."""
+
+        def widened(row: dict[str, Any]) -> dict[str, Any]:
+            errors = dict(row["errors"])
+            for axis, error in zip(("dra", "ddec"), position_error, strict=True):
+                errors[axis] = math.hypot(errors[axis], error)
+            return row | {"errors": errors}
+
+        components = list(map(widened, self.components))
+        return replace(self, components=components, images=list(map(widened, self.images)))
 
     def to_dict(self, scales: Scales | None) -> dict[str, Any]:
         """Return the result's `source` and `images`."""

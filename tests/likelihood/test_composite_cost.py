@@ -179,9 +179,9 @@ def test_the_evidence_is_the_integral_over_two_free_keys(shapes, kind):
         of_flux, of_key = stats.norm(0.011, 0.001), stats.norm(0.17, 0.03)
     else:
         default_prior = grown.fitter.observed.emission.default_prior
-        mean, sigma = default_prior("flux")
+        mean, sigma = default_prior("flux", grown.lens.thetaE)
         of_flux = stats.lognorm(sigma, scale=np.exp(mean))
-        mean, sigma = default_prior(key)
+        mean, sigma = default_prior(key, grown.lens.thetaE)
         of_key = stats.norm(mean, sigma)
         if key == "fwhm":  # Its prior is on the mean half-light radius.
             of_key = stats.lognorm(sigma, scale=2 * np.exp(mean) / np.sqrt(GAUSSIAN["q"]))

@@ -11,6 +11,9 @@ import pytest
 from mocks import LENS, cells, codes, image
 
 from casa_lensmodel import draw, lensfit, lensinvert, lensscan, raytrace
+from casa_lensmodel.base.directions import Direction
+from casa_lensmodel.base.errors import EvaluationError
+from casa_lensmodel.inference.composite.fitting import Fitter
 from casa_lensmodel.inference.optimise.journal import Journal
 
 pytestmark = pytest.mark.slow
@@ -144,3 +147,26 @@ def test_two_sets_share_one_source(common):
         with mocks.opened(vis) as table, table.query("DATA_DESC_ID == 0") as window:
             shares = window.getcol("WEIGHT")[:, None] * np.abs(window.getcol("RESIDUAL_DATA")) ** 2
         assert shares[..., ::3].mean() == pytest.approx(2, rel=0.05)
+
+
+def test_a_fixed_position_counts_from_the_origin_of_the_lens(fitted, common, originals, tmp_path):
+    result = fitted[1]
+    elsewhere = Direction.parse(result["lens"]["origin"], "origin").shifted(3.0, -2.0)
+    lens = result["lens"] | {"origin": str(elsewhere)}
+    lens |= {"dra": lens["dra"] - 3.0, "ddec": lens["ddec"] + 2.0}
+    place = {key: result["source"][key] for key in ("dra", "ddec")}
+    fixed = {"source.0.dra": place["dra"] - 3.0, "source.0.ddec": place["ddec"] + 2.0}
+    options = common | QUICK | {"sourcemodel": "gaussian", "fixed": fixed}
+    held = lensinvert(originals / "lens.ms", tmp_path / "held", lens, **options)["source"]
+    assert {key: held[key] for key in place} == pytest.approx(place, abs=1e-3)
+
+
+def test_the_mesh_takes_over_if_the_default_source_fails(common, originals, tmp_path, monkeypatch):
+    def fail(*args, **kwargs):
+        raise EvaluationError("the source's matrix is not positive definite")
+
+    monkeypatch.setattr(Fitter, "fit", fail)
+    arguments = (originals / "lens.ms", tmp_path / "failed", LENS)
+    assert lensinvert(*arguments, **common | QUICK)["source"]["model"] == "mesh"
+    with pytest.raises(EvaluationError):
+        lensinvert(*arguments, sourcemodel="gaussian", **common | QUICK)

@@ -27,11 +27,12 @@ def unsettled_notice() -> Notice:
 
 
 def component_notices(
-    components: Sequence[Component], reported: Sequence[Mapping[str, Any]]
+    components: Sequence[Component], reported: Sequence[Mapping[str, Any]], theta_e: float
 ) -> list[Notice]:
     """Warn of each key of a component that a limit or a prior decides, rather than the data.
 
-    `reported` holds the components as a result lists them, with their errors.
+    `reported` holds the components as a result lists them, with their errors. `theta_e` is
+    the Einstein radius, in arcsec.
     """
     notices = []
     for number, (component, values) in enumerate(zip(components, reported, strict=True)):
@@ -45,7 +46,7 @@ def component_notices(
                     "grid resolves, so quote it as a limit. If it is unresolved, try 'point'."
                 )
                 notices.append(Notice("source_at_limit", message))
-            elif _width_over_prior(component, key, values[key], error) > EQUAL_WEIGHT:
+            elif _width_over_prior(component, key, values[key], error, theta_e) > EQUAL_WEIGHT:
                 message = (
                     f"{path} is decided more by its prior than by the data: its error is still "
                     f"{error:.2g}. Quote it as an assumption, give it a prior, or fix it."
@@ -68,11 +69,13 @@ def _is_at_limit(component: Component, key: str, values: Mapping[str, Any]) -> b
     return False
 
 
-def _width_over_prior(component: Component, key: str, value: float, error: float) -> float:
+def _width_over_prior(
+    component: Component, key: str, value: float, error: float, theta_e: float
+) -> float:
     """Return the width of a key's posterior over that of its prior; 0 for an angle with none."""
     if prior := component.constraints.priors.get(key):
         return error / ((prior.high - prior.low) * (0.5 if prior.gaussian else FLAT_SIGMA))
     if key == "pa":
         return 0.0
     width = math.log1p(error / value) if key in LOGARITHMIC_KEYS else error
-    return width / component.emission.default_prior(key)[1]
+    return width / component.emission.default_prior(key, theta_e)[1]

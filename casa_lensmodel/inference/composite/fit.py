@@ -106,12 +106,12 @@ def tracks_through(
             try:
                 stations[distance] = fitter.refit(fitted.model.behind(lens), fitted).model
             except EvaluationError as error:
-                log.debug("An excursion of the lens is left out: %s", error)
+                log.warning("The errors leave out one excursion of the lens: %s.", error)
         distances = sorted(stations)
         if len(distances) > 1:
             models = [stations[distance] for distance in distances]
             draws = special.ndtri(stratified(VALLEY.nsamples, random))
-            tracks.append(Track(np.array(distances), models, draws))
+            tracks.append(Track(np.array(distances), models, draws, is_linear=True))
     return tracks
 
 

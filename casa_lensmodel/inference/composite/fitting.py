@@ -196,7 +196,8 @@ class Fitter:
         signal = model.modulated_brightness(evaluation.rays) * areas / self.likelihood.noise
         finest = FIELD.finest_spacing_cells * self.observed.emission.cell / model.frame.size
         rays_per_beam = self.observed.beam.shape.area / areas
-        lattices = measurable_lattices(evaluation.rays, signal, rays_per_beam, sigmas, finest)
+        most = min(FIELD.max_nodes, FIELD.max_pixels_times_nodes // len(evaluation.sky))
+        lattices = measurable_lattices(evaluation.rays, signal, rays_per_beam, sigmas, finest, most)
         if lattices is None:
             return None
         if field:

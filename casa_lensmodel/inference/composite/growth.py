@@ -132,7 +132,9 @@ class Growth:
             gives_up = not persists and self._drags_its_lens(runners[0].fitted)
             if gives_up or all(runner.is_grown for runner in runners):
                 return [runner.fitted for runner in runners]
-            runners = [self._grown(runner) for runner in runners]
+            runners = list(filter(None, map(self._grown, runners)))
+            if not runners:
+                raise EvaluationError("one of the components of sourcemodel cannot be fitted")
             number += 1
 
     def with_field(self, fitted: Fitted, rival: float = -math.inf) -> Fitted:
@@ -281,16 +283,17 @@ class Growth:
         )
         return fitted
 
-    def _grown(self, runner: _Runner) -> _Runner:
-        """Return the runner with one more component, or marked as grown if none helps."""
+    def _grown(self, runner: _Runner) -> _Runner | None:
+        """Return the runner with one more component, or marked as grown if none helps.
+
+        The result is None if the user's next component cannot be fitted behind its lens.
+        """
         if runner.is_grown:
             return runner
         fitted = runner.fitted
         larger = self._with_any_part(fitted.evaluation)
         if len(fitted.model.components) < len(self._request.components):
-            if larger is None:
-                raise EvaluationError("one of the components of sourcemodel cannot be fitted")
-            return _Runner(larger)
+            return _Runner(larger) if larger else None
         if larger is None or self._better(fitted, larger) is fitted:
             return _Runner(fitted, is_grown=True)
         removed = fitted.evaluation.chi2 - larger.evaluation.chi2

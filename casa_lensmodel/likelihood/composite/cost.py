@@ -81,6 +81,11 @@ class CompositeLikelihood:
             raise EvaluationError("the source's misfit is not finite")
         return evaluation
 
+    def data_chi2(self, evaluation: Evaluation) -> float:
+        """Return the misfit of all the data, with each correlation counted as in a result."""
+        misfit = evaluation.chi2 - self.term.light_penalty(evaluation.sky)
+        return misfit * self.term.sums.redundancy
+
     def extended_sky(self, model: LensedSource, sampling: Sampling) -> np.ndarray:
         """Return the lensed extended light at the masked pixels, in Jy/arcsec^2."""
         return sampling.spreading @ model.brightness(model.frame.rays(sampling.points))

@@ -142,9 +142,7 @@ class MeasuredComposite(FittedSky):
 
     @property
     def chi2(self) -> float:
-        evaluation = self._curvature.evaluation
-        term = self.inverter.term
-        return (evaluation.chi2 - term.light_penalty(evaluation.sky)) * term.sums.redundancy
+        return self._likelihood.data_chi2(self._curvature.evaluation)
 
     @property
     def degrees_of_freedom(self) -> float:

@@ -23,8 +23,14 @@ class Track:
     distances: np.ndarray  # rising; the best lens is among them, at 0
     models: Sequence[LensedSource]
     draws: np.ndarray
+    # Whether only the difference between the two ends counts. Those of a straight step leave a
+    # curved valley on the same side, and the effect of that cancels in it.
+    is_linear: bool = False
 
     def through(self, values: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
         """Return the change from the best lens, at any distances, of what has those `values`."""
         changes = np.array(values) - values[int(np.abs(self.distances).argmin())]
+        if self.is_linear:
+            slope = (changes[-1] - changes[0]) / (self.distances[-1] - self.distances[0])
+            return lambda distances: np.multiply.outer(distances, slope)
         return interpolate.CubicSpline(self.distances, changes)

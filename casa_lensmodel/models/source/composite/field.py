@@ -132,6 +132,7 @@ def measurable_lattices(
     rays_per_beam: np.ndarray,
     sigmas: np.ndarray,
     finest_spacing: float,
+    max_nodes: int = FIELD.max_nodes,
 ) -> Lattices | None:
     """Return the nodes whose coefficients the data can measure best, or None if there is none.
 
@@ -159,7 +160,7 @@ def measurable_lattices(
         sensitivities.append(sensitivity[kept])
     if not sum(map(len, nodes)):
         return None
-    best = np.argsort(-np.concatenate(sensitivities), kind="stable")[: FIELD.max_nodes]
+    best = np.argsort(-np.concatenate(sensitivities), kind="stable")[:max_nodes]
     return Lattices.of(np.concatenate(nodes)[np.sort(best)])
 
 

@@ -30,13 +30,19 @@ class Emission:
         """The half-light minor axis of the narrowest envelope that can be fitted, in arcsec."""
         return PRIORS.least_radius_cells * self.cell
 
-    def default_prior(self, key: str, *, lensed: bool = True) -> tuple[float, float]:
-        """Return the mean and sigma of a key's prior, or of its logarithm's. Angles have none."""
+    def default_prior(self, key: str, theta_e: float) -> tuple[float, float]:
+        """Return the mean and sigma of a key's prior, or of its logarithm's. Angles have none.
+
+        `theta_e` is the Einstein radius in arcsec, or 0 if there is no lens.
+        """
         if key in ("dra", "ddec"):
-            reach = PRIORS.lensed_position_sigma if lensed else 1.0
-            return float(self.middle[("dra", "ddec").index(key)]), reach * self.radius
+            sigma = self.radius
+            if theta_e:
+                # If only one image is seen, the source lies about an Einstein radius from it.
+                sigma = max(PRIORS.lensed_position_sigma * self.radius, theta_e - self.radius)
+            return float(self.middle[("dra", "ddec").index(key)]), sigma
         if key == "flux":
-            magnification = PRIORS.usual_magnification if lensed else 1.0
+            magnification = PRIORS.usual_magnification if theta_e else 1.0
             return math.log(self.flux / magnification), PRIORS.log_flux_sigma
         if key in ("radius", "fwhm"):
             return math.log(PRIORS.usual_radius * self.radius), PRIORS.log_radius_sigma
@@ -96,6 +102,15 @@ class KeyConstraints:
         """Say whether the key is fixed, or has a prior."""
         return key in self.fixed or key in self.priors
 
+    def shifted(self, shifts: Mapping[str, float]) -> KeyConstraints:
+        """Return the same constraints, with `shifts` added to the keys that it names."""
+        fixed = {key: value + shifts.get(key, 0.0) for key, value in self.fixed.items()}
+        priors = {}
+        for key, prior in self.priors.items():
+            shift = shifts.get(key, 0.0)
+            priors[key] = UserPrior(prior.low + shift, prior.high + shift, prior.gaussian)
+        return KeyConstraints(fixed, priors)
+
     def admitted(self, values: Mapping[str, float]) -> dict[str, float]:
         """Return starting values that obey the constraints."""
         inside = {key: prior.admitted(key, values[key]) for key, prior in self.priors.items()}
@@ -148,7 +163,7 @@ class PriorTerms:
             per_entry = value if is_logarithmic else frame.size
             self.add_user_prior(key, value, constraints.priors[key], per_entry)
             return
-        mean, sigma = emission.default_prior(key, lensed=frame.lens.thetaE > 0)
+        mean, sigma = emission.default_prior(key, frame.lens.thetaE)
         if is_logarithmic:
             self.add_gaussian(math.log(value) - mean, sigma)
         else:

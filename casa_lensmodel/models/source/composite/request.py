@@ -8,6 +8,7 @@ from typing import Any
 
 from casa_lensmodel.base.errors import InputError, choose, unknown
 from casa_lensmodel.base.units import to_number
+from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.composite.priors import KeyConstraints, UserPrior
 from casa_lensmodel.models.source.parametric.keys import (
     PROFILES,
@@ -17,6 +18,7 @@ from casa_lensmodel.models.source.parametric.keys import (
 
 PREFIX = "source."
 MAX_COMPONENTS = 12
+_NEGLIGIBLE_TURN = 0.01  # degrees
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,27 @@ class SourceRequest:
         if self.is_pixellated:
             names.append("mesh")
         return "+".join(names)
+
+    def moved_with(self, given: Lens, placed: Lens) -> SourceRequest:
+        """Return the request with its positions counted from the origin of `placed`.
+
+        They count from that of `given`, which is the same lens as the user gave it.
+        """
+        shifts = {"dra": placed.dra - given.dra, "ddec": placed.ddec - given.ddec}
+        is_turned = abs(placed.pa - given.pa) > _NEGLIGIBLE_TURN
+        components = []
+        for part in self.components:
+            if is_turned and any(map(part.constraints.names, ("dra", "ddec", "pa"))):
+                raise InputError(
+                    "north differs between the lens's origin and the data, so the source's "
+                    "positions and angles in fixed and priors cannot be carried over; give the "
+                    "lens in the frame of the data."
+                )
+            start = {key: value + shifts.get(key, 0.0) for key, value in part.start.items()}
+            components.append(
+                ComponentRequest(part.profile, start, part.constraints.shifted(shifts))
+            )
+        return replace(self, components=tuple(components))
 
 
 def is_source_key(key: object) -> bool:

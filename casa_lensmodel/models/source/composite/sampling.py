@@ -48,7 +48,7 @@ class MaskedGrid:
         )
         points = np.concatenate([self.pixels[faint], self.grid.positions(fine_indices)])
         shares = np.concatenate([np.ones(len(faint)), np.full(len(fine_indices), order**-2.0)])
-        return Sampling(points, self.area * shares, spreading, bright, order)
+        return Sampling(points, self.area * shares, spreading)
 
     def point_images(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the numbers of the masked pixels near a sky position, and three images on them.
@@ -80,8 +80,6 @@ class Sampling:
     points: np.ndarray  # the sky position of each ray, in arcsec: [ray, 2]
     areas: np.ndarray  # of the sky for which each ray stands, in arcsec^2
     spreading: sparse.csc_matrix  # from the brightness of the rays to that of the pixels
-    bright: np.ndarray  # which pixels have several rays
-    order: int  # how many they have along each side
 
 
 def _windowed_sinc(distances: np.ndarray) -> np.ndarray:

@@ -41,6 +41,7 @@ class FieldSettings:
     # A node is kept if the data can measure it to this fraction of its prior's precision.
     least_sensitivity: float = 0.1
     max_nodes: int = 1200
+    max_pixels_times_nodes: int = 100_000_000  # Their derivatives take 8 bytes for each.
     # The rms of a level's coefficients before any is measured, and the number of measured
     # coefficients that this guess is worth.
     usual_sigma: float = 0.4
