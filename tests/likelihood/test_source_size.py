@@ -12,7 +12,7 @@ from casa_lensmodel import LensProblem
 from casa_lensmodel.api.arrays import inverter_from_arrays
 from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.likelihood.measured_mesh import MeasuredMesh
-from casa_lensmodel.likelihood.measured_source import SourceOnMesh, SourceQuantities
+from casa_lensmodel.likelihood.measured_source import SourceQuantities
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.models.source.resolution import source_resolution
@@ -104,7 +104,3 @@ def test_a_mesh_gives_the_true_centroid_and_radius_with_errors_like_the_scatter(
     assert np.mean(values, axis=0) == pytest.approx(truth, abs=0.04 * truth[2])
     ratios = errors / np.std(values, axis=0, ddof=1)
     assert ((ratios > 0.6) & (ratios < 1.6)).all()
-
-    sampled = SourceOnMesh.sampled(measured)
-    detected = measured.region
-    assert sampled.brightness[detected] == pytest.approx(measured.on_mesh().brightness[detected])

@@ -1,7 +1,7 @@
 """Levenberg-Marquardt steps on a lens and a composite source together.
 
-Each step solves (A + damping) step = -gradient / 2. Without a field, A is small and is computed for
-every step. With one it takes a convolution for each node, so the A of an earlier step only
+Each step solves (A + damping) step = -gradient / 2. A takes a convolution for each entry. A small
+one is computed for every step. Otherwise, as with a field, the A of an earlier step only
 preconditions conjugate gradients, for as long as it serves.
 """
 
@@ -144,7 +144,12 @@ class Descent:
         """Move to a lower cost if one is found. Return whether only the damping kept it short."""
         current = self._current
         linearised = Linearised(self._likelihood, current)
-        is_exact = self._data_matrix is None or current.model.field is None
+        work = linearised.size * self._likelihood.pixels.mask.size
+        is_cheap = current.model.field is None and work < DESCENT.max_exact_work
+        is_exact = self._data_matrix is None or is_cheap
+        most_iterations = min(
+            DESCENT.max_iterations, DESCENT.iterations_per_entry * linearised.size
+        )
         if is_exact:
             self._data_matrix = linearised.data_matrix
         for rejections in range(DESCENT.max_rejections):
@@ -155,7 +160,7 @@ class Descent:
                 self._damping *= DESCENT.damping_factor
                 continue
             step, predicted = equations.step()
-            if equations.iterations == DESCENT.max_iterations:
+            if equations.iterations >= most_iterations:
                 self._data_matrix = linearised.data_matrix
                 is_exact = True
             best = None

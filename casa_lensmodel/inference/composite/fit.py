@@ -33,7 +33,6 @@ from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.outcome import LensPosterior, Outcome
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.inference.posterior.samples import second_moments
-from casa_lensmodel.inference.settings import CHECKS
 from casa_lensmodel.inference.starting_lenses import starting_lenses
 from casa_lensmodel.likelihood.composite.tracks import Track, stratified
 from casa_lensmodel.likelihood.inverter import Inverter
@@ -175,7 +174,7 @@ def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:
     notices += at_prior_limits(space, fitted.model.lens_entries)
     if not valley.settled:
         notices.append(unsettled_notice())
-    if any(rival.logevidence > fitted.logevidence - CHECKS.rival_logevidence for rival in rivals):
+    if any(rival.logevidence > fitted.logevidence - GROWTH.rival_logodds for rival in rivals):
         notices.append(rival_notice())
     notices += no_lens_notices(logodds)
     outcome = Outcome(

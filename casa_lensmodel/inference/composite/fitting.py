@@ -86,8 +86,9 @@ class Fitter:
             part.in_order_of_arrival(model.frame) if isinstance(part, Point) else part
             for part in model.components
         )
-        data_matrix = None if model.points else fitted.data_matrix
-        return self.fit(replace(model, components=components), data_matrix, closely=True)
+        ordered = replace(model, components=components)
+        data_matrix = fitted.data_matrix if np.array_equal(ordered.vector, model.vector) else None
+        return self.fit(ordered, data_matrix, closely=True)
 
     def refit(self, model: LensedSource, near: Fitted) -> Evaluation:
         """Descend from a model that has the entries of `near`, and nearly its values."""

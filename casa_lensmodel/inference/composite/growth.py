@@ -300,6 +300,7 @@ class Growth:
         is_slowing = removed < GROWTH.field_after_fraction * self._observed.excess(
             fitted.evaluation
         )
+        is_slowing |= larger.logevidence - fitted.logevidence < GROWTH.field_after_gain
         return _Runner(larger, is_slowing and isinstance(larger.model.components[-1], Envelope))
 
     def _drags_its_lens(self, fitted: Fitted) -> bool:

@@ -26,6 +26,9 @@ class DescentSettings:
     gain_tolerance: float = 1e-2
     # If they take longer than this, the matrix that preconditions them is computed again.
     max_iterations: int = 40
+    iterations_per_entry: float = 0.25  # It is also computed again after so many for each entry.
+    # With no field, it is computed for every step unless entries times grid pixels exceed this.
+    max_exact_work: float = 5e6
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class FittingSettings:
     last_tie: float = 0.2
     # The field's power spectrum and nodes are revised until that gains less than this evidence.
     max_field_rounds: int = 6
-    settled_field_gain: float = 2.0
+    settled_field_gain: float = 3.0
 
 
 @dataclass(frozen=True)
@@ -77,9 +80,10 @@ class GrowthSettings:
     """How a source grows, and how rival lenses drop out. Gains are in log evidence."""
 
     least_gain: float = 1.0  # for which a part is added
-    max_components: int = 10
+    max_components: int = 8
     # A field is tried once an envelope has removed less than this fraction of the excess chi2.
     field_after_fraction: float = 0.35
+    field_after_gain: float = 60.0  # or has gained less than this
     # A point is tried if it explains this fraction of what the best envelope does.
     point_fraction: float = 0.85
     least_point_gain: float = 5.0  # over extended light, for a point beside other components
@@ -98,6 +102,8 @@ class GrowthSettings:
     # A rival stays while it is behind by less than what the leader has yet to gain, plus this.
     rival_margin: float = 8.0
     max_rivals: tuple[int, ...] = (5, 3, 2)  # after each round; the last goes on
+    # A fit is not converged unless its lens beats every rival by this much: odds of 20 to 1.
+    rival_logodds: float = 3.0
     # Lenses that are closer than this, as vectors, or than this many sigma, are the same.
     same_lens_distance: float = 0.03
     same_lens_sigma: float = 4.0

@@ -108,6 +108,8 @@ def suggest_point(
     if "flux" not in request.start:
         values["flux"] = float(np.median(images[:, 2] / magnifications[is_seen]))
     tie = max(FITTING.first_tie * observed.emission.radius, observed.last_tie)
+    if not frame.lens.thetaE:
+        tie = observed.last_tie  # There is no lens to draw towards the images.
     point = Point.at(values, images, tie, frame, observed.emission, request.constraints)
     return Suggestion(point, float(gain))
 

@@ -4,6 +4,10 @@ Laplace's Gaussian misses a valley that is curved or skewed, as it is for a fain
 quad. So the lens is stepped along each principal axis of that Gaussian, longest first. At each step
 the longer axes are held, and the shorter ones and the source are fitted again. The rise of the cost
 gives the distribution along the axis, and the models that are reached give the valley's floor.
+
+A source with no field can leave a long valley, whose cross-section turns and changes in volume. The
+valley of a bare quad even has narrow, deep spots at high magnification, which hold little
+probability. So along the longest axis of such a source, each step is weighed by its evidence.
 """
 
 from __future__ import annotations
@@ -21,7 +25,6 @@ from casa_lensmodel.inference.composite.descent import Descent
 from casa_lensmodel.inference.composite.fitting import Fitted, Fitter
 from casa_lensmodel.inference.composite.lenses import LensSlice
 from casa_lensmodel.inference.composite.settings import VALLEY
-from casa_lensmodel.likelihood.composite.cost import Evaluation
 from casa_lensmodel.likelihood.composite.linearised import Curvature, Linearised
 from casa_lensmodel.likelihood.composite.tracks import Track, stratified
 from casa_lensmodel.models.source.composite.source import LensedSource
@@ -36,9 +39,9 @@ class _Station:
     """The best model at one distance along an axis, which counts Laplace's sigma."""
 
     distance: float
-    rise: float  # of the cost, from the peak
+    rise: float  # from the peak, in the cost or in -2 log evidence
     vector: np.ndarray  # with the lens on the principal axes, counted from the peak
-    evaluation: Evaluation
+    cross_section: Curvature | None = None  # of the other entries; only in a long valley
 
 
 class _HigherPeak(Exception):
@@ -58,7 +61,10 @@ def follow_valley(fitter: Fitter, fitted: Fitted, seed: int, *, straight: bool =
             return Valley(fitter, fitted, seed, VALLEY.better_cost, straight)
         except _HigherPeak as higher:
             log.debug("The valley leads to a higher peak")
-            fitted = fitter.fit(higher.model, fitted.data_matrix, closely=True)
+            moved = fitter.fit(higher.model, fitted.data_matrix, closely=True)
+        if not fitted.model.field and moved.logevidence <= fitted.logevidence:
+            break
+        fitted = moved
     return Valley(fitter, fitted, seed, math.inf, straight)
 
 
@@ -91,7 +97,11 @@ class Valley:
         self._data_matrix = rotation.T @ fitted.data_matrix @ rotation
         vector = np.concatenate([np.zeros(self._nlens), model.vector[self._nlens :]])
         at_peak = self._likelihood.evaluate(self._model(vector, 0), fitted.evaluation.sampling)
-        self._peak = _Station(0.0, 0.0, vector, at_peak)
+        self._at_peak = at_peak
+        self._peak = _Station(0.0, 0.0, vector)
+        self._is_long = not (straight or model.field)
+        if self._is_long:
+            self._peak = replace(self._peak, cross_section=self._cross_section(vector))
         self._root = Curvature(Linearised(self._likelihood, at_peak), self._data_matrix).root
 
         random = np.random.default_rng(seed)
@@ -115,14 +125,14 @@ class Valley:
             self.tracks.append(track)
             self._floors.append(track.through([station.vector for station in stations]))
             if axis == 0:
-                self._cross_sections = self._cross_sections_at(stations, turns=not straight)
+                self._cross_sections = self._cross_sections_at(stations)
             self._journal.advance((axis + 1) / self._nlens)
 
     def _beside_peak(self, axis: int) -> _Station:
         """Return a station that only shows the direction of an axis."""
         step = VALLEY.straight_step
         vector = self._peak.vector + step * self._root[:, axis]
-        return _Station(step, step**2, vector, self._peak.evaluation)
+        return _Station(step, step**2, vector)
 
     def _model(self, vector: np.ndarray, nheld: int) -> LensedSource:
         """Return the model of a vector, with the first `nheld` axes of its lens held."""
@@ -141,7 +151,7 @@ class Valley:
     def _march(self, axis: int, side: int) -> list[_Station]:
         """Return stations to one side of the peak, out to where the posterior is small."""
         stride, reach = VALLEY.stride_and_reach
-        if axis == 0 and not self.fitted.model.field:
+        if axis == 0 and self._is_long:
             stride, reach = VALLEY.longest_stride_and_reach
         last = self._peak
         slope = self._root[:, axis]
@@ -162,14 +172,12 @@ class Valley:
             slope = (station.vector - last.vector) / (station.distance - last.distance)
             step *= min(stride / max(gained, 1e-9), VALLEY.most_lengthening)
             last = station
-        if any(station.rise < -VALLEY.unsettled_cost for station in stations):
-            self.settled = False
         return stations
 
     def _station(self, axis: int, distance: float, guess: np.ndarray) -> _Station | None:
         """Return the best model as far along an axis as the vector `guess`, or None."""
         nheld = axis + 1
-        sampling = self._peak.evaluation.sampling
+        sampling = self._at_peak.sampling
         least_gain = VALLEY.least_gain_with_field if self.fitted.model.field else VALLEY.least_gain
 
         def descended() -> list[float]:
@@ -182,30 +190,36 @@ class Valley:
             entries = self._journal.recall("station", guess, descended)
             vector = np.concatenate([guess[:nheld], entries])
             end = self._likelihood.evaluate(self._model(vector, nheld), sampling)
+            cross_section = self._cross_section(vector) if axis == 0 and self._is_long else None
         except EvaluationError:
             return None
-        rise = end.cost - self._peak.evaluation.cost
+        rise = rise_of_cost = end.cost - self._at_peak.cost
+        if cross_section and self._peak.cross_section:
+            rise = 2 * (
+                self._peak.cross_section.total_logevidence - cross_section.total_logevidence
+            )
         log.debug("Axis %d: the cost rises by %.2f at %.2f sigma", axis, rise, distance)
-        if rise < -self._better_cost:
+        fall = -max(rise, rise_of_cost)
+        if fall > self._better_cost:
             raise _HigherPeak(self.model_at(vector))
-        return _Station(distance, rise, vector, end)
+        if fall > VALLEY.unsettled_cost:
+            self.settled = False
+        return _Station(distance, rise, vector, cross_section)
 
-    def _cross_sections_at(
-        self, stations: list[_Station], *, turns: bool
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        """Return the change, along the longest axis, of the errors of the other axes of the lens.
+    def _cross_section(self, vector: np.ndarray) -> Curvature:
+        """Return the posterior about a vector, with its place along the longest axis held."""
+        evaluation = self._likelihood.evaluate(self._model(vector, 1), self._at_peak.sampling)
+        linearised = Linearised(self._likelihood, evaluation)
+        return Curvature(linearised, linearised.data_matrix)
 
-        A curved valley turns as it goes, and its thinnest directions turn with it. That matters
-        only where the valley is long, and one with a field is short.
-        """
-        at_peak = self._root[1 : self._nlens, 1 : self._nlens]
-        changes = []
-        for station in stations:
-            root = at_peak
-            if turns and station.distance and self._nlens > 1 and not self.fitted.model.field:
-                linearised = Linearised(self._likelihood, station.evaluation)
-                root = Curvature(linearised, linearised.data_matrix).root
-            changes.append(root[: self._nlens - 1, : self._nlens - 1] - at_peak)
+    def _cross_sections_at(self, stations: list[_Station]) -> Callable[[np.ndarray], np.ndarray]:
+        """Return how the errors of the lens's other axes change along the longest."""
+        nothers = self._nlens - 1
+        changes = np.zeros((len(stations), nothers, nothers))
+        for change, station in zip(changes, stations, strict=True):
+            if station.cross_section:
+                change += station.cross_section.root[:nothers, :nothers]
+                change -= self._root[1 : self._nlens, 1 : self._nlens]
         distances = [station.distance for station in stations]
         spline = interpolate.CubicSpline(distances, changes)
         return lambda along: spline(np.clip(along, distances[0], distances[-1]))
@@ -243,9 +257,14 @@ def _distribution(stations: list[_Station], quantiles: np.ndarray) -> tuple[np.n
         for end in (0, -1)
     ]
     grid = np.linspace(ends[0], ends[1], _GRID_POINTS)
-    away = distances != 0
-    curvatures = np.interp(grid, distances[away], rises[away] / distances[away] ** 2)
-    density = np.exp(-np.maximum(curvatures * grid**2, rises.min()) / 2)
+    # Only the departure from the parabola that fits the stations best is interpolated.
+    curvature = max(rises @ distances**2, 0.0) / np.sum(distances**4)
+    inside = np.clip(grid, distances[0], distances[-1])
+    departure = interpolate.PchipInterpolator(distances, rises - curvature * distances**2)
+    rise = curvature * inside**2 + departure(inside)
+    beyond = grid != inside
+    rise[beyond] *= (grid[beyond] / inside[beyond]) ** 2
+    density = np.exp(-rise / 2)
     cumulative = np.concatenate([[0.0], np.cumsum(density[1:] + density[:-1]) / 2])
     width = cumulative[-1] * (grid[1] - grid[0]) / math.sqrt(2 * math.pi)
     return np.interp(quantiles * cumulative[-1], cumulative, grid), width

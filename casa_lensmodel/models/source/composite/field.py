@@ -118,7 +118,7 @@ class Field:
         for level in range(FIELD.max_levels):
             sigmas[level] = math.sqrt((powers[level] + weight * guess**2) / (modes[level] + weight))
             guess = math.sqrt(guess * sigmas[level])
-        return replace(self, sigmas=sigmas)
+        return replace(self, sigmas=self.sigmas * (sigmas / self.sigmas) ** FIELD.over_relaxation)
 
     def log_occam_factor(self, variances: np.ndarray) -> float:
         """Return the log of the share of the power spectra that the data leave possible."""

@@ -46,6 +46,7 @@ class FieldSettings:
     # coefficients that this guess is worth.
     usual_sigma: float = 0.4
     usual_sigma_weight: float = 2.0
+    over_relaxation: float = 1.5  # Plain updates of the rms approach their end slowly.
 
 
 @dataclass(frozen=True)
