@@ -91,7 +91,9 @@ def test_a_faint_line_of_a_real_lens_under_a_magnitude_prior(unpack):
     """A Gaussian source that is fitted to these data has a magnification of 9.6."""
     lens = {"thetaE": 0.987, "q": 0.399, "pa": 70.2, "dra": -0.255, "ddec": -0.360}
     lens |= {"shear": 0.132, "shear_pa": 41.5}
-    inverter = dataset_from_ms(unpack("spt0346_atca_co21"), regularization="magnitude").inverter
+    # The error of this prior grows with the blank sky in the mask, so the grid bounds the mask.
+    options = {"regularization": "magnitude", "cell": 0.06, "imsize": 90}
+    inverter = dataset_from_ms(unpack("spt0346_atca_co21"), **options).inverter
     measured, warnings = mocks.measure(inverter, lens)
     assert abs(measured.magnification - 9.6) < 2 * measured.flux_errors()["magnification"] < 5
     assert "magnification_uncertain" in warnings
