@@ -124,9 +124,11 @@ class Fitter:
         """Descend, and do so again for as long as the model that is reached needs more rays."""
         likelihood = self.likelihood
 
+        is_costly = likelihood.pixels.mask.size > FITTING.costly_grid_pixels
+        floor = FITTING.least_gain_if_costly if is_costly and not closely else FITTING.least_gain
+
         def least_gain(evaluation: Evaluation) -> float:
-            excess = self._excess(evaluation, closely)
-            return max(FITTING.least_gain, FITTING.gain_of_excess * excess)
+            return max(floor, FITTING.gain_of_excess * self._excess(evaluation, closely))
 
         def resampled(evaluation: Evaluation) -> Evaluation:
             tolerance = FITTING.sampling_of_excess * self._excess(evaluation, closely)

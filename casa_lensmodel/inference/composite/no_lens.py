@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,11 +15,15 @@ from casa_lensmodel.models.source.composite.request import SourceRequest
 from casa_lensmodel.models.source.composite.source import HeldLens, LensedSource
 
 
-def sky_without_lens(fitter: Fitter, lens_logevidence: float) -> Fitted:
+def sky_without_lens(
+    fitter: Fitter, lens_logevidence: float, lens_chi2: float = math.inf
+) -> Fitted:
     """Return the best sky with no lens, which is grown as the source of "auto" is.
 
     Its field and its further components are given up once `lens_logevidence` is out of their reach.
+    Nor is it fitted closely while it is far above `lens_chi2`.
     """
+    fitter = Fitter(fitter.observed.knowing(lens_chi2), fitter.journal)
     growth = Growth(fitter, SourceRequest(), GROWTH.max_components_with_no_lens)
     start = LensedSource(HeldLens(NO_LENS), np.zeros(0), fitter.observed.anchors)
     components_alone = growth.without_field([start])[0]
@@ -27,7 +32,7 @@ def sky_without_lens(fitter: Fitter, lens_logevidence: float) -> Fitted:
 
 def lens_logodds(fitter: Fitter, fitted: Fitted, request: SourceRequest) -> float:
     """Return the log Bayes factor of a fitted lens over no lens. A large one is an upper limit."""
-    unlensed = sky_without_lens(fitter, fitted.logevidence)
+    unlensed = sky_without_lens(fitter, fitted.logevidence, fitted.evaluation.chi2)
     lensed = fitted
     if not request.is_auto and fitted.logevidence < unlensed.logevidence + GROWTH.rival_margin:
         # The user's source may be too simple, which says nothing against the lens.

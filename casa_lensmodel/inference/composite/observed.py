@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
@@ -25,6 +26,7 @@ class Observed:
         self.likelihood = CompositeLikelihood(inverter)
         self.beam = inverter.cleaned.beam
         self._restored = inverter.cleaned.restored / inverter.data.response
+        self._known_chi2 = math.inf
         self._clean_sky = (inverter.cleaned.model / inverter.data.response)[inverter.mask]
 
     @lazy
@@ -78,7 +80,16 @@ class Observed:
 
     def excess(self, evaluation: Evaluation) -> float:
         """Return roughly how much chi2 a better model could still remove: that above CLEAN's."""
-        return max(evaluation.chi2 - self._clean_chi2, 0.0)
+        return max(evaluation.chi2 - min(self._clean_chi2, self._known_chi2), 0.0)
+
+    def knowing(self, chi2: float) -> Observed:
+        """Return the same, with the `excess` counted from a chi2 that some model has reached.
+
+        At a high dynamic range that is far below CLEAN's.
+        """
+        other = copy.copy(self)
+        other._known_chi2 = chi2
+        return other
 
     def significance(self, evaluation: Evaluation) -> np.ndarray:
         """Return a model's residual at the masked pixels, over the noise of the dirty image."""

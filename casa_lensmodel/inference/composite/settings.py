@@ -40,6 +40,9 @@ class FittingSettings:
     # A descent stops at this gain in cost, or at this fraction of the excess if that is more.
     least_gain: float = 0.05
     gain_of_excess: float = 2e-3
+    # On a grid of more pixels than this, only the final fit is taken so far.
+    costly_grid_pixels: int = 400**2
+    least_gain_if_costly: float = 2.0
     # The rays may be in error by this fraction of the excess.
     sampling_of_excess: float = 0.01
     # The rays are chosen again, at most so many times, until that changes the sky by a chi2 of
