@@ -19,6 +19,7 @@ from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.inference.composite.fitting import Fitted, Fitter
 from casa_lensmodel.inference.composite.settings import GROWTH
 from casa_lensmodel.inference.composite.suggestions import (
+    point_in_place_of,
     suggest,
     suggest_envelope,
     suggest_point,
@@ -257,7 +258,25 @@ class Growth:
             max_chi2 = fits[0].evaluation.chi2 + GROWTH.point_chi2_margin if fits else math.inf
             if fitted := self._tried(evaluation.model.with_component(part), max_chi2):
                 fits.append(fitted)
-        return fits
+        return [self._with_core_as_point(fitted) for fitted in fits]
+
+    def _with_core_as_point(self, fitted: Fitted) -> Fitted:
+        """Return the model with a point in place of an unresolved envelope, if that is better."""
+        model = fitted.model
+        if not (self._finds_points and model.lens.thetaE) or model.points or model.field:
+            return fitted
+        for envelope in model.envelopes:
+            values = envelope.values(model.frame)
+            radius = envelope.half_light_radius(values)
+            if radius > GROWTH.unresolved_beams * self._observed.beam.width:
+                continue
+            point = point_in_place_of(self._observed, model.frame, values)
+            if point is None:
+                continue
+            others = [part for part in model.components if part is not envelope]
+            with_point = self._tried(replace(model, components=(point, *others)))
+            return self._better(fitted, with_point, GROWTH.least_point_gain)
+        return fitted
 
     def _tried(self, model: LensedSource, max_chi2: float = math.inf) -> Fitted | None:
         """Return the fit of a model, with all the images of its points, or None if it fails."""

@@ -90,6 +90,7 @@ class GrowthSettings:
     # A point is tried if it explains this fraction of what the best envelope does.
     point_fraction: float = 0.85
     least_point_gain: float = 5.0  # over extended light, for a point beside other components
+    unresolved_beams: float = 0.08  # An envelope of a smaller radius is also tried as a point.
     core_share: float = 0.1  # A point with less of the flux is tested again, against the field.
     point_chi2_margin: float = 30.0  # by which it may fit worse, while it is loosely tied
     # A source that leaves this share of the signal's chi2 unexplained may drag its lens away.

@@ -17,7 +17,9 @@ from casa_lensmodel.models.mass.images import find_images
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.composite.component import Component
 from casa_lensmodel.models.source.composite.envelope import Envelope
+from casa_lensmodel.models.source.composite.frame import Frame
 from casa_lensmodel.models.source.composite.point import Point
+from casa_lensmodel.models.source.composite.priors import KeyConstraints
 from casa_lensmodel.models.source.composite.request import ComponentRequest
 from casa_lensmodel.models.source.composite.source import field_factor
 
@@ -112,6 +114,18 @@ def suggest_point(
         tie = observed.last_tie  # There is no lens to draw towards the images.
     point = Point.at(values, images, tie, frame, observed.emission, request.constraints)
     return Suggestion(point, float(gain))
+
+
+def point_in_place_of(
+    observed: Observed, frame: Frame, values: Mapping[str, float]
+) -> Point | None:
+    """Return the point with the position and the flux of a fitted envelope, if it has images."""
+    positions, magnifications = _images(frame.lens, values)
+    fluxes = values["flux"] * magnifications
+    images = np.column_stack([positions, fluxes])[_is_seen(observed, magnifications, fluxes)]
+    if not len(images):
+        return None
+    return Point.at(values, images, observed.last_tie, frame, observed.emission, KeyConstraints())
 
 
 def with_all_images(observed: Observed, evaluation: Evaluation, point: Point) -> Point:
