@@ -6,8 +6,10 @@ the longer axes are held, and the shorter ones and the source are fitted again. 
 gives the distribution along the axis, and the models that are reached give the valley's floor.
 
 A source with no field can leave a long valley, whose cross-section turns and changes in volume. The
-valley of a bare quad even has narrow, deep spots at high magnification, which hold little
-probability. So along the longest axis of such a source, each step is weighed by its evidence.
+valley of a bare quad even has narrow, deep spots at high magnification. They have little evidence,
+so the peak does not move to one. But lenses are found because they magnify, which the prior of the
+source's position ignores, so the errors must still reach them. Each step along the longest axis of
+such a source is therefore weighed by its evidence or by its cost, whichever favours it more.
 """
 
 from __future__ import annotations
@@ -193,13 +195,13 @@ class Valley:
             cross_section = self._cross_section(vector) if axis == 0 and self._is_long else None
         except EvaluationError:
             return None
-        rise = rise_of_cost = end.cost - self._at_peak.cost
+        rises = [end.cost - self._at_peak.cost]
         if cross_section and self._peak.cross_section:
-            rise = 2 * (
-                self._peak.cross_section.total_logevidence - cross_section.total_logevidence
-            )
+            at_peak = self._peak.cross_section.total_logevidence
+            rises.append(2 * (at_peak - cross_section.total_logevidence))
+        rise = min(rises)
         log.debug("Axis %d: the cost rises by %.2f at %.2f sigma", axis, rise, distance)
-        fall = -max(rise, rise_of_cost)
+        fall = -max(rises)
         if fall > self._better_cost:
             raise _HigherPeak(self.model_at(vector))
         if fall > VALLEY.unsettled_cost:

@@ -190,7 +190,7 @@ class MeasuredComposite(FittedSky):
         sampled = np.vstack([draws, -draws]) @ per_sigma
         for track in self._tracks:
             along = [changes.of(reader.read(model, reader.rays(model))) for model in track.models]
-            sampled += track.through(along)(track.draws[: len(sampled)])
+            sampled += track.drawn_changes(along, len(sampled))
         flat_priors = {
             f"source.{number}.{key}": prior
             for number, component in enumerate(listed_components(self._best))

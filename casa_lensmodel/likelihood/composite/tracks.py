@@ -10,6 +10,8 @@ from scipy import interpolate
 
 from casa_lensmodel.models.source.composite.source import LensedSource
 
+_MOST_MODELS_OF_A_SHORT_TRACK = 4  # A longer one reaches nearly all of its draws.
+
 
 def stratified(count: int, random: np.random.Generator) -> np.ndarray:
     """Return evenly spaced quantiles in a random order, which scatter less than random ones."""
@@ -34,3 +36,16 @@ class Track:
             slope = (changes[-1] - changes[0]) / (self.distances[-1] - self.distances[0])
             return lambda distances: np.multiply.outer(distances, slope)
         return interpolate.CubicSpline(self.distances, changes)
+
+    def drawn_changes(self, values: Sequence[np.ndarray], count: int) -> np.ndarray:
+        """Return the changes [draw, ...] at the first `count` draws, of what has those `values`.
+
+        A magnification can change so fast along a long track that a spline overshoots by orders of
+        magnitude. So there the changes are kept within those at the models.
+        """
+        curve = self.through(values)
+        changes = curve(self.draws[:count])
+        if len(self.distances) <= _MOST_MODELS_OF_A_SHORT_TRACK:
+            return changes
+        at_models = curve(self.distances)
+        return np.clip(changes, at_models.min(axis=0), at_models.max(axis=0))
