@@ -113,7 +113,7 @@ class Growth:
         fits = distinct(list(filter(None, map(self._tried, models))))
         if not fits:
             raise EvaluationError("the source cannot be fitted to the changed data")
-        if self._leaves_residual(fits[0]):
+        if self._asks_for_component(fits[0]):
             fits[0] = self.with_field(fits[0])
         return fits
 
@@ -148,7 +148,7 @@ class Growth:
         best = self._better(fitted, self._field_of(fitted, max(rival, fitted.logevidence)))
         best = self._without_needless_point(best)
         for _ in range(GROWTH.max_components_after_field):
-            if best.logevidence < rival or not self._leaves_residual(best):
+            if best.logevidence < rival or not self._asks_for_component(best):
                 break
             larger = self._with_any_part(best.evaluation)
             if larger is None or self._better(best, larger) is best:
@@ -159,7 +159,7 @@ class Growth:
     def _without_needless_point(self, fitted: Fitted) -> Fitted:
         """Return the model without a faint point that was only a clump, which its field can fit."""
         model = fitted.model
-        if not (self._finds_points and model.field and model.points and model.lens.thetaE):
+        if not (self._finds_points and model.field and model.points and model.is_lensed):
             return fitted
         (point,) = model.points
         lensed_flux = fitted.evaluation.sky.sum() * self._fitter.likelihood.pixels.area
@@ -182,11 +182,13 @@ class Growth:
     def _better(
         simple: Fitted, richer: Fitted | None, least_gain: float = GROWTH.least_gain
     ) -> Fitted:
+        """Return the `richer` model if it gains over `least_gain` in log evidence."""
         if richer and richer.logevidence > simple.logevidence + least_gain:
             return richer
         return simple
 
-    def _leaves_residual(self, fitted: Fitted) -> bool:
+    def _asks_for_component(self, fitted: Fitted) -> bool:
+        """Say whether the residual has a positive peak that another component could fit."""
         return self._observed.significance(fitted.evaluation).max() > GROWTH.residual_sigma
 
     def _has_room(self, model: LensedSource) -> bool:
@@ -235,7 +237,7 @@ class Growth:
         assert isinstance(envelope.component, Envelope)
         parts: list[Component] = [replace(envelope.component, is_modulated=True)]
         # With no lens, each image of a quasar is a point of its own.
-        most_points = 1 if model.lens.thetaE else self._max_components
+        most_points = 1 if model.is_lensed else self._max_components
         if self._finds_points and len(model.points) < most_points:
             point = suggest_point(observed, evaluation, _ANY_POINT)
             if point and point.gain > GROWTH.point_fraction * envelope.gain:
@@ -263,7 +265,7 @@ class Growth:
     def _with_core_as_point(self, fitted: Fitted) -> Fitted:
         """Return the model with a point in place of an unresolved envelope, if that is better."""
         model = fitted.model
-        if not (self._finds_points and model.lens.thetaE) or model.points or model.field:
+        if not (self._finds_points and model.is_lensed) or model.points or model.field:
             return fitted
         for envelope in model.envelopes:
             values = envelope.values(model.frame)
@@ -337,7 +339,7 @@ class Growth:
         remaining = self._observed.excess(leader.fitted.evaluation) / 2
         least = leader.fitted.logevidence - remaining - GROWTH.rival_margin
         most = GROWTH.max_rivals[min(number, len(GROWTH.max_rivals) - 1)]
-        if not leader.fitted.model.lens.thetaE:
+        if not leader.fitted.model.is_lensed:
             most = 1  # With no lens, a wrong first part does not mislead the others.
         return [by_model[id(fitted)] for fitted in fits if fitted.logevidence > least][:most]
 

@@ -27,6 +27,7 @@ from casa_lensmodel.inference.composite.descent import Descent
 from casa_lensmodel.inference.composite.fitting import Fitted, Fitter
 from casa_lensmodel.inference.composite.lenses import LensSlice
 from casa_lensmodel.inference.composite.settings import VALLEY
+from casa_lensmodel.likelihood.composite.cost import Evaluation
 from casa_lensmodel.likelihood.composite.linearised import Curvature, Linearised
 from casa_lensmodel.likelihood.composite.tracks import Track, stratified
 from casa_lensmodel.models.source.composite.source import LensedSource
@@ -103,7 +104,8 @@ class Valley:
         self._peak = _Station(0.0, 0.0, vector)
         self._is_long = not (straight or model.field)
         if self._is_long:
-            self._peak = replace(self._peak, cross_section=self._cross_section(vector))
+            held = self._likelihood.evaluate(self._model(vector, 1), at_peak.sampling)
+            self._peak = replace(self._peak, cross_section=self._cross_section(held))
         self._root = Curvature(Linearised(self._likelihood, at_peak), self._data_matrix).root
 
         random = np.random.default_rng(seed)
@@ -192,7 +194,7 @@ class Valley:
             entries = self._journal.recall("station", guess, descended)
             vector = np.concatenate([guess[:nheld], entries])
             end = self._likelihood.evaluate(self._model(vector, nheld), sampling)
-            cross_section = self._cross_section(vector) if axis == 0 and self._is_long else None
+            cross_section = self._cross_section(end) if axis == 0 and self._is_long else None
         except EvaluationError:
             return None
         rises = [end.cost - self._at_peak.cost]
@@ -208,9 +210,8 @@ class Valley:
             self.settled = False
         return _Station(distance, rise, vector, cross_section)
 
-    def _cross_section(self, vector: np.ndarray) -> Curvature:
-        """Return the posterior about a vector, with its place along the longest axis held."""
-        evaluation = self._likelihood.evaluate(self._model(vector, 1), self._at_peak.sampling)
+    def _cross_section(self, evaluation: Evaluation) -> Curvature:
+        """Return the posterior about a model whose place along the longest axis is held."""
         linearised = Linearised(self._likelihood, evaluation)
         return Curvature(linearised, linearised.data_matrix)
 

@@ -68,6 +68,11 @@ class LensedSource:
         return self.frame.lens
 
     @property
+    def is_lensed(self) -> bool:
+        """Whether there is a lens. The sky with none has an Einstein radius of 0."""
+        return self.lens.thetaE > 0
+
+    @property
     def envelopes(self) -> list[Envelope]:
         return [part for part in self.components if isinstance(part, Envelope)]
 
