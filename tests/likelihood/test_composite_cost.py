@@ -62,7 +62,8 @@ def test_a_sersic_narrower_than_a_pixel_has_the_chi2_of_the_direct_sum():
     model = model.with_component(envelope_of(source, observed, model))
     direct = np.sum(np.abs(noisy - vis) ** 2) / sigma**2
     assert evaluated(observed, model).chi2 == pytest.approx(direct, abs=2)
-    # With no noise, chi2 is the error of the drawing. That of an empty sky is 10000.
+    # With no noise, chi2 is the error of the drawing. That of an empty sky is 10000. The six taps
+    # leave about 1e-4 of that, and the choice of the rays may leave 0.5 more.
     assert evaluated(observed_and_empty(arrays(vis, snr=100))[0], model).chi2 < 2
 
 
