@@ -13,7 +13,7 @@ from casacore import tables
 from casa_lensmodel import LensProblem, lensmask, lenssim
 from casa_lensmodel.api.sets import dataset_from_ms
 from casa_lensmodel.base.units import LIGHT_SPEED
-from casa_lensmodel.casa.edits.simulation import fill
+from casa_lensmodel.casa.edits.simulation import MockSky, fill
 from casa_lensmodel.casa.ms.selection import select_sets
 from casa_lensmodel.casa.observation import Observation
 from casa_lensmodel.casa.passes.prediction import Predictor
@@ -135,7 +135,8 @@ class Mocks:
             plane.mesh.points[: plane.mesh.nvertices]
         )
         image *= mask.sky.grid.cell_arcsec**2
-        fill(observation.sets[0], Predictor(mask.sky, image, gridder), SNR[name], int(SNR[name]))
+        sky = MockSky([Predictor(mask.sky, image, gridder)], [])
+        fill(observation.sets[0], sky, SNR[name], int(SNR[name]))
 
     def inverter(self, name: str, **options: Any) -> Inverter:
         options = {"mask": self.mask(), "stride": self.stride(name)} | options

@@ -19,6 +19,7 @@ vector's worth of the frequencies along the rows.
 
 from __future__ import annotations
 
+import math
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ import numpy as np
 
 from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.imaging.grid import bounding_box
+from casa_lensmodel.imaging.local_gram import LocalColumns
 from casa_lensmodel.imaging.settings import TRANSFORMS
 from casa_lensmodel.numerics import fft
 from casa_lensmodel.numerics.compiling import compiled
@@ -48,6 +50,7 @@ _ROWS_FORWARD = 0
 _COLUMNS = 1
 _ROWS_BACK = 2
 _NSTAGES = 3
+_COLUMNS_AT_ONCE = 64
 
 
 class _Tables(NamedTuple):
@@ -100,6 +103,7 @@ class BeamConvolution:
         self.lags = data.beam[nx - mx + 1 : nx + mx, ny - my + 1 : ny + my]
         self.pixels = np.argwhere(box)
         self.shape = box.shape
+        self._most_threads = nthreads
         self._nthreads = max(1, min(nthreads, box.size // TRANSFORMS.pixels_per_thread))
         self._tables: dict[type, _Tables] = {}
 
@@ -163,6 +167,23 @@ class BeamConvolution:
                 )
                 run_together([partial(run, part, nthreads) for part in range(nthreads)], nthreads)
         return result
+
+    def gram(self, columns: np.ndarray) -> np.ndarray:
+        """Return J^T times the convolution of J, for the `columns` J: [pixel, column].
+
+        It is computed in their precision, and is fastest if most of them are zero at each pixel.
+        """
+        local = LocalColumns(columns, self.pixels)
+        ncolumns = columns.shape[1]
+        for_each_column = TRANSFORMS.operations_per_box_pixel * math.prod(self.shape) + columns.size
+        if local.operations < ncolumns * for_each_column:
+            return local.gram(self.lags, self._most_threads)
+        gram = np.zeros((ncolumns, ncolumns))
+        for first in range(0, ncolumns, _COLUMNS_AT_ONCE):
+            block = slice(first, first + _COLUMNS_AT_ONCE)
+            dirty = self(columns[:, block], columns.dtype == np.float32)
+            gram[block, : block.stop] = dirty.T @ columns[:, : block.stop]
+        return np.tril(gram) + np.tril(gram, -1).T
 
     @cached_property
     def matrix(self) -> np.ndarray:

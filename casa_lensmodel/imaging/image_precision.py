@@ -58,6 +58,15 @@ class ImagePrecision:
             total += response * convolution(response * values, single, scale)
         return total
 
+    def gram(self, columns: np.ndarray) -> np.ndarray:
+        """Return J^T C_x^-1 J for the `columns` J, as `BeamConvolution.gram` does."""
+        if not self._responses:
+            return self._convolutions[0].gram(columns)
+        total = np.zeros(1)
+        for convolution, response in zip(self._convolutions, self._responses, strict=True):
+            total = total + convolution.gram(response.astype(columns.dtype)[:, None] * columns)
+        return total
+
     def of_image(self, image: np.ndarray) -> np.ndarray:
         """Return C_x^-1 times an image [nx, ny]. The mask must be the whole grid."""
         return self(image.ravel()).reshape(image.shape)

@@ -20,6 +20,9 @@ class TransformSettings:
     bytes_per_pixel: int = 450
     # A thread of the convolution needs about this many pixels of the box to repay its start.
     pixels_per_thread: int = 60_000
+    # One convolution takes as long as this many operations of a product of matrices, for each
+    # pixel of the box. That was measured on one processor, for boxes of 100 to 600 on a side.
+    operations_per_box_pixel: float = 700.0
     # The error allowed in interpolating a fringe across a band; a tenth of the CPU gridder's.
     interpolation_error: float = 1e-11
     # A baseline gets the least of these numbers of Chebyshev nodes that is enough.

@@ -80,6 +80,17 @@ class DataTerm:
             result -= self._light_coupling.T @ (self._light_coupling @ brightness)
         return result
 
+    def gram(self, columns: np.ndarray) -> np.ndarray:
+        """Return J^T C J, in the precision of the `columns` J: [pixel, column].
+
+        It is fastest if most of the columns are zero at each pixel.
+        """
+        gram = self._area**2 * self._precision.gram(columns)
+        if self._light:
+            coupled = self._light_coupling.astype(columns.dtype) @ columns
+            gram -= coupled.T @ coupled
+        return gram
+
     def chi2(self, brightness: np.ndarray) -> float:
         """Return chi2 (eq. 4) for a surface brightness of the masked pixels, in Jy/arcsec^2."""
         return self.sums.power + float(brightness @ (self.apply(brightness) - 2 * self.rhs))

@@ -31,12 +31,11 @@ from casa_lensmodel.numerics.compiling import compiled
 from casa_lensmodel.numerics.parallel.threads import in_threads
 
 _STEP = 1e-6  # of the forward differences in an entry
-_COLUMNS_AT_ONCE = 64
 # Single precision rounds A by less than a tenth of a prior's precision, if the model's chi2
 # against an empty sky is below this.
 _MAX_SINGLE_CHI2 = 3e5
-# Likewise a node can be convolved in single precision if its pixels' squared signal is below this.
-_WEAK_COLUMN = 1e4
+# Light that gives a pixel less than this many sigma tells nothing of the field.
+_NEGLIGIBLE_SIGMA = 1e-3
 # Where neither the data nor a prior hold an entry, it is taken to be known to this many units.
 _WIDEST_ENTRY = 1.0
 
@@ -207,35 +206,34 @@ class Linearised:
 
     @lazy
     def data_matrix(self) -> np.ndarray:
-        """J^T C J, which takes one convolution for each entry."""
+        """J^T C J. It takes a convolution for each entry before those of the field."""
         term = self.likelihood.term
-        evaluation = self.evaluation
-        single = term.sums.power - evaluation.chi2 < _MAX_SINGLE_CHI2 and self._basis is not None
-        jacobian = np.zeros((len(evaluation.sky), self.size), np.float32 if single else float)
-        # The scale keeps single precision far from overflow.
-        scale = term.diagonal**0.5
-        jacobian[:, : self.nparametric] = scale * self._columns
-        if self._basis is not None:
-            spreading = evaluation.sampling.spreading
-            _add_product(
-                (spreading.data, spreading.indices, spreading.indptr),
-                scale * self._modulated,
-                (self._basis.data, self._basis.indices + self.nparametric, self._basis.indptr),
-                jacobian,
-            )
-        matrix = np.zeros((self.size, self.size))
+        nthreads = self.likelihood.inverter.nthreads
+        groups = np.array_split(self._columns, min(nthreads, self.nparametric) or 1, axis=1)
+        dirty = np.hstack(list(in_threads(term.apply, groups, nthreads)))
+        parametric = dirty.T @ self._columns
+        parametric = (parametric + parametric.T) / 2
+        if self._basis is None:
+            return parametric
+        nodes = self._node_columns(self._basis)
+        between = nodes.T @ dirty.astype(nodes.dtype)
+        return np.block([[parametric, between.T], [between, term.gram(nodes)]])
 
-        def fill(first: int) -> None:
-            block = slice(first, first + _COLUMNS_AT_ONCE)
-            columns = jacobian[:, block]
-            is_weak = first >= self.nparametric and np.sum(columns**2, axis=0).max() < _WEAK_COLUMN
-            dirty = term.apply(columns / scale, single or is_weak) / scale
-            lit = np.flatnonzero(np.abs(jacobian[:, : block.stop]).any(axis=1))
-            matrix[block, : block.stop] = dirty[lit].T @ jacobian[lit, : block.stop]
-
-        firsts = range(0, self.size, _COLUMNS_AT_ONCE)
-        list(in_threads(fill, firsts, self.likelihood.inverter.nthreads))
-        return np.tril(matrix) + np.tril(matrix, -1).T
+    def _node_columns(self, basis: sparse.csr_matrix) -> np.ndarray:
+        """Return the columns of J for the field's nodes, without any light that is negligible."""
+        likelihood = self.likelihood
+        is_faint = likelihood.term.sums.power - self.evaluation.chi2 < _MAX_SINGLE_CHI2
+        shape = (len(self.evaluation.sky), basis.shape[1])
+        columns = np.zeros(shape, np.float32 if is_faint else np.float64)
+        least = _NEGLIGIBLE_SIGMA * likelihood.noise / likelihood.pixels.area
+        spreading = self.evaluation.sampling.spreading
+        _add_product(
+            (spreading.data, spreading.indices, spreading.indptr),
+            np.where(self._modulated > least, self._modulated, 0.0),
+            (basis.data, basis.indices, basis.indptr),
+            columns,
+        )
+        return columns
 
     def with_priors(self, data_matrix: np.ndarray) -> np.ndarray:
         """Return A, from a J^T C J that may be that of a nearby model."""
@@ -317,7 +315,7 @@ def _add_product(
     """Add spreading @ diag(brightness) @ basis to `jacobian`. They are a CSC and a CSR matrix."""
     shares, pixels, pixel_starts = spreading
     weights, nodes, node_starts = basis
-    for ray in range(len(brightness)):
+    for ray in np.flatnonzero(brightness):
         ray_weights = weights[node_starts[ray] : node_starts[ray + 1]]
         ray_nodes = nodes[node_starts[ray] : node_starts[ray + 1]]
         for tap in range(pixel_starts[ray], pixel_starts[ray + 1]):

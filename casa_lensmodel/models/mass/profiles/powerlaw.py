@@ -40,6 +40,9 @@ from casa_lensmodel.numerics.compiling import compiled, inlined
 
 PAPER_CORE = 1e-4  # arcsec; the rc of Powell et al. (2021)
 
+_LAST_TERM = 1e-13  # of the series of a coreless profile
+_BATCH = 256  # rays
+
 # Gauss-Legendre quadrature, moved from [-1, 1] to [0, 1].
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(128)
 _NODES = (_NODES + 1) / 2
@@ -100,14 +103,56 @@ def deflection(
     minor = east * cos - north * sin
     t = float(values.get("slope") - 1)
     q = float(values.get("q"))
-    alpha = _deflect(major, minor, t, q, float(values.get("rcore")), _NODES, _WEIGHTS)
-    b = values.get("thetaE") / math.sqrt(q)
-    alpha *= q * b**t
-    return alpha.real * sin + alpha.imag * cos, alpha.real * cos - alpha.imag * sin
+    rcore = float(values.get("rcore"))
+    if rcore == 0:
+        along, across = _deflect_coreless(major, minor, t, q)
+    else:
+        alpha = _deflect_cored(major, minor, t, q, rcore, _NODES, _WEIGHTS)
+        along, across = alpha.real, alpha.imag
+    size = q * (values.get("thetaE") / math.sqrt(q)) ** t
+    return size * sin * along + size * cos * across, size * cos * along - size * sin * across
 
 
 @compiled
-def _deflect(
+def _deflect_coreless(x: np.ndarray, y: np.ndarray, t: float, q: float) -> np.ndarray:
+    """Return the deflection [2, n] along and across the major axis, for q b^t = 1.
+
+    The argument of the series has the same modulus for every ray, so all need the same terms. They
+    are summed by Horner's rule for a batch of rays at a time, which the processor does in parallel.
+    """
+    flattening = (1 - q) / (1 + q)
+    coefficients = [2 / (1 + q)]
+    while abs(coefficients[-1]) > _LAST_TERM:
+        order = len(coefficients) - 1
+        coefficients.append(-flattening * coefficients[-1] * (order + t / 2) / (order + 2 - t / 2))
+    alpha = np.empty((2, len(x)))
+    radii, cos, sin, real, imaginary = np.empty((5, _BATCH))
+    for first in range(0, len(x), _BATCH):
+        count = min(_BATCH, len(x) - first)
+        for i in range(count):
+            # These are the elliptical radius and angle of Tessore & Metcalf.
+            radii[i] = math.sqrt(x[first + i] ** 2 + (y[first + i] / q) ** 2)
+            inverse = 1 / radii[i] if radii[i] > AT_CENTRE else 0.0
+            cos[i] = x[first + i] * inverse
+            sin[i] = y[first + i] / q * inverse
+            real[i] = 0.0
+            imaginary[i] = 0.0
+        for coefficient in coefficients[::-1]:
+            for i in range(count):
+                cos_twice = cos[i] * cos[i] - sin[i] * sin[i]
+                sin_twice = 2 * cos[i] * sin[i]
+                next_real = real[i] * cos_twice - imaginary[i] * sin_twice + coefficient
+                imaginary[i] = real[i] * sin_twice + imaginary[i] * cos_twice
+                real[i] = next_real
+        for i in range(count):
+            size = 1.0 if t == 1 else math.exp((1 - t) * math.log(max(radii[i], AT_CENTRE)))
+            alpha[0, first + i] = size * (real[i] * cos[i] - imaginary[i] * sin[i])
+            alpha[1, first + i] = size * (real[i] * sin[i] + imaginary[i] * cos[i])
+    return alpha
+
+
+@compiled
+def _deflect_cored(
     x: np.ndarray,
     y: np.ndarray,
     t: float,
@@ -125,11 +170,7 @@ def _deflect(
     ratios = (orders + t / 2) / (orders + 2 - t / 2)
     for i in range(len(x)):
         z = complex(x[i], y[i])
-        if rcore == 0 and x[i] ** 2 + y[i] ** 2 > AT_CENTRE**2:
-            m2 = x[i] ** 2 + (y[i] / q) ** 2
-            series = _series(1 / (z + complex(q * x[i], y[i] / q)), e2 * m2, ratios)
-            alpha[i] = 2 * m2 ** (1 - t / 2) * series.conjugate()
-        elif x[i] ** 2 + y[i] ** 2 > max(9 * core2, AT_CENTRE**2):
+        if x[i] ** 2 + y[i] ** 2 > max(9 * core2, AT_CENTRE**2):
             # Beyond three core radii: the difference of two coreless profiles.
             shifted = z * cmath.sqrt(1 + e2 * core2 / (z * z))
             m2 = x[i] ** 2 + (y[i] / q) ** 2 + core2
