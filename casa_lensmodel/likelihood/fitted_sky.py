@@ -13,6 +13,18 @@ from casa_lensmodel.imaging.image_precision import convolve
 from casa_lensmodel.likelihood.inverter import Inverter
 
 
+def residual_image(inverter: Inverter, sky: np.ndarray) -> np.ndarray:
+    """Return the dirty image, in Jy/beam, of the data less a lensed `sky` in Jy/pixel.
+
+    Any unlensed components are solved for beside that sky, and are subtracted too.
+    """
+    data = inverter.data
+    if inverter.light:
+        # The first estimate of the unlensed components is already gone from the data.
+        sky = sky + inverter.light.correction(sky[inverter.mask])
+    return (data.dirty - convolve(data, sky)) / data.total_weight
+
+
 class FittedSky(ABC):
     """A model of one plane of data. `sky` is the lensed source on the data's grid, in Jy/pixel.
 
@@ -38,11 +50,7 @@ class FittedSky(ABC):
     @lazy
     def residual(self) -> np.ndarray:
         """The dirty image of the data less the model, in Jy/beam."""
-        data = self.inverter.data
-        light = self.inverter.light
-        # The first estimate of the unlensed components is already gone from the data.
-        model = self.sky if light is None else self.model - light.first_image
-        return (data.dirty - convolve(data, model)) / data.total_weight
+        return residual_image(self.inverter, self.sky)
 
     @property
     def significance(self) -> np.ndarray:

@@ -95,7 +95,7 @@ def _grow(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:
         # The errors of the calibration may have hidden the right lens from the search.
         grown = _locate(dataset, context, [grown.lens])
         dataset, grown = calibrate_and_regrow(dataset, grown, context.stopwatch, turn_to)
-    for _ in range(LOOP.most_mask_growths):
+    for _ in range(LOOP.most_composite_mask_growths):
         wider = with_light_in_mask(dataset, grown)
         if wider is None:
             break
@@ -144,8 +144,7 @@ def _with_unlensed_islands(
     dataset: Dataset, grown: Grown, context: FitContext
 ) -> tuple[Dataset, Grown]:
     """Search again with the unexplained islands taken as not lensed, and keep the better result."""
-    images = [point.images[:, :2] for point in grown.best.model.points if point.nimages > 1]
-    islands = unexplained_islands(dataset, grown.lens, np.vstack([np.zeros((0, 2)), *images]))
+    islands = unexplained_islands(dataset, grown.lens, partial(_is_surely_lensed, dataset, grown))
     if not islands:
         return dataset, grown
     try:
@@ -164,8 +163,31 @@ def _with_unlensed_islands(
     return with_islands.with_notice(unlensed_notice(islands)), regrown
 
 
-def _is_imaged_once(lens: Lens, island: UnlensedComponent) -> bool:
-    try:
-        return len(find_images(lens, cast(lens, island.place[None])[0])[0]) < 2
-    except InputError:  # The image is a ring.
+def _is_surely_lensed(dataset: Dataset, grown: Grown, island: UnlensedComponent) -> bool:
+    """Say whether an island is one of a point's images, or has a counter-image that fits."""
+    for point in grown.best.model.points:
+        distances = np.linalg.norm(point.images[:, :2] - island.place, axis=1)
+        if point.nimages > 1 and distances.min() < 2 * dataset.beam.major:
+            return True
+    positions, magnifications = _images_of(grown.lens, island)
+    if grown.leaves_residual or len(positions) < 2:
         return False
+    grid = dataset.data.grid
+    own = np.linalg.norm(positions - island.place, axis=1).argmin()
+    pixels = np.clip(np.rint(grid.indices(positions)).astype(int), 0, np.subtract(grid.shape, 1))
+    own_sigma = dataset.cleaned.restored[tuple(pixels[own])] / dataset.cleaned.rms
+    sigmas = own_sigma * np.minimum(np.abs(magnifications / magnifications[own]), 1.0)
+    is_tested = dataset.mask[tuple(pixels.T)] & (sigmas > LOOP.sure_counter_image_sigma)
+    return bool(np.delete(is_tested, own).any())
+
+
+def _is_imaged_once(lens: Lens, island: UnlensedComponent) -> bool:
+    return len(_images_of(lens, island)[0]) == 1
+
+
+def _images_of(lens: Lens, island: UnlensedComponent) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions and the magnifications of the images of what lies behind an island."""
+    try:
+        return find_images(lens, cast(lens, island.place[None])[0])
+    except InputError:  # The image is a ring.
+        return np.zeros((0, 2)), np.zeros(0)

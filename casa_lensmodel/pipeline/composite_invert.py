@@ -12,6 +12,7 @@ import numpy as np
 from casa_lensmodel.inference.composite import fit as composite
 from casa_lensmodel.inference.composite.fit import Grown
 from casa_lensmodel.likelihood.composite.outside import OutsideLight
+from casa_lensmodel.likelihood.composite.overlooked import overlooked_light
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.models.source.composite.source import HeldLens
@@ -80,7 +81,7 @@ def _grow(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> tuple[Dataset, 
     with stopwatch.step("invert"):
         grown = composite.invert(dataset.inverter, request, lens)
         dataset, grown = calibrate_and_regrow(dataset, grown, stopwatch)
-        for _ in range(LOOP.most_mask_growths):
+        for _ in range(LOOP.most_composite_mask_growths):
             wider = with_light_in_mask(dataset, grown)
             if wider is None:
                 break
@@ -90,11 +91,14 @@ def _grow(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> tuple[Dataset, 
 
 
 def with_light_in_mask(dataset: Dataset, grown: Grown) -> Dataset | None:
-    """Return the data with all the model's light in an automatic mask, or None if it is there."""
+    """Return the data with all the source's light in an automatic mask, or None if it is there."""
     if not dataset.mask_source.may_grow:
         return None
-    outside = OutsideLight(dataset.inverter, grown.best.model, dataset.beam)
-    return dataset.with_points_in_mask(outside.for_mask)
+    points = OutsideLight(dataset.inverter, grown.best.model, dataset.beam).for_mask
+    if not grown.leaves_residual:
+        overlooked = overlooked_light(dataset.inverter, grown.best.evaluation, dataset.beam)
+        points = np.vstack([points, overlooked])
+    return dataset.with_points_in_mask(points)
 
 
 def composite_inversion(

@@ -19,7 +19,7 @@ from casa_lensmodel.casa.passes.prediction import Predictor
 from casa_lensmodel.models.instrument.model import InstrumentModel
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.numerics.anderson import Anderson
-from casa_lensmodel.pipeline.calibration import INDEX, LOG_SCALE
+from casa_lensmodel.pipeline.calibration import EAST, INDEX, LOG_SCALE
 from casa_lensmodel.pipeline.calibration_sky import CalibrationSky, MeshSky
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.settings import SELFCAL
@@ -203,7 +203,9 @@ def _take_turn(dataset: Dataset, sky: CalibrationSky, sky_error: Predictor | Non
     for number, of_set in enumerate(sums):
         if of_set.baselines:
             amplitudes = calibration.solves_amplitudes
-            gains = of_set.baselines.solve(amplitudes=amplitudes, hold_position=False)
+            # If the gains and the set's offset both took up a shift, it would be corrected twice.
+            has_offset = bool(members[:, number, EAST].any())
+            gains = of_set.baselines.solve(amplitudes=amplitudes, hold_position=has_offset)
             instruments[number] = replace(instruments[number], gains=gains)
             weights.append(np.repeat(gains.weights.ravel(), 2))
     vector = calibration.to_vector(instruments)

@@ -12,6 +12,10 @@ class LoopSettings:
 
     # By judgement: each growth of the mask costs a whole search.
     most_mask_growths: int = 2
+    # A composite source is only fitted again. Light that it finds then needs its counter-images.
+    most_composite_mask_growths: int = 3
+    # An island is surely lensed if a model fits with a counter-image of this many sigma.
+    sure_counter_image_sigma: float = 12.0
     # The gain in log evidence for which islands count as not lensed. It is twice the usual mark
     # of strong evidence, by judgement, as the two searches have different masks.
     unlensed_gain: float = 10.0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -16,20 +16,16 @@ from casa_lensmodel.pipeline.settings import LOOP
 
 
 def unexplained_islands(
-    dataset: Dataset, lens: Lens, images: np.ndarray | None = None
+    dataset: Dataset,
+    lens: Lens,
+    is_lensed: Callable[[UnlensedComponent], bool] = lambda island: False,
 ) -> list[UnlensedComponent]:
     """Return the compact islands, anywhere on the grid, that are not images of the source.
 
-    Those at the positions `images` ([n, 2], arcsec) are known to be images.
+    `is_lensed` says whether an island is already known to be an image.
     """
     islands = unlensed_candidates(dataset.cleaned, dataset.data.grid)
-    if images is not None:
-        islands = [
-            island
-            for island in islands
-            if (np.linalg.norm(images - island.place, axis=1) > 2 * dataset.beam.major).all()
-        ]
-    return _unexplained(dataset, islands, lens)
+    return _unexplained(dataset, [island for island in islands if not is_lensed(island)], lens)
 
 
 def distant_islands(dataset: Dataset, lens: Lens) -> list[UnlensedComponent]:

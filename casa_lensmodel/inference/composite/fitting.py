@@ -12,7 +12,7 @@ import numpy as np
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.inference.composite.descent import Descended, Descent
 from casa_lensmodel.inference.composite.observed import Observed
-from casa_lensmodel.inference.composite.settings import FITTING
+from casa_lensmodel.inference.composite.settings import FITTING, GROWTH
 from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.likelihood.composite.cost import Evaluation
 from casa_lensmodel.likelihood.composite.linearised import Curvature, Linearised
@@ -44,6 +44,13 @@ class Fitted:
     def logevidence(self) -> float:
         """The log evidence, marginalised over the source and over any free keys of the lens."""
         return self.curvature.total_logevidence
+
+
+def better(simple: Fitted, richer: Fitted | None, least_gain: float = GROWTH.least_gain) -> Fitted:
+    """Return the `richer` model if it gains over `least_gain` in log evidence."""
+    if richer and richer.logevidence > simple.logevidence + least_gain:
+        return richer
+    return simple
 
 
 class Fitter:
@@ -197,7 +204,11 @@ class Fitter:
             sigmas = field.sigmas
         areas = evaluation.sampling.areas
         signal = model.modulated_brightness(evaluation.rays) * areas / self.likelihood.noise
-        finest = FIELD.finest_spacing_cells * self.observed.emission.cell / model.frame.size
+        finest_arcsec = max(
+            FIELD.finest_spacing_cells * self.observed.emission.cell,
+            FIELD.finest_spacing_beams * self.observed.beam.width,
+        )
+        finest = finest_arcsec / model.frame.size
         rays_per_beam = self.observed.beam.shape.area / areas
         most = min(FIELD.max_nodes, FIELD.max_pixels_times_nodes // len(evaluation.sky))
         lattices = measurable_lattices(evaluation.rays, signal, rays_per_beam, sigmas, finest, most)

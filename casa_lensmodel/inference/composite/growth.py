@@ -16,26 +16,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casa_lensmodel.base.errors import EvaluationError
-from casa_lensmodel.inference.composite.fitting import Fitted, Fitter
+from casa_lensmodel.inference.composite.fitting import Fitted, Fitter, better
+from casa_lensmodel.inference.composite.parts import Parts
 from casa_lensmodel.inference.composite.settings import GROWTH
-from casa_lensmodel.inference.composite.suggestions import (
-    point_in_place_of,
-    suggest,
-    suggest_envelope,
-    suggest_point,
-    with_all_images,
-)
-from casa_lensmodel.likelihood.composite.cost import Evaluation
-from casa_lensmodel.models.source.composite.component import Component
 from casa_lensmodel.models.source.composite.envelope import Envelope
-from casa_lensmodel.models.source.composite.point import Point
-from casa_lensmodel.models.source.composite.request import ComponentRequest, SourceRequest
+from casa_lensmodel.models.source.composite.request import SourceRequest
 from casa_lensmodel.models.source.composite.source import LensedSource
 
 log = logging.getLogger(__name__)
-
-_ANY_ENVELOPE = ComponentRequest("sersic")
-_ANY_POINT = ComponentRequest("point")
 
 
 @dataclass(frozen=True)
@@ -60,8 +48,7 @@ class Growth:
         self._fitter = fitter
         self._observed = fitter.observed
         self._request = request
-        self._max_components = max_components
-        self._finds_points = finds_points and request.is_auto
+        self._parts = Parts(fitter, request, max_components, finds_points and request.is_auto)
 
     def run(
         self,
@@ -93,7 +80,8 @@ class Growth:
     def _regrown(self, starts: Sequence[LensedSource]) -> list[Fitted]:
         """Return the models that grow behind held lenses, which are freed in the end."""
         # The anomalies of a point would take up the errors of the held lens.
-        held_growth = Growth(self._fitter, self._request, self._max_components, finds_points=False)
+        most = self._parts.max_components
+        held_growth = Growth(self._fitter, self._request, most, finds_points=False)
         fits: list[Fitted] = []
         for start in starts:
             offsets = [fitted.model.lens_entries - start.lens_entries for fitted in fits]
@@ -104,16 +92,16 @@ class Growth:
             except EvaluationError:
                 continue
             freed = replace(held, lenses=start.lenses, lens_entries=start.lens_entries)
-            if fitted := self._tried(freed):
+            if fitted := self._parts.tried(freed):
                 fits.append(fitted)
         return fits
 
     def resumed(self, models: Sequence[LensedSource]) -> list[Fitted]:
         """Return the models of an earlier `run`, fitted to these data and grown if they must be."""
-        fits = distinct(list(filter(None, map(self._tried, models))))
+        fits = distinct(list(filter(None, map(self._parts.tried, models))))
         if not fits:
             raise EvaluationError("the source cannot be fitted to the changed data")
-        if self._asks_for_component(fits[0]):
+        if self._parts.is_wanted(fits[0].evaluation):
             fits[0] = self.with_field(fits[0])
         return fits
 
@@ -145,31 +133,24 @@ class Growth:
         """
         if not self._request.is_pixellated:
             return fitted
-        best = self._better(fitted, self._field_of(fitted, max(rival, fitted.logevidence)))
+        best = better(fitted, self._field_of(fitted, max(rival, fitted.logevidence)))
         best = self._without_needless_point(best)
         for _ in range(GROWTH.max_components_after_field):
-            if best.logevidence < rival or not self._asks_for_component(best):
+            if best.logevidence < rival or not self._parts.is_wanted(best.evaluation):
                 break
-            larger = self._with_any_part(best.evaluation)
-            if larger is None or self._better(best, larger) is best:
+            larger = self._parts.with_best(best.evaluation)
+            if larger is None or better(best, larger) is best:
                 break
-            best = self._better(larger, self._field_of(larger, larger.logevidence), 0.0)
+            best = better(larger, self._field_of(larger, larger.logevidence), 0.0)
         return best
 
     def _without_needless_point(self, fitted: Fitted) -> Fitted:
         """Return the model without a faint point that was only a clump, which its field can fit."""
-        model = fitted.model
-        if not (self._finds_points and model.field and model.points and model.is_lensed):
-            return fitted
-        (point,) = model.points
-        lensed_flux = fitted.evaluation.sky.sum() * self._fitter.likelihood.pixels.area
-        if point.images[:, 2].sum() > GROWTH.core_share * lensed_flux:
-            return fitted
-        extended = self._tried(replace(model, components=tuple(model.envelopes)))
+        extended = self._parts.without_faint_point(fitted) if fitted.model.field else None
         if extended is None:
             return fitted
-        extended = self._better(extended, self._field_of(extended, fitted.logevidence), 0.0)
-        return self._better(extended, fitted, GROWTH.least_point_gain)
+        extended = better(extended, self._field_of(extended, fitted.logevidence), 0.0)
+        return better(extended, fitted, GROWTH.least_point_gain)
 
     def _field_of(self, fitted: Fitted, rival: float) -> Fitted | None:
         try:
@@ -177,22 +158,6 @@ class Growth:
         except EvaluationError as error:
             log.debug("A field is left out: %s", error)
             return None
-
-    @staticmethod
-    def _better(
-        simple: Fitted, richer: Fitted | None, least_gain: float = GROWTH.least_gain
-    ) -> Fitted:
-        """Return the `richer` model if it gains over `least_gain` in log evidence."""
-        if richer and richer.logevidence > simple.logevidence + least_gain:
-            return richer
-        return simple
-
-    def _asks_for_component(self, fitted: Fitted) -> bool:
-        """Say whether the residual has a positive peak that another component could fit."""
-        return self._observed.significance(fitted.evaluation).max() > GROWTH.residual_sigma
-
-    def _has_room(self, model: LensedSource) -> bool:
-        return len(model.components) < len(self._request.components) + self._max_components
 
     def _first_parts(self, start: LensedSource) -> Iterator[_Runner]:
         """Yield the ways to begin behind one lens."""
@@ -202,107 +167,9 @@ class Growth:
         except EvaluationError:
             return
         if not any(request.is_placed for request in self._request.components):
-            yield from map(_Runner, self._with_each_part(empty))
-        elif (model := self._with_all_requested(empty)) and (fitted := self._tried(model)):
+            yield from map(_Runner, self._parts.with_each(empty))
+        elif fitted := self._parts.with_all_requested(empty):
             yield _Runner(fitted)
-
-    def _with_all_requested(self, evaluation: Evaluation) -> LensedSource | None:
-        """Return the model with all the user's components, none of them fitted yet.
-
-        One that was fitted alone would leave its place for the brightest light. Those that have no
-        place start on what the others leave.
-        """
-        likelihood = self._fitter.likelihood
-        requests = self._request.components
-        order = sorted(range(len(requests)), key=lambda number: not requests[number].is_placed)
-        for number in order:
-            suggestion = suggest(self._observed, evaluation, requests[number])
-            if suggestion is None:
-                return None
-            model = evaluation.model.with_component(suggestion.component)
-            evaluation = likelihood.evaluate(model, likelihood.sampling_for(model))
-        return replace(model, components=tuple(model.components[k] for k in np.argsort(order)))
-
-    def _parts(self, evaluation: Evaluation) -> list[Component]:
-        """Return the components that could come next: the user's, or else those that suit."""
-        model = evaluation.model
-        observed = self._observed
-        requested = self._request.components[len(model.components) :]
-        if requested:
-            suggestion = suggest(observed, evaluation, requested[0])
-            return [suggestion.component] if suggestion else []
-        if not self._request.is_pixellated or not self._has_room(model):
-            return []
-        envelope = suggest_envelope(observed, evaluation, _ANY_ENVELOPE)
-        assert isinstance(envelope.component, Envelope)
-        parts: list[Component] = [replace(envelope.component, is_modulated=True)]
-        # With no lens, each image of a quasar is a point of its own.
-        most_points = 1 if model.is_lensed else self._max_components
-        if self._finds_points and len(model.points) < most_points:
-            point = suggest_point(observed, evaluation, _ANY_POINT)
-            if point and point.gain > GROWTH.point_fraction * envelope.gain:
-                parts.append(point.component)
-        return parts
-
-    def _with_any_part(self, evaluation: Evaluation) -> Fitted | None:
-        """Return the best of the models with one more component, or None if there is none."""
-        fits = self._with_each_part(evaluation)
-        if len(fits) > 1:
-            # An unresolved clump fits as a point too, so a core must be clearly better.
-            envelope, point = fits
-            return self._better(envelope, point, GROWTH.least_point_gain)
-        return fits[0] if fits else None
-
-    def _with_each_part(self, evaluation: Evaluation) -> list[Fitted]:
-        """Return the models with one more component. A point is dropped early if it fits worse."""
-        fits: list[Fitted] = []
-        for part in self._parts(evaluation):
-            max_chi2 = fits[0].evaluation.chi2 + GROWTH.point_chi2_margin if fits else math.inf
-            if fitted := self._tried(evaluation.model.with_component(part), max_chi2):
-                fits.append(fitted)
-        return [self._with_core_as_point(fitted) for fitted in fits]
-
-    def _with_core_as_point(self, fitted: Fitted) -> Fitted:
-        """Return the model with a point in place of an unresolved envelope, if that is better."""
-        model = fitted.model
-        if not (self._finds_points and model.is_lensed) or model.points or model.field:
-            return fitted
-        for envelope in model.envelopes:
-            values = envelope.values(model.frame)
-            radius = envelope.half_light_radius(values)
-            if radius > GROWTH.unresolved_beams * self._observed.beam.width:
-                continue
-            point = point_in_place_of(self._observed, model.frame, values)
-            if point is None:
-                continue
-            others = [part for part in model.components if part is not envelope]
-            with_point = self._tried(replace(model, components=(point, *others)))
-            return self._better(fitted, with_point, GROWTH.least_point_gain)
-        return fitted
-
-    def _tried(self, model: LensedSource, max_chi2: float = math.inf) -> Fitted | None:
-        """Return the fit of a model, with all the images of its points, or None if it fails."""
-        try:
-            fitted = self._fitter.fit(model, max_chi2=max_chi2)
-            components = tuple(
-                with_all_images(self._observed, fitted.evaluation, part)
-                if isinstance(part, Point)
-                else part
-                for part in fitted.model.components
-            )
-            if components != fitted.model.components:
-                fitted = self._fitter.fit(replace(fitted.model, components=components))
-        except EvaluationError as error:
-            log.debug("A model is dropped: %s", error)
-            return None
-        log.debug(
-            "%s: chi2 %.1f, log evidence %.1f; %s",
-            " + ".join(part.profile for part in fitted.model.components),
-            fitted.evaluation.chi2,
-            fitted.logevidence,
-            fitted.model.lens.summary(),
-        )
-        return fitted
 
     def _grown(self, runner: _Runner) -> _Runner | None:
         """Return the runner with one more component, or marked as grown if none helps.
@@ -312,10 +179,10 @@ class Growth:
         if runner.is_grown:
             return runner
         fitted = runner.fitted
-        larger = self._with_any_part(fitted.evaluation)
+        larger = self._parts.with_best(fitted.evaluation)
         if len(fitted.model.components) < len(self._request.components):
             return _Runner(larger) if larger else None
-        if larger is None or self._better(fitted, larger) is fitted:
+        if larger is None or better(fitted, larger) is fitted:
             return _Runner(fitted, is_grown=True)
         removed = fitted.evaluation.chi2 - larger.evaluation.chi2
         is_slowing = removed < GROWTH.field_after_fraction * self._observed.excess(

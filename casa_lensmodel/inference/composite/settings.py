@@ -55,8 +55,8 @@ class FittingSettings:
     tie_factor: float = 10.0
     last_tie: float = 0.2
     # The field's power spectrum and nodes are revised until that gains less than this evidence.
-    max_field_rounds: int = 6
-    settled_field_gain: float = 3.0
+    max_field_rounds: int = 8
+    settled_field_gain: float = 0.7
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,8 @@ class GrowthSettings:
     # A source that leaves this share of the signal's chi2 unexplained may drag its lens away.
     dragging_share: float = 0.2
     same_start_distance: float = 0.2  # A trusted start this near a regrown model is passed over.
-    # With a field, a further envelope is tried only on a residual of this many sigma.
+    # With a field, a further envelope is tried only on a residual of this many sigma, whether
+    # in one beam or spread out.
     residual_sigma: float = 4.5
     max_components_after_field: int = 3
     # A rival gets a field if it is behind by less than this share of what the leader's gained.

@@ -101,16 +101,13 @@ def suggest_point(
     is_seen = _is_seen(observed, magnifications, fluxes)
     images = _on_peaks(observed, np.column_stack([positions, fluxes])[is_seen])
 
-    sky = np.zeros((len(pixels.pixels), 1))
-    for image in images:
-        numbers, patches = pixels.point_images(image[:2])
-        sky[numbers, 0] += image[2] * patches[:, 2]
+    sky = pixels.sky_of_points(images)[:, None]
     (amplitude,), (gain,) = _best_amplitudes(observed, evaluation, sky)
     images[:, 2] = np.maximum(amplitude * images[:, 2], _least_flux(observed))
     if "flux" not in request.start:
         values["flux"] = float(np.median(images[:, 2] / magnifications[is_seen]))
     tie = max(FITTING.first_tie * observed.emission.radius, observed.last_tie)
-    if not frame.lens.thetaE:
+    if not evaluation.model.is_lensed:
         tie = observed.last_tie  # There is no lens to draw towards the images.
     point = Point.at(values, images, tie, frame, observed.emission, request.constraints)
     return Suggestion(point, float(gain))
@@ -147,7 +144,7 @@ def with_all_images(observed: Observed, evaluation: Evaluation, point: Point) ->
 def _images(lens: Lens, values: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
     """Return the positions and the absolute magnifications of the images of a point."""
     source = np.array([values["dra"], values["ddec"]])
-    if not lens.thetaE:
+    if lens.thetaE == 0:
         return source[None], np.ones(1)
     try:
         positions, magnifications = find_images(lens, source)

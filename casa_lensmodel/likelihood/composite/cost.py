@@ -69,9 +69,7 @@ class CompositeLikelihood:
             rays = model.frame.rays(sampling.points)
             sky += sampling.spreading @ model.brightness(rays)
         for point in model.points:
-            for image in point.images:
-                numbers, patches = self.pixels.point_images(image[:2])
-                sky[numbers] += image[2] * patches[:, 2]
+            sky += self.pixels.sky_of_points(point.images)
         dirty_residual = self.term.rhs - self.term.apply(sky)
         chi2 = self.term.sums.power - float(sky @ (self.term.rhs + dirty_residual))
         priors = [model.lenses.prior(model.lens_entries)]

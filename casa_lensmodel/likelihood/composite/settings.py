@@ -35,4 +35,19 @@ class CompositeMeasurementSettings:
     max_unseen_fraction: float = 0.2  # of the lensed flux, beyond the mask
 
 
+@dataclass(frozen=True)
+class OverlookedSettings:
+    """How the residual beyond the mask is searched for lensed light."""
+
+    # It is smoothed by Gaussians whose standard deviations are these multiples of the beam's width.
+    smoothing_beams: tuple[float, ...] = (0.3, 1.0, 2.5)
+    # An island that peaks above the first number of sigma is kept down to the second.
+    detection_sigma: float = 5.5
+    outline_sigma: float = 2.5
+    # Its rays must land within this many Einstein radii of the source. Light from further away is
+    # more likely a neighbour's, and is left to the warning about the residual.
+    reach_radii: float = 0.25
+
+
 MEASURING = CompositeMeasurementSettings()
+OVERLOOKED = OverlookedSettings()

@@ -37,12 +37,12 @@ class Emission:
         """
         if key in ("dra", "ddec"):
             sigma = self.radius
-            if theta_e:
+            if theta_e > 0:
                 # If only one image is seen, the source lies about an Einstein radius from it.
                 sigma = max(PRIORS.lensed_position_sigma * self.radius, theta_e - self.radius)
             return float(self.middle[("dra", "ddec").index(key)]), sigma
         if key == "flux":
-            magnification = PRIORS.usual_magnification if theta_e else 1.0
+            magnification = PRIORS.usual_magnification if theta_e > 0 else 1.0
             return math.log(self.flux / magnification), PRIORS.log_flux_sigma
         if key in ("radius", "fwhm"):
             return math.log(PRIORS.usual_radius * self.radius), PRIORS.log_radius_sigma

@@ -50,6 +50,14 @@ class MaskedGrid:
         shares = np.concatenate([np.ones(len(faint)), np.full(len(fine_indices), order**-2.0)])
         return Sampling(points, self.area * shares, spreading)
 
+    def sky_of_points(self, images: np.ndarray) -> np.ndarray:
+        """Return the sky at the masked pixels for point `images`: [image, (dra, ddec, flux)]."""
+        sky = np.zeros(len(self.indices))
+        for image in images:
+            numbers, patches = self.point_images(image[:2])
+            sky[numbers] += image[2] * patches[:, 2]
+        return sky
+
     def point_images(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the numbers of the masked pixels near a sky position, and three images on them.
 

@@ -36,7 +36,9 @@ class FieldSettings:
 
     # The spacing of the coarsest nodes, in units of the source's size. Each level halves it.
     coarsest_spacing: float = 1.5
+    # No level is finer than either of these, so a smaller cell than the usual adds none.
     finest_spacing_cells: float = 0.4
+    finest_spacing_beams: float = 0.055
     max_levels: int = 8
     # A node is kept if the data can measure it to this fraction of its prior's precision.
     least_sensitivity: float = 0.1
