@@ -135,6 +135,8 @@ class Growth:
             return fitted
         best = better(fitted, self._field_of(fitted, max(rival, fitted.logevidence)))
         best = self._without_needless_point(best)
+        if best.model.field and best.logevidence > rival:
+            best = self._with_other_start(best, self._parts.with_round_envelopes(best))
         for _ in range(GROWTH.max_components_after_field):
             if best.logevidence < rival or not self._parts.is_wanted(best.evaluation):
                 break
@@ -143,6 +145,13 @@ class Growth:
                 break
             best = better(larger, self._field_of(larger, larger.logevidence), 0.0)
         return best
+
+    def _with_other_start(self, fitted: Fitted, other: Fitted | None) -> Fitted:
+        """Return the better of two fits of one kind of model, after revising the other's field."""
+        if other is None:
+            return fitted
+        other = better(other, self._field_of(other, fitted.logevidence), 0.0)
+        return better(fitted, other, 0.0)
 
     def _without_needless_point(self, fitted: Fitted) -> Fitted:
         """Return the model without a faint point that was only a clump, which its field can fit."""

@@ -98,6 +98,26 @@ class Parts:
             return None
         return self.tried(replace(model, components=tuple(model.envelopes)))
 
+    def with_round_envelopes(self, fitted: Fitted) -> Fitted | None:
+        """Return the fit from a start whose flat envelopes are round, or None if none is flat.
+
+        Before there is a field, an envelope can take the shape of a streak that the field will fit.
+        It then stays in that shape, though it would serve better as a faint halo.
+        """
+        model = fitted.model
+        components = []
+        for part in model.components:
+            values = part.values(model.frame)
+            if isinstance(part, Envelope) and part.is_modulated and values["q"] < GROWTH.flat_q:
+                start = values | {"q": 1.0, "n": 1.0}
+                rounded = Envelope.at("sersic", start, model.frame, part.emission, part.constraints)
+                components.append(replace(rounded, is_modulated=True))
+            else:
+                components.append(part)
+        if tuple(components) == model.components:
+            return None
+        return self.tried(replace(model, components=tuple(components)))
+
     def tried(self, model: LensedSource, max_chi2: float = math.inf) -> Fitted | None:
         """Return the fit of a model, with all the images of its points, or None if it fails."""
         try:

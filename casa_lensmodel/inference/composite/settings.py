@@ -100,6 +100,7 @@ class GrowthSettings:
     # in one beam or spread out.
     residual_sigma: float = 4.5
     max_components_after_field: int = 3
+    flat_q: float = 0.4  # Under a field, a flatter envelope is also started again as a round one.
     # A rival gets a field if it is behind by less than this share of what the leader's gained.
     field_share: float = 0.3
     misfit_sigma: float = 6.0  # A model that leaves such a residual is plainly wrong.
