@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from mocks import LENS
 
-from casa_lensmodel import lensinvert
+from casa_lensmodel import lensfit, lensinvert
 from casa_lensmodel.models.mass.images import find_images
 from casa_lensmodel.models.mass.lens import Lens
 
@@ -39,3 +39,32 @@ def test_a_quad_calibrates_a_scale_an_offset_and_phases():
         assert len(result["source"]["components"]) == 1
         measured = sorted(image["flux"] for image in result["images"])
         assert measured == pytest.approx(np.sort(fluxes), rel=0.03)
+
+
+@pytest.mark.slow
+def test_a_fit_finds_gains_a_scale_and_an_offset_together():
+    points, fluxes = mocks.lensed_sky()
+    sets = [
+        mocks.write_ms("a.ms", times=12),
+        mocks.write_ms("b.ms", (points + np.array([0.1, -0.05]), 1.3 * fluxes), times=12, seed=1),
+    ]
+    mocks.corrupt(sets[1], 10)
+    shape = {key: LENS[key] for key in ("q", "pa", "shear", "shear_pa")} | {"slope": 2}
+    result = lensfit(
+        sets,
+        "out",
+        LENS | {"thetaE": 0.97},
+        fixed=shape,
+        selfcal="p",
+        fluxscale="auto",
+        offsets="auto",
+        cell=0.14,
+        savemodel="none",
+        report=False,
+    )
+    assert result["source"]["model"] == "auto" and result["converged"]
+    assert not mocks.codes(result)
+    assert abs(result["lens"]["thetaE"] - 1) < 3.5 * result["errors"]["thetaE"] < 0.03
+    second = result["sets"][1]
+    for key, truth, limit in (("fluxscale", 1.3, 0.1), ("dra", 0.1, 0.04), ("ddec", -0.05, 0.04)):
+        assert abs(second[key] - truth) < 3.5 * second["errors"][key] < limit, key

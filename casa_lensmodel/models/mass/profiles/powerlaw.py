@@ -23,7 +23,6 @@ of Schramm (1990) is done by quadrature.
 
 from __future__ import annotations
 
-import cmath
 import math
 
 import numpy as np
@@ -40,7 +39,8 @@ from casa_lensmodel.numerics.compiling import compiled, inlined
 
 PAPER_CORE = 1e-4  # arcsec; the rc of Powell et al. (2021)
 
-_LAST_TERM = 1e-13  # of the series of a coreless profile
+_LAST_TERM = 1e-12  # of the series, whose first is 1
+_MAX_TERMS = 2000
 _BATCH = 256  # rays
 
 # Gauss-Legendre quadrature, moved from [-1, 1] to [0, 1].
@@ -104,102 +104,118 @@ def deflection(
     t = float(values.get("slope") - 1)
     q = float(values.get("q"))
     rcore = float(values.get("rcore"))
-    if rcore == 0:
-        along, across = _deflect_coreless(major, minor, t, q)
-    else:
-        alpha = _deflect_cored(major, minor, t, q, rcore, _NODES, _WEIGHTS)
-        along, across = alpha.real, alpha.imag
+    along, across = _deflect(major, minor, t, q, rcore)
     size = q * (values.get("thetaE") / math.sqrt(q)) ** t
     return size * sin * along + size * cos * across, size * cos * along - size * sin * across
 
 
 @compiled
-def _deflect_coreless(x: np.ndarray, y: np.ndarray, t: float, q: float) -> np.ndarray:
+def _deflect(x: np.ndarray, y: np.ndarray, t: float, q: float, rcore: float) -> np.ndarray:
     """Return the deflection [2, n] along and across the major axis, for q b^t = 1.
 
-    The argument of the series has the same modulus for every ray, so all need the same terms. They
-    are summed by Horner's rule for a batch of rays at a time, which the processor does in parallel.
+    Each step is taken for a batch of rays, which the processor then works on in parallel.
     """
-    flattening = (1 - q) / (1 + q)
-    coefficients = [2 / (1 + q)]
-    while abs(coefficients[-1]) > _LAST_TERM:
-        order = len(coefficients) - 1
-        coefficients.append(-flattening * coefficients[-1] * (order + t / 2) / (order + 2 - t / 2))
-    alpha = np.empty((2, len(x)))
-    radii, cos, sin, real, imaginary = np.empty((5, _BATCH))
-    for first in range(0, len(x), _BATCH):
-        count = min(_BATCH, len(x) - first)
-        for i in range(count):
-            # These are the elliptical radius and angle of Tessore & Metcalf.
-            radii[i] = math.sqrt(x[first + i] ** 2 + (y[first + i] / q) ** 2)
-            inverse = 1 / radii[i] if radii[i] > AT_CENTRE else 0.0
-            cos[i] = x[first + i] * inverse
-            sin[i] = y[first + i] / q * inverse
-            real[i] = 0.0
-            imaginary[i] = 0.0
-        for coefficient in coefficients[::-1]:
-            for i in range(count):
-                cos_twice = cos[i] * cos[i] - sin[i] * sin[i]
-                sin_twice = 2 * cos[i] * sin[i]
-                next_real = real[i] * cos_twice - imaginary[i] * sin_twice + coefficient
-                imaginary[i] = real[i] * sin_twice + imaginary[i] * cos_twice
-                real[i] = next_real
-        for i in range(count):
-            size = 1.0 if t == 1 else math.exp((1 - t) * math.log(max(radii[i], AT_CENTRE)))
-            alpha[0, first + i] = size * (real[i] * cos[i] - imaginary[i] * sin[i])
-            alpha[1, first + i] = size * (real[i] * sin[i] + imaginary[i] * cos[i])
-    return alpha
-
-
-@compiled
-def _deflect_cored(
-    x: np.ndarray,
-    y: np.ndarray,
-    t: float,
-    q: float,
-    rcore: float,
-    nodes: np.ndarray,
-    weights: np.ndarray,
-) -> np.ndarray:
-    """Return the deflection along (real) and across (imaginary) the major axis, for q b^t = 1."""
-    alpha = np.zeros(len(x), np.complex128)
+    alpha = np.zeros((2, len(x)))
     e2 = 1 - q * q  # the eccentricity, squared
     core2 = rcore * rcore
-    core_power = rcore ** (2 - t)
-    orders = np.arange(2000)
-    ratios = (orders + t / 2) / (orders + 2 - t / 2)
+    least_radius2 = max(9 * core2, AT_CENTRE**2)  # at which the series is used
+    work = np.empty((9, _BATCH))
+    for first in range(0, len(x), _BATCH):
+        count = min(_BATCH, len(x) - first)
+        batch = slice(first, first + count)
+        xs, ys = x[batch], y[batch]
+        real, imaginary, m2 = work[0, :count], work[1, :count], work[2, :count]
+        shifted_x, shifted_y = work[3, :count], work[4, :count]
+        for i in range(count):
+            # A ray that is too near is moved out, and its deflection is replaced below.
+            ray_x = xs[i] if xs[i] ** 2 + ys[i] ** 2 > least_radius2 else 1.0 + 4 * rcore
+            shifted_x[i], shifted_y[i] = _shifted(ray_x, ys[i], e2 * core2)
+            m2[i] = ray_x**2 + (ys[i] / q) ** 2 + core2
+            real[i] = shifted_x[i] + q * ray_x
+            imaginary[i] = shifted_y[i] + ys[i] / q
+        _series(real, imaginary, m2, e2, t, work)
+        for i in range(count):
+            size = 2 * (math.sqrt(m2[i]) if t == 1 else math.exp((1 - t / 2) * math.log(m2[i])))
+            alpha[0, first + i] = size * real[i]
+            alpha[1, first + i] = -size * imaginary[i]
+        if rcore > 0:
+            for i in range(count):
+                real[i] = shifted_x[i] + xs[i]
+                imaginary[i] = shifted_y[i] + ys[i]
+                m2[i] = core2
+            _series(real, imaginary, m2, e2, t, work)
+            size = 2 * rcore ** (2 - t)
+            for i in range(count):
+                alpha[0, first + i] -= size * real[i]
+                alpha[1, first + i] += size * imaginary[i]
     for i in range(len(x)):
-        z = complex(x[i], y[i])
-        if x[i] ** 2 + y[i] ** 2 > max(9 * core2, AT_CENTRE**2):
-            # Beyond three core radii: the difference of two coreless profiles.
-            shifted = z * cmath.sqrt(1 + e2 * core2 / (z * z))
-            m2 = x[i] ** 2 + (y[i] / q) ** 2 + core2
-            outer = _series(1 / (shifted + complex(q * x[i], y[i] / q)), e2 * m2, ratios)
-            inner = _series(1 / (shifted + z), e2 * core2, ratios)
-            alpha[i] = 2 * (m2 ** (1 - t / 2) * outer - core_power * inner).conjugate()
-        elif rcore > AT_CENTRE:
-            # Within them: Schramm's integral over u, by quadrature in sqrt(u).
-            for k in range(len(nodes)):
-                u = nodes[k] ** 2
-                ratio2 = 1 - e2 * u
-                kappa = (u * (x[i] ** 2 + y[i] ** 2 / ratio2) + core2) ** (-t / 2)
-                term = (2 - t) * weights[k] * nodes[k] * kappa / math.sqrt(ratio2)
-                alpha[i] += term * complex(x[i], y[i] / ratio2)
+        if not x[i] ** 2 + y[i] ** 2 > least_radius2:
+            alpha[0, i], alpha[1, i] = _within_core(x[i], y[i], t, e2, rcore)
     return alpha
 
 
 @inlined
-def _series(inverse: complex, focal2: float, ratios: np.ndarray) -> complex:
-    """Return inverse * 2F1(1, t/2; 2 - t/2; -focal2 * inverse^2).
+def _shifted(x: float, y: float, shift2: float) -> tuple[float, float]:
+    """Return z sqrt(1 + shift2 / z^2) for z = x + iy, which is larger than the shift."""
+    if shift2 == 0:
+        return x, y
+    scale = shift2 / (x * x + y * y) ** 2
+    real = 1 + scale * (x * x - y * y)
+    imaginary = -2 * scale * x * y
+    root_real = math.sqrt((math.sqrt(real * real + imaginary * imaginary) + real) / 2)
+    root_imaginary = imaginary / (2 * root_real)
+    return x * root_real - y * root_imaginary, x * root_imaginary + y * root_real
 
-    `ratios` holds the ratio of each coefficient of the series to the one before.
+
+@compiled
+def _series(
+    real: np.ndarray, imaginary: np.ndarray, m2: np.ndarray, e2: float, t: float, work: np.ndarray
+) -> None:
+    """Replace each w = `real` + i `imaginary` with 2F1(1, t/2; 2 - t/2; -e2 m2 / w^2) / w.
+
+    The sum is by Horner's rule, in the last four rows of `work`.
     """
-    argument = -focal2 * inverse * inverse
-    term = 1.0 + 0.0j
-    total = term
-    for ratio in ratios:
-        term *= argument * ratio
-        total += term
-        if term.real**2 + term.imag**2 < 1e-24:
-            break
-    return inverse * total
+    argument_x, argument_y, sum_x, sum_y = work[-4], work[-3], work[-2], work[-1]
+    for i in range(len(m2)):
+        norm = 1 / (real[i] ** 2 + imaginary[i] ** 2)
+        real[i] *= norm
+        imaginary[i] *= -norm
+        argument_x[i] = -e2 * m2[i] * (real[i] ** 2 - imaginary[i] ** 2)
+        argument_y[i] = -2 * e2 * m2[i] * real[i] * imaginary[i]
+        sum_x[i] = 0.0
+        sum_y[i] = 0.0
+    largest2 = 0.0
+    for i in range(len(m2)):
+        largest2 = max(largest2, argument_x[i] ** 2 + argument_y[i] ** 2)
+    coefficients = [1.0]
+    term = 1.0
+    while term > _LAST_TERM and len(coefficients) < _MAX_TERMS:
+        order = len(coefficients) - 1
+        ratio = (order + t / 2) / (order + 2 - t / 2)
+        coefficients.append(ratio * coefficients[-1])
+        term *= ratio * math.sqrt(largest2)
+    for coefficient in coefficients[::-1]:
+        for i in range(len(m2)):
+            next_x = sum_x[i] * argument_x[i] - sum_y[i] * argument_y[i] + coefficient
+            sum_y[i] = sum_x[i] * argument_y[i] + sum_y[i] * argument_x[i]
+            sum_x[i] = next_x
+    for i in range(len(m2)):
+        product = real[i] * sum_x[i] - imaginary[i] * sum_y[i]
+        imaginary[i] = real[i] * sum_y[i] + imaginary[i] * sum_x[i]
+        real[i] = product
+
+
+@inlined
+def _within_core(x: float, y: float, t: float, e2: float, rcore: float) -> tuple[float, float]:
+    """Return the deflection from Schramm's integral over u, by quadrature in sqrt(u)."""
+    along = 0.0
+    across = 0.0
+    if rcore > AT_CENTRE:
+        for k in range(len(_NODES)):
+            u = _NODES[k] ** 2
+            ratio2 = 1 - e2 * u
+            kappa = (u * (x * x + y * y / ratio2) + rcore * rcore) ** (-t / 2)
+            term = (2 - t) * _WEIGHTS[k] * _NODES[k] * kappa / math.sqrt(ratio2)
+            along += term * x
+            across += term * y / ratio2
+    return along, across

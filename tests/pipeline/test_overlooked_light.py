@@ -1,0 +1,32 @@
+"""Light that the first mask misses."""
+
+import numpy as np
+import pytest
+from direct_skies import CELL, GAUSSIAN, arrays, extended_vis, grown_behind_lens, landing
+from scipy import ndimage
+
+from casa_lensmodel.likelihood.composite.overlooked import overlooked_light
+
+CORE = GAUSSIAN | {"dra": 0.45, "ddec": 0.0, "fwhm": 0.08}
+LOBE = GAUSSIAN | {"dra": 0.45, "ddec": 0.22, "fwhm": 0.1, "flux": 0.0006}
+PIXELS = CELL * (np.indices((44, 44)) - 22)
+
+
+def overlooked(*sources):
+    """Where the rays of the light that is found land, if only the core's images are masked."""
+    rays = np.array(landing(*(PIXELS + 1e-6)))
+    is_lit = np.hypot(rays[0] - CORE["dra"], rays[1] - CORE["ddec"]) < 0.12
+    mask = ndimage.binary_dilation(is_lit, iterations=2)
+    grown = grown_behind_lens(arrays(extended_vis(*sources), 300, 1, mask), "gaussian")
+    observed = grown.fitter.observed
+    points = overlooked_light(observed.inverter, grown.best.evaluation, observed.beam)
+    return np.column_stack(landing(*points.T))
+
+
+def test_a_lobe_beside_the_source_is_found():
+    assert overlooked(CORE, LOBE).mean(axis=0) == pytest.approx([0.45, 0.22], abs=0.08)
+
+
+def test_noise_and_a_distant_neighbour_are_not():
+    assert len(overlooked(CORE)) == 0
+    assert len(overlooked(CORE, LOBE | {"dra": -0.6})) == 0
