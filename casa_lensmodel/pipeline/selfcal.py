@@ -155,6 +155,15 @@ def with_errors_against(dataset: Dataset, sky: CalibrationSky) -> Dataset:
     errors = np.zeros_like(calibration.errors)
     for unknown, variance in zip(calibration.unknowns, variances, strict=True):
         errors[unknown.sets, unknown.parameter] = math.sqrt(variance) if variance > 0 else math.inf
+    # Gains can mimic an offset, so it is known no better than the mean position that they hold.
+    of_gains = np.array(
+        [model.gains.position_error if model.gains else (0.0, 0.0) for model in dataset.instruments]
+    )
+    has_offset = errors[:, EAST] > 0
+    of_anchor = 0.0 if has_offset[0] else of_gains[0]
+    errors[has_offset, EAST:] = np.sqrt(errors[:, EAST:] ** 2 + of_gains**2 + of_anchor**2)[
+        has_offset
+    ]
     return dataset.with_calibration(errors=errors)
 
 

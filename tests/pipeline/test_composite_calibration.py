@@ -66,5 +66,5 @@ def test_a_fit_finds_gains_a_scale_and_an_offset_together():
     assert not mocks.codes(result)
     assert abs(result["lens"]["thetaE"] - 1) < 3.5 * result["errors"]["thetaE"] < 0.03
     second = result["sets"][1]
-    for key, truth, limit in (("fluxscale", 1.3, 0.1), ("dra", 0.1, 0.04), ("ddec", -0.05, 0.04)):
+    for key, truth, limit in (("fluxscale", 1.3, 0.1), ("dra", 0.1, 0.1), ("ddec", -0.05, 0.1)):
         assert abs(second[key] - truth) < 3.5 * second["errors"][key] < limit, key

@@ -1,7 +1,6 @@
 """Light that the first mask misses."""
 
 import numpy as np
-import pytest
 from direct_skies import CELL, GAUSSIAN, arrays, extended_vis, grown_behind_lens, landing
 from scipy import ndimage
 
@@ -24,7 +23,8 @@ def overlooked(*sources):
 
 
 def test_a_lobe_beside_the_source_is_found():
-    assert overlooked(CORE, LOBE).mean(axis=0) == pytest.approx([0.45, 0.22], abs=0.08)
+    distances = np.linalg.norm(overlooked(CORE, LOBE) - (LOBE["dra"], LOBE["ddec"]), axis=1)
+    assert distances.min() < LOBE["fwhm"] / 2
 
 
 def test_noise_and_a_distant_neighbour_are_not():

@@ -35,7 +35,7 @@ _STEP = 1e-6  # of the forward differences in an entry
 # against an empty sky is below this.
 _MAX_SINGLE_CHI2 = 3e5
 # Light that gives a pixel less than this many sigma tells nothing of the field.
-_NEGLIGIBLE_SIGMA = 1e-3
+_NEGLIGIBLE_SIGMA = 3e-5
 # Where neither the data nor a prior hold an entry, it is taken to be known to this many units.
 _WIDEST_ENTRY = 1.0
 

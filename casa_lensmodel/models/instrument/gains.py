@@ -170,10 +170,9 @@ class BaselineSums:
             # The gains may not shift the sky, on their weighted average.
             shift = np.tensordot(shift_per_phase, np.angle(values), 2)
             values *= np.exp(-1j * np.tensordot(shift, shift_phases, 1))
-        else:
-            # A common phase has no effect, but a change of it would pass for a large step.
-            common = (weights * values * self._gains.values.conj()).sum(axis=1, keepdims=True)
-            values *= np.where(weights > 0, np.exp(-1j * np.angle(common)), 1.0)
+        # A common phase has no effect, but a change of it would pass for a large step.
+        common = (weights * values * self._gains.values.conj()).sum(axis=1, keepdims=True)
+        values *= np.where(weights > 0, np.exp(-1j * np.angle(common)), 1.0)
         east_error, north_error = phase_width * np.sqrt((shift_per_phase**2).sum(axis=(1, 2)))
         return replace(
             self._gains,
