@@ -32,7 +32,7 @@ from casa_lensmodel.imaging.local_gram import LocalColumns
 from casa_lensmodel.imaging.settings import TRANSFORMS
 from casa_lensmodel.numerics import fft
 from casa_lensmodel.numerics.compiling import compiled
-from casa_lensmodel.numerics.parallel.threads import run_together, usable_threads
+from casa_lensmodel.numerics.parallel.threads import in_threads, run_together, usable_threads
 from casa_lensmodel.numerics.simd import (
     REGISTER_BYTES,
     aligned,
@@ -179,10 +179,13 @@ class BeamConvolution:
         if local.operations < ncolumns * for_each_column:
             return local.gram(self.lags, self._most_threads)
         gram = np.zeros((ncolumns, ncolumns))
-        for first in range(0, ncolumns, _COLUMNS_AT_ONCE):
+
+        def fill(first: int) -> None:
             block = slice(first, first + _COLUMNS_AT_ONCE)
             dirty = self(columns[:, block], columns.dtype == np.float32)
             gram[block, : block.stop] = dirty.T @ columns[:, : block.stop]
+
+        list(in_threads(fill, range(0, ncolumns, _COLUMNS_AT_ONCE), self._most_threads))
         return np.tril(gram) + np.tril(gram, -1).T
 
     @cached_property

@@ -1,8 +1,9 @@
-"""J^T C J for many columns that each light few pixels, with the dirty beam as a matrix (eq. 13).
+"""The Gram matrix J^T C J, as in eq. 8 of Powell et al. (2021), for columns that light few pixels.
 
 A convolution by FFTs costs the same for every column, however little of the sky it lights. Here the
 pixels are cut into small tiles instead, and each tile keeps only the columns that light it. The
-beam between two groups of pixels is looked up, and the rest is products of small dense matrices.
+dirty beam between two groups of pixels is looked up (eq. 13), and the rest is products of small
+dense matrices. The sizes below were chosen by judgement.
 """
 
 from __future__ import annotations
@@ -52,7 +53,10 @@ class LocalColumns:
 
     @property
     def operations(self) -> float:
-        """About how many floating-point operations `gram` takes."""
+        """About how many floating-point operations `gram` takes.
+
+        Each value of a tile is multiplied and added for half of the pixels, and for every column.
+        """
         npixels = sum(len(tile.pixels) for tile in self._tiles)
         return float(npixels + 2 * self._ncolumns) * sum(tile.values.size for tile in self._tiles)
 

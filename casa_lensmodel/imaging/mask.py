@@ -73,20 +73,28 @@ def noise_scale(data: Compressed) -> float:
     return math.sqrt(data.sums.power / data.sums.independent_data)
 
 
+def smoothed_noise(data: Compressed, sigma_pixels: float) -> float:
+    """Return the noise of `data.dirty` after a Gaussian smoothing, as the weights imply it.
+
+    It is infinite if the array resolves out so wide a Gaussian, as nothing can then be detected.
+    """
+    zero_lag = data.grid.shape
+    # The variance of the smoothed image is the peak of the dirty beam, smoothed twice.
+    radius = min(math.ceil(8 * sigma_pixels), min(zero_lag) - 1)
+    patch = data.beam[tuple(slice(n - radius, n + radius + 1) for n in zero_lag)]
+    variance = ndimage.gaussian_filter(patch, math.sqrt(2) * sigma_pixels)[radius, radius]
+    is_measured = variance > MASK.min_smoothed_weight * data.total_weight
+    return math.sqrt(variance) if is_measured else math.inf
+
+
 def significance(data: Compressed, mask: np.ndarray) -> float:
     """Return the significance, in sigma, of the brightest emission in the mask."""
-    zero_lag = data.grid.shape
     scale = noise_scale(data) or math.inf
     best = 0.0
     # Smoothing brings out extended emission that is faint in each beam.
     for sigma_pixels in MASK.smoothing_pixels:
-        # The variance of the smoothed image is the peak of the dirty beam, smoothed twice.
-        radius = min(8 * sigma_pixels, min(zero_lag) - 1)
-        patch = data.beam[tuple(slice(n - radius, n + radius + 1) for n in zero_lag)]
-        variance = ndimage.gaussian_filter(patch, math.sqrt(2) * sigma_pixels)[radius, radius]
-        if variance > MASK.min_smoothed_weight * data.total_weight:
-            peak = ndimage.gaussian_filter(data.dirty, sigma_pixels)[mask].max()
-            best = max(best, peak / (scale * math.sqrt(variance)))
+        peak = ndimage.gaussian_filter(data.dirty, sigma_pixels)[mask].max()
+        best = max(best, peak / (scale * smoothed_noise(data, sigma_pixels)))
     return best
 
 

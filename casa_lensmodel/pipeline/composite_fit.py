@@ -164,21 +164,30 @@ def _with_unlensed_islands(
 
 
 def _is_surely_lensed(dataset: Dataset, grown: Grown, island: UnlensedComponent) -> bool:
-    """Say whether an island is one of a point's images, or has a counter-image that fits."""
+    """Say whether an island is one of a point's images, or is fitted with a counter-image."""
     for point in grown.best.model.points:
         distances = np.linalg.norm(point.images[:, :2] - island.place, axis=1)
         if point.nimages > 1 and distances.min() < 2 * dataset.beam.major:
             return True
-    positions, magnifications = _images_of(grown.lens, island)
-    if grown.leaves_residual or len(positions) < 2:
+    return not grown.leaves_residual and _has_masked_counter_image(dataset, grown.lens, island)
+
+
+def _has_masked_counter_image(dataset: Dataset, lens: Lens, island: UnlensedComponent) -> bool:
+    """Say whether the mask holds an island, and a counter-image too bright to be missed."""
+    positions, magnifications = _images_of(lens, island)
+    if len(positions) < 2:
         return False
     grid = dataset.data.grid
     own = np.linalg.norm(positions - island.place, axis=1).argmin()
-    pixels = np.clip(np.rint(grid.indices(positions)).astype(int), 0, np.subtract(grid.shape, 1))
+    pixels = np.rint(grid.indices(positions)).astype(int)
+    is_masked = ((pixels >= 0) & (pixels < grid.shape)).all(axis=1)
+    is_masked[is_masked] = dataset.inverter.mask[tuple(pixels[is_masked].T)]
+    if not is_masked[own]:
+        return False
     own_sigma = dataset.cleaned.restored[tuple(pixels[own])] / dataset.cleaned.rms
+    # A more magnified image may be resolved, and then peaks no higher.
     sigmas = own_sigma * np.minimum(np.abs(magnifications / magnifications[own]), 1.0)
-    is_tested = dataset.mask[tuple(pixels.T)] & (sigmas > LOOP.sure_counter_image_sigma)
-    return bool(np.delete(is_tested, own).any())
+    return bool(np.delete(is_masked & (sigmas > LOOP.sure_counter_image_sigma), own).any())
 
 
 def _is_imaged_once(lens: Lens, island: UnlensedComponent) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from casa_lensmodel.inference.composite import fit as composite
 from casa_lensmodel.inference.composite.fit import Grown
 from casa_lensmodel.likelihood.composite.outside import OutsideLight
-from casa_lensmodel.likelihood.composite.overlooked import overlooked_light
+from casa_lensmodel.likelihood.composite.overlooked import overlooked_light, overlooked_notice
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.models.source.composite.source import HeldLens
@@ -95,9 +95,12 @@ def with_light_in_mask(dataset: Dataset, grown: Grown) -> Dataset | None:
     if not dataset.mask_source.may_grow:
         return None
     points = OutsideLight(dataset.inverter, grown.best.model, dataset.beam).for_mask
-    if not grown.leaves_residual:
+    # Only a source that can grow could fit more light, and only a good fit shows it.
+    if grown.request.is_pixellated and not grown.leaves_residual:
         overlooked = overlooked_light(dataset.inverter, grown.best.evaluation, dataset.beam)
-        points = np.vstack([points, overlooked])
+        if len(overlooked):
+            points = np.vstack([points, overlooked])
+            dataset = dataset.with_notice(overlooked_notice(overlooked))
     return dataset.with_points_in_mask(points)
 
 

@@ -109,7 +109,7 @@ def _calibrate(dataset: Dataset, grown: Grown) -> tuple[Dataset, float]:
 
 def grown_afresh(grown: Grown, inverter: Inverter) -> Grown:
     """Grow a source from nothing on changed data, behind each lens of `grown` and no other."""
-    fitter = Fitter(Observed(inverter), grown.fitter.journal)
+    fitter = grown.fitter.turned_to(inverter)
     starts = [
         LensedSource(fitted.model.lenses, fitted.model.lens_entries, fitter.observed.anchors)
         for fitted in grown.fits

@@ -188,8 +188,10 @@ class Dataset:
         added = np.zeros_like(dataset.mask)
         added[tuple(indices[on_grid].T)] = True
         mask = dataset.mask | padded(added, padding)
+        if np.array_equal(mask, self.mask):
+            return None
         log.info(
-            "The lens has images outside the mask, which grows from %d to %d pixels, on a "
+            "Lensed light lies outside the mask, which grows from %d to %d pixels, on a "
             "grid of %d x %d",
             self.mask.sum(),
             mask.sum(),

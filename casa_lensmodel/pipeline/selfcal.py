@@ -19,7 +19,7 @@ from casa_lensmodel.casa.passes.prediction import Predictor
 from casa_lensmodel.models.instrument.model import InstrumentModel
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.numerics.anderson import Anderson
-from casa_lensmodel.pipeline.calibration import EAST, INDEX, LOG_SCALE
+from casa_lensmodel.pipeline.calibration import EAST, INDEX, LOG_SCALE, NORTH
 from casa_lensmodel.pipeline.calibration_sky import CalibrationSky, MeshSky
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.settings import SELFCAL
@@ -155,16 +155,22 @@ def with_errors_against(dataset: Dataset, sky: CalibrationSky) -> Dataset:
     errors = np.zeros_like(calibration.errors)
     for unknown, variance in zip(calibration.unknowns, variances, strict=True):
         errors[unknown.sets, unknown.parameter] = math.sqrt(variance) if variance > 0 else math.inf
-    # Gains can mimic an offset, so it is known no better than the mean position that they hold.
-    of_gains = np.array(
-        [model.gains.position_error if model.gains else (0.0, 0.0) for model in dataset.instruments]
-    )
-    has_offset = errors[:, EAST] > 0
-    of_anchor = 0.0 if has_offset[0] else of_gains[0]
-    errors[has_offset, EAST:] = np.sqrt(errors[:, EAST:] ** 2 + of_gains**2 + of_anchor**2)[
-        has_offset
-    ]
-    return dataset.with_calibration(errors=errors)
+    return dataset.with_calibration(errors=_with_errors_of_gains(errors, dataset.instruments))
+
+
+def _with_errors_of_gains(errors: np.ndarray, instruments: list[InstrumentModel]) -> np.ndarray:
+    """Return the `errors` [set, parameter], with the gains' share of those of the offsets.
+
+    Gains can mimic a shift. So an offset is as uncertain as the mean position that its set's gains
+    hold, and as that of the set from which it counts. The first set stands for the latter.
+    """
+    widened = errors.copy()
+    first = instruments[0].gains
+    for of_set, model in zip(widened, instruments, strict=True):
+        if of_set[EAST] > 0 and model.gains and first:
+            of_gains = np.hypot(model.gains.position_error, first.position_error)
+            of_set[[EAST, NORTH]] = np.hypot(of_set[[EAST, NORTH]], of_gains)
+    return widened
 
 
 def selfcal_effect(dataset: Dataset, sky: CalibrationSky) -> SelfcalEffect:

@@ -14,8 +14,9 @@ class LoopSettings:
     most_mask_growths: int = 2
     # A composite source is only fitted again. Light that it finds then needs its counter-images.
     most_composite_mask_growths: int = 3
-    # An island is surely lensed if a model fits with a counter-image of this many sigma.
-    sure_counter_image_sigma: float = 12.0
+    # An island is surely lensed if a model fits with a counter-image of this many sigma. Were it
+    # absent, the model would leave a residual of half as many, which is well above a plain misfit.
+    sure_counter_image_sigma: float = 20.0
     # The gain in log evidence for which islands count as not lensed. It is twice the usual mark
     # of strong evidence, by judgement, as the two searches have different masks.
     unlensed_gain: float = 10.0

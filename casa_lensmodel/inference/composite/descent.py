@@ -1,6 +1,6 @@
 """Levenberg-Marquardt steps on a lens and a composite source together.
 
-Each step solves (A + damping) step = -gradient / 2. A takes a convolution for each entry. A small
+Each step solves (A + damping) step = -gradient / 2. A is costly if it has many entries. A small
 one is computed for every step. Otherwise, as with a field, the A of an earlier step only
 preconditions conjugate gradients, for as long as it serves.
 """

@@ -66,7 +66,7 @@ class Grown:
 
     def followed_to(self, inverter: Inverter) -> Grown:
         """Return the same models, fitted to slightly changed data or within another mask."""
-        fitter = Fitter(Observed(inverter), self.fitter.journal)
+        fitter = self.fitter.turned_to(inverter)
         growth = Growth(fitter, self.request)
         near = [
             fitted.model

@@ -16,6 +16,7 @@ from casa_lensmodel.inference.composite.settings import FITTING, GROWTH
 from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.likelihood.composite.cost import Evaluation
 from casa_lensmodel.likelihood.composite.linearised import Curvature, Linearised
+from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.models.source.composite.field import Field, measurable_lattices
 from casa_lensmodel.models.source.composite.point import Point
 from casa_lensmodel.models.source.composite.settings import FIELD
@@ -60,6 +61,11 @@ class Fitter:
         self.observed = observed
         self.likelihood = observed.likelihood
         self.journal = journal or Journal()
+        self._given_journal = journal
+
+    def turned_to(self, inverter: Inverter) -> Fitter:
+        """Return a fitter of changed data. Whoever gave the journal must tell it of the change."""
+        return Fitter(Observed(inverter), self._given_journal)
 
     def fit(
         self,

@@ -234,9 +234,9 @@ def distinct(fits: Sequence[Fitted], *, by_points: bool = False) -> list[Fitted]
     return kept
 
 
-def _is_same_lens(fitted: Fitted, better: Fitted) -> bool:
-    offset = fitted.model.lens_entries - better.model.lens_entries
+def _is_same_lens(fitted: Fitted, leader: Fitted) -> bool:
+    offset = fitted.model.lens_entries - leader.model.lens_entries
     if np.linalg.norm(offset) < GROWTH.same_lens_distance:
         return True
-    sigmas = np.linalg.solve(better.curvature.root[: len(offset), : len(offset)], offset)
+    sigmas = np.linalg.solve(leader.curvature.root[: len(offset), : len(offset)], offset)
     return bool(np.linalg.norm(sigmas) < GROWTH.same_lens_sigma)

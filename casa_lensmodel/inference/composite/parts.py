@@ -105,7 +105,7 @@ class Parts:
         It then stays in that shape, though it would serve better as a faint halo.
         """
         model = fitted.model
-        components = []
+        components: list[Component] = []
         for part in model.components:
             values = part.values(model.frame)
             if isinstance(part, Envelope) and part.is_modulated and values["q"] < GROWTH.flat_q:

@@ -2,5 +2,9 @@
 
 cost          chi2 (eq. 4 of Powell et al. 2021) plus the priors, for one model
 linearised    its gradient, its Gauss-Newton matrix, and Laplace's evidence
-measurements  the fluxes, sizes and images of the best model, with their errors
+readings      the fluxes, sizes and images of one model
+tracks        how a model follows its lens through the lens's errors
+measurements  the readings of the best model, with their errors
+outside       the light that the model puts beyond the mask
+overlooked    the light beyond the mask that the model lacks
 """

@@ -9,8 +9,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
+from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.imaging.beam import Beam
-from casa_lensmodel.imaging.mask import robust_rms
+from casa_lensmodel.imaging.mask import robust_rms, smoothed_noise
 from casa_lensmodel.likelihood.composite.cost import Evaluation
 from casa_lensmodel.likelihood.composite.settings import OVERLOOKED
 from casa_lensmodel.likelihood.fitted_sky import residual_image
@@ -24,16 +25,36 @@ def overlooked_light(inverter: Inverter, evaluation: Evaluation, beam: Beam) -> 
     sky = np.zeros(inverter.mask.shape)
     sky[inverter.mask] = evaluation.sky * grid.cell_arcsec**2
     residual = residual_image(inverter, sky)
-    is_found = np.zeros_like(inverter.mask)
+    is_free = ~inverter.mask
+    components = inverter.light.components if inverter.light else []
+    for component in components:
+        distances = np.linalg.norm(grid.all_positions() - component.place, axis=1)
+        reach = OVERLOOKED.unlensed_beams * beam.major + 2 * component.fwhm
+        is_free &= distances.reshape(grid.shape) > reach
+
+    is_found = np.zeros_like(is_free)
     for beams in OVERLOOKED.smoothing_beams:
-        smooth = ndimage.gaussian_filter(
-            residual, beams * beam.width / grid.cell_arcsec, mode="constant"
-        )
-        noise = robust_rms(smooth)
+        sigma_pixels = beams * beam.width / grid.cell_arcsec
+        smooth = ndimage.gaussian_filter(residual, sigma_pixels, mode="constant")
+        # Errors of calibration make an image noisier than its weights imply.
+        implied = smoothed_noise(inverter.data, sigma_pixels) / inverter.data.total_weight
+        noise = max(implied, robust_rms(smooth))
         islands, _ = ndimage.label(smooth > OVERLOOKED.outline_sigma * noise)
-        is_detected = (smooth > OVERLOOKED.detection_sigma * noise) & ~inverter.mask
-        is_found |= np.isin(islands, islands[is_detected])
-    points = grid.positions(np.argwhere(is_found & ~inverter.mask))
+        is_found |= np.isin(
+            islands, islands[is_free & (smooth > OVERLOOKED.detection_sigma * noise)]
+        )
+    points = grid.positions(np.argwhere(is_found & is_free))
     frame = evaluation.model.frame
     distances = np.linalg.norm(cast(frame.lens, points) - frame.centre, axis=1)
     return points[distances < OVERLOOKED.reach_radii * frame.lens.thetaE]
+
+
+def overlooked_notice(points: np.ndarray) -> Notice:
+    """Return the warning that the light at `points` was taken as a part of the source."""
+    dra, ddec = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
+    message = (
+        f"Faint emission near dra={dra:.4g}, ddec={ddec:.4g} arcsec was added to the mask, and "
+        "counts towards the source's flux and size. If it is a neighbour's, give its place in "
+        "unlensed."
+    )
+    return Notice("faint_light_added", message)

@@ -47,6 +47,8 @@ class OverlookedSettings:
     # Its rays must land within this many Einstein radii of the source. Light from further away is
     # more likely a neighbour's, and is left to the warning about the residual.
     reach_radii: float = 0.25
+    # The residual within this many beams of an unlensed component is that component's.
+    unlensed_beams: float = 6.0
 
 
 MEASURING = CompositeMeasurementSettings()

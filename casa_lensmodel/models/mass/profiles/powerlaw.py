@@ -113,7 +113,12 @@ def deflection(
 def _deflect(x: np.ndarray, y: np.ndarray, t: float, q: float, rcore: float) -> np.ndarray:
     """Return the deflection [2, n] along and across the major axis, for q b^t = 1.
 
-    Each step is taken for a batch of rays, which the processor then works on in parallel.
+    With z = x + iy, the elliptical radius m^2 = x^2 + y^2/q^2 + rcore^2, and S from `_series`,
+
+        conj(alpha) = 2 m^(2-t) S(z' + q x + i y/q, m^2) - 2 rcore^(2-t) S(z' + z, rcore^2).
+
+    Each step is taken for a batch of rays, which the processor then works on in parallel. `real`
+    and `imaginary` hold the first argument of S, and then its value.
     """
     alpha = np.zeros((2, len(x)))
     e2 = 1 - q * q  # the eccentricity, squared
@@ -127,7 +132,7 @@ def _deflect(x: np.ndarray, y: np.ndarray, t: float, q: float, rcore: float) -> 
         real, imaginary, m2 = work[0, :count], work[1, :count], work[2, :count]
         shifted_x, shifted_y = work[3, :count], work[4, :count]
         for i in range(count):
-            # A ray that is too near is moved out, and its deflection is replaced below.
+            # A ray that is too near is moved to anywhere safe; its deflection is replaced below.
             ray_x = xs[i] if xs[i] ** 2 + ys[i] ** 2 > least_radius2 else 1.0 + 4 * rcore
             shifted_x[i], shifted_y[i] = _shifted(ray_x, ys[i], e2 * core2)
             m2[i] = ray_x**2 + (ys[i] / q) ** 2 + core2
@@ -171,7 +176,7 @@ def _shifted(x: float, y: float, shift2: float) -> tuple[float, float]:
 def _series(
     real: np.ndarray, imaginary: np.ndarray, m2: np.ndarray, e2: float, t: float, work: np.ndarray
 ) -> None:
-    """Replace each w = `real` + i `imaginary` with 2F1(1, t/2; 2 - t/2; -e2 m2 / w^2) / w.
+    """Replace each w = `real` + i `imaginary` with S(w, m2) = 2F1(1, t/2; 2 - t/2; -e2 m2/w^2) / w.
 
     The sum is by Horner's rule, in the last four rows of `work`.
     """
