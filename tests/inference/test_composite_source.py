@@ -15,6 +15,7 @@ from direct_skies import (
     pulls,
 )
 
+from casa_lensmodel.inference.composite.parts import Parts
 from casa_lensmodel.pipeline.composite_source import mesh_rival
 
 COMPANION = GAUSSIAN | {"dra": -0.15, "ddec": -0.2, "flux": 0.005, "fwhm": 0.15, "pa": 20.0}
@@ -182,3 +183,15 @@ def test_a_narrow_flat_prior_gives_the_evidence_of_a_fixed_key(sersic_vis):
     held = measured_behind_lens(data, "sersic", {"source.0.n": 1.3}).measured
     narrow = measured_behind_lens(data, "sersic", {}, {"source.0.n": [1.29, 1.31]}).measured
     assert narrow.logevidence == pytest.approx(held.logevidence, abs=0.4)
+
+
+def test_a_flat_envelope_is_also_started_as_a_round_one():
+    grown = grown_behind_lens(arrays(extended_vis(SERSIC | {"q": 0.2}), 80, seed=1), "auto")
+    parts = Parts(grown.fitter, grown.request, 1, finds_points=False)
+    # This source is truly flat, so the other start leads back to it.
+    again = parts.with_round_envelopes(grown.best)
+    assert again.logevidence == pytest.approx(grown.best.logevidence, abs=0.5)
+    first, second = (fit.model.envelopes[0].values(fit.model.frame) for fit in (grown.best, again))
+    assert second["q"] == pytest.approx(first["q"], abs=0.02)
+    plump = grown_behind_lens(arrays(extended_vis(SERSIC), 80, seed=1), "auto")
+    assert parts.with_round_envelopes(plump.best) is None

@@ -1,10 +1,14 @@
 """Light that the first mask misses."""
 
+import mocks
 import numpy as np
+import pytest
 from direct_skies import CELL, GAUSSIAN, arrays, extended_vis, grown_behind_lens, landing
 from scipy import ndimage
 
+from casa_lensmodel import lensinvert
 from casa_lensmodel.likelihood.composite.overlooked import overlooked_light
+from casa_lensmodel.pipeline import composite_invert
 
 CORE = GAUSSIAN | {"dra": 0.45, "ddec": 0.0, "fwhm": 0.08}
 LOBE = GAUSSIAN | {"dra": 0.45, "ddec": 0.22, "fwhm": 0.1, "flux": 0.0006}
@@ -30,3 +34,21 @@ def test_a_lobe_beside_the_source_is_found():
 def test_noise_and_a_distant_neighbour_are_not():
     assert len(overlooked(CORE)) == 0
     assert len(overlooked(CORE, LOBE | {"dra": -0.6})) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sourcemodel", "is_added"), [("auto", True), ("gaussian", False)])
+def test_only_a_source_that_can_grow_gets_the_light_and_the_user_is_told(
+    sourcemodel, is_added, monkeypatch
+):
+    corner = np.array([[2.9, 2.4]])
+    found = iter([corner])
+    nothing = np.zeros((0, 2))
+    monkeypatch.setattr(composite_invert, "overlooked_light", lambda *_: next(found, nothing))
+    quiet = mocks.write_ms("one.ms", mocks.sky_behind(mocks.LENS, mocks.SOURCE[:1]), times=6)
+    quick = {"savemodel": "none", "report": False, "cell": 0.14}
+    result = lensinvert(quiet, "out", mocks.LENS, sourcemodel=sourcemodel, **quick)
+    told = [
+        entry["message"] for entry in result["warnings"] if entry["code"] == "faint_light_added"
+    ]
+    assert len(told) == is_added and all("dra=2.9, ddec=2.4" in message for message in told)
