@@ -63,7 +63,7 @@ class Growth:
         """
         rivals = self.without_field(starts, persists=not trusted)
         leader = rivals[0]
-        if trusted and (self._observed.misfits(leader.evaluation) or self._drags_its_lens(leader)):
+        if trusted and self._doubts_its_lens(leader):
             starts = list(trusted())
             if self._drags_its_lens(leader):
                 starts.append(replace(leader.model, components=()))
@@ -79,7 +79,8 @@ class Growth:
 
     def _regrown(self, starts: Sequence[LensedSource]) -> list[Fitted]:
         """Return the models that grow behind held lenses, which are freed in the end."""
-        # The anomalies of a point would take up the errors of the held lens.
+        # The anomalies of a point would take up the errors of the held lens, so a core grows as an
+        # envelope. It becomes a point once the lens is free, and the source then goes on growing.
         most = self._parts.max_components
         held_growth = Growth(self._fitter, self._request, most, finds_points=False)
         fits: list[Fitted] = []
@@ -93,7 +94,8 @@ class Growth:
                 continue
             freed = replace(held, lenses=start.lenses, lens_entries=start.lens_entries)
             if fitted := self._parts.tried(freed):
-                fits.append(fitted)
+                with_core = self._parts.with_core_as_point(fitted)
+                fits += [fitted] if with_core is fitted else self._raced([_Runner(with_core)])
         return fits
 
     def resumed(self, models: Sequence[LensedSource]) -> list[Fitted]:
@@ -115,10 +117,16 @@ class Growth:
         runners = [runner for start in starts for runner in self._first_parts(start)]
         if not runners:
             raise EvaluationError("no source can be fitted behind any starting lens")
+        return self._raced(runners, persists=persists)
+
+    def _raced(self, runners: list[_Runner], *, persists: bool = True) -> list[Fitted]:
+        """Grow the `runners` side by side, and return those that stay in the race, best first."""
         number = 0
         while True:
             runners = self._leaders(runners, number)
-            gives_up = not persists and self._drags_its_lens(runners[0].fitted)
+            leader = runners[0].fitted
+            # A core fits badly until its jet is added, but its images hold the lens meanwhile.
+            gives_up = not (persists or _has_quad(leader)) and self._drags_its_lens(leader)
             if gives_up or all(runner.is_grown for runner in runners):
                 return [runner.fitted for runner in runners]
             runners = list(filter(None, map(self._grown, runners)))
@@ -200,6 +208,12 @@ class Growth:
         is_slowing |= larger.logevidence - fitted.logevidence < GROWTH.field_after_gain
         return _Runner(larger, is_slowing and isinstance(larger.model.components[-1], Envelope))
 
+    def _doubts_its_lens(self, fitted: Fitted) -> bool:
+        """Say whether a model of components alone fits so badly that its lens may be wrong."""
+        if self._drags_its_lens(fitted):
+            return True
+        return self._observed.misfits(fitted.evaluation) and not _has_quad(fitted)
+
     def _drags_its_lens(self, fitted: Fitted) -> bool:
         """Say whether a source is so far from fitting that its lens is not worth following."""
         if len(fitted.model.components) < len(self._request.components):
@@ -218,6 +232,11 @@ class Growth:
         if not leader.fitted.model.is_lensed:
             most = 1  # With no lens, a wrong first part does not mislead the others.
         return [by_model[id(fitted)] for fitted in fits if fitted.logevidence > least][:most]
+
+
+def _has_quad(fitted: Fitted) -> bool:
+    """Say whether a model has a point with four images or more, which pin its lens."""
+    return any(point.nimages >= 4 for point in fitted.model.points)
 
 
 def distinct(fits: Sequence[Fitted], *, by_points: bool = False) -> list[Fitted]:

@@ -77,7 +77,7 @@ class Parts:
             max_chi2 = fits[0].evaluation.chi2 + GROWTH.point_chi2_margin if fits else math.inf
             if fitted := self.tried(evaluation.model.with_component(part), max_chi2):
                 fits.append(fitted)
-        return [self._with_core_as_point(fitted) for fitted in fits]
+        return [self.with_core_as_point(fitted) for fitted in fits]
 
     def is_wanted(self, evaluation: Evaluation) -> bool:
         """Say whether the residual holds compact or diffuse light that a component could fit."""
@@ -164,7 +164,7 @@ class Parts:
                 parts.append(point.component)
         return parts
 
-    def _with_core_as_point(self, fitted: Fitted) -> Fitted:
+    def with_core_as_point(self, fitted: Fitted) -> Fitted:
         """Return the model with a point in place of an unresolved envelope, if that is better."""
         model = fitted.model
         observed = self.fitter.observed
