@@ -105,6 +105,9 @@ def _grow(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:
         if grown.leaves_residual:
             # The lens was wrong, and put light where the narrower mask could not see it.
             grown = _locate(dataset, context, [grown.lens])
+            if dataset.calibration.is_idle and grown.loses_to_no_lens:
+                log.info("Two searches have found no lens that beats none, so the search stops")
+                break
         dataset, grown = calibrate_and_regrow(dataset, grown, context.stopwatch, turn_to)
     return dataset, grown
 

@@ -64,6 +64,11 @@ class Grown:
         """Whether the best model plainly does not fit the data."""
         return self.fitter.observed.misfits(self.best.evaluation)
 
+    @property
+    def loses_to_no_lens(self) -> bool:
+        """Whether a sky with no lens explains the data clearly better than the best model."""
+        return lens_logodds(self.fitter, self.best, self.request) < -GROWTH.rival_margin
+
     def followed_to(self, inverter: Inverter) -> Grown:
         """Return the same models, fitted to slightly changed data or within another mask."""
         fitter = self.fitter.turned_to(inverter)
