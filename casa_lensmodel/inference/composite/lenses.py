@@ -31,10 +31,11 @@ class FreeLenses:
         return self.space.physical_lens(entries)
 
     def prior(self, entries: np.ndarray) -> PriorTerms:
-        residuals = self.space.residuals(entries).tolist()
-        slack = (self.space.slack(entries) - _WALL_MARGIN).tolist()
+        lens = self.space.lens(entries)
+        residuals = self.space.residuals_of(lens).tolist()
+        slack = (self.space.slack_of(lens) - _WALL_MARGIN).tolist()
         ranges = [prior for prior in self.space.priors if not (prior.gaussian or prior.default)]
-        positions = [prior.position(self.space.lens(entries)) for prior in ranges]
+        positions = [prior.position(lens) for prior in ranges]
         return PriorTerms(residuals, slack, -self._log_volume, positions)
 
 

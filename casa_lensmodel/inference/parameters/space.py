@@ -127,6 +127,7 @@ class ParameterSpace:
             space.keys = free
             space.priors = [prior for prior in self.priors if prior.key not in keys]
             space._pairs = [pair for pair in self._pairs if set(pair) <= set(free)]
+            space._edges = space.edges()
         return space
 
     def admitted(self, lens: Lens) -> Lens:
@@ -155,7 +156,7 @@ class ParameterSpace:
     def physical_lens(self, vector: np.ndarray) -> Lens:
         """Return the lens of a vector, but refuse a vector so far out that it had to be clipped."""
         lens = self.lens(vector)
-        if not np.allclose(self.vector(lens), vector, rtol=1e-9, atol=1e-9):
+        if not (np.abs(self.vector(lens) - vector) <= 1e-9 * (1 + np.abs(vector))).all():
             raise EvaluationError("the lens is outside the range of the model")
         return lens
 
@@ -171,7 +172,10 @@ class ParameterSpace:
 
     def residuals(self, vector: np.ndarray) -> np.ndarray:
         """Return the distance from the mean of each Gaussian prior, in sigma."""
-        lens = self.lens(vector)
+        return self.residuals_of(self.lens(vector))
+
+    def residuals_of(self, lens: Lens) -> np.ndarray:
+        """Return the `residuals` of a vector, given its lens."""
         return np.array([prior.position(lens) for prior in self.priors if prior.gaussian])
 
     def edges(self) -> list[tuple[KeyPrior, int]]:
@@ -189,8 +193,11 @@ class ParameterSpace:
 
     def slack(self, vector: np.ndarray) -> np.ndarray:
         """Return the distance inside each of the `edges`, in half-widths of its prior."""
-        lens = self.lens(vector)
-        return np.array([1 - side * prior.position(lens) for prior, side in self.edges()])
+        return self.slack_of(self.lens(vector))
+
+    def slack_of(self, lens: Lens) -> np.ndarray:
+        """Return the `slack` of a vector, given its lens."""
+        return np.array([1 - side * prior.position(lens) for prior, side in self._edges])
 
     def _refuse_negative_sizes(self) -> None:
         """Refuse a prior that lies mostly below 0, on a size whose angle is free."""
@@ -212,6 +219,7 @@ class ParameterSpace:
                 start = start.changed({size: -start.get(size), angle: turned})
         self.start = self._inside_priors(self._with_fixed_kappa0(start))
         self.priors += [*self._default_ranges(others), *self._population_priors()]
+        self._edges = self.edges()
 
     def _population_priors(self) -> list[KeyPrior]:
         """Return the observed population's prior for each free key that has none of the user's."""

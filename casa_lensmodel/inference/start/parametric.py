@@ -64,6 +64,22 @@ def _render(rays: np.ndarray, blur: np.ndarray, gaussians: np.ndarray) -> np.nda
     return images
 
 
+@compiled
+def _blur(rays: np.ndarray, least: float) -> np.ndarray:
+    """Return the xx, xy and yy of the smoothing's covariance, from each sample's three rays."""
+    blur = np.empty((rays.shape[1], 3))
+    for i in range(len(blur)):
+        # [[a, b], [c, d]] is sigma times the Jacobian A.
+        a = _STEPS_PER_SIGMA * (rays[1, i, 0] - rays[0, i, 0])
+        c = _STEPS_PER_SIGMA * (rays[1, i, 1] - rays[0, i, 1])
+        b = _STEPS_PER_SIGMA * (rays[2, i, 0] - rays[0, i, 0])
+        d = _STEPS_PER_SIGMA * (rays[2, i, 1] - rays[0, i, 1])
+        blur[i, 0] = a * a + b * b + least
+        blur[i, 1] = a * c + b * d
+        blur[i, 2] = c * c + d * d + least
+    return blur
+
+
 class _Misfit:
     """The least-squares problem of fitting the samples `used` of a view.
 
@@ -97,13 +113,9 @@ class _Misfit:
     def trace(self, lens: Lens) -> tuple[np.ndarray, np.ndarray]:
         """Return the `rays` and the `blur` of the samples for `_render`, in Einstein radii."""
         rays = cast(lens, self._points.reshape(-1, 2)).reshape(self._points.shape) / lens.thetaE
-        # [[a, b], [c, d]] is sigma times the Jacobian A.
-        a, c = _STEPS_PER_SIGMA * (rays[1] - rays[0]).T
-        b, d = _STEPS_PER_SIGMA * (rays[2] - rays[0]).T
         # On a critical curve the blur is of second order.
         least = 0.5 * (self._view.sigma / lens.thetaE) ** 4
-        blur = np.column_stack([a * a + b * b + least, a * c + b * d, c * c + d * d + least])
-        return rays[0] - self._weights @ rays[0], blur
+        return rays[0] - self._weights @ rays[0], _blur(rays, least)
 
     def root(self, image: np.ndarray) -> np.ndarray:
         """Return the square root of an image, softened by the view's floor."""
@@ -124,8 +136,8 @@ class _Misfit:
             [
                 (self.root(image) - self.target) / self._empty_sky_norm,
                 self._prior_residuals(lens),
-                PARAMETRIC.bound_weight * np.minimum(space.slack(lens_vector), 0.0),
-                PARAMETRIC.user_prior_weight * space.residuals(lens_vector),
+                PARAMETRIC.bound_weight * np.minimum(space.slack_of(lens), 0.0),
+                PARAMETRIC.user_prior_weight * space.residuals_of(lens),
             ]
         )
 
