@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -95,13 +96,21 @@ def read_cell(table: Any, column: str, row: int) -> Any:
         raise UnreadableColumn.of(column, table.name(), error) from None
 
 
+@cache
+def _table_tool() -> Any:
+    """Return a table tool with a table in memory. Without one, it logs "No table opened"."""
+    tool = tools().table()
+    tool.create("", {}, memtype="memory")
+    return tool
+
+
 def held_by_casa(path: Path) -> bool:
     """Return whether a CASA tool in this process has the table, or one inside it, open.
 
     The locks of casatools and python-casacore do not see each other within one process, so a write
     by one can be lost to the other.
     """
-    held = (Path(name).resolve() for name in tools().table().showcache(False))
+    held = (Path(name).resolve() for name in _table_tool().showcache(False))
     return any(name.is_relative_to(path.resolve()) for name in held)
 
 

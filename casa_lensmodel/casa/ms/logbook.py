@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 
+from casa_lensmodel.base.heartbeat import heartbeat
 from casa_lensmodel.casa.ms.disk import explained_failures, require_room
 from casa_lensmodel.casa.ms.locks import task_locks
 from casa_lensmodel.casa.ms.skeleton import missing_subtables
@@ -43,7 +44,7 @@ def task_log(task: str, call: str) -> Iterator[None]:
     try:
         for line in ("#" * 42, f"##### Begin Task: {task:<18} #####", call):
             log.info("%s", line)
-        with explained_failures(), task_locks():
+        with explained_failures(), task_locks(), heartbeat(log):
             yield
         log.info("Task %s complete. Start time: %s End time: %s", task, started, datetime.now())
     except Exception as error:
