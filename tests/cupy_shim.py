@@ -7,6 +7,7 @@ the arithmetic and the launches, but not races. As in CuPy, host and device arra
 import ctypes
 import subprocess
 import tempfile
+import threading
 import weakref
 from functools import cache
 from types import SimpleNamespace
@@ -64,6 +65,10 @@ class Array:
     def real(self):
         return self._new(self.values.real)
 
+    @property
+    def T(self):
+        return self._new(self.values.T)
+
     def astype(self, dtype):
         return self._new(self.values.astype(dtype))
 
@@ -99,7 +104,7 @@ class Device:
 
     def __init__(self, memory=1e9, edit=lambda code: code):
         self.memory, self._edit, self._used = memory, edit, 0
-        self.launches, self.transforms = [], []
+        self.launches, self.transforms, self.threads = [], [], set()
         runtime = SimpleNamespace(memGetInfo=lambda: (self.memory - self._used, self.memory))
         self.cuda = SimpleNamespace(runtime=runtime)
         names = ("fft2", "ifft2", "rfft2", "irfft2")
@@ -117,6 +122,7 @@ class Device:
     def _transform(self, name):
         def transform(a, s=None, norm=None):
             self.transforms.append(name)
+            self.threads.add(threading.get_ident())
             result = getattr(np.fft, name)(a.values, s=s, axes=(-2, -1), norm=norm)
             if a.values.real.dtype == np.float32:
                 result = result.astype(np.complex64 if np.iscomplexobj(result) else np.float32)

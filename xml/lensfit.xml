@@ -359,6 +359,8 @@
           <value>petsc</value>
           <value>scipy</value>
           <value>dense</value>
+          <value>mumps</value>
+          <value>superlu</value>
         </allowed>
       </param>
       <param name="tolerance" type="double">
@@ -378,7 +380,7 @@
       </param>
       <param name="nufft" type="string">
         <shortdescription>Back end of the non-uniform Fourier transform</shortdescription>
-        <description>'auto' is 'gpu' where CuPy finds a device that works, else 'ducc0'.</description>
+        <description>'auto' is 'gpu' where CuPy finds a device that works and is faster, else 'ducc0'.</description>
         <value>auto</value>
         <allowed kind="enum">
           <value>auto</value>

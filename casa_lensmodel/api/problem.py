@@ -18,6 +18,7 @@ from casa_lensmodel.base.builtin_values import to_builtin
 from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.base.errors import InputError, Notice, choose
 from casa_lensmodel.base.resources import blas_threads
+from casa_lensmodel.imaging.backends import fallback_notices
 from casa_lensmodel.imaging.mask import require_emission
 from casa_lensmodel.inference.composite import fit as composite
 from casa_lensmodel.inference.optimise.journal import Journal
@@ -66,8 +67,8 @@ class LensProblem:
         self._inverter = inverter
         self._origin = origin
         self._notices = [*notices, *data_notices(inverter.data, inverter.mask)]
-        self._gridder_notices_told = 0
-        _warn([*self._new_gridder_notices(), *self._notices], stacklevel=4)
+        self._told: list[Notice] = []
+        _warn([*self._new_fallback_notices(), *self._notices], stacklevel=4)
 
     @classmethod
     def from_ms(
@@ -131,7 +132,7 @@ class LensProblem:
         _warn(notices)
         with blas_threads():
             solution = self._solve(model, parse_strength(strength))
-        _warn(self._new_gridder_notices())
+        _warn(self._new_fallback_notices())
         return solution
 
     def _solve(self, given: Lens, strength: float | None) -> Solution | MeasuredSolution:
@@ -181,7 +182,7 @@ class LensProblem:
         with closing(make_executor("", inverter.options.nthreads)) as executor, blas_threads():
             search = LensSearch(setup, Journal(), executor)
             outcome, solution = self._search(search, inverter, request)
-            notices = [*self._notices, *lens_notices, *inverter.gridder.notices]
+            notices = [*self._notices, *lens_notices, *fallback_notices(inverter.gridder)]
             return LensFit(outcome, solution, search, notices)
 
     def _search(
@@ -220,10 +221,13 @@ class LensProblem:
 
         return moved(lens, self._origin)
 
-    def _new_gridder_notices(self) -> Sequence[Notice]:
-        notices = self._inverter.gridder.notices
-        new = notices[self._gridder_notices_told :]
-        self._gridder_notices_told = len(notices)
+    def _new_fallback_notices(self) -> Sequence[Notice]:
+        new = [
+            notice
+            for notice in fallback_notices(self._inverter.gridder)
+            if notice not in self._told
+        ]
+        self._told += new
         return new
 
 

@@ -15,6 +15,7 @@ from casa_lensmodel.base.resources import blas_threads
 from casa_lensmodel.imaging.beam import Beam, fit_beam
 from casa_lensmodel.likelihood.diagnostics import fit_notices, noise_notices, source_notices
 from casa_lensmodel.likelihood.measured_source import MeasuredSource, SourceOnMesh
+from casa_lensmodel.models.mass.derivatives import checked_keys
 from casa_lensmodel.pipeline.results import SourceResult
 
 
@@ -23,6 +24,7 @@ class MeasuredSolution:
 
     The public attributes are `logevidence`, `strength`, `chi2`, `nsource`, `vertices`, `triangles`,
     `brightness`, `warnings`, `source` and `images`. The last six are computed when first read.
+    The public method is `gradient`.
     """
 
     def __init__(
@@ -39,6 +41,11 @@ class MeasuredSolution:
         self.strength = float(measured.strength)
         self.chi2 = float(measured.chi2)
         self.nsource = measured.nsource
+
+    def gradient(self, keys: str | Sequence[str] | None = None) -> dict[str, float]:
+        """Return the derivative of `logevidence` in each of those lens keys."""
+        with blas_threads():
+            return self._measured.gradient(checked_keys(keys, self._measured.lens))
 
     @lazy
     def _beam(self) -> Beam:

@@ -13,6 +13,7 @@ import numpy as np
 
 from casa_lensmodel import LensProblem
 from casa_lensmodel.base.resources import available_memory, thread_count
+from casa_lensmodel.imaging.backends import fallback_notices
 from casa_lensmodel.version import __version__
 
 
@@ -49,7 +50,7 @@ def _check_inversion(package: str, **options: str) -> str:
     faults = problem.invert({"thetaE": 0.5, "dra": 0.03}, 1.0).warnings
     if faults:
         raise RuntimeError(faults[0]["message"])
-    notices = problem._inverter.gridder.notices
+    notices = fallback_notices(problem._inverter.gridder)
     if notices:
         raise RuntimeError(notices[0].message)
     return f"{package} {importlib.import_module(package).__version__}"

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import logging
 
-from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.base.resources import thread_count
 from casa_lensmodel.imaging.gridder import DuccGridder, Gridder
+from casa_lensmodel.numerics import self_test
 
 log = logging.getLogger(__name__)
 
@@ -28,3 +29,8 @@ def choose_gridder(nufft: str, nthreads: int) -> Gridder:
         )
     log.debug("No GPU is used: %s", reason)
     return cpu
+
+
+def fallback_notices(gridder: Gridder) -> list[Notice]:
+    """Return a warning for each back end that has failed, and that another stands in for."""
+    return [*self_test.failures, *gridder.notices]

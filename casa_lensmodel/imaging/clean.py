@@ -17,7 +17,7 @@ import numpy as np
 
 from casa_lensmodel.imaging.beam import Beam, fit_beam
 from casa_lensmodel.imaging.compress import Compressed
-from casa_lensmodel.imaging.convolution import BeamConvolution
+from casa_lensmodel.imaging.cpu_convolution import cpu_convolution
 from casa_lensmodel.imaging.mask import faint_emission, padded, robust_rms
 from casa_lensmodel.imaging.settings import CLEAN
 from casa_lensmodel.numerics.compiling import compiled
@@ -49,7 +49,7 @@ def clean(data: Compressed, nthreads: int = 1) -> Cleaned:
     cell = data.grid.cell_arcsec
     shape = data.grid.shape
     beam_pixels = beam.width / cell
-    convolve = BeamConvolution(data, np.ones(shape, bool), nthreads)
+    convolve = cpu_convolution(data, np.ones(shape, bool), nthreads)
     flat_beam = (data.beam / data.total_weight).astype(np.float32).ravel()
     beam_strides = np.array([data.beam.shape[1], 1])
     zero_lag = int(beam_strides @ shape)

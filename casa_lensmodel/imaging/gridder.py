@@ -25,6 +25,7 @@ from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.base.units import ARCSEC
 from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.imaging.convolution import BeamConvolution
+from casa_lensmodel.imaging.cpu_convolution import cpu_convolution
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.numerics.phases import phasors
 
@@ -76,7 +77,7 @@ class DuccGridder:
         return replace(self, nthreads=1)
 
     def convolution(self, data: Compressed, mask: np.ndarray) -> BeamConvolution:
-        return BeamConvolution(data, mask, self.nthreads)
+        return cpu_convolution(data, mask, self.nthreads)
 
     def to_image(self, uv: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
         turns, shift = in_pixels(uv, grid)

@@ -15,6 +15,7 @@ import numpy as np
 
 from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.imaging.convolution import BeamConvolution
+from casa_lensmodel.imaging.cpu_convolution import cpu_convolution
 
 ConvolutionFactory = Callable[[Compressed, np.ndarray], BeamConvolution]
 
@@ -29,7 +30,7 @@ class ImagePrecision:
         self,
         data: Compressed,
         mask: np.ndarray | None = None,
-        make: ConvolutionFactory = BeamConvolution,
+        make: ConvolutionFactory = cpu_convolution,
     ) -> None:
         if mask is None:
             mask = np.ones(data.grid.shape, bool)
@@ -40,6 +41,11 @@ class ImagePrecision:
         else:
             self._convolutions = [make(data, mask)]
         self._responses = [pointing.response[mask] for pointing in data.pointings]
+
+    @property
+    def name(self) -> str:
+        """Whose FFT it uses."""
+        return self._convolutions[0].name
 
     def __call__(
         self, values: np.ndarray, single: bool = False, scale: float = 1.0, less: float = 0.0

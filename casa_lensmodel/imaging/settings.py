@@ -68,8 +68,6 @@ class GpuSettings:
     # A test transform must match the CPU's to this fraction of its largest value. That is ten times
     # the error of a convolution in single precision.
     tolerance: float = 1e-5
-    # On the CPU, a box of fewer pixels takes about as long as the calls to a device would.
-    min_box_pixels: int = 256**2
     # A piece of work may take this fraction of the free memory. It is under a half, because the
     # last piece may still be there while the next arrives.
     memory_fraction: float = 0.4

@@ -70,6 +70,11 @@ class DataTerm:
                 log_weights=self.sums.log_weights - light.logdet / 2,
             )
 
+    @property
+    def fft_name(self) -> str:
+        """Whose FFT applies C."""
+        return self._precision.name
+
     def apply(self, brightness: np.ndarray, single: bool = False, less: float = 0.0) -> np.ndarray:
         """Return (C - less) x by eq. 14, where x is `brightness`: [pixel] or [pixel, column].
 

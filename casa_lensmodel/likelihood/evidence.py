@@ -7,6 +7,7 @@ source, and the log determinant of A.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
 
@@ -14,11 +15,16 @@ import numpy as np
 
 from casa_lensmodel.base.errors import EvaluationError, Notice
 from casa_lensmodel.base.lazy import lazy
+from casa_lensmodel.base.resources import blas_threads
+from casa_lensmodel.likelihood.gradient import ray_gradient
 from casa_lensmodel.likelihood.logdet import correction_effort, logdet_correction
 from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.likelihood.settings import LOGDET, SOLVER
 from casa_lensmodel.likelihood.solvers import Solver, SolverResult, StoppingRule
+from casa_lensmodel.models.mass.derivatives import RAY_STEP, checked_keys, derivative
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.mass.rays import cast
 from casa_lensmodel.numerics.parallel.threads import run_together
 
 # For each method of the log determinant, the gain in log evidence at which its solve stops.
@@ -54,7 +60,7 @@ class Solution:
     `brightness`, `chi2` or `warnings` is first read.
 
     The public attributes are `logevidence`, `strength`, `chi2`, `nsource`, `vertices`, `triangles`,
-    `brightness` and `warnings`.
+    `brightness` and `warnings`, and the method `gradient`.
     """
 
     strength_converged = True  # False if the search for the best strength ran out of trials
@@ -76,6 +82,7 @@ class Solution:
         self.nsource = system.size
         self._solver = solver
         self._options = options
+        self._logdet_method = logdet
 
         # A small correction to a similar source can be computed in single precision.
         goal = StoppingRule(
@@ -115,6 +122,25 @@ class Solution:
         nthreads = system.term.nthreads if nprobes == LOGDET.rough_min_probes else 1
         source, (correction, error) = run_together([solve, correct], nthreads)
         return source, correction, error
+
+    @lazy
+    def ray_gradient(self) -> np.ndarray:
+        """The derivative of the log evidence in each ray, per arcsec: [pixel, (dra, ddec)]."""
+        # The evidence is stationary in the source, but its gradient is not.
+        goal = StoppingRule(SOLVER.evidence_maxiter, gain=SOLVER.gradient_gain, single=True)
+        source = self._solve(self.approximate.values, goal).values
+        return ray_gradient(self.system, source, self._logdet_method)
+
+    def gradient(self, keys: str | Sequence[str] | None = None) -> dict[str, float]:
+        """Return the derivative of `logevidence` in each of those lens keys, at this strength."""
+        plane = self.system.plane
+        keys = checked_keys(keys, plane.lens)
+
+        def change(lens: Lens) -> float:
+            return float(np.vdot(self.ray_gradient, cast(lens, plane.recipe.pixels)))
+
+        with blas_threads():
+            return {key: derivative(change, plane.lens, key, RAY_STEP) for key in keys}
 
     @property
     def parts(self) -> list[Solution]:

@@ -18,8 +18,8 @@ from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.settings import LANCZOS
 from casa_lensmodel.numerics.parallel.threads import in_threads
-from casa_lensmodel.numerics.sparse.cholesky import SparseCholesky, batch_width
 from casa_lensmodel.numerics.sparse.columns import column_dots, subtract_columns
+from casa_lensmodel.numerics.sparse.protocol import Factor
 
 Result = TypeVar("Result")
 
@@ -58,7 +58,7 @@ class Lanczos:
     def __init__(
         self,
         system: NormalEquations,
-        factor: SparseCholesky,
+        factor: Factor,
         start: np.ndarray,
         *,
         orthogonal: bool,
@@ -150,9 +150,7 @@ class Lanczos:
         raise EvaluationError("the source's matrix is not positive definite")
 
 
-def with_enough_precision(
-    system: NormalEquations, run: Callable[[SparseCholesky], Result]
-) -> Result:
+def with_enough_precision(system: NormalEquations, run: Callable[[Factor], Result]) -> Result:
     """Return `run` of the preconditioner's factor, in single precision if that succeeds.
 
     Single precision fails where the prior is very weak. Then it is run again in double precision.
@@ -177,9 +175,9 @@ def draw_errors(system: NormalEquations, count: int) -> Draws:
     """Draw `count` errors of the source from its posterior. The same call gives the same draws."""
     nthreads = min(system.term.nthreads, LANCZOS.max_batches)
 
-    def run_batches(factor: SparseCholesky) -> Draws:
+    def run_batches(factor: Factor) -> Draws:
         affordable_width = 2 ** (LANCZOS.batch_numbers // system.size).bit_length()
-        width = min(affordable_width, batch_width(factor.dtype))
+        width = min(affordable_width, factor.batch_width)
         seeds = [range(first, min(first + width, count)) for first in range(0, count, width)]
         batches = list(in_threads(partial(_draw_batch, system, factor), seeds, nthreads))
         values = np.concatenate([batch.values for batch in batches])
@@ -193,12 +191,29 @@ def posterior_draws(system: NormalEquations, count: int) -> np.ndarray:
     return draw_errors(system, count).values
 
 
-def _draw_batch(system: NormalEquations, factor: SparseCholesky, seeds: range) -> Draws:
+def _draw_batch(system: NormalEquations, factor: Factor, seeds: range) -> Draws:
     """Return (P^-1 A)^(-1/2) P^-1 z for the random vector z, of covariance P, of each seed."""
     start = np.column_stack([system.probe(seed) for seed in seeds])
+    draws, converged = _power_applied(system, factor, start, -0.5, LANCZOS.draw_tolerance)
+    return Draws(draws.T, converged)
+
+
+def solve_columns(system: NormalEquations, factor: Factor, rhs: np.ndarray) -> np.ndarray:
+    """Return roughly A^-1 times the columns of `rhs`, in the precision of the factor."""
+    solutions, _ = _power_applied(system, factor, rhs, -1.0, LANCZOS.solve_tolerance)
+    return solutions.astype(factor.dtype)
+
+
+def _power_applied(
+    system: NormalEquations, factor: Factor, start: np.ndarray, power: float, tolerance: float
+) -> tuple[np.ndarray, bool]:
+    """Return (P^-1 A)^power P^-1 `start`, and whether it has converged.
+
+    It has once a few steps change it by less than the fraction `tolerance`.
+    """
     process = Lanczos(system, factor, start, orthogonal=False)
     basis: list[np.ndarray] = []
-    coefficients = np.zeros((len(seeds), 0))
+    coefficients = np.zeros((start.shape[1], 0))
     converged = False
     while not converged and not process.exhausted:
         vectors, norms = process.step()
@@ -207,10 +222,10 @@ def _draw_batch(system: NormalEquations, factor: SparseCholesky, seeds: range) -
             new_steps = process.steps - coefficients.shape[1]
             previous = np.pad(coefficients, ((0, 0), (0, new_steps)))
             ritz = process.ritz()
-            coefficients = ritz.coefficients(ritz.values**-0.5)
+            coefficients = ritz.coefficients(ritz.values**power)
             change = np.linalg.norm(coefficients - previous)
-            converged = bool(change < LANCZOS.draw_tolerance * np.linalg.norm(coefficients))
-    draws = np.zeros(basis[0].shape)
+            converged = bool(change < tolerance * np.linalg.norm(coefficients))
+    result = np.zeros(basis[0].shape)
     for vectors, of_step in zip(basis, coefficients.T, strict=True):
-        draws += vectors * of_step
-    return Draws(draws.T, converged or not process.out_of_steps)
+        result += vectors * of_step
+    return result, converged or not process.out_of_steps

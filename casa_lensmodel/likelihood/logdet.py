@@ -28,8 +28,8 @@ from casa_lensmodel.likelihood.lanczos import Lanczos, with_enough_precision
 from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.settings import LANCZOS, LOGDET
 from casa_lensmodel.numerics.parallel.threads import in_threads
-from casa_lensmodel.numerics.sparse.cholesky import SparseCholesky, batch_width
 from casa_lensmodel.numerics.sparse.columns import column_dots
+from casa_lensmodel.numerics.sparse.protocol import Factor
 
 
 def quick_method(logdet: str) -> str:
@@ -96,7 +96,7 @@ class _TraceTerm:
 class _Quadrature:
     """The estimates of the trace from one batch of probes, which improve step by step."""
 
-    def __init__(self, system: NormalEquations, factor: SparseCholesky, numbers: range) -> None:
+    def __init__(self, system: NormalEquations, factor: Factor, numbers: range) -> None:
         probes, products = system.term.probes(numbers, factor.dtype)
         self._process = Lanczos(system, factor, system.plane.to_vertices(probes), orthogonal=True)
         # For a probe z, the left factor of the trace is L^T (C - c) z.
@@ -145,7 +145,7 @@ def _tail(traces: np.ndarray) -> float:
 
 def _batch_terms(
     system: NormalEquations,
-    factor: SparseCholesky,
+    factor: Factor,
     nprobes: int,
     tolerance: float | None,
     numbers: range,
@@ -171,8 +171,8 @@ def _trace_terms(
 ) -> list[_TraceTerm]:
     """Return the terms of the trace. With no `tolerance`, no probe runs to convergence."""
 
-    def run_batches(factor: SparseCholesky) -> list[list[_TraceTerm]]:
-        width = batch_width(factor.dtype)
+    def run_batches(factor: Factor) -> list[list[_TraceTerm]]:
+        width = factor.batch_width
         ranges = [range(first, min(first + width, nprobes)) for first in range(0, nprobes, width)]
         run_batch = partial(_batch_terms, system, factor, nprobes, tolerance)
         return list(in_threads(run_batch, ranges, system.term.nthreads))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from casa_lensmodel.base.errors import Notice
@@ -42,6 +43,9 @@ class MeasuredMesh(Measurements):
     @property
     def images(self) -> list[dict[str, Any]]:
         return []
+
+    def gradient(self, keys: Sequence[str]) -> dict[str, float]:
+        return self.solution.gradient(keys)
 
     def on_mesh(self) -> SourceOnMesh:
         """Return the source as it was solved, with its errors for a fixed lens."""

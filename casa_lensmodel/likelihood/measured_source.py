@@ -120,6 +120,9 @@ class MeasuredSource(FittedPlane, Protocol):
     def images(self) -> list[dict[str, Any]]:
         """The result's `images`, which are those of a point component."""
 
+    def gradient(self, keys: Sequence[str]) -> dict[str, float]:
+        """Return the derivative of `logevidence` in each of those lens keys."""
+
     def unlensed(self) -> list[dict[str, Any]]:
         """Return the result's `unlensed`: a dict for each component, with its errors."""
 

@@ -19,11 +19,12 @@ from casa_lensmodel.likelihood.logdet import quick_method
 from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.likelihood.settings import INVERSION, SOLVER, STRENGTH
-from casa_lensmodel.likelihood.solvers import Solver, StoppingRule, choose_solver
+from casa_lensmodel.likelihood.solvers import Solver, StoppingRule, choose_factoriser, choose_solver
 from casa_lensmodel.likelihood.source_model import SourceModel
 from casa_lensmodel.models.mass.lens import Lens
-from casa_lensmodel.models.source.pixellated.plane import SourcePlane, casting_pixels
+from casa_lensmodel.models.source.pixellated.plane import PlaneRecipe, SourcePlane, casting_pixels
 from casa_lensmodel.numerics.parallel.threads import run_together
+from casa_lensmodel.numerics.sparse.protocol import Factoriser
 
 BYTES_PER_VERTEX = INVERSION.bytes_per_vertex
 
@@ -104,6 +105,7 @@ class MeshSource(SourceModel[SourcePlane]):
     regularisation_weights: np.ndarray  # [vertex]; they are 1 unless the prior is adaptive
     options: Options  # the kind of prior, and the accuracy of the solve
     solver: Solver
+    factoriser: Factoriser
 
     @classmethod
     def for_mask(cls, data: Compressed, mask: np.ndarray, options: Options) -> MeshSource:
@@ -116,6 +118,7 @@ class MeshSource(SourceModel[SourcePlane]):
             regularisation_weights=np.ones(len(layout.casting)),
             options=options,
             solver=choose_solver(options.solver),
+            factoriser=choose_factoriser(options.solver),
         )
 
     @property
@@ -136,15 +139,15 @@ class MeshSource(SourceModel[SourcePlane]):
 
     def plane(self, lens: Lens, deflection: np.ndarray | float = 0.0) -> SourcePlane:
         """Return the mesh, the lensing operator L and the prior R for one lens."""
-        return SourcePlane.build(
-            lens,
+        recipe = PlaneRecipe(
             self.pixels,
-            self.brightness_weights,
             self.layout.casting,
+            self.brightness_weights,
             self.options.regularization,
             self.regularisation_weights,
-            deflection,
+            self.factoriser,
         )
+        return recipe.plane(lens, deflection)
 
     def solve(
         self,

@@ -24,7 +24,7 @@ from casa_lensmodel.likelihood.data_term import DataTerm, random_signs
 from casa_lensmodel.likelihood.settings import INVERSION
 from casa_lensmodel.models.source.pixellated.assembly import gram_product
 from casa_lensmodel.models.source.pixellated.plane import SourcePlane
-from casa_lensmodel.numerics.sparse.cholesky import SparseCholesky
+from casa_lensmodel.numerics.sparse.protocol import Factor
 
 # Within these limits, the data's diagonal is far from underflow and overflow in single precision.
 _SMALLEST_SINGLE = 1e-20
@@ -64,15 +64,15 @@ class NormalEquations:
         return self.strength * float(roughness @ roughness)
 
     @lazy
-    def preconditioner(self) -> SparseCholesky:
+    def preconditioner(self) -> Factor:
         """The Cholesky factor of P (eq. 17): A, with the beam replaced by its central pixel.
 
         `plane.pattern` holds L^T L and R^T R, and the list holds the factor of each in the sum.
         """
-        return SparseCholesky(self.plane.pattern, [self.term.diagonal, self.strength])
+        return self.plane.pattern.factor([self.term.diagonal, self.strength])
 
     @lazy
-    def lean_preconditioner(self) -> SparseCholesky:
+    def lean_preconditioner(self) -> Factor:
         """The same factor with the same log determinant, in single precision if that is enough.
 
         Conjugate gradients and `preconditioner_logdet` use this one.
@@ -81,10 +81,10 @@ class NormalEquations:
         largest_of_prior = self.strength * self.plane.prior.upper.data.max()
         is_in_range = _SMALLEST_SINGLE < diagonal < _LARGEST_SINGLE
         if is_in_range and largest_of_prior < INVERSION.max_single_precision_ratio * diagonal:
-            return SparseCholesky(self.plane.pattern, [diagonal, self.strength], np.float32)
+            return self.plane.pattern.factor([diagonal, self.strength], np.float32)
         return self.preconditioner
 
-    def factorise(self) -> SparseCholesky:
+    def factorise(self) -> Factor:
         """Make the lean preconditioner now, and return it."""
         return self.lean_preconditioner
 

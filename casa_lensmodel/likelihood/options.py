@@ -12,7 +12,7 @@ from casa_lensmodel.models.source.pixellated.priors import PRIORS
 CHOICES = {
     "regularization": tuple(PRIORS),
     "logdet": ("auto", "exact", "corrected", "preconditioner"),
-    "solver": ("auto", "petsc", "scipy", "dense"),
+    "solver": ("auto", "petsc", "scipy", "dense", "mumps", "superlu"),
     "nufft": ("auto", "gpu", "ducc0"),
 }
 

@@ -51,6 +51,8 @@ class SolverSettings:
     rough_gain: float = 3e-3
     # This one leaves the log evidence good to about 0.001.
     accurate_gain: float = 3e-4
+    # And this one serves for its gradient.
+    gradient_gain: float = 1e-6
     # The most steps of the solve for the evidence.
     evidence_maxiter: int = 2000
     # The solves for a first strength, and for the response to a change of the lens, stop at this
@@ -72,6 +74,8 @@ class LanczosSettings:
     breakdown: float = 1e-7
     # Draws have converged when they change by less than this fraction between two tests.
     draw_tolerance: float = 0.005
+    # The same for the solves of the probes in the gradient of the evidence.
+    solve_tolerance: float = 0.1
     # At most this many batches of draws run at once, for their memory.
     max_batches: int = 4
     # A batch has about this many vertices times draws. Each step keeps up to twice as many numbers.

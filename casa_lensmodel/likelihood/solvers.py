@@ -6,10 +6,8 @@ A small system can also be solved by a dense Cholesky factor.
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -19,9 +17,12 @@ from scipy.sparse.linalg import LinearOperator, cg
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.settings import SOLVER
-from casa_lensmodel.numerics.parallel.signals import handlers_kept
+from casa_lensmodel.numerics.petsc import load_petsc, why_no_mumps
+from casa_lensmodel.numerics.petsc import lock as petsc_lock
+from casa_lensmodel.numerics.sparse.choice import usual_factoriser
+from casa_lensmodel.numerics.sparse.libraries import MUMPS, SUPERLU
+from casa_lensmodel.numerics.sparse.protocol import Factoriser
 
-_petsc_lock = threading.Lock()
 _ROUNDING = 1e-15  # a relative residual below which further steps divide by zero
 
 
@@ -141,10 +142,7 @@ class _PetscOperator:
 
 
 class PetscSolver:
-    """Preconditioned conjugate gradients on PETSc, as in the paper.
-
-    The preconditioner is our own factor, which `benchmarks/factors.py` times against MUMPS.
-    """
+    """Preconditioned conjugate gradients on PETSc, as in the paper."""
 
     name = "petsc"
     description = "conjugate gradients on PETSc, preconditioned by a sparse factor"
@@ -157,12 +155,12 @@ class PetscSolver:
 
         PETSc is not safe in threads.
         """
-        if not _petsc_lock.acquire(blocking=False):
+        if not petsc_lock.acquire(blocking=False):
             return ScipySolver().solve(system, rhs, goal)
         try:
             return self._solve(system, rhs, goal)
         finally:
-            _petsc_lock.release()
+            petsc_lock.release()
 
     def _solve(self, system: NormalEquations, rhs: np.ndarray, goal: StoppingRule) -> SolverResult:
         petsc = self._petsc
@@ -197,34 +195,31 @@ class PetscSolver:
                 item.destroy()
 
 
-@cache
-def _load_petsc() -> tuple[Any, str]:
-    """Return the PETSc module and "", or None and the reason why it cannot be used."""
-    try:
-        # PETSc and its MPI would catch SIGTERM, SIGHUP and SIGPIPE, among others, and abort.
-        with handlers_kept():
-            from petsc4py import PETSc
-    except ImportError as error:
-        return None, f"petsc4py does not import ({error})"
-    if np.dtype(PETSc.ScalarType) != np.float64:
-        return None, "petsc4py is not built for real double-precision numbers"
-    return PETSc, ""
-
-
 def choose_solver(name: str) -> Solver:
     """Return the named back end; "auto" is PETSc where it imports, and scipy elsewhere."""
     if name == "dense":
         return DenseSolver()
-    if name == "scipy":
+    if name in ("scipy", "superlu"):
         return ScipySolver()
-    petsc, reason = _load_petsc()
-    if petsc is not None:
+    petsc, reason = load_petsc()
+    if name == "mumps":
+        reason = why_no_mumps()
+    if not reason:
         return PetscSolver(petsc)
-    if name == "petsc":
+    if name != "auto":
         raise InputError(
-            f"solver='petsc' cannot be used: {reason}. Install from environment.yml, "
+            f"solver={name!r} cannot be used: {reason}. Install from environment.yml, "
             "or use solver='scipy', which gives the same results."
         )
     fallback = ScipySolver()
     fallback.description += f", because {reason}"
     return fallback
+
+
+def choose_factoriser(solver_name: str) -> Factoriser:
+    """Return the back end of the sparse factors that goes with a name of `choose_solver`."""
+    if solver_name == "mumps":
+        return MUMPS
+    if solver_name == "superlu":
+        return SUPERLU
+    return usual_factoriser()

@@ -84,6 +84,8 @@ class SourceResult:
             residual_peak=np.abs(significance).max(),
             backends={
                 "solver": inverter.solver.name,
+                "factor": inverter.source.factoriser.name,
+                "fft": inverter.term.fft_name,
                 "nufft": inverter.gridder.name,
                 "logdet": inverter.layout.logdet,
             },

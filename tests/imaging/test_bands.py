@@ -7,9 +7,10 @@ from scipy import signal
 
 from casa_lensmodel.imaging.compress import Compressed, Sums
 from casa_lensmodel.imaging.compressor import compress
-from casa_lensmodel.imaging.convolution import BeamConvolution
+from casa_lensmodel.imaging.convolution import DuccConvolution
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.gridder import DuccGridder
+from casa_lensmodel.imaging.simd_convolution import SimdConvolution
 from casa_lensmodel.imaging.stokes import Baselines, Correlations, put_model
 from casa_lensmodel.numerics.phases import phasors
 
@@ -95,9 +96,10 @@ def test_phasors():
     assert np.abs(phasors(turns) - np.exp(2j * np.pi * (turns % 1))).max() < 2e-14
 
 
+@pytest.mark.parametrize("kind", [SimdConvolution, DuccConvolution])
 @pytest.mark.parametrize("nthreads", [1, 3])
 @pytest.mark.parametrize("shape", [(1, 1), (5, 70), (97, 33), (430, 460)])
-def test_convolutions_of_columns_in_both_precisions(shape, nthreads):
+def test_convolutions_of_columns_in_both_precisions(shape, nthreads, kind):
     random = np.random.default_rng(2)
     lags = random.normal(size=[2 * n - 1 for n in shape])
     lags = lags + lags[::-1, ::-1]
@@ -107,5 +109,5 @@ def test_convolutions_of_columns_in_both_precisions(shape, nthreads):
     images = random.normal(size=(3, *shape)) * mask
     direct = np.array([(2 * signal.fftconvolve(lags, x, "valid") - 5 * x)[mask] for x in images]).T
     for single, tolerance in ((False, 1e-13), (True, 2e-6)):
-        found = BeamConvolution(data, mask, nthreads)(images[:, mask].T, single, 2.0, 5.0)
+        found = kind(data, mask, nthreads)(images[:, mask].T, single, 2.0, 5.0)
         assert np.abs(found - direct).max() < tolerance * np.abs(direct).max()

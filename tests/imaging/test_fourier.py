@@ -6,7 +6,7 @@ from mocks import ARCSEC, array_data, fourier_sum
 
 from casa_lensmodel.imaging.compress import Chunk, Sums
 from casa_lensmodel.imaging.compressor import compress
-from casa_lensmodel.imaging.convolution import BeamConvolution
+from casa_lensmodel.imaging.cpu_convolution import cpu_convolution
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.gridder import DuccGridder
 from casa_lensmodel.imaging.smearing import smearing_loss, smearing_tensor
@@ -46,7 +46,7 @@ def test_the_convolution_is_the_noise_covariance(grid, box):
     random, mask = np.random.default_rng(2), np.zeros(grid.shape, bool)
     mask[box] = random.random(mask[box].shape) < 0.6
     waves, values = waves[:, mask.ravel()], random.standard_normal(mask.sum())
-    direct, convolution = ((waves.conj().T * weights) @ waves).real, BeamConvolution(data, mask)
+    direct, convolution = ((waves.conj().T * weights) @ waves).real, cpu_convolution(data, mask)
     assert np.abs(convolution.matrix - direct).max() < 1e-8 * direct.max()
     np.testing.assert_allclose(convolution(values), direct @ values, atol=1e-7 * direct.max())
 

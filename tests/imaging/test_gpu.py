@@ -2,10 +2,13 @@
 
 import importlib
 import inspect
+import itertools
 import os
 import re
+import runpy
 import shutil
 from functools import reduce
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,8 +18,8 @@ from mocks import ARCSEC, LENS, array_data, fourier_sum
 from casa_lensmodel import InputError, LensProblem
 from casa_lensmodel.imaging.compress import Chunk, Sums
 from casa_lensmodel.imaging.compressor import compress
-from casa_lensmodel.imaging.convolution import BeamConvolution
-from casa_lensmodel.imaging.gpu import guard, transforms
+from casa_lensmodel.imaging.cpu_convolution import cpu_convolution
+from casa_lensmodel.imaging.gpu import guard, race, transforms
 from casa_lensmodel.imaging.gpu.transforms import DeviceConvolution, DeviceGridder
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.gridder import DuccGridder
@@ -70,11 +73,11 @@ def test_both_directions_are_the_direct_sums_and_adjoint(cupy, grid):
 def test_the_convolution_is_that_of_the_cpu(cupy):
     uv, vis, _, mask, cell = array_data()
     chunk = Chunk(uv, vis, np.ones(len(uv)), Sums(len(uv)))
-    host = BeamConvolution(compress([chunk], Grid(mask.shape, cell, (0, 0)), DuccGridder()), mask)
+    host = cpu_convolution(compress([chunk], Grid(mask.shape, cell, (0, 0)), DuccGridder()), mask)
     columns = np.random.default_rng(0).normal(size=(mask.sum(), 5))
     for values in (columns, columns[:, 0], columns.astype(np.float32)):
         single, exact = values.dtype == np.float32, 2 * host.matrix @ values - 700 * values
-        found = DeviceConvolution(cupy, host)(values, single, 2.0, 700.0)
+        found = DeviceConvolution(cupy, host)(values, 2.0, 700.0)
         assert found.dtype == values.dtype
         assert np.abs(found - exact).max() < (1e-5 if single else 1e-12) * np.abs(exact).max()
 
@@ -89,18 +92,45 @@ def test_pieces_fit_a_small_memory_and_threads_take_several_turns(shim, monkeypa
     assert min(device.launches.count("grid"), device.launches.count("degrid")) > 3
 
 
-@pytest.mark.parametrize("nufft", ["gpu", "auto"])
-def test_a_whole_task_agrees_with_ducc0(cupy, vis, invert, nufft):
+def test_a_whole_task_agrees_with_ducc0(cupy, vis, invert):
     found, usual = (
-        invert(vis, nufft=nufft, logdet="corrected"),
+        invert(vis, nufft="gpu", logdet="corrected", nthreads=2),
         invert(vis, nufft="ducc0", logdet="corrected"),
     )
     assert (found["backends"]["nufft"], usual["backends"]["nufft"]) == ("gpu", "ducc0")
+    assert found["backends"]["fft"] == "gpu" != usual["backends"]["fft"]
     assert found["warnings"] == usual["warnings"]
     assert found["logevidence"] == pytest.approx(usual["logevidence"], abs=0.05)
     assert found["magnification"] == pytest.approx(usual["magnification"], rel=1e-4)
     if isinstance(cupy, Device):
-        assert (cupy.transforms.count("irfft2") > 10) == (nufft == "gpu")
+        assert cupy.transforms.count("irfft2") > 10
+        assert len(cupy.threads) == 1
+
+
+@pytest.mark.parametrize("is_faster", [True, False])
+def test_auto_gives_the_work_to_the_faster_side(shim, monkeypatch, is_faster):
+    right = LensProblem.from_arrays(*array_data(), nufft="ducc0").invert(LENS, 40.0)
+    device = shim()
+    seconds = itertools.cycle([1.0, 2.0] if is_faster else [2.0, 1.0])  # The device is timed first.
+    monkeypatch.setattr(race, "_seconds", lambda work: next(seconds))
+    problem = LensProblem.from_arrays(*array_data(), nthreads=1)
+    problem.invert(LENS, 40.0)
+    before = len(device.transforms)
+    assert problem.invert(LENS, 40.0).logevidence == pytest.approx(right.logevidence, abs=0.05)
+    assert (len(device.transforms) > before) == is_faster
+    assert (problem._inverter.gridder.name == "gpu") == is_faster
+    assert (problem._inverter.term.fft_name == "gpu") == is_faster
+
+
+def test_the_benchmark_passes_a_sound_device_and_fails_a_faulty_one(shim, capsys):
+    main = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "gpu.py"))["main"]
+    small = ["--pixels", "150", "--visibilities", "500", "--repeats", "1"]
+    shim()
+    assert main(small) == 0
+    assert "an evidence" in capsys.readouterr().out
+    shim(edit=lambda code: code.replace("= imaginary;", "= NAN;"))
+    with pytest.warns(UserWarning, match="The GPU failed"):
+        assert main(small) == 1
 
 
 @pytest.mark.parametrize(
@@ -142,7 +172,7 @@ def test_without_a_device_gpu_is_refused_and_auto_is_ducc0(vis, invert):
     assert invert(vis)["backends"]["nufft"] == "ducc0"
 
 
-@pytest.mark.parametrize("architecture", ["compute_60", "sm_80", "sm_90"])
+@pytest.mark.parametrize("architecture", ["compute_75", "sm_80", "sm_90"])
 def test_nvrtc_compiles_the_kernels(real_cupy, architecture):
     nvrtc = real_cupy.cuda.nvrtc
     program = nvrtc.createProgram(transforms.kernel_source(), "kernels.cu", [], [])

@@ -17,7 +17,12 @@ from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.models.mass.lens import Lens
 
 needs_petsc = pytest.mark.skipif(not HAS_PETSC, reason="petsc4py is absent; see environment.yml")
-SOLVERS = ["scipy", "dense", pytest.param("petsc", marks=needs_petsc)]
+SOLVERS = [
+    "scipy",
+    "dense",
+    "superlu",
+    *(pytest.param(name, marks=needs_petsc) for name in ("petsc", "mumps")),
+]
 UV, VIS, SIGMA, MASK, CELL = DATA = array_data()
 
 

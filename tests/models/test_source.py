@@ -6,10 +6,11 @@ from scipy import sparse, spatial
 
 from casa_lensmodel.models.source.pixellated.mesh import Mesh
 from casa_lensmodel.models.source.pixellated.priors import CURVATURE_LENGTH, PRIORS
+from casa_lensmodel.numerics.sparse.choice import usual_factoriser
 
 
 def prior_of(name, mesh):
-    return PRIORS[name](mesh, np.ones(mesh.nvertices))
+    return PRIORS[name](mesh, np.ones(mesh.nvertices), usual_factoriser())
 
 
 def mesh_of(points, size=1.0):

@@ -45,6 +45,7 @@ def test_a_whole_run_recovers_the_source(vis, tmp_path, sourcemodel):
     assert result["source"]["model"] == sourcemodel
     assert not result["warnings"]
     assert result["backends"]["solver"] == ("petsc" if mocks.HAS_PETSC else "scipy")
+    assert (result["backends"]["factor"], result["backends"]["fft"]) == ("own", "own")
     assert json.loads(json.dumps(result)) == result
     assert result["ndata"] == 2 * result["nvis"] == 2 * 91 * 24 * 5 * 2
     assert abs(result["chi2"] - result["ndata"]) < 4 * np.sqrt(2 * result["ndata"])

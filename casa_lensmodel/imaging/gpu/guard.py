@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import logging
-import math
-import threading
 from collections.abc import Callable
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,8 @@ from casa_lensmodel.base.units import ARCSEC
 from casa_lensmodel.imaging.compress import Chunk, Compressed, Sums
 from casa_lensmodel.imaging.compressor import compress
 from casa_lensmodel.imaging.convolution import BeamConvolution
+from casa_lensmodel.imaging.cpu_convolution import cpu_convolution
+from casa_lensmodel.imaging.gpu.race import Race
 from casa_lensmodel.imaging.gpu.transforms import DeviceConvolution, DeviceGridder
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.gridder import DuccGridder
@@ -40,6 +41,12 @@ def find_device() -> tuple[Any, str]:
     return None, "CUDA finds no device"
 
 
+@cache
+def _device_thread() -> ThreadPoolExecutor:
+    """Return the one thread that drives the device. CuPy keeps its FFT plans for each thread."""
+    return ThreadPoolExecutor(1, "lensmodel-gpu")
+
+
 def _disagreement(cupy: Any, device: DeviceGridder) -> float:
     """Return the largest relative difference between the device and the CPU, on a small test.
 
@@ -54,14 +61,14 @@ def _disagreement(cupy: Any, device: DeviceGridder) -> float:
     mask = image > 0
     columns = random.normal(size=(mask.sum(), 3))
     data = compress([Chunk(uv, values, np.ones(len(uv)), Sums(len(uv)))], grid, cpu)
-    cpu_convolution = BeamConvolution(data, mask)
-    device_convolution = DeviceConvolution(cupy, cpu_convolution)
+    host = cpu_convolution(data, mask)
+    device_convolution = DeviceConvolution(cupy, host)
     pairs = [
         (device.to_image(uv, values, grid), data.dirty),
         (device.to_visibilities(uv, image, grid), cpu.to_visibilities(uv, image, grid)),
     ]
-    for single in (False, True):
-        pairs.append((device_convolution(columns, single, 1.0, 0.0), cpu_convolution(columns)))
+    for dtype in (np.float64, np.float32):
+        pairs.append((device_convolution(columns.astype(dtype), 1.0, 0.0), host(columns)))
     errors = [np.abs(result - truth).max() / np.abs(truth).max() for result, truth in pairs]
     return float(np.max(errors))
 
@@ -70,22 +77,22 @@ class GuardedGridder:
     """A `Gridder` that works on the GPU, and falls back on the CPU.
 
     After any failure of the device, `cpu` does that piece of work and all that follow. Unless the
-    device was asked for `always`, small convolutions are left to the CPU.
+    device was asked for `always`, work that the CPU does faster is left to it.
     """
 
     def __init__(self, cupy: Any, cpu: DuccGridder, *, always: bool) -> None:
         self._cupy = cupy
         self._cpu = cpu
         self._always = always
-        self._lock = threading.Lock()
+        self._race = Race(always=always)
         self.nthreads = cpu.nthreads
         self.notices: list[Notice] = []
         self._device: DeviceGridder | None = None
 
     @property
     def name(self) -> str:
-        """The name of the back end that is now in use."""
-        return self._cpu.name if self.notices else "gpu"
+        """The name of the back end that now does the gridding."""
+        return "gpu" if self._race.uses_device and not self.notices else self._cpu.name
 
     def alone(self) -> GuardedGridder:
         """Return this same gridder; threads take turns on the one device."""
@@ -102,60 +109,86 @@ class GuardedGridder:
 
     def attempt(self, work: Callable[[DeviceGridder], np.ndarray]) -> np.ndarray | None:
         """Return the result of `work` on the device, or None if that fails now or has failed."""
-        with self._lock:
-            if self.notices:
-                return None
-            try:
-                if self._device is None:
-                    self._device = self._start()
-                return work(self._device)
-            # CuPy's errors, of its compiler, its loader and each library, share no narrower class.
-            except Exception as error:
-                cause = "its memory ran out" if isinstance(error, MemoryError) else repr(error)
-            message = (
-                f"The GPU failed ({cause}), so ducc0 does the rest of the work on the CPU. The "
-                "results are sound; nufft='ducc0' avoids this warning."
-            )
-            self.notices.append(Notice("gpu_fallback", message))
-            log.warning("%s", message)
+        if self.notices:
             return None
+        return _device_thread().submit(self._attempt, work).result()
+
+    def _attempt(self, work: Callable[[DeviceGridder], np.ndarray]) -> np.ndarray | None:
+        if self.notices:  # It failed while this work waited.
+            return None
+        try:
+            if self._device is None:
+                self._device = self._start()
+            return work(self._device)
+        # CuPy's errors, of its compiler, its loader and each library, share no narrower class.
+        except Exception as error:
+            cause = "its memory ran out" if isinstance(error, MemoryError) else repr(error)
+        message = (
+            f"The GPU failed ({cause}), so ducc0 does the rest of the work on the CPU. The "
+            "results are sound; nufft='ducc0' avoids this warning."
+        )
+        self.notices.append(Notice("gpu_fallback", message))
+        log.warning("%s", message)
+        return None
 
     def to_image(self, uv: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
         """Return the image of the visibilities `values`; see `Gridder.to_image`."""
-        image = self.attempt(lambda device: device.to_image(uv, values, grid))
-        return self._cpu.to_image(uv, values, grid) if image is None else image
+        return self._race.run(
+            ("gridding", *_sizes(uv, grid)),
+            partial(self.attempt, lambda device: device.to_image(uv, values, grid)),
+            partial(self._cpu.to_image, uv, values, grid),
+        )
 
     def to_visibilities(self, uv: np.ndarray, image: np.ndarray, grid: Grid) -> np.ndarray:
         """Return the visibilities of `image`; see `Gridder.to_visibilities`."""
-        values = self.attempt(lambda device: device.to_visibilities(uv, image, grid))
-        return self._cpu.to_visibilities(uv, image, grid) if values is None else values
+        return self._race.run(
+            ("degridding", *_sizes(uv, grid)),
+            partial(self.attempt, lambda device: device.to_visibilities(uv, image, grid)),
+            partial(self._cpu.to_visibilities, uv, image, grid),
+        )
 
     def convolution(self, data: Compressed, mask: np.ndarray) -> BeamConvolution:
-        """Return the convolution with the dirty beam, on the device if that is worthwhile."""
-        guarded = _GuardedConvolution(data, mask, self, self._cupy)
-        if self._always or math.prod(guarded.shape) >= GPU.min_box_pixels:
-            return guarded
-        return self._cpu.convolution(data, mask)
+        """Return the convolution with the dirty beam, on the device where that is faster."""
+        host = self._cpu.convolution(data, mask)
+        return _GuardedConvolution(data, mask, host, self, self._cupy, Race(always=self._always))
+
+
+def _sizes(uv: np.ndarray, grid: Grid) -> tuple[int, int]:
+    """Return the sizes of a transform so roughly that one timing serves all that share them."""
+    return len(uv).bit_length() // 4, (grid.shape[0] * grid.shape[1]).bit_length() // 4
 
 
 class _GuardedConvolution(BeamConvolution):
-    """A `BeamConvolution` that runs on the device for as long as `guard` trusts that."""
+    """A `BeamConvolution` on the device while `guard` trusts that, and otherwise by `host`."""
 
     def __init__(
-        self, data: Compressed, mask: np.ndarray, guard: GuardedGridder, cupy: Any
+        self,
+        data: Compressed,
+        mask: np.ndarray,
+        host: BeamConvolution,
+        guard: GuardedGridder,
+        cupy: Any,
+        race: Race,
     ) -> None:
         super().__init__(data, mask, guard.nthreads)
+        self._host = host
         self._guard = guard
         self._cupy = cupy
+        self._race = race
         self._device: DeviceConvolution | None = None
 
-    def __call__(
-        self, values: np.ndarray, single: bool = False, scale: float = 1.0, less: float = 0.0
-    ) -> np.ndarray:
+    @property
+    def name(self) -> str:
+        return "gpu" if self._race.uses_device and not self._guard.notices else self._host.name
+
+    def _convolved(self, values: np.ndarray, scale: float, less: float) -> np.ndarray:
         def work(_: DeviceGridder) -> np.ndarray:
             if self._device is None:
-                self._device = DeviceConvolution(self._cupy, self)
-            return self._device(values, single, scale, less)
+                self._device = DeviceConvolution(self._cupy, self._host)
+            return self._device(values, scale, less)
 
-        result = self._guard.attempt(work)
-        return super().__call__(values, single, scale, less) if result is None else result
+        return self._race.run(
+            ("convolution", values.ndim, values.dtype.name),
+            partial(self._guard.attempt, work),
+            partial(self._host, values, values.dtype == np.float32, scale, less),
+        )

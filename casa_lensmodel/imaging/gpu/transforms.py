@@ -29,6 +29,7 @@ _THREADS = 128  # in one block
 _MOST_BLOCKS = 4096  # in one launch
 _BYTES_PER_VISIBILITY = 32
 _MOST_VISIBILITIES = 2**26  # in one launch, whose indices have 32 bits
+_MOST_IMAGES = 32  # in one FFT
 
 
 def kernel_source() -> str:
@@ -37,10 +38,13 @@ def kernel_source() -> str:
     return f"#define RADIUS {RADIUS}\n#define BETA {BETA!r}\n{text}"
 
 
-def _pieces(cupy: Any, count: int, nbytes: int, max_items: int) -> Iterator[slice]:
-    """Return slices of `count` items of `nbytes` each, as long as the device has room for."""
+def _most_items(cupy: Any, nbytes: int, limit: int) -> int:
+    """Return how many items of `nbytes` each the device has room for, from 1 to `limit`."""
     free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
-    step = max(1, min(int(GPU.memory_fraction * free / nbytes), max_items))
+    return max(1, min(int(GPU.memory_fraction * free / nbytes), limit))
+
+
+def _slices(count: int, step: int) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
@@ -86,7 +90,7 @@ class DeviceGridder:
         if shift.any():
             values = values * phasors(turns @ shift)
         plane, pixels, taper = self._padding(grid)
-        for part in _pieces(cupy, len(uv), _BYTES_PER_VISIBILITY, _MOST_VISIBILITIES):
+        for part in _slices(len(uv), _most_items(cupy, _BYTES_PER_VISIBILITY, _MOST_VISIBILITIES)):
             self._launch("grid", turns[part], cupy.asarray(values[part]), plane)
         return cupy.asnumpy(cupy.fft.fft2(plane)[pixels].real / taper)
 
@@ -98,7 +102,7 @@ class DeviceGridder:
         plane[pixels] = (cupy.asarray(image, dtype=np.float64) / taper).astype(np.complex128)
         plane = cupy.ascontiguousarray(cupy.fft.ifft2(plane, norm="forward"))
         values = np.empty(len(uv), np.complex128)
-        for part in _pieces(cupy, len(uv), _BYTES_PER_VISIBILITY, _MOST_VISIBILITIES):
+        for part in _slices(len(uv), _most_items(cupy, _BYTES_PER_VISIBILITY, _MOST_VISIBILITIES)):
             device_values = cupy.empty(part.stop - part.start, dtype=np.complex128)
             self._launch("degrid", turns[part], device_values, plane)
             values[part] = cupy.asnumpy(device_values)
@@ -112,29 +116,39 @@ class DeviceConvolution:
 
     def __init__(self, cupy: Any, host: BeamConvolution) -> None:
         self._cupy = cupy
-        mx, my = host.shape
-        self._shape = tuple(ducc0.fft.good_size(2 * n - 1) for n in host.shape)
-        kernel = np.zeros(self._shape)
-        kernel[: 2 * mx - 1, : 2 * my - 1] = host.lags
-        kernel = cupy.asarray(np.roll(kernel, (1 - mx, 1 - my), axis=(0, 1)))
-        self._spectrum = cupy.ascontiguousarray(cupy.fft.rfft2(kernel).real)
-        self._places = cupy.asarray(host.pixels @ [self._shape[1], 1])
-
-    def __call__(self, values: np.ndarray, single: bool, scale: float, less: float) -> np.ndarray:
-        """Return what `BeamConvolution.__call__` does."""
-        cupy = self._cupy
-        dtype = np.float32 if single else np.float64
-        size = math.prod(self._shape)
-        rows = np.ascontiguousarray(values.reshape(len(values), -1).T, dtype)
-        gain = (self._spectrum * float(scale) - float(less)).astype(dtype)
-        result = np.empty(rows.shape, values.dtype)
+        rows, columns = (ducc0.fft.good_size(2 * n - 1) for n in host.shape)
+        self._shape = (rows, columns)
+        self._spectrum = cupy.asarray(np.ascontiguousarray(host.spectrum(self._shape)))
+        self._places = cupy.asarray(host.pixels @ [columns, 1])
+        self._gains: dict[tuple[float, float, np.dtype], Any] = {}
         # Each image needs about six times its size: for itself, its spectrum, the product with the
-        # gain, the result, and the work space of the FFTs.
-        for part in _pieces(cupy, len(rows), 6 * size * rows.itemsize, 2**30 // size):
+        # gain, the result, and the work space of the FFTs. cuFFT needs a plan for each number of
+        # images, so that number is settled once.
+        size = rows * columns
+        self._most_images = _most_items(cupy, 6 * 8 * size, min(2**30 // size, _MOST_IMAGES))
+
+    def _gain(self, scale: float, less: float, dtype: np.dtype) -> Any:
+        """Return the factor of each frequency, for transforms that are not normalised."""
+        key = (scale, less, dtype)
+        if key not in self._gains:
+            gain = self._spectrum * float(scale) - float(less) / math.prod(self._shape)
+            self._gains[key] = gain.astype(dtype)
+        return self._gains[key]
+
+    def __call__(self, values: np.ndarray, scale: float, less: float) -> np.ndarray:
+        """Return what `BeamConvolution.__call__` does, in the precision of `values`.
+
+        They go to the device once, and come back once. The host does not rearrange them.
+        """
+        cupy = self._cupy
+        size = math.prod(self._shape)
+        gain = self._gain(scale, less, values.dtype)
+        columns = cupy.asarray(values.reshape(len(values), -1))
+        for part in _slices(columns.shape[1], self._most_images):
             count = part.stop - part.start
-            images = cupy.zeros((count, size), dtype=dtype)
-            images[:, self._places] = cupy.asarray(rows[part])
+            images = cupy.zeros((count, size), dtype=values.dtype)
+            images[:, self._places] = columns[:, part].T
             spectra = cupy.fft.rfft2(images.reshape(count, *self._shape)) * gain
-            images = cupy.fft.irfft2(spectra, s=self._shape).reshape(count, size)
-            result[part] = cupy.asnumpy(images[:, self._places])
-        return np.ascontiguousarray(result.T).reshape(values.shape)
+            images = cupy.fft.irfft2(spectra, s=self._shape, norm="forward").reshape(count, size)
+            columns[:, part] = images[:, self._places].T
+        return cupy.asnumpy(columns).reshape(values.shape)

@@ -20,6 +20,7 @@ from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.base.lazy import lazy
 from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.likelihood.composite.cost import CompositeLikelihood
+from casa_lensmodel.likelihood.composite.gradient import composite_gradient
 from casa_lensmodel.likelihood.composite.linearised import Curvature, Linearised
 from casa_lensmodel.likelihood.composite.outside import OutsideLight
 from casa_lensmodel.likelihood.composite.readings import Reader, light_points, listed_components
@@ -150,6 +151,9 @@ class MeasuredComposite(FittedSky):
         if field := self._best.field:
             count += field.measured_modes(self._curvature.field_variances).sum()
         return count
+
+    def gradient(self, keys: Sequence[str]) -> dict[str, float]:
+        return composite_gradient(self._likelihood, self._curvature, keys)
 
     @lazy
     def _directions(self) -> np.ndarray:

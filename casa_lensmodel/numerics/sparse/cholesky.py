@@ -5,7 +5,8 @@ A library's factor spends most of its time on choosing an order, which the mesh'
 almost for nothing, and solves one column at a time. `benchmarks/factors.py` compares them.
 
 The work has four stages: `dissection` orders the unknowns, `fronts` finds the factor's shape,
-`elimination` computes its values, and `substitution` solves with it.
+`elimination` computes its values, and `substitution` solves with it. `inversion` gives the entries
+of the inverse that the gradient of the evidence needs.
 """
 
 from __future__ import annotations
@@ -17,29 +18,38 @@ from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.numerics.simd import REGISTER_BYTES, large_aligned
 from casa_lensmodel.numerics.sparse.elimination import factorise, workspace_offsets
 from casa_lensmodel.numerics.sparse.fronts import analyse
+from casa_lensmodel.numerics.sparse.inversion import inverse_entries
+from casa_lensmodel.numerics.sparse.protocol import rows_of
 from casa_lensmodel.numerics.sparse.substitution import solve_many, solve_one
 
 
-def batch_width(dtype: type | np.dtype) -> int:
-    """Return the number of columns of this precision that are solved for the price of one."""
-    return 2 * REGISTER_BYTES // np.dtype(dtype).itemsize
-
-
 class Pattern:
-    """The order and the shape that the factors of all weighted sums of `terms` share.
+    """A `SumOfTerms`: the order and the shape that the factors of all sums of `terms` share.
 
     Each term holds one triangle of a symmetric [n, n] matrix, whose unknowns lie at `points`
     ([n, 2], in any unit).
     """
 
     def __init__(self, terms: list[sparse.csr_matrix], points: np.ndarray) -> None:
-        row_numbers = np.arange(len(points), dtype=np.int32)
-        rows = np.concatenate([np.repeat(row_numbers, np.diff(term.indptr)) for term in terms])
+        rows = np.concatenate([rows_of(term) for term in terms])
         columns = np.concatenate([term.indices for term in terms], dtype=np.int32)
         if any(term.shape != (len(points), len(points)) for term in terms):
             raise ValueError("each term needs a row and a column for each point")
         self.fronts, self._assembly = analyse(rows, columns, points)
         self._terms = terms
+
+    def factor(self, weights: list[float], dtype: type = np.float64) -> SparseCholesky:
+        return SparseCholesky(self, weights, dtype)
+
+    def logdet(self, weights: list[float]) -> float:
+        no_factor = np.empty(0, np.float32)
+        return self.eliminate(weights, no_factor)[1]
+
+    def inverse_entries(self, weights: list[float]) -> list[np.ndarray]:
+        values = large_aligned(self.fronts.nvalues, np.empty(0))
+        pivots, _ = self.eliminate(weights, values)
+        entries = inverse_entries(values, pivots, *self.fronts[1:], *self._assembly)
+        return np.split(entries, np.cumsum([term.nnz for term in self._terms[:-1]], dtype=int))
 
     def eliminate(self, weights: list[float], factor: np.ndarray) -> tuple[np.ndarray, float]:
         """Factorise the sum with these weights; return its pivots by slot and its log determinant.
@@ -67,16 +77,6 @@ class Pattern:
         return pivots, logdet
 
 
-def logdet(upper: sparse.csr_matrix, points: np.ndarray) -> float:
-    """Return the log determinant of a positive definite matrix, from its upper triangle.
-
-    The unknowns lie at `points`, [n, 2].
-    """
-    no_factor = np.empty(0, np.float32)
-    _, log_determinant = Pattern([upper], points).eliminate([1.0], no_factor)
-    return log_determinant
-
-
 class SparseCholesky:
     """The factor of one weighted sum of the terms of a `Pattern`.
 
@@ -86,6 +86,7 @@ class SparseCholesky:
     def __init__(self, pattern: Pattern, weights: list[float], dtype: type = np.float64) -> None:
         self._fronts = pattern.fronts
         self.dtype = np.dtype(dtype)
+        self.batch_width = 2 * REGISTER_BYTES // self.dtype.itemsize  # for the price of one
         self._values = large_aligned(self._fronts.nvalues, np.empty(0, dtype))
         pivots, self.logdet = pattern.eliminate(weights, self._values)
         self._inverse_pivots = 1 / pivots
@@ -102,7 +103,7 @@ class SparseCholesky:
         if rhs.ndim == 1:
             return solve_one(np.ascontiguousarray(rhs, float), *factor)
         ncolumns = rhs.shape[1]
-        width = batch_width(self.dtype)
+        width = self.batch_width
         if ncolumns > width:
             return np.hstack([self.solve(rhs[:, k : k + width]) for k in range(0, ncolumns, width)])
         batch = rhs

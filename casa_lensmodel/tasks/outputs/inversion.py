@@ -13,6 +13,7 @@ from casa_lensmodel.casa.images.sky_images import stamp_image
 from casa_lensmodel.casa.passes.plane_prediction import PlanePredictor
 from casa_lensmodel.casa.passes.prediction import Predictor
 from casa_lensmodel.casa.uv_profile import uv_profile
+from casa_lensmodel.imaging.backends import fallback_notices
 from casa_lensmodel.inference.outcome import LensPosterior
 from casa_lensmodel.pipeline.bands import Band
 from casa_lensmodel.pipeline.calibration_report import gain_curves
@@ -124,7 +125,7 @@ class InversionOutputs:
         mean_sky = Predictor(dataset.sky, band.inversion.measured.model, dataset.gridder)
         with self._stopwatch.step("visibilities"):
             notices = self._write_visibilities(band.inversion, mean_sky)
-        result["warnings"] += reported([*notices, *dataset.gridder.notices])
+        result["warnings"] += reported([*notices, *fallback_notices(dataset.gridder)])
         result["backends"]["nufft"] = dataset.gridder.name
         result["products"] = self.files.paths | self.files.residual_paths
         drawing = _drawing(band)

@@ -11,6 +11,7 @@ import numpy as np
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.casa.images.sky_images import Picture
 from casa_lensmodel.casa.passes.prediction import Predictor
+from casa_lensmodel.imaging.backends import fallback_notices
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.pipeline.bands import Band
 from casa_lensmodel.pipeline.invert import dataset_notices
@@ -60,7 +61,7 @@ class ScanOutputs:
             sums = dataset.data.sums
             chi2 = scan.fitted.solution.chi2 / sums.redundancy
             more = self.files.visibilities.write(dataset.observation, predictor, chi2, sums)
-        result["warnings"] += reported([*more, *dataset.gridder.notices])
+        result["warnings"] += reported([*more, *fallback_notices(dataset.gridder)])
         record_call(dataset.observation.sets, config.task, config.call)
         return result
 

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from casa_lensmodel.models.source.pixellated.assembly import screened_laplacian
 from casa_lensmodel.models.source.pixellated.mesh import Mesh
 from casa_lensmodel.models.source.settings import DETECTION
-from casa_lensmodel.numerics.sparse.cholesky import Pattern, SparseCholesky
+from casa_lensmodel.numerics.sparse.choice import usual_factoriser
 
 
 def detected_region(
@@ -72,7 +72,7 @@ def _smoothed(mesh: Mesh, sources: np.ndarray, length: float) -> np.ndarray:
     if length == 0:
         return sources
     _, upper = screened_laplacian(mesh, length)
-    factor = SparseCholesky(Pattern([upper], mesh.sites), [1.0])
+    factor = usual_factoriser().analyse([upper], mesh.sites).factor([1.0])
     return factor.solve(mesh.areas[:, None] / length**2 * sources)
 
 

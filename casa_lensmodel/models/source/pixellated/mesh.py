@@ -106,6 +106,13 @@ class Mesh:
         """For each triangle, whether it touches no ghost."""
         return self.triangles.max(axis=1) < self.nvertices
 
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the triangle of each of `points` ([n, 2], arcsec), and its corners' shares."""
+        scaled = np.clip((points - self.centre) / self.step, -LATTICE_RADIUS, LATTICE_RADIUS)
+        targets = np.ascontiguousarray(np.rint(scaled), np.int64)
+        containing, shares = locate(self.lattice, self.triangles, self.neighbours, targets)
+        return containing, shares
+
     def interpolation(
         self, points: np.ndarray, only: np.ndarray | None = None
     ) -> sparse.csr_matrix:
@@ -114,9 +121,7 @@ class Mesh:
         Beyond the real triangles values fall off towards the ghosts. They are 0 in any triangle
         for which `only` is false.
         """
-        scaled = np.clip((points - self.centre) / self.step, -LATTICE_RADIUS, LATTICE_RADIUS)
-        targets = np.ascontiguousarray(np.rint(scaled), np.int64)
-        containing, weights = locate(self.lattice, self.triangles, self.neighbours, targets)
+        containing, weights = self.locate(points)
         corners = self.triangles[containing]
         keep = (weights != 0) & (corners < self.nvertices)
         if only is not None:

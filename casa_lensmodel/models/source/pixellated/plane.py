@@ -18,7 +18,7 @@ from casa_lensmodel.models.mass.rays import cast
 from casa_lensmodel.models.source.pixellated.assembly import upper_gram
 from casa_lensmodel.models.source.pixellated.mesh import Mesh, centre_and_size
 from casa_lensmodel.models.source.pixellated.priors import PRIORS, Prior
-from casa_lensmodel.numerics.sparse.cholesky import Pattern
+from casa_lensmodel.numerics.sparse.protocol import Factoriser, SumOfTerms
 
 
 def casting_pixels(mask: np.ndarray, stride: int) -> np.ndarray:
@@ -26,10 +26,40 @@ def casting_pixels(mask: np.ndarray, stride: int) -> np.ndarray:
     return np.flatnonzero((np.argwhere(mask) % stride == 0).all(axis=1))
 
 
+@dataclass(frozen=True, eq=False)
+class PlaneRecipe:
+    """How to make the source plane of any lens."""
+
+    pixels: np.ndarray  # the sky positions through which rays are cast, in arcsec: [pixel, 2]
+    casting: np.ndarray  # the numbers of the rays that become vertices
+    brightness_weights: np.ndarray  # [pixel], of sum 1; they weigh the rays in the source's size
+    regularization: str  # the name of the prior
+    regularisation_weights: np.ndarray  # [vertex]; they weigh the prior
+    factoriser: Factoriser
+
+    def plane(self, lens: Lens, deflection: np.ndarray | float = 0.0) -> SourcePlane:
+        """Return the source plane of a lens, to whose deflection `deflection` (arcsec) adds."""
+        rays = cast(lens, self.pixels) - deflection
+        if not np.isfinite(rays).all():
+            raise EvaluationError("the deflections are not finite")
+        _, size = centre_and_size(rays, self.brightness_weights)
+        if len(self.casting) == len(rays):
+            mesh = Mesh.build(rays, rays, size)
+            lensing = sparse.identity(len(rays), format="csr")
+            lensing_upper = lensing
+        else:
+            mesh = Mesh.build(rays[self.casting], rays, size)
+            lensing = mesh.interpolation(rays)
+            lensing_upper = upper_gram(lensing)
+        prior = PRIORS[self.regularization](mesh, self.regularisation_weights, self.factoriser)
+        return SourcePlane(self, lens, rays, mesh, lensing, lensing_upper, prior)
+
+
 @dataclass(frozen=True)
 class SourcePlane:
     """All that the inversion needs to know of a lens."""
 
+    recipe: PlaneRecipe
     lens: Lens
     rays: np.ndarray  # the source-plane position of each masked pixel, in arcsec: [pixel, 2]
     mesh: Mesh
@@ -37,43 +67,15 @@ class SourcePlane:
     lensing_upper: sparse.csr_matrix  # the upper triangle of L^T L
     prior: Prior
 
-    @classmethod
-    def build(
-        cls,
-        lens: Lens,
-        pixels: np.ndarray,
-        brightness_weights: np.ndarray,
-        casting: np.ndarray,
-        regularization: str,
-        regularisation_weights: np.ndarray,
-        deflection: np.ndarray | float = 0.0,
-    ) -> SourcePlane:
-        """Return the source plane from rays through the sky positions `pixels` ([n, 2], arcsec).
-
-        The rays numbered in `casting` become the vertices. The source's size is that of the rays,
-        weighted by `brightness_weights`. `regularization` names the prior, and
-        `regularisation_weights` weighs it at each vertex. `deflection` (arcsec) adds to that of the
-        lens.
-        """
-        rays = cast(lens, pixels) - deflection
-        if not np.isfinite(rays).all():
-            raise EvaluationError("the deflections are not finite")
-        _, size = centre_and_size(rays, brightness_weights)
-        if len(casting) == len(pixels):
-            mesh = Mesh.build(rays, rays, size)
-            lensing = sparse.identity(len(rays), format="csr")
-            lensing_upper = lensing
-        else:
-            mesh = Mesh.build(rays[casting], rays, size)
-            lensing = mesh.interpolation(rays)
-            lensing_upper = upper_gram(lensing)
-        prior = PRIORS[regularization](mesh, regularisation_weights)
-        return cls(lens, rays, mesh, lensing, lensing_upper, prior)
+    @property
+    def terms(self) -> list[sparse.csr_matrix]:
+        """The upper triangles of L^T L and R^T R."""
+        return [self.lensing_upper, self.prior.upper]
 
     @lazy
-    def pattern(self) -> Pattern:
-        """The pattern of weighted sums of L^T L and R^T R, such as the preconditioner (eq. 17)."""
-        return Pattern([self.lensing_upper, self.prior.upper], self.mesh.sites)
+    def pattern(self) -> SumOfTerms:
+        """The weighted sums of the `terms`, such as the preconditioner (eq. 17)."""
+        return self.recipe.factoriser.analyse(self.terms, self.mesh.sites)
 
     def to_pixels(self, values: np.ndarray) -> np.ndarray:
         """Return L times `values` ([vertex] or [vertex, column]), in their precision."""

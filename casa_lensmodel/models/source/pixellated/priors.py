@@ -4,7 +4,7 @@ For the surface brightness s at the vertices, and the regularisation strength la
 
     P(s | lambda_s) = exp(-lambda_s s^T H s / 2) / Z_R,    where H = R^T R.
 
-Each function here builds one kind of R by finite elements. Each s^T H s approximates an integral
+Each class here builds one kind of R by finite elements. Each s^T H s approximates an integral
 over the source plane, so the strength does not depend on the cell size. Lengths are in units of the
 source's size, so that a prior favours no size, and through that no slope of the mass profile.
 
@@ -14,15 +14,15 @@ prior is adaptive.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from casa_lensmodel.models.source.pixellated.assembly import screened_laplacian, upper_gram
 from casa_lensmodel.models.source.pixellated.mesh import Mesh
-from casa_lensmodel.numerics.sparse import cholesky
+from casa_lensmodel.numerics.sparse.protocol import Factoriser, rows_of, whole_of
 
 # The correlation length of the curvature prior, in units of the source's size. It is near the peak
 # of the evidence for lenses that are a few beams across. A longer one smooths away their compact
@@ -30,8 +30,7 @@ from casa_lensmodel.numerics.sparse import cholesky
 CURVATURE_LENGTH = 0.25
 
 
-@dataclass(frozen=True)
-class Prior:
+class Prior(ABC):
     """The matrices of a prior on one mesh, without its strength."""
 
     root: sparse.csr_matrix  # R, [row, vertex]
@@ -39,55 +38,124 @@ class Prior:
     upper: sparse.csr_matrix  # the upper triangle of H
     logdet: float  # log det H, for the evidence (eq. 10)
 
+    @abstractmethod
+    def derivatives(self, weights: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives of tr (W H) - log det H in the mesh's `weights` and `areas`.
 
-def magnitude(mesh: Mesh, regularisation_weights: np.ndarray) -> Prior:
-    """Return the prior for which s^T H s is the integral of s^2."""
-    diagonal = mesh.areas * regularisation_weights
-    root = sparse.diags(np.sqrt(diagonal), format="csr")
-    return Prior(root, np.arange(mesh.nvertices), upper_gram(root), np.log(diagonal).sum())
+        W is the symmetric matrix `weights`, of which only the entries that H has are needed.
+        """
 
 
-def gradient(mesh: Mesh, regularisation_weights: np.ndarray) -> Prior:
-    """Return the prior for which s^T H s is the integral of |grad s|^2 + s^2.
+class Magnitude(Prior):
+    """The prior for which s^T H s is the integral of s^2."""
+
+    def __init__(self, mesh: Mesh, regularisation_weights: np.ndarray, _: Factoriser) -> None:
+        self._mesh = mesh
+        self._vertex_weights = regularisation_weights
+        diagonal = mesh.areas * regularisation_weights
+        self.root = sparse.diags(np.sqrt(diagonal), format="csr")
+        self.labels = np.arange(mesh.nvertices)
+        self.upper = upper_gram(self.root)
+        self.logdet = np.log(diagonal).sum()
+
+    def derivatives(self, weights: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+        per_area = weights.diagonal() * self._vertex_weights - 1 / self._mesh.areas
+        return np.zeros(len(self._mesh.edges)), per_area
+
+
+class Gradient(Prior):
+    """The prior for which s^T H s is the integral of |grad s|^2 + s^2.
 
     R has a row for the difference along each edge, and then one for each vertex.
     """
-    nvertices = mesh.nvertices
-    nedges = len(mesh.edges)
-    # A ghost has zero brightness, and so no column. It takes the weight of its edge's other end.
-    is_real = mesh.edges < nvertices
-    end_weights = regularisation_weights[np.where(is_real, mesh.edges, mesh.edges[:, :1])]
-    edge_scales = np.sqrt(mesh.weights * np.sqrt(end_weights[:, 0] * end_weights[:, 1]))
-    edge_values = edge_scales[:, None] * [1.0, -1.0]
-    vertex_values = np.sqrt(mesh.areas * regularisation_weights)
 
-    values = np.concatenate([edge_values[is_real], vertex_values])
-    columns = np.concatenate([mesh.edges[is_real], np.arange(nvertices)])
-    edge_row_lengths = np.where(is_real[:, 1], 2, 1)
-    row_starts = np.cumsum(np.concatenate([[0], edge_row_lengths, np.ones(nvertices, int)]))
-    root = sparse.csr_matrix((values, columns, row_starts), shape=(nedges + nvertices, nvertices))
+    def __init__(
+        self, mesh: Mesh, regularisation_weights: np.ndarray, factoriser: Factoriser
+    ) -> None:
+        self._mesh = mesh
+        self._factoriser = factoriser
+        self._vertex_weights = regularisation_weights
+        nvertices = mesh.nvertices
+        nedges = len(mesh.edges)
+        # A ghost has zero brightness, and so no column. It is weighed as its edge's other end.
+        is_real = mesh.edges < nvertices
+        end_weights = regularisation_weights[np.where(is_real, mesh.edges, mesh.edges[:, :1])]
+        self._edge_weights = np.sqrt(end_weights[:, 0] * end_weights[:, 1])
+        edge_values = np.sqrt(mesh.weights * self._edge_weights)[:, None] * [1.0, -1.0]
+        vertex_values = np.sqrt(mesh.areas * regularisation_weights)
 
-    edge_labels = mesh.edges[:, 0] + (mesh.edges[:, 1].astype(np.int64) << 32)
-    labels = np.concatenate([edge_labels, np.arange(nvertices)])
-    upper = upper_gram(root)
-    return Prior(root, labels, upper, cholesky.logdet(upper, mesh.sites))
+        values = np.concatenate([edge_values[is_real], vertex_values])
+        columns = np.concatenate([mesh.edges[is_real], np.arange(nvertices)])
+        edge_row_lengths = np.where(is_real[:, 1], 2, 1)
+        row_starts = np.cumsum(np.concatenate([[0], edge_row_lengths, np.ones(nvertices, int)]))
+        self.root = sparse.csr_matrix(
+            (values, columns, row_starts), (nedges + nvertices, nvertices)
+        )
+
+        edge_labels = mesh.edges[:, 0] + (mesh.edges[:, 1].astype(np.int64) << 32)
+        self.labels = np.concatenate([edge_labels, np.arange(nvertices)])
+        self.upper = upper_gram(self.root)
+        self.logdet = factoriser.analyse([self.upper], mesh.sites).logdet([1.0])
+
+    def derivatives(self, weights: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+        per_entry = weights - _sparse_inverse(self.upper, self._mesh, self._factoriser)
+        per_weight = _across_edges(per_entry, self._mesh) * self._edge_weights
+        return per_weight, per_entry.diagonal() * self._vertex_weights
 
 
-def curvature(mesh: Mesh, regularisation_weights: np.ndarray) -> Prior:
-    """Return the prior for which s^T H s is the integral of (laplacian s - s / length^2)^2.
+class Curvature(Prior):
+    """The prior for which s^T H s is the integral of (laplacian s - s / length^2)^2.
 
     That is H = G M^-1 G, so R = M^(-1/2) G. G is the `screened_laplacian`, and the diagonal matrix
     M holds the vertices' areas over their regularisation weights.
     """
-    root, laplacian_upper = screened_laplacian(mesh, CURVATURE_LENGTH)
-    variances = mesh.areas / regularisation_weights
-    logdet = 2 * cholesky.logdet(laplacian_upper, mesh.sites) - np.log(variances).sum()
-    root.data /= np.repeat(np.sqrt(variances), np.diff(root.indptr))  # This turns G into R.
-    return Prior(root, np.arange(mesh.nvertices), upper_gram(root), logdet)
+
+    def __init__(
+        self, mesh: Mesh, regularisation_weights: np.ndarray, factoriser: Factoriser
+    ) -> None:
+        self._mesh = mesh
+        self._factoriser = factoriser
+        self._variances = mesh.areas / regularisation_weights
+        self.root, laplacian_upper = screened_laplacian(mesh, CURVATURE_LENGTH)
+        of_laplacian = factoriser.analyse([laplacian_upper], mesh.sites).logdet([1.0])
+        self.logdet = 2 * of_laplacian - np.log(self._variances).sum()
+        self.root.data /= np.sqrt(self._variances)[rows_of(self.root)]  # This turns G into R.
+        self.labels = np.arange(mesh.nvertices)
+        self.upper = upper_gram(self.root)
+
+    def derivatives(self, weights: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+        mesh = self._mesh
+        laplacian, upper = screened_laplacian(mesh, CURVATURE_LENGTH)
+        # This is M^-1 G W, which is right wherever G has an entry.
+        product = sparse.diags(1 / self._variances) @ laplacian @ weights
+        per_entry = product + product.T - 2 * _sparse_inverse(upper, mesh, self._factoriser)
+        per_log_variance = 1 - product.multiply(laplacian).sum(axis=1).A1
+        per_area = per_entry.diagonal() / CURVATURE_LENGTH**2 + per_log_variance / mesh.areas
+        return _across_edges(per_entry, mesh), per_area
 
 
-PRIORS: dict[str, Callable[[Mesh, np.ndarray], Prior]] = {
-    "curvature": curvature,
-    "gradient": gradient,
-    "magnitude": magnitude,
+def _sparse_inverse(
+    upper: sparse.csr_matrix, mesh: Mesh, factoriser: Factoriser
+) -> sparse.csr_matrix:
+    """Return the inverse of the matrix that has this upper triangle, where that has entries."""
+    inverse = upper.copy()
+    (inverse.data,) = factoriser.analyse([upper], mesh.sites).inverse_entries([1.0])
+    return whole_of(inverse)
+
+
+def _across_edges(matrix: sparse.csr_matrix, mesh: Mesh) -> np.ndarray:
+    """Return d^T `matrix` d for the difference d along each edge, in which a ghost counts as 0."""
+    first, second = mesh.edges.T
+    is_real = second < mesh.nvertices
+    diagonal = matrix.diagonal()
+    result = diagonal[first]
+    first, second = first[is_real], second[is_real]
+    result[is_real] += diagonal[second] - 2 * matrix.tocsr()[first, second].A1
+    return result
+
+
+PRIORS: dict[str, Callable[[Mesh, np.ndarray, Factoriser], Prior]] = {
+    "curvature": Curvature,
+    "gradient": Gradient,
+    "magnitude": Magnitude,
 }

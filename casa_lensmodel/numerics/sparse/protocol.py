@@ -1,0 +1,61 @@
+"""What the inversion needs of a sparse Cholesky factor, whichever code computes it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+
+class Factor(Protocol):
+    """The factor of one positive definite matrix."""
+
+    logdet: float
+    dtype: np.dtype  # the precision in which it is stored
+    batch_width: int  # the number of columns that are best solved together
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        """Return the solution for the right-hand side `rhs`, which is [n] or [n, column].
+
+        A vector is solved in double precision, and columns in the precision of the factor.
+        """
+
+
+class SumOfTerms(Protocol):
+    """Some symmetric matrices, whose sums with any `weights` can be factorised.
+
+    Each method raises `EvaluationError` if that sum is not positive definite.
+    """
+
+    def factor(self, weights: list[float], dtype: type = np.float64) -> Factor:
+        """Return the factor of the sum. It may be stored more precisely than `dtype` asks."""
+
+    def logdet(self, weights: list[float]) -> float:
+        """Return the log determinant of the sum."""
+
+    def inverse_entries(self, weights: list[float]) -> list[np.ndarray]:
+        """Return, for each term, the sum's inverse at the places of that term's `data`."""
+
+
+@dataclass(frozen=True)
+class Factoriser:
+    """A back end for factors. `analyse` takes the terms and the places [n, 2] of their unknowns.
+
+    Each term is the upper triangle of its matrix.
+    """
+
+    name: str
+    analyse: Callable[[list[sparse.csr_matrix], np.ndarray], SumOfTerms]
+
+
+def rows_of(matrix: sparse.csr_matrix) -> np.ndarray:
+    """Return the row of each entry of `matrix.data`."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def whole_of(upper: sparse.csr_matrix) -> sparse.csr_matrix:
+    """Return the symmetric matrix that has this upper triangle."""
+    return (upper + sparse.triu(upper, 1).T).tocsr()
