@@ -1,4 +1,4 @@
-"""Time one evidence on one thread, here and in PyAutoLens.
+"""Time one evidence on one thread, here and in PyAutoLens, and our gradient of it.
 
     python benchmarks/evidence.py PEERS PYTHON FOLDER     the comparison
     python benchmarks/evidence.py PEERS PYTHON FOLDER --scaling
@@ -25,6 +25,9 @@ import numpy as np
 from casa_lensmodel import LensProblem
 
 LENS = {"thetaE": 1.19257, "q": 0.8, "pa": 90, "shear": 0.03, "shear_pa": 90}
+# Nearly the same lens, with multipoles and three small galaxies, for a gradient in 32 keys.
+MANY_KEYS = LENS | {"m1": 1e-3, "m3": 1e-3, "m4": 1e-3}
+MANY_KEYS["galaxies"] = [{"thetaE": 1e-3, "dra": dra, "ddec": 2.5} for dra in (-1, 0, 1)]
 PEER_RUNS = {
     5000: [["5000"]],
     20_000: [["10000", "--repeats", "3"], ["20000", "--route", "matrix_free", "--repeats", "3"]],
@@ -52,8 +55,13 @@ def _measure(path: Path, logdet: str, calls: int) -> dict[str, float]:
         problem.invert(LENS | {"thetaE": LENS["thetaE"] * (1 + 2e-4 * step)}, strength)
         seconds.append(time.perf_counter() - start)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    problem.invert(LENS, strength).gradient("thetaE")  # loads the compiled code
+    solution = problem.invert(MANY_KEYS, strength)
+    start = time.perf_counter()
+    nkeys = len(solution.gradient())
+    gradient = {"keys": nkeys, "gradient": time.perf_counter() - start}
     found = {"vertices": vertices, "seconds": float(np.median(seconds)), "MB": megabytes}
-    return found | {"pass": compressing}
+    return found | {"pass": compressing} | gradient
 
 
 def ours(path: Path, logdet: str = "preconditioner", calls: int = 15) -> float:

@@ -106,6 +106,7 @@ class Device:
         self.memory, self._edit, self._used = memory, edit, 0
         self.launches, self.transforms, self.threads = [], [], set()
         runtime = SimpleNamespace(memGetInfo=lambda: (self.memory - self._used, self.memory))
+        runtime.getDevice, runtime.setDevice = lambda: 0, lambda number: None
         self.cuda = SimpleNamespace(runtime=runtime)
         names = ("fft2", "ifft2", "rfft2", "irfft2")
         self.fft = SimpleNamespace(**{name: self._transform(name) for name in names})

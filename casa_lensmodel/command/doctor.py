@@ -13,7 +13,8 @@ import numpy as np
 
 from casa_lensmodel import LensProblem
 from casa_lensmodel.base.resources import available_memory, thread_count
-from casa_lensmodel.imaging.backends import fallback_notices
+from casa_lensmodel.numerics import self_test
+from casa_lensmodel.numerics.sparse.choice import usual_factoriser
 from casa_lensmodel.version import __version__
 
 
@@ -50,10 +51,20 @@ def _check_inversion(package: str, **options: str) -> str:
     faults = problem.invert({"thetaE": 0.5, "dra": 0.03}, 1.0).warnings
     if faults:
         raise RuntimeError(faults[0]["message"])
-    notices = fallback_notices(problem._inverter.gridder)
+    notices = problem._inverter.gridder.notices
     if notices:
         raise RuntimeError(notices[0].message)
     return f"{package} {importlib.import_module(package).__version__}"
+
+
+def _check_own_kernels() -> str:
+    """Return numba's version if our own factor and FFT are in use."""
+    usable = _check_inversion("numba")
+    if self_test.failures:
+        raise RuntimeError(self_test.failures[0].message.partition(", so a library")[0])
+    if usual_factoriser().name != "own":
+        raise RuntimeError("LENSMODEL_OWN_KERNELS is 0")
+    return usable
 
 
 def _check_cluster() -> str:
@@ -72,6 +83,12 @@ _BACK_ENDS = (
         is_needed=True,
         check=partial(_check_inversion, "ducc0"),
         how_to_get='pip install ".[data]" in the clone',
+    ),
+    _BackEnd(
+        "fast kernels",
+        is_needed=False,
+        check=_check_own_kernels,
+        how_to_get="another release of numba, with LENSMODEL_OWN_KERNELS unset",
     ),
     _BackEnd(
         "PETSc",

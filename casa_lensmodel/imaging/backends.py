@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 
 def choose_gridder(nufft: str, nthreads: int) -> Gridder:
-    """Return the named back end; "auto" is the GPU where one works, and ducc0 elsewhere."""
+    """Return the named back end; "auto" is the GPU where one works and is the faster."""
     cpu = DuccGridder(thread_count(nthreads))
     if nufft == "ducc0":
         return cpu

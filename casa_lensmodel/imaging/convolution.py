@@ -9,8 +9,8 @@ That is the naturally weighted dirty beam. `BeamConvolution.matrix` is this matr
 spectrum, take the inverse FFT and crop. `image_precision` adds the primary beam.
 
 In the paper's operators that is Z^T F^T B F Z. Unlike the paper, Z pads only the mask's bounding
-box, to at least twice its size less one pixel. The FFTs are those of ducc0 here, our own in
-`simd_convolution`, and those of a device in `gpu`.
+box, to at least twice its size less one pixel. The usual FFTs are our own, in `simd_convolution`.
+`cpu_convolution` takes `DuccConvolution` if they fail, and `gpu` has those of a device.
 """
 
 from __future__ import annotations

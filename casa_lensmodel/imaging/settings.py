@@ -68,6 +68,11 @@ class GpuSettings:
     # A test transform must match the CPU's to this fraction of its largest value. That is ten times
     # the error of a convolution in single precision.
     tolerance: float = 1e-5
+    # "auto" times the gridding of this many visibilities on a grid of this side, and the
+    # convolution of at most this many columns. By judgement, each is short but fills a device.
+    trial_visibilities: int = 200_000
+    trial_side: int = 256
+    trial_columns: int = 16
     # A piece of work may take this fraction of the free memory. It is under a half, because the
     # last piece may still be there while the next arrives.
     memory_fraction: float = 0.4

@@ -22,7 +22,12 @@ from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.likelihood.settings import LOGDET, SOLVER
 from casa_lensmodel.likelihood.solvers import Solver, SolverResult, StoppingRule
-from casa_lensmodel.models.mass.derivatives import RAY_STEP, checked_keys, derivative
+from casa_lensmodel.models.mass.derivatives import (
+    RAY_STEP,
+    checked_keys,
+    derivatives,
+    is_on_a_galaxy,
+)
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.rays import cast
 from casa_lensmodel.numerics.parallel.threads import run_together
@@ -124,23 +129,27 @@ class Solution:
         return source, correction, error
 
     @lazy
-    def ray_gradient(self) -> np.ndarray:
+    def _per_ray(self) -> np.ndarray:
         """The derivative of the log evidence in each ray, per arcsec: [pixel, (dra, ddec)]."""
         # The evidence is stationary in the source, but its gradient is not.
         goal = StoppingRule(SOLVER.evidence_maxiter, gain=SOLVER.gradient_gain, single=True)
-        source = self._solve(self.approximate.values, goal).values
-        return ray_gradient(self.system, source, self._logdet_method)
+        source = self._solve(self.approximate.values, goal)
+        if not source.converged:
+            raise EvaluationError("the source does not converge, so it gives no gradient")
+        plane = self.system.plane
+        per_ray = ray_gradient(self.system, source.values, self._logdet_method)
+        per_ray[is_on_a_galaxy(plane.lens, plane.recipe.pixels)] = 0.0
+        return per_ray
 
     def gradient(self, keys: str | Sequence[str] | None = None) -> dict[str, float]:
         """Return the derivative of `logevidence` in each of those lens keys, at this strength."""
         plane = self.system.plane
-        keys = checked_keys(keys, plane.lens)
 
         def change(lens: Lens) -> float:
-            return float(np.vdot(self.ray_gradient, cast(lens, plane.recipe.pixels)))
+            return float(np.vdot(self._per_ray, cast(lens, plane.recipe.pixels)))
 
         with blas_threads():
-            return {key: derivative(change, plane.lens, key, RAY_STEP) for key in keys}
+            return derivatives(change, plane.lens, checked_keys(keys, plane.lens), RAY_STEP)
 
     @property
     def parts(self) -> list[Solution]:

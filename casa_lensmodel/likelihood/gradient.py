@@ -17,6 +17,7 @@ are exact, plus the probes' estimate of the rest. For a probe z, and with c the 
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -31,13 +32,16 @@ from casa_lensmodel.numerics.parallel.threads import in_threads
 from casa_lensmodel.numerics.sparse.columns import row_dots
 from casa_lensmodel.numerics.sparse.protocol import Factor, rows_of, whole_of
 
+_VERTICES_AT_ONCE = 64
+
 
 @dataclass(frozen=True)
 class _Inverse:
     """What is needed of A^-1. Each pair (y, u) of `off_diagonal` adds y u^T to (C - c) L A^-1."""
 
-    entries: list[np.ndarray]  # at those of L^T L, and at those of H, in their upper triangles
-    off_diagonal: list[tuple[np.ndarray, np.ndarray]]
+    at_lensing: np.ndarray  # its values at the entries of the upper triangle of L^T L
+    at_prior: np.ndarray  # and at those of H
+    off_diagonal: Iterable[tuple[np.ndarray, np.ndarray]] = ()
 
 
 def ray_gradient(system: NormalEquations, source: np.ndarray, logdet: str) -> np.ndarray:
@@ -49,22 +53,31 @@ def ray_gradient(system: NormalEquations, source: np.ndarray, logdet: str) -> np
     inverse = _dense_inverse(system) if logdet == "exact" else _sparse_inverse(system, logdet)
     upper = plane.prior.upper
     of_source = source[rows_of(upper)] * source[upper.indices]
-    weights = _symmetric(upper, system.strength * (inverse.entries[1] + of_source))
-    per_weight, per_area = plane.prior.derivatives(weights)
-
-    def per_lensing(pixels: np.ndarray, corners: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Return X at those pixels and vertices."""
-        residual = system.term.rhs - system.term.apply(plane.to_pixels(source))
-        half = -residual[pixels] * source[corners]
-        between = _symmetric(plane.lensing_upper, inverse.entries[0])
-        for other, share in zip(corners.T, shares.T, strict=True):
-            entries = between[np.repeat(other, 3), corners.ravel()]
-            half += system.term.diagonal * share[:, None] * np.reshape(entries.A1, corners.shape)
-        for y, u in inverse.off_diagonal:
-            half += row_dots(y, pixels.ravel(), u, corners.ravel()).reshape(corners.shape)
-        return 2 * half
-
+    w_matrix = _symmetric(upper, system.strength * (inverse.at_prior + of_source))
+    per_weight, per_area = plane.prior.derivatives(w_matrix)
+    per_lensing = partial(_x_entries, system, source, inverse)
     return -per_ray(plane, per_weight, per_area, per_lensing) / 2
+
+
+def _x_entries(
+    system: NormalEquations,
+    source: np.ndarray,
+    inverse: _Inverse,
+    corners: np.ndarray,
+    shares: np.ndarray,
+) -> np.ndarray:
+    """Return X at each pixel and its `corners` [pixel, 3], at which L has the entries `shares`."""
+    plane = system.plane
+    pixels = np.repeat(np.arange(len(corners)), 3)
+    vertices = corners.ravel()
+    residual = system.term.rhs - system.term.apply(plane.to_pixels(source))
+    half_x = -residual[pixels] * source[vertices]  # - r s^T
+    inverse_matrix = _symmetric(plane.lensing_upper, inverse.at_lensing)
+    for corner, share in zip(corners.T, shares.T, strict=True):  # c L A^-1
+        half_x += system.term.diagonal * share[pixels] * inverse_matrix[corner[pixels], vertices].A1
+    for y, u in inverse.off_diagonal:  # (C - c) L A^-1
+        half_x += row_dots(y, pixels, u, vertices)
+    return 2 * half_x.reshape(corners.shape)
 
 
 def _symmetric(upper: sparse.csr_matrix, values: np.ndarray) -> sparse.csr_matrix:
@@ -77,18 +90,25 @@ def _symmetric(upper: sparse.csr_matrix, values: np.ndarray) -> sparse.csr_matri
 def _dense_inverse(system: NormalEquations) -> _Inverse:
     plane = system.plane
     lower, _ = linalg.lapack.dpotri(system.dense_factor, lower=True)
-    entries = [lower[term.indices, rows_of(term)] for term in plane.terms]
-    if system.size == len(plane.rays):  # L is the identity, whatever the lens.
-        return _Inverse(entries, [])
-    inverse = np.ascontiguousarray(np.tril(lower) + np.tril(lower, -1).T)
-    return _Inverse(entries, [(system.term.off_diagonal(plane.lensing.toarray()), inverse)])
+
+    def off_diagonal() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield columns of (C - c) L and of A^-1, a few at a time to spare the memory."""
+        inverse = np.tril(lower) + np.tril(lower, -1).T
+        lensing = plane.lensing.tocsc()
+        for first in range(0, system.size, _VERTICES_AT_ONCE):
+            block = slice(first, first + _VERTICES_AT_ONCE)
+            y = system.term.off_diagonal(lensing[:, block].toarray(order="C"))
+            yield y, inverse[:, block].copy()
+
+    at_lensing, at_prior = (lower[term.indices, rows_of(term)] for term in plane.terms)
+    return _Inverse(at_lensing, at_prior, off_diagonal())
 
 
 def _sparse_inverse(system: NormalEquations, logdet: str) -> _Inverse:
     plane = system.plane
-    entries = plane.pattern.inverse_entries([system.term.diagonal, system.strength])
+    at_lensing, at_prior = plane.pattern.inverse_entries([system.term.diagonal, system.strength])
     if logdet == "preconditioner":
-        return _Inverse(entries, [])
+        return _Inverse(at_lensing, at_prior)
     nprobes, _ = correction_effort(system.size, logdet)
 
     def run_batches(factor: Factor) -> list[_Inverse]:
@@ -97,11 +117,12 @@ def _sparse_inverse(system: NormalEquations, logdet: str) -> _Inverse:
         correct = partial(_correction, system, factor, 1 / nprobes)
         return list(in_threads(correct, batches, system.term.nthreads))
 
-    off_diagonal = []
-    for correction in with_enough_precision(system, run_batches):
-        entries = [total + more for total, more in zip(entries, correction.entries, strict=True)]
-        off_diagonal += correction.off_diagonal
-    return _Inverse(entries, off_diagonal)
+    corrections = with_enough_precision(system, run_batches)
+    return _Inverse(
+        at_lensing + sum(correction.at_lensing for correction in corrections),
+        at_prior + sum(correction.at_prior for correction in corrections),
+        [pair for correction in corrections for pair in correction.off_diagonal],
+    )
 
 
 def _correction(system: NormalEquations, factor: Factor, share: float, numbers: range) -> _Inverse:
@@ -110,11 +131,11 @@ def _correction(system: NormalEquations, factor: Factor, share: float, numbers: 
     z, y = system.term.probes(numbers, factor.dtype)
     u = solve_columns(system, factor, plane.to_vertices(z)) * factor.dtype.type(share)
     w = factor.solve(plane.to_vertices(y))
-    entries = []
-    for term in plane.terms:
+
+    def at(term: sparse.csr_matrix) -> np.ndarray:
         rows = rows_of(term)
-        entries.append(
-            -(row_dots(u, rows, w, term.indices) + row_dots(w, rows, u, term.indices)) / 2
-        )
-    is_interpolated = system.size < len(plane.rays)
-    return _Inverse(entries, [(np.ascontiguousarray(y), u)] if is_interpolated else [])
+        return -(row_dots(u, rows, w, term.indices) + row_dots(w, rows, u, term.indices)) / 2
+
+    is_interpolated = system.size < len(plane.rays)  # Otherwise L is the same for every lens.
+    off_diagonal = [(np.ascontiguousarray(y), u)] if is_interpolated else []
+    return _Inverse(at(plane.lensing_upper), at(plane.prior.upper), off_diagonal)

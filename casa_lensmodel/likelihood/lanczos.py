@@ -200,7 +200,9 @@ def _draw_batch(system: NormalEquations, factor: Factor, seeds: range) -> Draws:
 
 def solve_columns(system: NormalEquations, factor: Factor, rhs: np.ndarray) -> np.ndarray:
     """Return roughly A^-1 times the columns of `rhs`, in the precision of the factor."""
-    solutions, _ = _power_applied(system, factor, rhs, -1.0, LANCZOS.solve_tolerance)
+    solutions, converged = _power_applied(system, factor, rhs, -1.0, LANCZOS.solve_tolerance)
+    if not converged:
+        raise EvaluationError("the solves for the probes do not converge")
     return solutions.astype(factor.dtype)
 
 

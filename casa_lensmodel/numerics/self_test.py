@@ -28,6 +28,8 @@ def is_trusted(part: str, relative_error: Callable[[], float]) -> bool:
         cause = f"its error is {error:.1e}"
         if error < _TOLERANCE:
             return True
+    except MemoryError:
+        raise
     except Exception as failure:  # numba and LLVM fail in many ways, with no common class
         cause = f"{type(failure).__name__}: " + str(failure).strip().partition("\n")[0]
     message = (

@@ -28,10 +28,10 @@ _CONFIGURED_FEATURES = getattr(config, "CPU_FEATURES", None)
 _FEATURES = (
     codegen.get_host_cpu_features() if _CONFIGURED_FEATURES is None else _CONFIGURED_FEATURES
 )
-_NATIVE_BYTES = 64 if "+avx512f" in _FEATURES else 32
-# CI asks for the other width, 32 or 64, and gives that code a NUMBA_CACHE_DIR of its own.
-_TRIAL_BYTES = os.environ.get("NUMBA_CACHE_DIR") and os.environ.get("LENSMODEL_REGISTER_BYTES")
-REGISTER_BYTES = int(_TRIAL_BYTES or _NATIVE_BYTES)
+REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
+if os.environ.get("NUMBA_CACHE_DIR"):
+    # CI asks for the other width, 32 or 64. numba's cache cannot tell them apart, hence the folder.
+    REGISTER_BYTES = int(os.environ.get("LENSMODEL_REGISTER_BYTES", REGISTER_BYTES))
 _INT32 = ir.IntType(32)
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which mypy cannot know
 

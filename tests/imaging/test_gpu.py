@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import itertools
+import multiprocessing
 import os
 import re
 import runpy
@@ -122,6 +123,18 @@ def test_auto_gives_the_work_to_the_faster_side(shim, monkeypatch, is_faster):
     assert (problem._inverter.term.fft_name == "gpu") == is_faster
 
 
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_a_forked_process_has_a_thread_for_the_device_too(shim):
+    shim()
+    problem = LensProblem.from_arrays(*array_data(), nufft="gpu", nthreads=1)
+    child = multiprocessing.get_context("fork").Process(target=problem.invert, args=(LENS, 40.0))
+    problem.invert(LENS, 40.0)
+    child.start()
+    child.join(60)
+    child.kill()
+    assert child.exitcode == 0
+
+
 def test_the_benchmark_passes_a_sound_device_and_fails_a_faulty_one(shim, capsys):
     main = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "gpu.py"))["main"]
     small = ["--pixels", "150", "--visibilities", "500", "--repeats", "1"]
@@ -172,9 +185,11 @@ def test_without_a_device_gpu_is_refused_and_auto_is_ducc0(vis, invert):
     assert invert(vis)["backends"]["nufft"] == "ducc0"
 
 
-@pytest.mark.parametrize("architecture", ["compute_75", "sm_80", "sm_90"])
+@pytest.mark.parametrize("architecture", ["compute_60", "compute_75", "sm_80", "sm_90"])
 def test_nvrtc_compiles_the_kernels(real_cupy, architecture):
     nvrtc = real_cupy.cuda.nvrtc
+    if architecture == "compute_60" and nvrtc.getVersion()[0] >= 13:
+        pytest.skip("CUDA 13 begins at compute capability 7.5")
     program = nvrtc.createProgram(transforms.kernel_source(), "kernels.cu", [], [])
     nvrtc.compileProgram(program, [f"--gpu-architecture={architecture}"])
     assert "kernels.cu" not in nvrtc.getProgramLog(program)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from direct_skies import GAUSSIAN, LENS, arrays, extended_vis
+from direct_skies import GAUSSIAN, LENS, POINT, arrays, extended_vis, point_vis
 
 from casa_lensmodel import InputError, LensProblem
 
@@ -81,6 +81,11 @@ def test_further_members_and_kappa0_have_derivatives_too(data):
     assert gradient["m4"] == pytest.approx(of_m4, rel=0.02)
     kappa0 = solution.system.plane.lens.kappa0  # It goes as thetaE^(slope - 1).
     assert gradient["kappa0"] * kappa0 * 1.07 == pytest.approx(gradient["thetaE"] * 1.01, rel=1e-4)
+    by_kappa0 = {key: value for key, value in lens.items() if key != "thetaE"} | {"kappa0": kappa0}
+    of_slope = difference(
+        problem, solution.strength, lambda x: by_kappa0 | {"slope": 2.07 + x}, 2e-6
+    )
+    assert solution.gradient(["kappa0", "slope"])["slope"] == pytest.approx(of_slope, rel=0.02)
     with pytest.raises(InputError, match="thetaE"):
         solution.gradient(["theta_E"])
 
@@ -94,3 +99,12 @@ def test_a_composite_source_has_the_gradient_of_its_fitted_evidence(data, source
     for key, found in solution.gradient(["thetaE", "q"]).items():
         expected = difference(problem, "auto", lambda x, key=key: lens | {key: lens[key] + x}, 2e-3)
         assert found == pytest.approx(expected, rel=0.05)
+
+
+def test_a_source_on_the_limit_of_its_size_stays_there():
+    problem = LensProblem.from_arrays(*arrays(point_vis(POINT), 60, seed=1), sourcemodel="gaussian")
+    solution = problem.invert(LENS)
+    assert solution._measured._curvature.evaluation.slack.min() < 0
+    for key, step in (("thetaE", 5e-4), ("slope", 5e-3)):
+        expected = difference(problem, "auto", lambda x, key=key: LENS | {key: LENS[key] + x}, step)
+        assert solution.gradient(key)[key] == pytest.approx(expected, rel=0.1, abs=0.05 / step)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+import math
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
@@ -11,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from casa_lensmodel.base.errors import Notice
+from casa_lensmodel.base.lazy import lazy
 from casa_lensmodel.base.units import ARCSEC
 from casa_lensmodel.imaging.compress import Chunk, Compressed, Sums
 from casa_lensmodel.imaging.compressor import compress
@@ -45,6 +48,10 @@ def find_device() -> tuple[Any, str]:
 def _device_thread() -> ThreadPoolExecutor:
     """Return the one thread that drives the device. CuPy keeps its FFT plans for each thread."""
     return ThreadPoolExecutor(1, "lensmodel-gpu")
+
+
+# A forked process inherits the executor, but not its thread.
+os.register_at_fork(after_in_child=_device_thread.cache_clear)
 
 
 def _disagreement(cupy: Any, device: DeviceGridder) -> float:
@@ -83,8 +90,8 @@ class GuardedGridder:
     def __init__(self, cupy: Any, cpu: DuccGridder, *, always: bool) -> None:
         self._cupy = cupy
         self._cpu = cpu
-        self._always = always
-        self._race = Race(always=always)
+        self.race = Race(always=always)
+        self._number = cupy.cuda.runtime.getDevice()  # Each thread has a current device of its own.
         self.nthreads = cpu.nthreads
         self.notices: list[Notice] = []
         self._device: DeviceGridder | None = None
@@ -92,7 +99,20 @@ class GuardedGridder:
     @property
     def name(self) -> str:
         """The name of the back end that now does the gridding."""
-        return "gpu" if self._race.uses_device and not self.notices else self._cpu.name
+        return "gpu" if self._grids_on_device and not self.notices else self._cpu.name
+
+    @lazy
+    def _grids_on_device(self) -> bool:
+        """Whether the device is the faster on a trial. It is settled once, for the cache's sake."""
+        side = GPU.trial_side
+        grid = Grid((side, side), 1.0, (side // 2, side // 2))
+        uv = np.random.default_rng(0).normal(0.0, 0.1, (GPU.trial_visibilities, 2)) / ARCSEC
+        values = np.ones(len(uv), complex)
+        return self.race.device_wins(
+            "gridding",
+            partial(self.attempt, lambda device: device.to_image(uv, values, grid)),
+            partial(self._cpu.to_image, uv, values, grid),
+        )
 
     def alone(self) -> GuardedGridder:
         """Return this same gridder; threads take turns on the one device."""
@@ -117,6 +137,7 @@ class GuardedGridder:
         if self.notices:  # It failed while this work waited.
             return None
         try:
+            self._cupy.cuda.runtime.setDevice(self._number)
             if self._device is None:
                 self._device = self._start()
             return work(self._device)
@@ -131,31 +152,22 @@ class GuardedGridder:
         log.warning("%s", message)
         return None
 
+    def _gridded(self, work: Callable[[DeviceGridder], np.ndarray]) -> np.ndarray | None:
+        return self.attempt(work) if self._grids_on_device else None
+
     def to_image(self, uv: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
         """Return the image of the visibilities `values`; see `Gridder.to_image`."""
-        return self._race.run(
-            ("gridding", *_sizes(uv, grid)),
-            partial(self.attempt, lambda device: device.to_image(uv, values, grid)),
-            partial(self._cpu.to_image, uv, values, grid),
-        )
+        image = self._gridded(lambda device: device.to_image(uv, values, grid))
+        return self._cpu.to_image(uv, values, grid) if image is None else image
 
     def to_visibilities(self, uv: np.ndarray, image: np.ndarray, grid: Grid) -> np.ndarray:
         """Return the visibilities of `image`; see `Gridder.to_visibilities`."""
-        return self._race.run(
-            ("degridding", *_sizes(uv, grid)),
-            partial(self.attempt, lambda device: device.to_visibilities(uv, image, grid)),
-            partial(self._cpu.to_visibilities, uv, image, grid),
-        )
+        values = self._gridded(lambda device: device.to_visibilities(uv, image, grid))
+        return self._cpu.to_visibilities(uv, image, grid) if values is None else values
 
     def convolution(self, data: Compressed, mask: np.ndarray) -> BeamConvolution:
         """Return the convolution with the dirty beam, on the device where that is faster."""
-        host = self._cpu.convolution(data, mask)
-        return _GuardedConvolution(data, mask, host, self, self._cupy, Race(always=self._always))
-
-
-def _sizes(uv: np.ndarray, grid: Grid) -> tuple[int, int]:
-    """Return the sizes of a transform so roughly that one timing serves all that share them."""
-    return len(uv).bit_length() // 4, (grid.shape[0] * grid.shape[1]).bit_length() // 4
+        return _GuardedConvolution(data, mask, self._cpu.convolution(data, mask), self, self._cupy)
 
 
 class _GuardedConvolution(BeamConvolution):
@@ -168,27 +180,37 @@ class _GuardedConvolution(BeamConvolution):
         host: BeamConvolution,
         guard: GuardedGridder,
         cupy: Any,
-        race: Race,
     ) -> None:
         super().__init__(data, mask, guard.nthreads)
         self._host = host
         self._guard = guard
         self._cupy = cupy
-        self._race = race
+        self._has_used_device = False
         self._device: DeviceConvolution | None = None
 
     @property
     def name(self) -> str:
-        return "gpu" if self._race.uses_device and not self._guard.notices else self._host.name
+        return "gpu" if self._has_used_device and not self._guard.notices else self._host.name
 
     def _convolved(self, values: np.ndarray, scale: float, less: float) -> np.ndarray:
-        def work(_: DeviceGridder) -> np.ndarray:
-            if self._device is None:
-                self._device = DeviceConvolution(self._cupy, self._host)
-            return self._device(values, scale, less)
+        def on_device(values: np.ndarray) -> np.ndarray | None:
+            return self._guard.attempt(lambda _: self._on_device()(values, scale, less))
 
-        return self._race.run(
-            ("convolution", values.ndim, values.dtype.name),
-            partial(self._guard.attempt, work),
-            partial(self._host, values, values.dtype == np.float32, scale, less),
-        )
+        def on_cpu(values: np.ndarray) -> np.ndarray:
+            return self._host(values, values.dtype == np.float32, scale, less)
+
+        # One timing serves all boxes and all numbers of columns that are within a factor of two.
+        trial = values.reshape(len(values), -1)[:, : GPU.trial_columns]
+        sizes = (math.prod(self.shape).bit_length(), trial.shape[1].bit_length())
+        kind = ("convolution", values.dtype.name, *sizes)
+        if self._guard.race.device_wins(kind, partial(on_device, trial), partial(on_cpu, trial)):
+            result = on_device(values)
+            if result is not None:
+                self._has_used_device = True
+                return result
+        return on_cpu(values)
+
+    def _on_device(self) -> DeviceConvolution:
+        if self._device is None:
+            self._device = DeviceConvolution(self._cupy, self._host)
+        return self._device

@@ -1,4 +1,4 @@
-"""Choose between the device and the CPU by timing both on the first piece of each kind of work."""
+"""Choose between the device and the CPU, by timing both on a small piece of each kind of work."""
 
 from __future__ import annotations
 
@@ -12,43 +12,34 @@ log = logging.getLogger(__name__)
 
 
 class Race:
-    """Gives each kind of work to the faster side, or with `always` to the device."""
+    """Remembers which side is the faster for each kind of work. With `always`, the device is."""
 
     def __init__(self, *, always: bool) -> None:
         self._always = always
         self._device_wins: dict[Hashable, bool] = {}
 
-    @property
-    def uses_device(self) -> bool:
-        """Whether the device gets any of the work. It does until the first timing."""
-        return not self._device_wins or any(self._device_wins.values())
-
-    def run(
+    def device_wins(
         self,
         kind: Hashable,
         on_device: Callable[[], np.ndarray | None],
         on_cpu: Callable[[], np.ndarray],
-    ) -> np.ndarray:
-        """Return the result of one piece of work. `on_device` returns None if the device fails."""
-        if not self._always and kind not in self._device_wins:
-            return self._timed(kind, on_device, on_cpu)
-        result = on_device() if self._device_wins.get(kind, True) else None
-        return on_cpu() if result is None else result
+    ) -> bool:
+        """Say whether the device should do this kind of work. The two are timed if it is new.
 
-    def _timed(
-        self,
-        kind: Hashable,
-        on_device: Callable[[], np.ndarray | None],
-        on_cpu: Callable[[], np.ndarray],
-    ) -> np.ndarray:
-        # The first run of each side makes its plans and loads its code, so the second is timed.
-        result = on_cpu()
-        if on_device() is not None:
+        `on_device` returns None if the device fails.
+        """
+        if self._always:
+            return True
+        if kind not in self._device_wins:
+            # The first run of each side makes its plans and loads its code, so the second is timed.
+            if on_device() is None:
+                return False
+            on_cpu()
             device_seconds = _seconds(on_device)
             cpu_seconds = _seconds(on_cpu)
             log.debug("%s: the GPU takes %.2g s, the CPU %.2g s", kind, device_seconds, cpu_seconds)
             self._device_wins[kind] = device_seconds < cpu_seconds
-        return result
+        return self._device_wins[kind]
 
 
 def _seconds(work: Callable[[], object]) -> float:

@@ -123,7 +123,7 @@ class DeviceConvolution:
         self._gains: dict[tuple[float, float, np.dtype], Any] = {}
         # Each image needs about six times its size: for itself, its spectrum, the product with the
         # gain, the result, and the work space of the FFTs. cuFFT needs a plan for each number of
-        # images, so that number is settled once.
+        # images, so their limit does not follow the free memory from call to call.
         size = rows * columns
         self._most_images = _most_items(cupy, 6 * 8 * size, min(2**30 // size, _MOST_IMAGES))
 

@@ -1,19 +1,21 @@
 """The gradient of a composite source's evidence in the keys of a held lens.
 
 It comes from central differences. The source follows each small change of the lens by one Newton
-step, and keeps its components, its field's nodes and its field's power spectrum.
+step, and keeps its components, its field's nodes and its field's power spectrum. If it rests on the
+limit of a flat prior, it stays there.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from casa_lensmodel.likelihood.composite.cost import CompositeLikelihood
 from casa_lensmodel.likelihood.composite.linearised import Curvature, Linearised
-from casa_lensmodel.models.mass.derivatives import derivative
+from casa_lensmodel.likelihood.composite.settings import MEASURING
+from casa_lensmodel.models.mass.derivatives import derivatives
 from casa_lensmodel.models.mass.lens import Lens
-
-_STEP = 1e-4  # in large changes of a key; a field's log det is rounded to about this
 
 
 def composite_gradient(
@@ -24,13 +26,19 @@ def composite_gradient(
     sampling = peak.evaluation.sampling
     nlens = len(best.lens_entries)
     root = peak.root[nlens:, nlens:]
+    slack = likelihood.evaluate(best.behind(best.lens), sampling).slack
+    is_touched = slack < MEASURING.touching_slack
 
     def logevidence(lens: Lens) -> float:
         held = likelihood.evaluate(best.behind(lens), sampling)
-        step = -root @ (Linearised(likelihood, held).half_gradient(held) @ root)
-        followed = likelihood.evaluate(held.model.moved(held.model.vector + step), sampling)
-        # The step ignores the limits of the flat priors, so it may cross one that holds the source.
-        linearised = Linearised(likelihood, followed if followed.cost < held.cost + 1 else held)
+        linearised = Linearised(likelihood, held)
+        # The step counts the source's sigmas, in which the cost is a round bowl.
+        step = -linearised.half_gradient(held) @ root
+        walls = linearised.slack_jacobian[is_touched] @ root[: linearised.nparametric]
+        missed = (slack - held.slack)[is_touched] - walls @ step
+        step += np.linalg.pinv(walls) @ missed
+        followed = likelihood.evaluate(held.model.moved(held.model.vector + root @ step), sampling)
+        linearised = Linearised(likelihood, followed)
         return Curvature(linearised, linearised.data_matrix).logevidence
 
-    return {key: derivative(logevidence, best.lens, key, _STEP) for key in keys}
+    return derivatives(logevidence, best.lens, keys, MEASURING.gradient_step)

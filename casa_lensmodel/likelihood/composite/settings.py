@@ -31,6 +31,10 @@ class CompositeMeasurementSettings:
     # this many pixels.
     cut_point_sigma: float = 50.0
     point_room: float = 9.0
+    # The step of the evidence's gradient, in large changes of a key. A field's log determinant is
+    # rounded to about this. Such a step could cross a flat prior's limit that is within this slack.
+    gradient_step: float = 1e-4
+    touching_slack: float = 1e-3
     max_magnification_error: float = 0.5
     max_unseen_fraction: float = 0.2  # of the lensed flux, beyond the mask
 

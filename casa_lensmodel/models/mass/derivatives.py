@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.models.mass.keys import range_of, require_key, split
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.profiles.powerlaw import einstein_radius
 
 RAY_STEP = 1e-6  # in large changes of a key; small, as rays are smooth and exact to 1e-12
+_CENTRE = 1e-3  # Einstein radii
 
 
 def checked_keys(keys: str | Sequence[str] | None, lens: Lens) -> list[str]:
@@ -25,29 +28,46 @@ def checked_keys(keys: str | Sequence[str] | None, lens: Lens) -> list[str]:
     return list(keys)
 
 
-def derivative(function: Callable[[Lens], float], lens: Lens, key: str, step: float) -> float:
-    """Return the derivative of a function of the lens, for each documented unit of one key.
+def derivatives(
+    function: Callable[[Lens], float], lens: Lens, keys: Sequence[str], step: float
+) -> dict[str, float]:
+    """Return the derivatives of a function of the lens, for each documented unit of those keys.
 
-    The `step` counts in large changes of that key. All other keys are held, except that thetaE and
-    kappa0 follow each other, and kappa0 follows the slope and q.
+    The `step` counts in large changes of a key. A galaxy's thetaE is held while its slope or q
+    changes, unless its kappa0 is among the `keys`. Then that is held.
     """
+
+    def changed(key: str, value: float) -> Lens:
+        prefix, name = split(key)
+        kappa0 = value if name == "kappa0" else None
+        moved = lens if name == "kappa0" else lens.changed({key: value})
+        if name in ("slope", "q") and f"{prefix}kappa0" in keys:
+            kappa0 = lens.get(f"{prefix}kappa0")
+        if kappa0 is None:
+            return moved
+        radius = einstein_radius(kappa0, moved.get(f"{prefix}slope"), moved.get(f"{prefix}q"))
+        return moved.changed({f"{prefix}thetaE": radius})
+
+    result = {}
+    for key in keys:
+        high = lens.get(key) + step * _large_change(lens, key)
+        low = lens.get(key) - step * _large_change(lens, key)
+        if split(key)[1] == "rcore":  # The only key whose formula does not go on past its limit.
+            low = max(low, 0.0)
+        result[key] = (function(changed(key, high)) - function(changed(key, low))) / (high - low)
+    return result
+
+
+def is_on_a_galaxy(lens: Lens, points: np.ndarray) -> np.ndarray:
+    """Return which `points` [n, 2] lie so near a galaxy's centre that their rays swing wildly."""
+    centres = np.array([(galaxy.dra, galaxy.ddec) for galaxy in (lens, *lens.galaxies)])
+    return np.linalg.norm(points[:, None] - centres, axis=2).min(axis=1) < _CENTRE * lens.thetaE
+
+
+def _large_change(lens: Lens, key: str) -> float:
     parameter = range_of(key)
-    value = lens.get(key)
-    large_change = parameter.period or parameter.large_change
     if parameter.logarithmic or split(key)[1] == "kappa0":
-        large_change = abs(value)
-    elif parameter.unit == "arcsec":
-        large_change = lens.thetaE
-    high = value + step * large_change
-    low = value - step * large_change
-    if split(key)[1] == "rcore":  # The only key whose formula does not go on past its limit.
-        low = max(low, 0.0)
-    return (function(_with(lens, key, high)) - function(_with(lens, key, low))) / (high - low)
-
-
-def _with(lens: Lens, key: str, value: float) -> Lens:
-    prefix, name = split(key)
-    if name == "kappa0":
-        radius = einstein_radius(value, lens.get(f"{prefix}slope"), lens.get(f"{prefix}q"))
-        return lens.changed({f"{prefix}thetaE": radius})
-    return lens.changed({key: value})
+        return abs(lens.get(key))
+    if parameter.unit == "arcsec":
+        return lens.thetaE
+    return parameter.period or parameter.large_change

@@ -37,10 +37,9 @@ def _error_of_own() -> float:
     rhs = random.standard_normal((len(root), 3))
     exact = np.linalg.solve(matrix, rhs)
     terms = _own().analyse([sparse.csr_matrix(np.triu(matrix))], points)
-    factor = terms.factor([1.0], np.float32)
-    errors = [
-        abs(factor.logdet / np.linalg.slogdet(matrix)[1] - 1),
-        np.abs(factor.solve(rhs[:, 0]) - exact[:, 0]).max() / np.abs(exact).max(),
-        np.abs(factor.solve(rhs) - exact).max() / np.abs(exact).max(),
-    ]
+    errors = [abs(terms.logdet([1.0]) / np.linalg.slogdet(matrix)[1] - 1)]
+    for dtype in (np.float32, np.float64):
+        factor = terms.factor([1.0], dtype)
+        solutions = np.column_stack([factor.solve(rhs[:, 0]), factor.solve(rhs[:, 1:])])
+        errors.append(np.abs(solutions - exact).max() / np.abs(exact).max())
     return float(np.max(errors))

@@ -13,17 +13,22 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from casa_lensmodel.base.errors import EvaluationError
+from casa_lensmodel.numerics.compiling import compiled
 from casa_lensmodel.numerics.petsc import load_petsc, lock
 from casa_lensmodel.numerics.sparse.protocol import Factor, Factoriser, rows_of, whole_of
 
 _BATCH_WIDTH = 16
+_MUMPS_OUT_OF_MEMORY = (-5, -7, -8, -9, -13, -19)
 _NOT_POSITIVE = "a sparse matrix is not positive definite"
 # The garbage collector runs in any thread, so these wait for the next one that holds PETSc's lock.
 _abandoned: list[Any] = []
 
 
 class _SuperluFactor:
-    """An LU factor without pivoting, whose pivots are then those of a Cholesky factor squared."""
+    """The factor L D L^T, from an LU factor without pivoting.
+
+    scipy can free its factor only in the thread that made it, so L and D are copied out.
+    """
 
     dtype = np.dtype(np.float64)
     batch_width = _BATCH_WIDTH
@@ -31,16 +36,43 @@ class _SuperluFactor:
     def __init__(self, matrix: sparse.csr_matrix) -> None:
         options = {"SymmetricMode": True}
         try:
-            self._lu = splu(matrix.T, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+            lu = splu(matrix.T, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
         except RuntimeError:  # A pivot is exactly zero.
             raise EvaluationError(_NOT_POSITIVE) from None
-        pivots = self._lu.U.diagonal()
-        if not ((pivots > 0).all() and np.array_equal(self._lu.perm_r, self._lu.perm_c)):
+        self._pivots = lu.U.diagonal()
+        self._places = lu.perm_r.copy()  # of the unknowns, in the order of elimination
+        self._lower = lu.L
+        is_symmetric = np.array_equal(lu.perm_r, lu.perm_c)
+        del lu  # An error's traceback could carry it to another thread.
+        if not (is_symmetric and (self._pivots > 0).all()):
             raise EvaluationError(_NOT_POSITIVE)
-        self.logdet = float(np.log(pivots).sum())
+        self.logdet = float(np.log(self._pivots).sum())
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(self._lu.solve(np.asarray(rhs, float)))
+        columns = np.empty((len(rhs), rhs.size // len(rhs)))
+        columns[self._places] = rhs.reshape(columns.shape)
+        lower = self._lower
+        _substitute(lower.data, lower.indices, lower.indptr, self._pivots, columns)
+        return columns[self._places].reshape(rhs.shape)
+
+
+@compiled
+def _substitute(
+    values: np.ndarray, rows: np.ndarray, starts: np.ndarray, pivots: np.ndarray, x: np.ndarray
+) -> None:
+    """Solve with L D L^T in place, for x [n, column]. Those are the CSC arrays of L."""
+    for j in range(len(x)):
+        for entry in range(starts[j], starts[j + 1]):
+            if rows[entry] != j:
+                for k in range(x.shape[1]):
+                    x[rows[entry], k] -= values[entry] * x[j, k]
+    for j in range(len(x) - 1, -1, -1):
+        for k in range(x.shape[1]):
+            x[j, k] /= pivots[j]
+        for entry in range(starts[j], starts[j + 1]):
+            if rows[entry] != j:
+                for k in range(x.shape[1]):
+                    x[j, k] -= values[entry] * x[rows[entry], k]
 
 
 class _MumpsFactor:
@@ -74,6 +106,8 @@ class _MumpsFactor:
             nnegative = self._factor.getMumpsInfog(12)
             mantissa = self._factor.getMumpsRinfog(12)
             exponent = self._factor.getMumpsInfog(34)
+        if status in _MUMPS_OUT_OF_MEMORY:
+            raise MemoryError(f"MUMPS ran out of memory, with the status {status}")
         if status < 0 or nnegative or not mantissa > 0:
             raise EvaluationError(f"{_NOT_POSITIVE}; the status of MUMPS is {status}")
         self.logdet = math.log(mantissa) + exponent * math.log(2)

@@ -24,7 +24,7 @@ class ProgressSettings:
     """How often a search is saved and reported. All were set by judgement."""
 
     save_seconds: float = 10.0
-    log_seconds: float = 60.0
+    log_seconds: float = 50.0  # which is sooner than the log's own heartbeat
     least_share_for_forecast: float = 0.02  # of the work; until then, no time left is shown
 
 

@@ -39,10 +39,10 @@ class Prior(ABC):
     logdet: float  # log det H, for the evidence (eq. 10)
 
     @abstractmethod
-    def derivatives(self, weights: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, w_matrix: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
         """Return the derivatives of tr (W H) - log det H in the mesh's `weights` and `areas`.
 
-        W is the symmetric matrix `weights`, of which only the entries that H has are needed.
+        W is the symmetric `w_matrix`, of which only the entries that H has are needed.
         """
 
 
@@ -58,8 +58,8 @@ class Magnitude(Prior):
         self.upper = upper_gram(self.root)
         self.logdet = np.log(diagonal).sum()
 
-    def derivatives(self, weights: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
-        per_area = weights.diagonal() * self._vertex_weights - 1 / self._mesh.areas
+    def derivatives(self, w_matrix: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+        per_area = w_matrix.diagonal() * self._vertex_weights - 1 / self._mesh.areas
         return np.zeros(len(self._mesh.edges)), per_area
 
 
@@ -97,8 +97,8 @@ class Gradient(Prior):
         self.upper = upper_gram(self.root)
         self.logdet = factoriser.analyse([self.upper], mesh.sites).logdet([1.0])
 
-    def derivatives(self, weights: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
-        per_entry = weights - _sparse_inverse(self.upper, self._mesh, self._factoriser)
+    def derivatives(self, w_matrix: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+        per_entry = w_matrix - _sparse_inverse(self.upper, self._mesh, self._factoriser)
         per_weight = _across_edges(per_entry, self._mesh) * self._edge_weights
         return per_weight, per_entry.diagonal() * self._vertex_weights
 
@@ -123,11 +123,11 @@ class Curvature(Prior):
         self.labels = np.arange(mesh.nvertices)
         self.upper = upper_gram(self.root)
 
-    def derivatives(self, weights: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, w_matrix: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
         mesh = self._mesh
         laplacian, upper = screened_laplacian(mesh, CURVATURE_LENGTH)
         # This is M^-1 G W, which is right wherever G has an entry.
-        product = sparse.diags(1 / self._variances) @ laplacian @ weights
+        product = sparse.diags(1 / self._variances) @ laplacian @ w_matrix
         per_entry = product + product.T - 2 * _sparse_inverse(upper, mesh, self._factoriser)
         per_log_variance = 1 - product.multiply(laplacian).sum(axis=1).A1
         per_area = per_entry.diagonal() / CURVATURE_LENGTH**2 + per_log_variance / mesh.areas

@@ -12,13 +12,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from casa_lensmodel.models.source.pixellated.mesh import SETTINGS, Mesh, centre_and_size
+from casa_lensmodel.models.source.pixellated.mesh import SETTINGS, centre_and_size
 from casa_lensmodel.models.source.pixellated.plane import SourcePlane
 from casa_lensmodel.numerics.compiling import compiled, inlined
 
-# Takes the numbers of pixels and of vertices [pixel, corner], and returns the derivatives in the
-# entries of L at those places. It is also given the entries themselves, which are 0 for a ghost.
-PerLensing = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+# Takes the vertices about each ray and L's entries for them, both [pixel, corner] and both 0 for a
+# ghost. It returns the derivatives in those entries.
+PerLensing = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def per_ray(
@@ -44,25 +44,21 @@ def per_ray(
     per_point /= mesh.step
     result = np.zeros_like(plane.rays)
     if nvertices < len(plane.rays):
-        result += _through_lensing(plane, per_lensing, per_point)
-
-    per_centre, farthest, per_farthest = _through_ghosts(mesh, plane.rays, per_point[nvertices:])
-    result[recipe.casting] += per_point[:nvertices] + per_centre / nvertices
-    result[farthest] += per_farthest
+        result, of_lensing = _through_lensing(plane, per_lensing)
+        per_point += of_lensing
+    result[recipe.casting] += per_point[:nvertices]
+    result += _through_ghosts(plane, per_point[nvertices:])
     per_size = -2 * per_area @ (mesh.areas - SETTINGS.area_floor / nvertices) / mesh.size
     return result + per_size * _size_per_ray(plane.rays, recipe.brightness_weights)
 
 
-def _through_lensing(
-    plane: SourcePlane, per_lensing: PerLensing, per_point: np.ndarray
-) -> np.ndarray:
-    """Return the derivatives in the rays by way of L, and add those in the mesh to `per_point`."""
+def _through_lensing(plane: SourcePlane, per_lensing: PerLensing) -> tuple[np.ndarray, np.ndarray]:
+    """Return the derivatives by way of L: in the rays, and in the vertices and the ghosts."""
     mesh = plane.mesh
     containing, shares = mesh.locate(plane.rays)
     corners = mesh.triangles[containing]
     is_real = corners < mesh.nvertices
-    pixels = np.broadcast_to(np.arange(len(corners))[:, None], corners.shape)
-    values = is_real * per_lensing(pixels, is_real * corners, is_real * shares)
+    values = is_real * per_lensing(is_real * corners, is_real * shares)
     # This is the gradient, within each triangle, of the plane through those values at its corners.
     points = mesh.lattice[corners] * mesh.step
     (ax, ay), (bx, by) = (points[:, 1:] - points[:, :1]).transpose(1, 2, 0)
@@ -71,22 +67,25 @@ def _through_lensing(
     gradient /= (ax * by - ay * bx)[:, None]
     # A ray that casts a vertex moves with it.
     gradient[plane.recipe.casting] = 0.0
-    for axis in range(2):
-        moved = (shares * gradient[:, axis, None]).ravel()
-        per_point[:, axis] -= np.bincount(corners.ravel(), moved, len(per_point))
-    return gradient
+    per_point = np.zeros((len(mesh.lattice), 2))
+    np.subtract.at(per_point, corners, shares[:, :, None] * gradient[:, None])
+    return gradient, per_point
 
 
-def _through_ghosts(
-    mesh: Mesh, rays: np.ndarray, per_ghost: np.ndarray
-) -> tuple[np.ndarray, int, np.ndarray]:
-    """Return the derivative in the mesh's centre, the farthest ray, and that in this ray."""
-    offsets = rays - mesh.centre
-    farthest = int(np.einsum("ij,ij->i", offsets, offsets).argmax())
-    offset = offsets[farthest]
+def _through_ghosts(plane: SourcePlane, per_ghost: np.ndarray) -> np.ndarray:
+    """Return the derivatives in the rays by way of the ring of ghosts.
+
+    Its centre is the mean of the vertices, and its radius follows the farthest ray.
+    """
+    mesh = plane.mesh
+    offsets = plane.rays - mesh.centre
+    farthest = np.einsum("ij,ij->i", offsets, offsets).argmax()
     per_log_radius = np.vdot(per_ghost, mesh.lattice[mesh.nvertices :] * mesh.step)
-    per_farthest = per_log_radius * offset / (offset @ offset)
-    return per_ghost.sum(axis=0) - per_farthest, farthest, per_farthest
+    result = np.zeros_like(offsets)
+    result[farthest] = per_log_radius * offsets[farthest] / np.sum(offsets[farthest] ** 2)
+    per_centre = per_ghost.sum(axis=0) - result[farthest]
+    result[plane.recipe.casting] += per_centre / mesh.nvertices
+    return result
 
 
 def _size_per_ray(rays: np.ndarray, weights: np.ndarray) -> np.ndarray:
