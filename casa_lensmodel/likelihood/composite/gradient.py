@@ -26,16 +26,18 @@ def composite_gradient(
     sampling = peak.evaluation.sampling
     nlens = len(best.lens_entries)
     root = peak.root[nlens:, nlens:]
-    slack = likelihood.evaluate(best.behind(best.lens), sampling).slack
-    is_touched = slack < MEASURING.touching_slack
+    centre = likelihood.evaluate(best.behind(best.lens), sampling)
+    # This is not zero at a limit, which pushes back as much.
+    push = Linearised(likelihood, centre).half_gradient(centre)
+    is_touched = centre.slack < MEASURING.touching_slack
 
     def logevidence(lens: Lens) -> float:
         held = likelihood.evaluate(best.behind(lens), sampling)
         linearised = Linearised(likelihood, held)
         # The step counts the source's sigmas, in which the cost is a round bowl.
-        step = -linearised.half_gradient(held) @ root
+        step = (push - linearised.half_gradient(held)) @ root
         walls = linearised.slack_jacobian[is_touched] @ root[: linearised.nparametric]
-        missed = (slack - held.slack)[is_touched] - walls @ step
+        missed = (centre.slack - held.slack)[is_touched] - walls @ step
         step += np.linalg.pinv(walls) @ missed
         followed = likelihood.evaluate(held.model.moved(held.model.vector + root @ step), sampling)
         linearised = Linearised(likelihood, followed)
