@@ -88,6 +88,15 @@ def test_both_images_of_a_close_pair_are_found(offset):
         assert np.sign(signed).tolist() in ([1, 1, -1, -1], [1, -1])
 
 
+def test_a_pair_on_the_radial_critical_curve_arrives_saddle_first():
+    lens = Lens(1.0, slope=1.5, rcore=0.0)
+    # The deflection is the square root of the radius, so that curve has a radius of 1/4.
+    for angle in np.arange(0.1, 6.0):
+        image = (0.25 + 3e-6) * np.array([[np.sin(angle), np.cos(angle)]])
+        _, signed = find_images(lens, Tracer(lens).trace(image)[0])
+        assert np.sign(signed).tolist() == [1, -1, 1]
+
+
 def test_a_perfect_ring_and_delays_without_redshifts_are_refused():
     with pytest.raises(InputError, match="ring"):
         find_images(Lens(1.0), np.zeros(2))

@@ -40,8 +40,17 @@ def find_images(lens: Lens, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     signed = magnifications(lens, positions)
     bright = np.abs(signed) >= IMAGES.min_magnification
     positions, signed = _distinct(positions[bright], signed[bright], lens.thetaE)
-    order = np.argsort(fermat_potentials(lens, positions, source))
+    # The delay within a merging pair is below rounding. Its image of lower Morse index is first.
+    tie_break = IMAGES.same_arrival * lens.thetaE**2 * _morse_indices(tracer, positions, signed)
+    order = np.argsort(fermat_potentials(lens, positions, source) + tie_break)
     return positions[order], signed[order]
+
+
+def _morse_indices(tracer: Tracer, positions: np.ndarray, signed: np.ndarray) -> np.ndarray:
+    """Return 0 for each minimum of the arrival time, 1 for a saddle point and 2 for a maximum."""
+    steps = IMAGES.relative_step * _smooth_lengths(tracer.lens, positions)
+    is_maximum = np.trace(tracer.jacobian(positions, steps), axis1=1, axis2=2) < 0
+    return np.where(signed < 0, 1, np.where(is_maximum, 2, 0))
 
 
 def magnifications(lens: Lens, positions: np.ndarray) -> np.ndarray:

@@ -62,6 +62,8 @@ class ImageSettings:
     tolerance: float = 1e-11
     # Solutions of one parity that are nearer than this are one image.
     same_image: float = 1e-6
+    # Fermat potentials that differ by less than this are equal but for their rounding.
+    same_arrival: float = 1e-11
     # The step of the Jacobian's differences, as a fraction of the distance to the nearest centre.
     # That of Newton's method is not extrapolated to zero, and so is shorter.
     relative_step: float = 1e-3
