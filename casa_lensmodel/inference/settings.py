@@ -26,9 +26,7 @@ class ObjectiveSettings:
     max_exact_pixels: int = 1500
     # With a free subhalo, they use the log det that was asked for up to this many pixels.
     max_subhalo_pixels: int = 6000
-    # The correction of the log det uses this many probes, or fewer on a mesh with many vertices.
-    # The noise of N probes moves the peak by about 0.7/sqrt(N) sigma along each axis. As measured,
-    # 4 probes moved it by half a sigma, and 32 matched dense determinants to about 0.15 sigma.
+    # Differences of the log det's correction take this many probes, or fewer on a large mesh.
     nprobes: int = 64
     nprobes_large_mesh: int = 32
     large_mesh_vertices: int = 12_000
@@ -145,7 +143,7 @@ class StencilSettings:
     max_arm: float = 0.25
     max_rounds: int = 6
 
-    # If the evidence fails at the origin, it is tried this many sigma away along each axis.
+    # If the evidence fails at a centre, it is tried this many sigma away along each axis.
     origin_offset: float = 0.1
     # The first arms are rescaled at most this many times, each until its length changes by a factor
     # within this range. The rise in cost that sets the factor is clipped to the last range.
@@ -157,6 +155,10 @@ class StencilSettings:
     # power of its distance from the centre in radii.
     central_scatter: float = 1.5
     outer_scatter: float = 0.5
+    # A gradient counts as the change of the cost over this many sigma. On an ALMA mock, gradients
+    # scatter by 0.35 for each sigma. They are given up beyond this many times the expected scatter.
+    gradient_length: float = 2.5
+    max_gradient_scatter: float = 1.5
     # The regression pulls the constant and the gradient, and the change of the curvature, towards
     # zero with these weights.
     gradient_ridge: float = 1e-6
@@ -175,8 +177,6 @@ class StencilSettings:
     max_step_radii: float = 2.0
     # The gradient of the log det's correction is measured again after a move of this many radii.
     gradient_range_radii: float = 3.0
-    # A corner of its simplex that fails is tried once more, at this fraction of its distance.
-    corner_retry_fraction: float = 0.9
 
     # The climb has settled if the step is below this many sigma, with curvatures in this range.
     settled_step: float = 1.2
@@ -243,8 +243,8 @@ class NestedSettings:
     max_calls: int = 40_000
     # Samples with less than this fraction of the largest weight are dropped.
     min_weight: float = 1e-8
-    # The correction of the log det is evaluated at this many samples, to correct the total.
-    nlogdet_samples: int = 24
+    # To correct the total, the log det is evaluated at this many samples and at their opposites.
+    nlogdet_samples: int = 12
 
 
 @dataclass(frozen=True)

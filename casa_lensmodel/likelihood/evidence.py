@@ -129,7 +129,7 @@ class Solution:
         return source, correction, error
 
     @lazy
-    def _per_ray(self) -> np.ndarray:
+    def per_ray(self) -> np.ndarray:
         """The derivative of the log evidence in each ray, per arcsec: [pixel, (dra, ddec)]."""
         # The evidence is stationary in the source, but its gradient is not.
         goal = StoppingRule(SOLVER.evidence_maxiter, gain=SOLVER.gradient_gain, single=True)
@@ -146,7 +146,7 @@ class Solution:
         plane = self.system.plane
 
         def change(lens: Lens) -> float:
-            return float(np.vdot(self._per_ray, cast(lens, plane.recipe.pixels)))
+            return float(np.vdot(self.per_ray, cast(lens, plane.recipe.pixels)))
 
         with blas_threads():
             return derivatives(change, plane.lens, checked_keys(keys, plane.lens), RAY_STEP)

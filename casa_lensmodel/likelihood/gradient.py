@@ -59,6 +59,13 @@ def ray_gradient(system: NormalEquations, source: np.ndarray, logdet: str) -> np
     return -per_ray(plane, per_weight, per_area, per_lensing) / 2
 
 
+def correction_gradient(system: NormalEquations, logdet: str) -> np.ndarray:
+    """Return what the method `logdet` adds to the `ray_gradient` of the paper's log det."""
+    no_source = np.zeros(system.size)
+    papers = ray_gradient(system, no_source, "preconditioner")
+    return ray_gradient(system, no_source, logdet) - papers
+
+
 def _x_entries(
     system: NormalEquations,
     source: np.ndarray,

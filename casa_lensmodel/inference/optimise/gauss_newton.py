@@ -28,7 +28,7 @@ from casa_lensmodel.likelihood.response import (
     sky_gradient,
     whitener,
 )
-from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.mass.derivatives import is_on_a_galaxy
 from casa_lensmodel.models.mass.rays import cast
 from casa_lensmodel.models.source.pixellated.mesh import centre_and_size
 from casa_lensmodel.numerics.parallel.threads import in_threads
@@ -56,7 +56,8 @@ class LinearisedSky:
         system = solution.system
         # [pixel, 2]: the change of brightness as a ray moves by the size of the source plane.
         self._gradient = sky_gradient(system, solution.approximate.values) * system.plane.mesh.size
-        self._gradient[_on_a_galaxy(inverter, system.plane.lens)] = 0.0
+        half_cell = inverter.data.grid.cell_arcsec / 2
+        self._gradient[is_on_a_galaxy(system.plane.lens, inverter.pixels, half_cell)] = 0.0
         self._steps = GAUSS_NEWTON.difference_step * np.eye(len(vector))
         self._ahead = self._skies(self._steps)
         self._behind = self._skies(-self._steps)
@@ -97,17 +98,6 @@ class LinearisedSky:
         derivatives[:, a, b] = upper_triangle
         derivatives[:, b, a] = upper_triangle
         return derivatives
-
-
-def _on_a_galaxy(inverter: Inverter, lens: Lens) -> np.ndarray:
-    """Return which pixels of the mask lie within half a cell of the centre of a galaxy.
-
-    The ray of such a pixel swings right round as the centre passes it, so it is not linear in the
-    lens. Its derivatives would outweigh those of the arcs, and fold the local coordinates.
-    """
-    centres = np.array([(galaxy.dra, galaxy.ddec) for galaxy in (lens, *lens.galaxies)])
-    distances = np.linalg.norm(inverter.pixels[:, None] - centres, axis=2)
-    return distances.min(axis=1) < inverter.data.grid.cell_arcsec / 2
 
 
 def linearise(

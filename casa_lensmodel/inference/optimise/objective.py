@@ -28,9 +28,12 @@ from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.inference.settings import OBJECTIVE
 from casa_lensmodel.likelihood.evidence import Solution
+from casa_lensmodel.likelihood.gradient import correction_gradient
 from casa_lensmodel.likelihood.inverter import EvaluationCounter
 from casa_lensmodel.likelihood.logdet import truncated_correction
 from casa_lensmodel.likelihood.protocol import Likelihood
+from casa_lensmodel.models.mass.derivatives import RAY_STEP, is_on_a_galaxy
+from casa_lensmodel.models.mass.rays import cast
 from casa_lensmodel.numerics.parallel.executor import Executor
 
 log = logging.getLogger(__name__)
@@ -167,7 +170,72 @@ class Objective:
             return None
         return -2 * solution.logevidence
 
+    def misfits_and_gradients(
+        self, vectors: Sequence[np.ndarray], near: Solution
+    ) -> list[tuple[float, np.ndarray]]:
+        """Return what `misfits` does, each with its gradient in the vector, or NaN for that."""
+
+        def compute(indices: list[int]) -> Iterator[list[float] | None]:
+            start = near.approximate.values
+            at = partial(Objective._misfit_and_gradient, strength=near.strength, start=start)
+            return self.each(at, [vectors[index] for index in indices])
+
+        inputs = [[*vector, near.strength] for vector in vectors]
+        recalled = self.journal.recall_each("misfit and gradient", inputs, compute)
+        results = []
+        for vector, numbers in zip(vectors, recalled, strict=True):
+            misfit, *gradient = numbers or [math.inf]
+            if numbers:
+                self.journal.note(self.space.lens(vector), -misfit / 2)
+            results.append((misfit, np.array(gradient or np.full(len(vector), np.nan))))
+        return results
+
+    def _misfit_and_gradient(
+        self, vector: np.ndarray, strength: float, start: np.ndarray
+    ) -> list[float] | None:
+        """Return the misfit, followed by its gradient unless that fails."""
+        solution = self._trial(vector, strength, start, self.misfit_logdet)
+        if solution is None:
+            return None
+        misfit = -2 * solution.logevidence
+        try:
+            gradient = self._in_vector(vector, [part.per_ray for part in solution.parts])
+        except EvaluationError:
+            return [misfit]
+        return [misfit, *gradient]
+
+    def _in_vector(self, vector: np.ndarray, per_ray: Sequence[np.ndarray]) -> list[float]:
+        """Return the misfit's gradient in the vector, from each part's of the log evidence."""
+        lens = self.space.lens(vector)
+        gradient = np.zeros(len(vector))
+        for inverter, of_part in zip(self.likelihood.parts, per_ray, strict=True):
+            kept = ~is_on_a_galaxy(lens, inverter.pixels, inverter.data.grid.cell_arcsec / 2)
+            pixels = inverter.pixels[kept]
+            for component, step in enumerate(RAY_STEP * np.eye(len(vector))):
+                ahead = cast(self.space.lens(vector + step), pixels)
+                behind = cast(self.space.lens(vector - step), pixels)
+                gradient[component] += np.vdot(of_part[kept], ahead - behind) / (2 * RAY_STEP)
+        return list(map(float, -2 * gradient))
+
     # What needs more than the paper's log det.
+
+    def logdet_gradient(self, vector: np.ndarray, strength: float) -> np.ndarray | None:
+        """Return the gradient of what a misfit leaves out of log det A, or None if that fails."""
+        requested = self.likelihood.main.layout.logdet
+        if requested == self.misfit_logdet:
+            return np.zeros(len(vector))
+
+        def compute() -> list[float] | None:
+            try:
+                plane = self.likelihood.plane(self.space.physical_lens(vector))
+                systems = self.likelihood.systems(plane, strength)
+                per_ray = [correction_gradient(system, requested) for system in systems]
+                return self._in_vector(vector, per_ray)
+            except EvaluationError:
+                return None
+
+        gradient = self.journal.recall("logdet gradient", [*vector, strength], compute)
+        return None if gradient is None else np.array(gradient)
 
     def logdet_corrections(
         self, vectors: Sequence[np.ndarray], strength: float

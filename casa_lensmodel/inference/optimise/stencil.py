@@ -1,14 +1,18 @@
 """Find the peak of the evidence and its width, from a quadratic through points several sigma out.
 
-The log evidence (eq. 10 of Powell et al. 2021) is rough at the level of 1, so narrow finite
-differences would measure only that roughness. The stencil is instead a set of points that lie a few
-sigma from a centre. They come in opposite pairs: their sums give the curvature, and their
-differences the gradient. Each round of a climb
+The log evidence (eq. 10 of Powell et al. 2021) is rough at the level of 1, so its gradient at one
+lens gives no curvature. The stencil is instead a set of points that lie a few sigma from a centre.
+Each round of a climb
 
-1. evaluates the misfit at new points, along random orthogonal directions;
+1. evaluates new points, in random directions;
 2. fits a quadratic to all the points so far;
 3. adds the gradient of what the paper's log det leaves out;
 4. moves the centre to the minimum, and gives the stencil the shape of the quadratic.
+
+The first round takes only misfits, at opposite pairs of points, which is enough to find the way.
+Later rounds take gradients too, at the corners of a simplex. For n keys, those n + 1 points fix the
+whole curvature, for which misfits alone need n^2 points. Where the gradients prove rough, the climb
+goes back to pairs.
 
 Section 2 of the paper has no such step; it maximises by simulated annealing alone.
 
@@ -23,11 +27,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.inference.optimise.local_coordinates import LocalCoordinates, Quadratic
 from casa_lensmodel.inference.optimise.objective import Objective
+from casa_lensmodel.inference.optimise.quadratic_fit import fit_quadratic
 from casa_lensmodel.inference.settings import STENCIL
 from casa_lensmodel.likelihood.evidence import Solution
 
@@ -80,6 +84,7 @@ class _Shape:
     # The arms that the peak's width calls for, over the longest that are allowed; largest first.
     arm_ratios: np.ndarray
     roughness: float  # the rms of the misfit about the quadratic
+    has_rough_gradients: bool
 
     def confirms_last_round(self) -> bool:
         """Return whether the points lie on the quadratic that was expected."""
@@ -105,9 +110,10 @@ class Stencil:
         self._near = near
         self._random = np.random.default_rng(seed)
         self._nkeys = len(coordinates.origin)
-        # The local coordinates and the misfit of every point that has been evaluated.
+        # The local coordinates, the misfit and the gradient (or NaN) of every evaluated point.
         self._points: list[np.ndarray] = []
         self._misfits: list[float] = []
+        self._gradients: list[np.ndarray] = []
 
     def climb(self, like: Peak | None = None) -> Peak:
         """Move and reshape the stencil until its quadratic peaks well inside it.
@@ -126,17 +132,23 @@ class Stencil:
         logdet_centre: np.ndarray | None = None  # where that gradient was measured
         acceptable_misfit = math.inf  # above this, the last step was a poor one
         poor_steps = 0
+        gradients_help = True
 
         for number in range(1, STENCIL.max_rounds + 1):
-            nframes = 2 if number > 1 and like is None else 1
-            misfit = self._evaluate_about(centre, root, nframes)
+            if number == 1 or like is not None:
+                misfit = self._evaluate_pairs(centre, root, nframes=1)
+            elif gradients_help:
+                misfit = self._evaluate_simplex(centre, root)
+            else:
+                misfit = self._evaluate_pairs(centre, root, nframes=2)
             if math.isfinite(misfit) and misfit > acceptable_misfit:
                 poor_steps += 1
             shape = self._measure_shape(centre, root)
             root = shape.stencil_root
+            gradients_help = gradients_help and not shape.has_rough_gradients
 
             if logdet_centre is None or _is_beyond_gradient(root @ (centre - logdet_centre)):
-                logdet_gradient = self._logdet_gradient(centre, root)
+                logdet_gradient = self._logdet_gradient(centre)
                 logdet_centre = centre
             quadratic = Quadratic(centre, shape.gradient + logdet_gradient, root)
             max_step = STENCIL.max_step_radii * STENCIL.radius
@@ -184,15 +196,18 @@ class Stencil:
         vectors = [self._coordinates.vector(y) for y in points]
         misfits = self._objective.misfits(vectors, self._near)
         for y, misfit in zip(points, misfits, strict=True):
-            if math.isfinite(misfit):
-                self._points.append(y)
-                self._misfits.append(misfit)
+            self._keep(y, misfit, np.full(self._nkeys, np.nan))
         return np.array(misfits)
+
+    def _keep(self, y: np.ndarray, misfit: float, gradient: np.ndarray) -> None:
+        if math.isfinite(misfit):
+            self._points.append(y)
+            self._misfits.append(misfit)
+            self._gradients.append(gradient)
 
     def _misfit_at_origin(self) -> float:
         """Return the misfit at y = 0, or if that fails a fraction of a sigma away."""
-        neighbours = STENCIL.origin_offset * np.eye(self._nkeys)
-        for y in [np.zeros(self._nkeys), *neighbours]:
+        for y in self._at_and_beside(np.zeros(self._nkeys)):
             misfit = float(self._evaluate([y])[0])
             if math.isfinite(misfit):
                 return misfit
@@ -225,7 +240,7 @@ class Stencil:
             unsettled = unsettled[shrank | grew]
         return np.diag(STENCIL.radius / arms)
 
-    def _evaluate_about(self, centre: np.ndarray, root: np.ndarray, nframes: int) -> float:
+    def _evaluate_pairs(self, centre: np.ndarray, root: np.ndarray, nframes: int) -> float:
         """Evaluate the centre and pairs of points about it, and return the misfit at the centre.
 
         Each frame is a random set of orthogonal directions, with one pair of points along each.
@@ -234,19 +249,37 @@ class Stencil:
         shortest, longest = STENCIL.radius_factors
         points = [centre]
         for _ in range(nframes):
-            frame, _ = np.linalg.qr(self._random.standard_normal((nkeys, nkeys)))
+            frame = self._random_frame()
             lengths = STENCIL.radius * self._random.uniform(shortest, longest, nkeys)
             for arm in np.linalg.solve(root, frame * lengths).T:
                 points += [centre + arm, centre - arm]
         return float(self._evaluate(points)[0])
+
+    def _evaluate_simplex(self, centre: np.ndarray, root: np.ndarray) -> float:
+        """Take gradients at the corners of a simplex, and return the misfit at its centre."""
+        ncorners = self._nkeys + 1
+        centring = np.eye(ncorners) - 1 / ncorners
+        directions = np.linalg.svd(centring)[0][:, : self._nkeys] @ self._random_frame()
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        corners = centre + np.linalg.solve(root, STENCIL.radius * directions.T).T
+        vectors = [self._coordinates.vector(y) for y in corners]
+        results = self._objective.misfits_and_gradients(vectors, self._near)
+        for y, (misfit, gradient) in zip(corners, results, strict=True):
+            self._keep(y, misfit, gradient @ self._coordinates.jacobian(y))
+        return float(self._evaluate([centre])[0])
+
+    def _random_frame(self) -> np.ndarray:
+        """Return a random set of orthogonal unit vectors."""
+        return np.linalg.qr(self._random.standard_normal((self._nkeys, self._nkeys)))[0]
 
     def _measure_shape(self, centre: np.ndarray, root: np.ndarray) -> _Shape:
         """Return the shape of the misfit about `centre`. `root` is the shape that was expected."""
         if len(self._points) <= self._nkeys:
             raise EvaluationError("the evidence cannot be computed near the best lens")
         sigmas = (np.array(self._points) - centre) @ root.T
-        gradient, curvature, roughness = _fit_quadratic(sigmas, np.array(self._misfits))
-        curvatures, principal_axes = np.linalg.eigh(curvature)
+        per_sigma = np.array(self._gradients) @ np.linalg.inv(root)
+        fitted = fit_quadratic(sigmas, np.array(self._misfits), per_sigma)
+        curvatures, principal_axes = np.linalg.eigh(fitted.curvature)
         sharpening = np.sqrt(np.clip(curvatures, STENCIL.min_curvature, None))
         peak_root = (sharpening[:, None] * principal_axes.T) @ root
 
@@ -254,75 +287,33 @@ class Stencil:
         _, arm_ratios, directions = np.linalg.svd(scaled_axes @ np.linalg.inv(peak_root))
         shortening = np.maximum(arm_ratios, 1.0)
         stencil_root = (shortening[:, None] * directions) @ peak_root
-        return _Shape(gradient @ root, curvatures, peak_root, stencil_root, arm_ratios, roughness)
+        return _Shape(
+            gradient=fitted.gradient @ root,
+            curvatures=curvatures,
+            peak_root=peak_root,
+            stencil_root=stencil_root,
+            arm_ratios=arm_ratios,
+            roughness=fitted.roughness,
+            has_rough_gradients=fitted.has_rough_gradients,
+        )
 
-    def _logdet_gradient(self, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
+    def _logdet_gradient(self, centre: np.ndarray) -> np.ndarray:
         """Return the gradient in y of what the paper's log det leaves out.
 
-        That correction changes slowly with the lens, so it is taken to be linear, and is measured
-        at the corners of a regular simplex about `centre`.
+        That correction changes slowly with the lens, so it is taken to be linear.
         """
-        ncorners = self._nkeys + 1
-        centring = np.eye(ncorners) - 1 / ncorners
-        corners = np.linalg.svd(centring)[0][:, : self._nkeys] * STENCIL.radius  # in sigma
-        good_corners = []
-        good_corrections = []
-        for _ in range(2):  # a corner that fails is tried once more, a little further in
-            points = [centre + np.linalg.solve(root, corner) for corner in corners]
-            vectors = [self._coordinates.vector(y) for y in points]
-            corrections = self._objective.logdet_corrections(vectors, self._near.strength)
-            for corner, correction in zip(corners, corrections, strict=True):
-                if correction is not None:
-                    good_corners.append(corner)
-                    good_corrections.append(correction)
-            failed = [correction is None for correction in corrections]
-            corners = STENCIL.corner_retry_fraction * corners[failed]
-        if len(good_corners) < 2:
-            raise EvaluationError("the log determinant cannot be computed near the best lens")
-        offsets = np.array(good_corners) - np.mean(good_corners, axis=0)
-        changes = np.array(good_corrections) - np.mean(good_corrections)
-        gradient_per_sigma = np.linalg.lstsq(offsets, changes, rcond=1e-6)[0]
-        return gradient_per_sigma @ root
+        for y in self._at_and_beside(centre):
+            vector = self._coordinates.vector(y)
+            gradient = self._objective.logdet_gradient(vector, self._near.strength)
+            if gradient is not None:
+                return gradient @ self._coordinates.jacobian(y)
+        raise EvaluationError("the log determinant cannot be computed near the best lens")
+
+    def _at_and_beside(self, y: np.ndarray) -> list[np.ndarray]:
+        """Return `y`, and then the points to try in its place if it fails."""
+        return [y, *(y + STENCIL.origin_offset * np.eye(self._nkeys))]
 
 
 def _is_beyond_gradient(sigmas: np.ndarray) -> bool:
     """Return whether a move, in sigma, is too long for the log det's gradient still to hold."""
     return bool(np.linalg.norm(sigmas) > STENCIL.gradient_range_radii * STENCIL.radius)
-
-
-def _fit_quadratic(z: np.ndarray, misfits: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Fit constant + gradient . z + z . curvature @ z to `misfits`, robustly against outliers.
-
-    `z` [point, axis] counts sigma of the last round from the centre. Return the gradient, the
-    curvature, and the rms of the misfits about the quadratic.
-    """
-    npoints, nkeys = z.shape
-    rows, columns = np.triu_indices(nkeys)
-    design = np.column_stack([np.ones(npoints), z, z[:, rows] * z[:, columns]])
-    # The unknowns are the departure from the last round's model, |z|^2. The ridge terms keep that
-    # model where the points say little.
-    squared_radii = (z**2).sum(axis=1)
-    departures = misfits - misfits.min() - squared_radii
-    linear_ridge = np.full(nkeys + 1, STENCIL.gradient_ridge)
-    curvature_ridge = np.full(len(rows), STENCIL.curvature_ridge)
-    ridge = np.diag(np.concatenate([linear_ridge, curvature_ridge]))
-
-    # A quadratic holds less well far from the centre.
-    remoteness = (squared_radii / STENCIL.radius**2) ** 2
-    radial_weights = 1 / (STENCIL.central_scatter + STENCIL.outer_scatter * remoteness)
-    weights = radial_weights
-    for _ in range(STENCIL.nreweightings):
-        matrix = np.vstack([design * weights[:, None], ridge])
-        targets = np.concatenate([departures * weights, np.zeros(len(ridge))])
-        coefficients = np.linalg.lstsq(matrix, targets, rcond=None)[0]
-        residuals = (departures - design @ coefficients) * radial_weights
-        scatter = float(stats.median_abs_deviation(residuals, scale="normal"))
-        scatter = max(scatter, STENCIL.min_scatter)
-        outlier_factors = np.sqrt(1 + (residuals / (STENCIL.outlier_scatters * scatter)) ** 2)
-        weights = radial_weights / outlier_factors / max(scatter, 1.0)
-
-    gradient = coefficients[1 : nkeys + 1]
-    upper_triangle = np.zeros((nkeys, nkeys))
-    upper_triangle[rows, columns] = coefficients[nkeys + 1 :]
-    curvature = np.eye(nkeys) + (upper_triangle + upper_triangle.T) / 2
-    return gradient, curvature, STENCIL.roughness_per_scatter * scatter

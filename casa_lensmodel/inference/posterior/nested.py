@@ -180,16 +180,16 @@ def _nonlinear_logdet_term(
     """Return what the total log evidence lacks, because the log det's correction is not linear.
 
     The sampler took that correction to be linear about its value at the peak. Here a few samples
-    are reweighted by the true correction.
+    are reweighted by the rest, which is what remains in the mean of a sample and its opposite.
     """
     peak = posterior.peak
     random = np.random.default_rng(seed)
     samples = random.choice(posterior.sigmas, NESTED.nlogdet_samples, p=posterior.weights)
-    sigmas = np.vstack([np.zeros(len(peak.best)), samples])  # the first row is the peak
+    sigmas = np.vstack([np.zeros(len(peak.best)), samples, -samples])  # the first row is the peak
     corrections = objective.logdet_corrections(list(peak.vectors(sigmas)), strength)
-    linear_parts = np.linalg.solve(peak.root, sigmas.T).T @ peak.logdet_gradient
-    nonlinear_parts = np.array(corrections, float) - linear_parts  # None becomes NaN
-    evidence_ratios = np.exp((nonlinear_parts[0] - nonlinear_parts[1:]) / 2)
+    values = np.array(corrections, float)  # None becomes NaN
+    nonlinear_parts = values[1:].reshape(2, -1).mean(axis=0) - values[0]
+    evidence_ratios = np.exp(-nonlinear_parts / 2)
     if not np.isfinite(evidence_ratios).any():
         return 0.0
     return math.log(np.nanmean(evidence_ratios))

@@ -58,10 +58,15 @@ def derivatives(
     return result
 
 
-def is_on_a_galaxy(lens: Lens, points: np.ndarray) -> np.ndarray:
-    """Return which `points` [n, 2] lie so near a galaxy's centre that their rays swing wildly."""
+def is_on_a_galaxy(lens: Lens, points: np.ndarray, radius: float = 0.0) -> np.ndarray:
+    """Return which `points` [n, 2] lie on a galaxy's centre, or within `radius` arcsec of it.
+
+    The ray of such a point swings right round as the centre passes it, so its derivatives would
+    outweigh those of the arcs.
+    """
     centres = np.array([(galaxy.dra, galaxy.ddec) for galaxy in (lens, *lens.galaxies)])
-    return np.linalg.norm(points[:, None] - centres, axis=2).min(axis=1) < _CENTRE * lens.thetaE
+    distances = np.linalg.norm(points[:, None] - centres, axis=2).min(axis=1)
+    return distances < max(radius, _CENTRE * lens.thetaE)
 
 
 def _large_change(lens: Lens, key: str) -> float:
