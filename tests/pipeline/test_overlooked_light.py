@@ -7,7 +7,9 @@ from direct_skies import CELL, GAUSSIAN, arrays, extended_vis, grown_behind_lens
 from scipy import ndimage
 
 from casa_lensmodel import lensinvert
+from casa_lensmodel.likelihood.composite.outside import is_stray
 from casa_lensmodel.likelihood.composite.overlooked import overlooked_light
+from casa_lensmodel.models.source.composite.envelope import Envelope
 from casa_lensmodel.pipeline import composite_invert
 
 CORE = GAUSSIAN | {"dra": 0.45, "ddec": 0.0, "fwhm": 0.08}
@@ -34,6 +36,24 @@ def test_a_lobe_beside_the_source_is_found():
 def test_noise_and_a_distant_neighbour_are_not():
     assert len(overlooked(CORE)) == 0
     assert len(overlooked(CORE, LOBE | {"dra": -0.6})) == 0
+
+
+def test_an_envelope_beyond_the_mask_is_dropped_when_the_source_is_followed():
+    rays = np.array(landing(*(PIXELS + 1e-6)))
+    is_lit = np.hypot(rays[0] - CORE["dra"], rays[1] - CORE["ddec"]) < 0.12
+    mask = ndimage.binary_dilation(is_lit, iterations=2)
+    grown = grown_behind_lens(arrays(extended_vis(CORE), 300, 1, mask), "gaussian")
+    inverter, model = grown.fitter.observed.inverter, grown.best.model
+    (core,) = model.components
+
+    def placed(**values):
+        start = core.values(model.frame) | values
+        return Envelope.at("gaussian", start, model.frame, core.emission, core.constraints)
+
+    stray, faint = placed(dra=-0.5, ddec=-0.4, flux=1.0), placed(flux=1e-6)
+    whole = model.with_component(stray).with_component(faint)
+    assert [is_stray(inverter, whole, part) for part in whole.components] == [False, True, False]
+    assert grown._without_strays(whole).components == (core, faint)
 
 
 @pytest.mark.slow

@@ -34,9 +34,11 @@ from casa_lensmodel.inference.outcome import LensPosterior, Outcome
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.inference.posterior.samples import second_moments
 from casa_lensmodel.inference.starting_lenses import starting_lenses
+from casa_lensmodel.likelihood.composite.outside import is_stray
 from casa_lensmodel.likelihood.composite.tracks import Track, stratified
 from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.source.composite.envelope import Envelope
 from casa_lensmodel.models.source.composite.request import SourceRequest
 from casa_lensmodel.models.source.composite.source import HeldLens, LensedSource
 
@@ -74,11 +76,25 @@ class Grown:
         fitter = self.fitter.turned_to(inverter)
         growth = Growth(fitter, self.request)
         near = [
-            fitted.model
+            self._without_strays(fitted.model)
             for fitted in self.fits
             if fitted.logevidence > self.best.logevidence - 2 * GROWTH.rival_margin
         ]
         return Grown(fitter, self.request, growth.resumed(near))
+
+    def _without_strays(self, model: LensedSource) -> LensedSource:
+        """Drop the added envelopes that have left the mask. The growth replaces any it needs."""
+        inverter = self.fitter.observed.inverter
+        added = model.components[len(self.request.components) :]
+        strays = [
+            part for part in added if isinstance(part, Envelope) and is_stray(inverter, model, part)
+        ]
+        if not strays:
+            return model
+        log.info("%d envelope(s) have strayed beyond the mask, and are dropped", len(strays))
+        kept = [part for part in model.components if all(part is not stray for stray in strays)]
+        keeps_field = any(isinstance(part, Envelope) and part.is_modulated for part in kept)
+        return replace(model, components=tuple(kept), field=model.field if keeps_field else None)
 
 
 @dataclass(frozen=True)

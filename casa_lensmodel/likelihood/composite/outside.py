@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.likelihood.composite.settings import MEASURING
 from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.models.mass.images import find_images
+from casa_lensmodel.models.source.composite.envelope import Envelope
 from casa_lensmodel.models.source.composite.quadrature import extended_light
 from casa_lensmodel.models.source.composite.source import LensedSource
 
@@ -71,13 +73,7 @@ class OutsideLight:
         return bright[is_cut]
 
     def _is_outside(self, indices: np.ndarray) -> np.ndarray:
-        """Return which of the pixels [n, (i, j)] are not masked."""
-        mask = self._inverter.mask
-        pixels = np.rint(indices).astype(int)
-        on_grid = ((pixels >= 0) & (pixels < mask.shape)).all(axis=1)
-        is_outside = ~on_grid
-        is_outside[on_grid] = ~mask[tuple(pixels[on_grid].T)]
-        return is_outside
+        return _is_unmasked(self._inverter.mask, indices)
 
     def _lit(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the positions of those pixels that are not masked, and their extended light."""
@@ -96,13 +92,40 @@ class OutsideLight:
         side = 2 * _FINE_SAMPLES + 1
         patch = np.indices((side, side)).reshape(2, -1).T - _FINE_SAMPLES
         for envelope in model.envelopes:
-            values = envelope.values(model.frame)
-            try:
-                positions, _ = find_images(model.lens, np.array([values["dra"], values["ddec"]]))
-            except InputError:  # The image is a ring, which the samples cannot miss.
-                continue
+            positions = _images_of_centre(model, envelope)  # The samples cannot miss a ring.
             for position in positions[self._is_outside(grid.indices(positions))]:
                 points, brightness = self._lit(np.rint(grid.indices(position)) + patch)
                 flux = brightness @ beam.shape.profile(points - position) * grid.cell_arcsec**2
                 rows.append(np.append(position, flux))
         return rows
+
+
+def is_stray(inverter: Inverter, model: LensedSource, envelope: Envelope) -> bool:
+    """Say whether an envelope lies beyond the mask, and gives it only a little light from a wing.
+
+    Nothing then limits its flux. If the mask grew over it, it would only retreat to the new edge.
+    """
+    indices = inverter.data.grid.indices(_images_of_centre(model, envelope))
+    if not (len(indices) and _is_unmasked(inverter.mask, indices).all()):
+        return False
+    rays = model.frame.rays(inverter.pixels)
+    own_light = replace(model, components=(envelope,)).brightness(rays).sum()
+    return bool(own_light < MEASURING.stray_share * model.brightness(rays).sum())
+
+
+def _images_of_centre(model: LensedSource, envelope: Envelope) -> np.ndarray:
+    """Return the images [n, 2] of an envelope's centre, or none if they form a ring."""
+    values = envelope.values(model.frame)
+    try:
+        return find_images(model.lens, np.array([values["dra"], values["ddec"]]))[0]
+    except InputError:
+        return np.zeros((0, 2))
+
+
+def _is_unmasked(mask: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Return which of the pixels [n, (i, j)] are not in the mask."""
+    pixels = np.rint(indices).astype(int)
+    on_grid = ((pixels >= 0) & (pixels < mask.shape)).all(axis=1)
+    is_unmasked = ~on_grid
+    is_unmasked[on_grid] = ~mask[tuple(pixels[on_grid].T)]
+    return is_unmasked

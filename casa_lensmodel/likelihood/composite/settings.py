@@ -31,6 +31,9 @@ class CompositeMeasurementSettings:
     # this many pixels.
     cut_point_sigma: float = 50.0
     point_room: float = 9.0
+    # An envelope that is centred beyond the mask has strayed if it gives less than this share of
+    # the extended light inside.
+    stray_share: float = 0.1
     # The step of the evidence's gradient, in large changes of a key. A field's log determinant is
     # rounded to about this. Such a step could cross a flat prior's limit that is within this slack.
     gradient_step: float = 1e-4
