@@ -63,7 +63,7 @@ class Growth:
         """
         rivals = self.without_field(starts, persists=not trusted)
         leader = rivals[0]
-        if trusted and self._doubts_its_lens(leader):
+        if trusted and self._doubts_its_lens(leader, starts[0]):
             starts = list(trusted())
             if self._drags_its_lens(leader):
                 starts.append(replace(leader.model, components=()))
@@ -208,11 +208,15 @@ class Growth:
         is_slowing |= larger.logevidence - fitted.logevidence < GROWTH.field_after_gain
         return _Runner(larger, is_slowing and isinstance(larger.model.components[-1], Envelope))
 
-    def _doubts_its_lens(self, fitted: Fitted) -> bool:
+    def _doubts_its_lens(self, fitted: Fitted, best_start: LensedSource) -> bool:
         """Say whether a model of components alone fits so badly that its lens may be wrong."""
         if self._drags_its_lens(fitted):
             return True
-        return self._observed.misfits(fitted.evaluation) and not _has_quad(fitted)
+        if not self._observed.misfits(fitted.evaluation):
+            return False
+        # A double's core can pass for a quad, by bending the lens until its jet gives two images.
+        moved = np.linalg.norm(fitted.model.lens_entries - best_start.lens_entries)
+        return bool(moved > GROWTH.dragged_distance) or not _has_quad(fitted)
 
     def _drags_its_lens(self, fitted: Fitted) -> bool:
         """Say whether a source is so far from fitting that its lens is not worth following."""

@@ -95,6 +95,8 @@ class GrowthSettings:
     point_chi2_margin: float = 30.0  # by which it may fit worse, while it is loosely tied
     # A source that leaves this share of the signal's chi2 unexplained may drag its lens away.
     dragging_share: float = 0.2
+    # A quad has not held its lens if that ends this far from the best start.
+    dragged_distance: float = 0.25
     same_start_distance: float = 0.2  # A trusted start this near a regrown model is passed over.
     # With a field, a further envelope is tried only on a residual of this many sigma, whether
     # in one beam or spread out.
