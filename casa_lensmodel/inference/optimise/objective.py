@@ -133,6 +133,11 @@ class Objective:
             return requested
         return _PAPERS_LOGDET
 
+    @property
+    def misfits_take_papers_logdet(self) -> bool:
+        """Whether a misfit has the paper's log det, so that it and its gradient are cheap."""
+        return self.misfit_logdet == _PAPERS_LOGDET
+
     def misfit(self, vector: np.ndarray, near: Solution) -> float:
         """Return the misfit of one lens, as `misfits` does."""
         return self.misfits([vector], near)[0]

@@ -11,8 +11,9 @@ Each round of a climb
 
 The first round takes only misfits, at opposite pairs of points, which is enough to find the way.
 Later rounds take gradients too, at the corners of a simplex. For n keys, those n + 1 points fix the
-whole curvature, for which misfits alone need n^2 points. Where the gradients prove rough, the climb
-goes back to pairs.
+whole curvature, for which misfits alone need n^2 points. But a simplex has no opposite points, so
+it mistakes a skew for curvature. The climb therefore goes back to pairs if the gradients prove
+rough or show no peak. It keeps to pairs on a mesh so small that each misfit has the full log det.
 
 Section 2 of the paper has no such step; it maximises by simulated annealing alone.
 
@@ -86,6 +87,11 @@ class _Shape:
     roughness: float  # the rms of the misfit about the quadratic
     has_rough_gradients: bool
 
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the evidence falls off in every direction."""
+        return bool(self.curvatures[0] > STENCIL.min_curvature)
+
     def confirms_last_round(self) -> bool:
         """Return whether the points lie on the quadratic that was expected."""
         lowest, highest = STENCIL.confirming_curvatures
@@ -132,20 +138,20 @@ class Stencil:
         logdet_centre: np.ndarray | None = None  # where that gradient was measured
         acceptable_misfit = math.inf  # above this, the last step was a poor one
         poor_steps = 0
-        gradients_help = True
+        gradients_help = self._objective.misfits_take_papers_logdet
 
         for number in range(1, STENCIL.max_rounds + 1):
-            if number == 1 or like is not None:
-                misfit = self._evaluate_pairs(centre, root, nframes=1)
-            elif gradients_help:
+            is_first = number == 1 or like is not None
+            if gradients_help and not is_first:
                 misfit = self._evaluate_simplex(centre, root)
-            else:
-                misfit = self._evaluate_pairs(centre, root, nframes=2)
+                shape = self._measure_shape(centre, root)
+                gradients_help = shape.is_bounded and not shape.has_rough_gradients
+            if is_first or not gradients_help:
+                misfit = self._evaluate_pairs(centre, root, nframes=1 if is_first else 2)
+                shape = self._measure_shape(centre, root)
             if math.isfinite(misfit) and misfit > acceptable_misfit:
                 poor_steps += 1
-            shape = self._measure_shape(centre, root)
             root = shape.stencil_root
-            gradients_help = gradients_help and not shape.has_rough_gradients
 
             if logdet_centre is None or _is_beyond_gradient(root @ (centre - logdet_centre)):
                 logdet_gradient = self._logdet_gradient(centre)
@@ -185,7 +191,7 @@ class Stencil:
             best=centre,
             root=shape.peak_root,
             settled=settled,
-            bounded=bool(shape.curvatures[0] > STENCIL.min_curvature),
+            bounded=shape.is_bounded,
             roughness=shape.roughness,
             logdet_gradient=logdet_gradient,
             jagged=poor_steps == STENCIL.max_poor_steps and not settled,
