@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.imaging.gaussian import FWHM_PER_SIGMA, EllipticalGaussian
@@ -35,7 +35,10 @@ class Beam:
         radius = min(math.ceil(BEAM.restoring_radius * self.major / cell_arcsec), max(model.shape))
         side = 2 * radius + 1
         offsets = cell_arcsec * (np.moveaxis(np.indices((side, side)), 0, -1) - radius)
-        return signal.fftconvolve(model, self.shape.profile(offsets), "same")
+        padded = [fft.next_fast_len(n + side - 1, real=True) for n in model.shape]
+        spectrum = fft.rfft2(model, padded) * fft.rfft2(self.shape.profile(offsets), padded)
+        nx, ny = model.shape
+        return fft.irfft2(spectrum, padded)[radius : radius + nx, radius : radius + ny]
 
 
 def _main_lobe(data: Compressed) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import signal, special
+import scipy
+from scipy import special
 
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.base.units import ARCSEC
@@ -147,7 +148,9 @@ def noise_notices(
     if variance < (1 + WARNINGS.noise_tolerance) ** 2:
         return []
     # The dirty beam is the correlation of the pixels' noise, so it gives the scatter of `variance`.
-    pairs_by_lag = signal.correlate(outside.astype(float), outside.astype(float), method="fft")
+    pairs_by_lag = scipy.signal.correlate(
+        outside.astype(float), outside.astype(float), method="fft"
+    )
     correlation = data.beam[1:, 1:] / data.total_weight
     degrees_of_freedom = outside.sum() ** 2 / np.sum(pairs_by_lag * correlation**2)
     chance = special.chdtrc(degrees_of_freedom, degrees_of_freedom * variance)

@@ -7,7 +7,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import signal
+import scipy
 
 from casa_lensmodel.casa.passes.model_sums import model_sums
 from casa_lensmodel.casa.passes.prediction import Predictor
@@ -70,7 +70,7 @@ def _with_sets_aligned(dataset: Dataset) -> Dataset:
     )
     model = clean(next(images), dataset.gridder.nthreads).model
     for number, data in enumerate(images, 1):
-        match = signal.correlate(data.dirty, model, method="fft")
+        match = scipy.signal.correlate(data.dirty, model, method="fft")
         lag = np.subtract(np.unravel_index(match.argmax(), match.shape), grid.shape) + 1
         if np.abs(lag).max() > 1:
             old = instruments[number]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft, signal
+import scipy
+from scipy import fft
 
 from casa_lensmodel.imaging.compress import Compressed, Pointing
 
@@ -21,7 +22,7 @@ class NoiseImages:
         # Each pointing has the square root of its power spectrum, and its primary beam in the mask.
         self._amplitudes: list[np.ndarray] = []
         self._responses: list[np.ndarray] = []
-        window = np.outer(*(signal.windows.bohman(n, sym=False) for n in self._shape))
+        window = np.outer(*(scipy.signal.windows.bohman(n, sym=False) for n in self._shape))
         for pointing in data.pointings or [Pointing(data.beam, data.response)]:
             power = fft.rfft2(fft.ifftshift(pointing.beam * window)).real
             self._amplitudes.append(np.sqrt(power.clip(0)).astype(np.float32))

@@ -51,7 +51,9 @@ class _StepEquations:
             self._walls = WALL_SIGMAS * linearised.slack_jacobian[self._is_touched]
             walled = matrix.copy()
             walled[:count, :count] += self._walls.T @ self._walls
-            self._factor = linalg.cho_factor(walled.T, overwrite_a=True, check_finite=False)
+            self._lower, _ = linalg.cho_factor(
+                walled.T, lower=True, overwrite_a=True, check_finite=False
+            )
             self._rhs = self._with_walls(half_gradient, slack)
             rough_step = self._preconditioned(self._rhs)
             is_crossed = slack + linearised.slack_jacobian @ rough_step[:count] < 0
@@ -65,7 +67,9 @@ class _StepEquations:
         return rhs
 
     def _preconditioned(self, vector: np.ndarray) -> np.ndarray:
-        return linalg.cho_solve(self._factor, vector, check_finite=False)
+        # For one vector, this is several times faster than `cho_solve`.
+        forward = linalg.blas.dtrsv(self._lower, vector, lower=True)
+        return linalg.blas.dtrsv(self._lower, forward, lower=True, trans=True)
 
     def _apply(self, step: np.ndarray) -> np.ndarray:
         count = self._linearised.nparametric

@@ -20,7 +20,7 @@ from casa_lensmodel.inference.composite.fitting import Fitter
 from casa_lensmodel.inference.composite.settings import VALLEY
 from casa_lensmodel.inference.composite.valley import Valley
 from casa_lensmodel.inference.optimise.journal import EFFORT
-from casa_lensmodel.inference.posterior.nested import WIDE_DISTRIBUTION, Draws, run_sampler
+from casa_lensmodel.inference.posterior.nested import Draws, log_wide_density, run_sampler
 from casa_lensmodel.likelihood.composite.linearised import Linearised
 
 
@@ -46,7 +46,7 @@ def sample_valley(fitter: Fitter, valley: Valley, seed: int) -> NestedValley:
         journal.advance(journal.share + len(draws) / EFFORT["nested"])
         log_values = np.nan_to_num(np.array(stored, float), nan=-math.inf)  # None becomes NaN
         log_volumes = valley.log_volumes(distances) + np.log(widths).sum()
-        return log_values + log_volumes - WIDE_DISTRIBUTION.logpdf(draws).sum(axis=1)
+        return log_values + log_volumes - log_wide_density(draws)
 
     draws = run_sampler(log_values, len(widths), seed)
     logevidence = valley.fitted.curvature.logevidence + draws.log_integral

@@ -13,9 +13,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from casa_lensmodel.inference.settings import STENCIL
+
+_SIGMA_PER_MAD = 1.4826  # of a Gaussian, where MAD is the median absolute deviation
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class _Equations:
     def reweigh(self, coefficients: np.ndarray) -> None:
         """Measure the scatter about a fit, and give less weight to the outliers."""
         residuals = (self.targets - self.design @ coefficients) * self._radial_weights
-        scatter = float(stats.median_abs_deviation(residuals, scale="normal"))
+        scatter = _SIGMA_PER_MAD * float(np.median(np.abs(residuals - np.median(residuals))))
         self.scatter = max(scatter, STENCIL.min_scatter)
         outlier_factors = np.sqrt(1 + (residuals / (STENCIL.outlier_scatters * self.scatter)) ** 2)
         self.weights = self._radial_weights / outlier_factors / max(self.scatter, 1.0)

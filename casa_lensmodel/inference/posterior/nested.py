@@ -17,7 +17,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.inference.optimise.journal import EFFORT
@@ -30,8 +30,11 @@ from casa_lensmodel.likelihood.evidence import Solution
 
 log = logging.getLogger(__name__)
 
-# What the sampler takes for the prior of each coordinate of a draw.
-WIDE_DISTRIBUTION = stats.t(df=NESTED.degrees_of_freedom, scale=NESTED.scale)
+
+def log_wide_density(draws: np.ndarray) -> np.ndarray:
+    """Return the log of what the sampler takes for the prior of each row of `draws`."""
+    each = scipy.stats.t.logpdf(draws, NESTED.degrees_of_freedom, scale=NESTED.scale)
+    return each.sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ def run_sampler(log_values: Callable[[np.ndarray], np.ndarray], nkeys: int, seed
 
     # nautilus needs two dimensions; with one free key, the second is unused.
     sampler = Sampler(
-        WIDE_DISTRIBUTION.ppf,
+        scipy.stats.t(NESTED.degrees_of_freedom, scale=NESTED.scale).ppf,
         lambda draws: log_values(draws[:, :nkeys]),
         n_dim=max(nkeys, 2),
         vectorized=True,
@@ -160,8 +163,7 @@ class _SampledLikelihood:
 
         journal = objective.journal
         journal.advance(journal.share + len(draws) / objective.executor.size / EFFORT["nested"])
-        log_wide_density = WIDE_DISTRIBUTION.logpdf(draws).sum(axis=1)
-        return -costs / 2 + log_jacobians + self._log_volume_ratio - log_wide_density
+        return -costs / 2 + log_jacobians + self._log_volume_ratio - log_wide_density(draws)
 
     def _relative_misfits(self, vectors: np.ndarray) -> np.ndarray:
         """Return the misfit of each lens less that of the peak, or infinity where it fails."""

@@ -9,7 +9,6 @@ from matplotlib import patches
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from scipy import stats
 
 from casa_lensmodel.models.mass.keys import range_of, wrapped
 from casa_lensmodel.products.report.maps import show_absence
@@ -95,7 +94,9 @@ class _Panels:
     def draw_marginal(self, axes: Axes, index: int) -> None:
         """Draw the posterior of one key, with its best value as the title."""
         x = np.linspace(*self.limits(index), 80)
-        axes.plot(x, stats.norm.pdf(x, 0, self._sigmas[index]), color=BLUE, lw=1)
+        sigma = self._sigmas[index]
+        gaussian = np.exp(-((x / sigma) ** 2) / 2) / (sigma * np.sqrt(2 * np.pi))
+        axes.plot(x, gaussian, color=BLUE, lw=1)
         axes.set_title(f"{self._lens.get(self._keys[index]):.5g}")
         if self._samples is not None:
             density, edges = np.histogram(

@@ -6,7 +6,6 @@ import itertools
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy import stats
 
 from casa_lensmodel.products.report.maps import show_absence, si_prefix
 from casa_lensmodel.products.report.run import Run
@@ -64,7 +63,8 @@ def histogram(axes: Axes, run: Run) -> None:
             density, _ = np.histogram(values[pixels], edges, density=True)
             axes.stairs(density, edges, color=colour, label=f"{side}side the mask, rms {rms:.2f}")
     sigmas = np.linspace(-5, 5, 201)
-    axes.plot(sigmas, stats.norm.pdf(sigmas), color="black", lw=0.7, ls="--", label="pure noise")
+    gaussian = np.exp(-(sigmas**2) / 2) / np.sqrt(2 * np.pi)
+    axes.plot(sigmas, gaussian, color="black", lw=0.7, ls="--", label="pure noise")
     axes.set(yscale="log", ylim=(min(1 / values.size, 0.01), 30), title="Residual pixels")
     axes.set(xlabel="residual (σ)", ylabel="density")
     axes.legend(frameon=False, loc="upper left")
