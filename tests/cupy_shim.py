@@ -62,6 +62,10 @@ class Array:
         return self.values.shape
 
     @property
+    def dtype(self):
+        return self.values.dtype
+
+    @property
     def real(self):
         return self._new(self.values.real)
 
@@ -71,6 +75,12 @@ class Array:
 
     def astype(self, dtype):
         return self._new(self.values.astype(dtype))
+
+    def copy(self):
+        return self._new(self.values.copy())
+
+    def sum(self, axis):
+        return self._new(self.values.sum(axis))
 
     def reshape(self, *shape):
         return self._new(self.values.reshape(*shape))
@@ -84,11 +94,40 @@ class Array:
     def __mul__(self, other):
         return self._new(self.values * _own(other))
 
+    def __add__(self, other):
+        return self._new(self.values + _own(other))
+
+    def __iadd__(self, other):
+        self.values += _own(other)
+        return self
+
+    def __isub__(self, other):
+        self.values -= _own(other)
+        return self
+
+    def __imul__(self, other):
+        self.values *= _own(other)
+        return self
+
     def __sub__(self, other):
         return self._new(self.values - _own(other))
 
     def __truediv__(self, other):
         return self._new(self.values / _own(other))
+
+
+class SparseMatrix:
+    """Stands for `cupyx.scipy.sparse.csr_matrix`, whose products are in Fortran's order."""
+
+    def __init__(self, matrix):
+        self._matrix = matrix
+
+    @property
+    def T(self):
+        return SparseMatrix(self._matrix.T)
+
+    def __matmul__(self, other):
+        return other._new((self._matrix @ other.values).copy("F"))
 
 
 def _own(thing):
@@ -105,6 +144,7 @@ class Device:
     def __init__(self, memory=1e9, edit=lambda code: code):
         self.memory, self._edit, self._used = memory, edit, 0
         self.launches, self.transforms, self.threads = [], [], set()
+        self.downloads = []  # the shape of each array that came back to the host
         runtime = SimpleNamespace(memGetInfo=lambda: (self.memory - self._used, self.memory))
         runtime.getDevice, runtime.setDevice = lambda: 0, lambda number: None
         self.cuda = SimpleNamespace(runtime=runtime)
@@ -139,6 +179,7 @@ class Device:
         return Array(self, np.array(a, dtype))
 
     def asnumpy(self, a):
+        self.downloads.append(a.shape)
         return a.values.copy()
 
     def ascontiguousarray(self, a):

@@ -6,6 +6,7 @@ import logging
 
 from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.base.resources import thread_count
+from casa_lensmodel.imaging.gpu import guard
 from casa_lensmodel.imaging.gridder import DuccGridder, Gridder
 from casa_lensmodel.numerics import self_test
 
@@ -17,11 +18,9 @@ def choose_gridder(nufft: str, nthreads: int) -> Gridder:
     cpu = DuccGridder(thread_count(nthreads))
     if nufft == "ducc0":
         return cpu
-    from casa_lensmodel.imaging.gpu.guard import GuardedGridder, find_device
-
-    cupy, reason = find_device()
+    cupy, reason = guard.find_device()
     if cupy:
-        return GuardedGridder(cupy, cpu, always=nufft == "gpu")
+        return guard.GuardedGridder(cupy, cpu, always=nufft == "gpu")
     if nufft == "gpu":
         raise InputError(
             f"nufft='gpu' cannot be used: {reason}. It needs an NVIDIA device with its driver, and "

@@ -47,6 +47,12 @@ class ImagePrecision:
         """Whose FFT it uses."""
         return self._convolutions[0].name
 
+    @property
+    def pointings(self) -> list[tuple[BeamConvolution, np.ndarray]]:
+        """Each pointing's B_p, and the diagonal of its P_p."""
+        responses = self._responses or [np.ones(len(self._convolutions[0].pixels))]
+        return list(zip(self._convolutions, responses, strict=True))
+
     def __call__(
         self, values: np.ndarray, single: bool = False, scale: float = 1.0, less: float = 0.0
     ) -> np.ndarray:

@@ -73,6 +73,8 @@ class GpuSettings:
     trial_visibilities: int = 200_000
     trial_side: int = 256
     trial_columns: int = 16
+    # The probes of the log determinant go in batches of this many, as on a CPU with AVX-512.
+    probes_at_once: int = 32
     # A piece of work may take this fraction of the free memory. It is under a half, because the
     # last piece may still be there while the next arrives.
     memory_fraction: float = 0.4

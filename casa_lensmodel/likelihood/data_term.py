@@ -34,6 +34,9 @@ class DataTerm:
     """chi2 as a quadratic function of the surface brightness of the masked pixels.
 
     Attributes:
+        area: that of a pixel, in arcsec^2.
+        precision: the paper's C_x^-1.
+        light_coupling: None, or the rows U by which unlensed light lowers C to C - U^T U.
         rhs: the dirty image at those pixels, D^T C_d^-1 d in eq. 15, times a pixel's area.
         diagonal: the mean diagonal element of C. It is the sum of weights in eq. 17, times the
             square of a pixel's area and the mean square of the primary beam.
@@ -50,20 +53,22 @@ class DataTerm:
         gridder: Gridder,
         light: UnlensedLight | None = None,
     ) -> None:
-        self._area = data.grid.cell_arcsec**2
+        self.area = data.grid.cell_arcsec**2
         self._light = light
-        self._precision = ImagePrecision(data, mask, gridder.convolution)
+        self.precision = ImagePrecision(data, mask, gridder.convolution)
         response = data.response[mask]
-        self.rhs = self._area * response * data.dirty[mask]
-        self.diagonal = self._area**2 * data.total_weight * float(np.mean(response**2))
+        self.rhs = self.area * response * data.dirty[mask]
+        self.diagonal = self.area**2 * data.total_weight * float(np.mean(response**2))
         self.sums = data.sums
         self.indices = np.argwhere(mask)
+        self.gridder = gridder
         self.nthreads = gridder.nthreads
         self._probes: dict[tuple[range, np.dtype], tuple[np.ndarray, np.ndarray]] = {}
         self._probe_seed = 0
+        self.light_coupling: np.ndarray | None = None
         if light:
-            self._light_coupling = self._area * light.coupling
-            self.rhs -= light.rhs @ self._light_coupling
+            self.light_coupling = self.area * light.coupling
+            self.rhs -= light.rhs @ self.light_coupling
             self.sums = replace(
                 self.sums,
                 power=self.sums.power - float(light.rhs @ light.rhs),
@@ -73,16 +78,16 @@ class DataTerm:
     @property
     def fft_name(self) -> str:
         """Whose FFT applies C."""
-        return self._precision.name
+        return self.precision.name
 
     def apply(self, brightness: np.ndarray, single: bool = False, less: float = 0.0) -> np.ndarray:
         """Return (C - less) x by eq. 14, where x is `brightness`: [pixel] or [pixel, column].
 
         `single` asks for the convolution in single precision.
         """
-        result = self._precision(brightness, single, self._area**2, less)
-        if self._light:
-            result -= self._light_coupling.T @ (self._light_coupling @ brightness)
+        result = self.precision(brightness, single, self.area**2, less)
+        if self.light_coupling is not None:
+            result -= self.light_coupling.T @ (self.light_coupling @ brightness)
         return result
 
     def gram(self, columns: np.ndarray) -> np.ndarray:
@@ -90,9 +95,9 @@ class DataTerm:
 
         It is fastest if most of the columns are zero at each pixel.
         """
-        gram = self._area**2 * self._precision.gram(columns)
-        if self._light:
-            coupled = self._light_coupling.astype(columns.dtype) @ columns
+        gram = self.area**2 * self.precision.gram(columns)
+        if self.light_coupling is not None:
+            coupled = self.light_coupling.astype(columns.dtype) @ columns
             gram -= coupled.T @ coupled
         return gram
 
@@ -106,7 +111,7 @@ class DataTerm:
 
     def light_penalty(self, brightness: np.ndarray) -> float:
         """Return the part of chi2(x) that is the prior of the unlensed components."""
-        return self._light.penalty(self._area * brightness) if self._light else 0.0
+        return self._light.penalty(self.area * brightness) if self._light else 0.0
 
     def projected(self, plane: SourcePlane) -> np.ndarray:
         """Return L^T C L as a dense matrix [vertex, vertex]."""
@@ -115,12 +120,12 @@ class DataTerm:
         if npixels > INVERSION.max_dense_pixels:
             columns = lensing.T.tocsr()
             return np.array([columns @ self.apply(column.toarray()[0]) for column in columns])
-        matrix = self._precision.matrix
+        matrix = self.precision.matrix
         if self._light:
             matrix = matrix - self._light.coupling.T @ self._light.coupling
         if npixels != nvertices:  # Otherwise L is the identity.
             matrix = lensing.T @ (lensing.T @ matrix).T
-        return self._area**2 * matrix
+        return self.area**2 * matrix
 
     def with_probes(self, seed: int) -> DataTerm:
         """Return the same term with independent probes, by which their noise can be measured."""
@@ -129,19 +134,24 @@ class DataTerm:
         other._probe_seed = seed
         return other
 
-    def probes(self, numbers: range, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-        """Return the probes of those `numbers` for a trace, and their `off_diagonal` products.
+    def probe_signs(self, numbers: range, dtype: np.dtype) -> np.ndarray:
+        """Return the probes of those `numbers` for a trace: [pixel, probe].
 
-        Both are [pixel, probe]. A probe is a fixed random sign at each pixel times a Walsh
-        function. The first N = 2^k cancel all products of two pixels less than sqrt(N) apart, which
-        is where most of the noise of a trace lies.
+        A probe is a fixed random sign at each pixel times a Walsh function. The first N = 2^k
+        cancel all products of two pixels less than sqrt(N) apart, which is where most of the noise
+        of a trace lies.
         """
-        key = (numbers, dtype)
-        if key in self._probes:
-            return self._probes[key]
         walsh = linalg.hadamard(MOST_PROBES, np.int8)[:, numbers].astype(dtype, "C")
         probes = walsh[self._walsh_rows()]
         probes *= random_signs(np.arange(len(probes)), self._probe_seed).astype(dtype)[:, None]
+        return probes
+
+    def probes(self, numbers: range, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `probe_signs` and their `off_diagonal` products, which serve every lens."""
+        key = (numbers, dtype)
+        if key in self._probes:
+            return self._probes[key]
+        probes = self.probe_signs(numbers, dtype)
         products = self.off_diagonal(probes)
         if 2 * probes.nbytes * (len(self._probes) + 1) < LOGDET.cached_probe_bytes:
             self._probes[key] = (probes, products)

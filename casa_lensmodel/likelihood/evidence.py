@@ -16,8 +16,9 @@ import numpy as np
 from casa_lensmodel.base.errors import EvaluationError, Notice
 from casa_lensmodel.base.lazy import lazy
 from casa_lensmodel.base.resources import blas_threads
+from casa_lensmodel.likelihood.device import Solved, solve_on_faster_side
 from casa_lensmodel.likelihood.gradient import ray_gradient
-from casa_lensmodel.likelihood.logdet import correction_effort, logdet_correction
+from casa_lensmodel.likelihood.logdet import Effort, correction_effort, logdet_correction
 from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.likelihood.settings import LOGDET, SOLVER
@@ -94,14 +95,12 @@ class Solution:
             SOLVER.evidence_maxiter, gain=_STOPPING_GAIN[logdet], single=start is not None
         )
         self.logdet = system.exact_logdet if logdet == "exact" else system.preconditioner_logdet
-        self.logevidence_error = 0.0
-        self.approximate: SolverResult  # the source, as accurate as the evidence needs it
-        if logdet in ("corrected", "rough"):
-            self.approximate, correction, error = self._solve_and_correct(start, goal, logdet)
-            self.logdet += correction
-            self.logevidence_error = error / 2
-        else:
-            self.approximate = self._solve(start, goal)
+        is_corrected = logdet in ("corrected", "rough")
+        effort = correction_effort(system.size, logdet) if is_corrected else None
+        solved = self._solve_and_correct(start, goal, effort)
+        self.approximate = solved.source  # as accurate as the evidence needs it
+        self.logdet += solved.correction
+        self.logevidence_error = solved.error / 2
 
         self.logevidence = log_evidence(system, self.approximate.values, self.logdet)
         if not math.isfinite(self.logevidence):
@@ -109,24 +108,33 @@ class Solution:
 
     def _solve(self, start: np.ndarray | None, goal: StoppingRule) -> SolverResult:
         """Solve A s = b, from zero or from the source `start`."""
-        system = self.system
-        if start is None:
-            return self._solver.solve(system, system.rhs, goal)
-        change = self._solver.solve(system, system.rhs - system.apply(start), goal)
-        return replace(change, values=start + change.values)
+        return self._solve_and_correct(start, goal, None).source
 
     def _solve_and_correct(
-        self, start: np.ndarray | None, goal: StoppingRule, logdet: str
-    ) -> tuple[SolverResult, float, float]:
-        """Return the source, the correction to log det P, and the standard error of that."""
+        self, start: np.ndarray | None, goal: StoppingRule, effort: Effort | None
+    ) -> Solved:
+        """Solve as `_solve` does, and with an `effort` also correct log det P."""
         system = self.system
-        nprobes, tolerance = correction_effort(system.size, logdet)
-        solve = partial(self._solve, start, goal)
-        correct = partial(logdet_correction, system, nprobes, tolerance)
+        rhs = system.rhs if start is None else system.rhs - system.apply(start)
+        on_cpu = partial(self._on_cpu, rhs, goal, effort)
+        if self._options.solver == "auto" and self._logdet_method != "exact":
+            solved = solve_on_faster_side(system, rhs, goal, effort, on_cpu)
+        else:
+            solved = on_cpu()
+        if start is None:
+            return solved
+        return replace(solved, source=replace(solved.source, values=start + solved.source.values))
+
+    def _on_cpu(self, rhs: np.ndarray, goal: StoppingRule, effort: Effort | None) -> Solved:
+        solve = partial(self._solver.solve, self.system, rhs, goal)
+        if effort is None:
+            return Solved(solve())
+        nprobes, tolerance = effort
+        correct = partial(logdet_correction, self.system, nprobes, tolerance)
         # Many probes fill the threads by themselves; a few run beside the solve.
-        nthreads = system.term.nthreads if nprobes == LOGDET.rough_min_probes else 1
+        nthreads = self.system.term.nthreads if nprobes == LOGDET.rough_min_probes else 1
         source, (correction, error) = run_together([solve, correct], nthreads)
-        return source, correction, error
+        return Solved(source, correction, error)
 
     @lazy
     def per_ray(self) -> np.ndarray:

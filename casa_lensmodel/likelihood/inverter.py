@@ -16,6 +16,7 @@ from casa_lensmodel.base.resources import keep_freed_memory
 from casa_lensmodel.imaging.backends import choose_gridder
 from casa_lensmodel.imaging.clean import Cleaned, clean
 from casa_lensmodel.imaging.compress import Compressed
+from casa_lensmodel.imaging.gpu.guard import GuardedGridder
 from casa_lensmodel.imaging.gridder import Gridder
 from casa_lensmodel.likelihood.data_term import DataTerm
 from casa_lensmodel.likelihood.evidence import Solution
@@ -156,6 +157,14 @@ class Inverter(LensInversion):
     @property
     def solver(self) -> Solver:
         return self.source.solver
+
+    @property
+    def solver_name(self) -> str:
+        """The name of what has solved for the source."""
+        gridder = self.gridder
+        if isinstance(gridder, GuardedGridder) and gridder.has_solved and not gridder.notices:
+            return "gpu"
+        return self.solver.name
 
     @property
     def default_logdet(self) -> str:

@@ -16,9 +16,9 @@ import numpy as np
 
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.likelihood.normal_equations import NormalEquations
+from casa_lensmodel.likelihood.operators import Columns, HostOperators, Operators
 from casa_lensmodel.likelihood.settings import LANCZOS
 from casa_lensmodel.numerics.parallel.threads import in_threads
-from casa_lensmodel.numerics.sparse.columns import column_dots, subtract_columns
 from casa_lensmodel.numerics.sparse.protocol import Factor
 
 Result = TypeVar("Result")
@@ -42,32 +42,24 @@ class Ritz:
 class _Basis:
     """The basis vectors of one step."""
 
-    vectors: np.ndarray  # [vertex, column]
-    duals: np.ndarray  # P times them
+    vectors: Columns
+    duals: Columns  # P times them
     norms: np.ndarray  # [column], by which both are yet to be divided
 
 
 class Lanczos:
-    """The Lanczos process from `start` ([vertex, column]), in the precision of the factor.
+    """The Lanczos process from the columns `start`, which it never changes.
 
     Once a large eigenvalue has been found, rounding brings it back within a few steps. That only
     delays convergence, but by an amount that jumps about as the lens changes. An `orthogonal`
     process prevents it, at the cost of keeping every vector.
     """
 
-    def __init__(
-        self,
-        system: NormalEquations,
-        factor: Factor,
-        start: np.ndarray,
-        *,
-        orthogonal: bool,
-    ) -> None:
-        self._system = system
-        self._factor = factor
+    def __init__(self, operators: Operators, start: Columns, *, orthogonal: bool) -> None:
+        self._operators = operators
         self._orthogonal = orthogonal
         # The duals of the coming step, until they are orthogonalised and join the basis.
-        self._pending: np.ndarray | None = np.ascontiguousarray(start, factor.dtype)
+        self._pending: Columns | None = start
         self._basis: list[_Basis] = []
         self._alphas: list[np.ndarray] = []  # the diagonal of the tridiagonal matrices
         self._norms: list[np.ndarray] = []  # the norms of the start, and then the off-diagonal
@@ -83,49 +75,50 @@ class Lanczos:
         if duals is not None:
             if self._basis:
                 self._orthogonalise(duals)
-            vectors = self._factor.solve(duals)
-            norms = np.sqrt(np.maximum(column_dots(duals, vectors), 0.0))
+            vectors = self._operators.precondition(duals)
+            norms = np.sqrt(np.maximum(self._operators.dots(duals, vectors), 0.0))
             if not self._orthogonal:
                 self._basis = self._basis[-1:]
             self._basis.append(_Basis(vectors, duals, norms))
             self._pending = None
         return self._basis[-1]
 
-    def _orthogonalise(self, duals: np.ndarray) -> None:
+    def _orthogonalise(self, duals: Columns) -> None:
         """Subtract from `duals`, in place, their components along the basis that is kept."""
         last = self._basis[-1]
-        subtract_columns(duals, self._alphas[-1] - 1, last.duals, 1 / last.norms)
+        self._operators.subtract(duals, self._alphas[-1] - 1, last.duals, 1 / last.norms)
         # The step before is the only other one that exact arithmetic would need.
         for earlier in reversed(self._basis[:-1]):
-            components = column_dots(earlier.vectors, duals) / earlier.norms**2
-            subtract_columns(duals, components, earlier.duals, np.ones(len(components)))
+            components = self._operators.dots(earlier.vectors, duals) / earlier.norms**2
+            self._operators.subtract(duals, components, earlier.duals, np.ones(len(components)))
 
     @property
     def out_of_steps(self) -> bool:
         """Whether it has reached its limit of steps with more of the space still to explore."""
-        return self.steps == LANCZOS.max_steps and self.steps < self._system.size
+        return self.steps == LANCZOS.max_steps and self.steps < self._operators.size
 
     @property
     def exhausted(self) -> bool:
         """Whether no further step can be taken."""
-        if self.steps == min(self._system.size, LANCZOS.max_steps):
+        if self.steps == min(self._operators.size, LANCZOS.max_steps):
             return True
         if self.steps == 0:
             return False
         return bool((self._coming_basis().norms < LANCZOS.breakdown * self._alphas[0]).any())
 
-    def step(self) -> tuple[np.ndarray, np.ndarray]:
+    def step(self) -> tuple[Columns, np.ndarray]:
         """Take a step. Return its basis vectors, and the norms by which to divide them."""
         basis = self._coming_basis()
-        self._pending = np.ascontiguousarray(self._system.excess(basis.vectors))
-        self._alphas.append(1 + column_dots(basis.vectors, self._pending) / basis.norms**2)
+        self._pending = self._operators.excess(basis.vectors)
+        excesses = self._operators.dots(basis.vectors, self._pending)
+        self._alphas.append(1 + excesses / basis.norms**2)
         self._norms.append(basis.norms)
         return basis.vectors, basis.norms
 
     def keep(self, count: int) -> None:
         """Go on with the first `count` columns alone."""
 
-        def first(values: np.ndarray) -> np.ndarray:
+        def first(values: Columns) -> Columns:
             return values[..., :count].copy()
 
         self._basis = [
@@ -213,7 +206,8 @@ def _power_applied(
 
     It has once a few steps change it by less than the fraction `tolerance`.
     """
-    process = Lanczos(system, factor, start, orthogonal=False)
+    operators = HostOperators(system, factor)
+    process = Lanczos(operators, operators.columns(start), orthogonal=False)
     basis: list[np.ndarray] = []
     coefficients = np.zeros((start.shape[1], 0))
     converged = False

@@ -26,10 +26,11 @@ from scipy import special
 from casa_lensmodel.likelihood.data_term import MOST_PROBES
 from casa_lensmodel.likelihood.lanczos import Lanczos, with_enough_precision
 from casa_lensmodel.likelihood.normal_equations import NormalEquations
+from casa_lensmodel.likelihood.operators import HostOperators, Operators
 from casa_lensmodel.likelihood.settings import LANCZOS, LOGDET
 from casa_lensmodel.numerics.parallel.threads import in_threads
-from casa_lensmodel.numerics.sparse.columns import column_dots
-from casa_lensmodel.numerics.sparse.protocol import Factor
+
+Effort = tuple[int, float]  # the number of probes, and the tolerance of those that run longest
 
 
 def quick_method(logdet: str) -> str:
@@ -40,7 +41,7 @@ def quick_method(logdet: str) -> str:
     return "rough" if logdet == "corrected" else logdet
 
 
-def correction_effort(nvertices: int, logdet: str) -> tuple[int, float]:
+def correction_effort(nvertices: int, logdet: str) -> Effort:
     """Return the number of probes and the tolerance of a "corrected" or a "rough" determinant."""
     if logdet == "rough":
         table = LOGDET.rough_probes_by_vertices
@@ -63,13 +64,31 @@ def logdet_correction(
 
     A few of the probes run on until a few steps change their trace by less than `tolerance`.
     """
-    terms = _trace_terms(system, nprobes, tolerance)
-    return sum(term.mean for term in terms), math.sqrt(sum(term.variance for term in terms))
+    return with_enough_precision(
+        system, lambda factor: correction_by(HostOperators(system, factor), nprobes, tolerance)
+    )
 
 
 def truncated_correction(system: NormalEquations, nprobes: int) -> float:
     """Return the correction up to a constant, to compare similar lenses at one strength."""
-    return sum(term.mean for term in _trace_terms(system, nprobes, None))
+    return with_enough_precision(
+        system, lambda factor: correction_by(HostOperators(system, factor), nprobes, None)[0]
+    )
+
+
+def correction_by(
+    operators: Operators, nprobes: int, tolerance: float | None
+) -> tuple[float, float]:
+    """Return the correction and its error. With no `tolerance`, no probe runs to convergence."""
+    width = operators.batch_width
+    ranges = [range(first, min(first + width, nprobes)) for first in range(0, nprobes, width)]
+    run_batch = partial(_batch_terms, operators, nprobes, tolerance)
+    batches = list(in_threads(run_batch, ranges, operators.nthreads))
+    terms = []
+    for k, of_first_batch in enumerate(batches[0]):  # Only the first batch has every term.
+        values = np.concatenate([batch[k].values for batch in batches if k < len(batch)])
+        terms.append(_TraceTerm(values, of_first_batch.tail))
+    return sum(term.mean for term in terms), math.sqrt(sum(term.variance for term in terms))
 
 
 @dataclass(frozen=True)
@@ -96,11 +115,11 @@ class _TraceTerm:
 class _Quadrature:
     """The estimates of the trace from one batch of probes, which improve step by step."""
 
-    def __init__(self, system: NormalEquations, factor: Factor, numbers: range) -> None:
-        probes, products = system.term.probes(numbers, factor.dtype)
-        self._process = Lanczos(system, factor, system.plane.to_vertices(probes), orthogonal=True)
+    def __init__(self, operators: Operators, numbers: range) -> None:
+        self._operators = operators
         # For a probe z, the left factor of the trace is L^T (C - c) z.
-        self._left_factors = np.ascontiguousarray(system.plane.to_vertices(products))
+        start, self._left_factors = operators.probes(numbers)
+        self._process = Lanczos(operators, start, orthogonal=True)
         self._overlaps: list[np.ndarray] = []  # of those with each step's basis vectors
 
     def advance(self, steps: int) -> np.ndarray:
@@ -109,7 +128,7 @@ class _Quadrature:
         for _ in range(steps):
             if not process.exhausted:
                 vectors, norms = process.step()
-                self._overlaps.append(column_dots(self._left_factors, vectors) / norms)
+                self._overlaps.append(self._operators.dots(self._left_factors, vectors) / norms)
         ritz = process.ritz()
         # This is g(x) = log(x) / (x - 1), in a form that is accurate near x = 1.
         coefficients = ritz.coefficients(1 / special.exprel(np.log(ritz.values)))
@@ -144,15 +163,11 @@ def _tail(traces: np.ndarray) -> float:
 
 
 def _batch_terms(
-    system: NormalEquations,
-    factor: Factor,
-    nprobes: int,
-    tolerance: float | None,
-    numbers: range,
+    operators: Operators, nprobes: int, tolerance: float | None, numbers: range
 ) -> list[_TraceTerm]:
     """Return the terms of the trace to which the probes of those `numbers`, of `nprobes`, add."""
     all_take_second_stage = nprobes <= LOGDET.max_probes_all_in_second_stage
-    quadrature = _Quadrature(system, factor, numbers)
+    quadrature = _Quadrature(operators, numbers)
     first_stage = quadrature.advance(LOGDET.stage_steps)
     if not all_take_second_stage and numbers.start >= nprobes // 4:
         return [_TraceTerm(first_stage)]
@@ -163,23 +178,4 @@ def _batch_terms(
         terms = [_TraceTerm(first_stage), _TraceTerm(second_stage - first_stage)]
     if numbers.start == 0 and tolerance is not None:
         terms.append(quadrature.remainders(second_stage, tolerance))
-    return terms
-
-
-def _trace_terms(
-    system: NormalEquations, nprobes: int, tolerance: float | None
-) -> list[_TraceTerm]:
-    """Return the terms of the trace. With no `tolerance`, no probe runs to convergence."""
-
-    def run_batches(factor: Factor) -> list[list[_TraceTerm]]:
-        width = factor.batch_width
-        ranges = [range(first, min(first + width, nprobes)) for first in range(0, nprobes, width)]
-        run_batch = partial(_batch_terms, system, factor, nprobes, tolerance)
-        return list(in_threads(run_batch, ranges, system.term.nthreads))
-
-    batches = with_enough_precision(system, run_batches)
-    terms = []
-    for k, of_first_batch in enumerate(batches[0]):  # Only the first batch has every term.
-        values = np.concatenate([batch[k].values for batch in batches if k < len(batch)])
-        terms.append(_TraceTerm(values, of_first_batch.tail))
     return terms

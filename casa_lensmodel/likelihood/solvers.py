@@ -35,6 +35,14 @@ class StoppingRule:
     gain: float = 0.0  # the limit on what the last few steps together add to the log evidence
     single: bool = False  # whether single precision is enough for the convolution
 
+    def residual_limit(self, rhs: np.ndarray) -> float:
+        """Return the limit on the residual, which is never below the rounding of `rhs`."""
+        return max(self.residual, _ROUNDING * float(np.linalg.norm(rhs)))
+
+    def has_stalled(self, gains: list[float]) -> bool:
+        """Say whether the last few steps together gained less than the limit."""
+        return len(gains) >= SOLVER.gain_steps and sum(gains[-SOLVER.gain_steps :]) < self.gain
+
 
 @dataclass(frozen=True)
 class SolverResult:
@@ -55,7 +63,7 @@ class Solver(Protocol):
         """Solve A s = `rhs`, starting from zero."""
 
 
-class _Operators:
+class _StepOperators:
     """The two operators of conjugate gradients, which also record the gain of each step.
 
     With the residual r and the direction p, a step raises the log evidence by
@@ -80,12 +88,6 @@ class _Operators:
         self.gains.append(self._norm**2 / (2 * direction @ product))
         return product
 
-    @property
-    def stalled(self) -> bool:
-        """Whether the last few steps together gained less than the limit."""
-        steps = SOLVER.gain_steps
-        return len(self.gains) >= steps and sum(self.gains[-steps:]) < self._goal.gain
-
 
 class DenseSolver:
     """A direct solve, which is exact whatever the stopping rule."""
@@ -106,12 +108,12 @@ class ScipySolver:
 
     def solve(self, system: NormalEquations, rhs: np.ndarray, goal: StoppingRule) -> SolverResult:
         shape = (system.size, system.size)
-        operators = _Operators(system, goal)
+        operators = _StepOperators(system, goal)
         matrix = LinearOperator(shape, operators.apply, dtype=float)
         inverse = LinearOperator(shape, operators.precondition, dtype=float)
 
         def stop_if_stalled(values: np.ndarray) -> None:
-            if operators.stalled:
+            if goal.has_stalled(operators.gains):
                 raise StopIteration(values)
 
         try:
@@ -166,12 +168,12 @@ class PetscSolver:
         petsc = self._petsc
         comm = petsc.COMM_SELF
         values = np.zeros(system.size)
-        operators = _Operators(system, goal)
-        residual_limit = max(goal.residual, _ROUNDING * float(np.linalg.norm(rhs)))
+        operators = _StepOperators(system, goal)
+        residual_limit = goal.residual_limit(rhs)
         reasons = petsc.KSP.ConvergedReason
 
         def test_convergence(_: Any, step: int, norm: float) -> int:
-            if norm <= residual_limit or operators.stalled:
+            if norm <= residual_limit or goal.has_stalled(operators.gains):
                 return int(reasons.CONVERGED_ATOL)
             return int(reasons.DIVERGED_MAX_IT if step >= goal.maxiter else reasons.ITERATING)
 

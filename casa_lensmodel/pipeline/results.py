@@ -83,7 +83,7 @@ class SourceResult:
             residual_rms_out=rms(significance[~inverter.mask]),
             residual_peak=np.abs(significance).max(),
             backends={
-                "solver": inverter.solver.name,
+                "solver": inverter.solver_name,
                 "factor": inverter.source.factoriser.name,
                 "fft": inverter.term.fft_name,
                 "nufft": inverter.gridder.name,

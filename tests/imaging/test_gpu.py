@@ -8,22 +8,27 @@ import os
 import re
 import runpy
 import shutil
+import sys
+from dataclasses import replace
 from functools import reduce
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from cupy_shim import Device
+from cupy_shim import Device, SparseMatrix
 from mocks import ARCSEC, LENS, array_data, fourier_sum
 
 from casa_lensmodel import InputError, LensProblem
 from casa_lensmodel.imaging.compress import Chunk, Sums
 from casa_lensmodel.imaging.compressor import compress
 from casa_lensmodel.imaging.cpu_convolution import cpu_convolution
-from casa_lensmodel.imaging.gpu import guard, race, transforms
+from casa_lensmodel.imaging.gpu import factor, guard, race, transforms
 from casa_lensmodel.imaging.gpu.transforms import DeviceConvolution, DeviceGridder
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.gridder import DuccGridder
+from casa_lensmodel.likelihood import device as device_solves
+from casa_lensmodel.likelihood import logdet
 
 # In CI, a missing tool must fail these tests and not skip them.
 REQUIRED = bool(os.environ.get("LENSMODEL_NEEDS_CUPY"))
@@ -39,6 +44,9 @@ def shim(monkeypatch):
     def install(**settings):
         device = Device(**settings)
         monkeypatch.setattr(guard, "find_device", lambda: (device, ""))
+        monkeypatch.setitem(
+            sys.modules, "cupyx.scipy.sparse", SimpleNamespace(csr_matrix=SparseMatrix)
+        )
         return device
 
     return install
@@ -50,6 +58,12 @@ def cupy(request):
         return request.getfixturevalue("shim")()
     module, reason = guard.find_device()
     return module or pytest.skip(reason)
+
+
+@pytest.fixture(autouse=True)
+def _few_probes(monkeypatch):
+    """The shim is slow, so these small meshes take only as many probes as a large one."""
+    monkeypatch.setattr(logdet, "LOGDET", replace(logdet.LOGDET, probes_by_vertices=()))
 
 
 @pytest.fixture
@@ -100,6 +114,7 @@ def test_a_whole_task_agrees_with_ducc0(cupy, vis, invert):
     )
     assert (found["backends"]["nufft"], usual["backends"]["nufft"]) == ("gpu", "ducc0")
     assert found["backends"]["fft"] == "gpu" != usual["backends"]["fft"]
+    assert found["backends"]["solver"] == "gpu" != usual["backends"]["solver"]
     assert found["warnings"] == usual["warnings"]
     assert found["logevidence"] == pytest.approx(usual["logevidence"], abs=0.05)
     assert found["magnification"] == pytest.approx(usual["magnification"], rel=1e-4)
@@ -108,19 +123,57 @@ def test_a_whole_task_agrees_with_ducc0(cupy, vis, invert):
         assert len(cupy.threads) == 1
 
 
+@pytest.mark.parametrize(("stride", "strength"), [(1, 4.0), (1, 1e6), (2, 40.0)])
+def test_a_solve_stays_on_the_device_and_is_that_of_the_cpu(cupy, stride, strength):
+    options = {"logdet": "corrected", "stride": stride, "nthreads": 1}
+    on_device, on_cpu = (
+        LensProblem.from_arrays(*array_data(), nufft=nufft, **options) for nufft in ("gpu", "ducc0")
+    )
+    found, usual = on_device.invert(LENS, strength), on_cpu.invert(LENS, strength)
+    assert on_device._inverter.solver_name == "gpu"
+    assert found.logevidence == pytest.approx(usual.logevidence, abs=0.05)
+    assert np.abs(found.brightness - usual.brightness).max() < 1e-3 * usual.brightness.max()
+    if isinstance(cupy, Device):
+        cupy.downloads.clear()
+        on_device.invert(LENS, strength)
+        # These are the check of the factor, the source, and the convolution for its chi2.
+        assert sum(len(shape) == 2 for shape in cupy.downloads) == 3
+
+
+def test_the_device_applies_primary_beams_and_unlensed_light(cupy, vis, invert):
+    options = {"logdet": "corrected", "strength": 40.0, "sourcemodel": "mesh", "pbcor": True}
+    options["unlensed"] = [{"dra": 1.4, "ddec": -0.3}]
+    found, usual = (invert(vis, nufft=nufft, **options) for nufft in ("gpu", "ducc0"))
+    assert found["backends"]["solver"] == "gpu"
+    assert found["logevidence"] == pytest.approx(usual["logevidence"], abs=0.05)
+
+
+def test_a_device_that_solves_wrongly_is_a_warning(shim, monkeypatch):
+    options = {"logdet": "preconditioner", "nthreads": 1}
+    right = LensProblem.from_arrays(*array_data(), nufft="ducc0", **options).invert(LENS, 40.0)
+    shim()
+    monkeypatch.setattr(factor, "device_matrix", lambda rows: SparseMatrix(1.001 * rows))
+    problem = LensProblem.from_arrays(*array_data(), nufft="gpu", **options)
+    with pytest.warns(UserWarning, match="a solve differs"):
+        found = problem.invert(LENS, 40.0)
+    assert found.logevidence == pytest.approx(right.logevidence, abs=0.05)
+
+
 @pytest.mark.parametrize("is_faster", [True, False])
 def test_auto_gives_the_work_to_the_faster_side(shim, monkeypatch, is_faster):
-    right = LensProblem.from_arrays(*array_data(), nufft="ducc0").invert(LENS, 40.0)
+    options = {"logdet": "preconditioner", "nthreads": 1}
+    right = LensProblem.from_arrays(*array_data(), **options).invert(LENS, 40.0)
     device = shim()
     seconds = itertools.cycle([1.0, 2.0] if is_faster else [2.0, 1.0])  # The device is timed first.
     monkeypatch.setattr(race, "_seconds", lambda work: next(seconds))
-    problem = LensProblem.from_arrays(*array_data(), nthreads=1)
+    problem = LensProblem.from_arrays(*array_data(), **options)
     problem.invert(LENS, 40.0)
     before = len(device.transforms)
     assert problem.invert(LENS, 40.0).logevidence == pytest.approx(right.logevidence, abs=0.05)
     assert (len(device.transforms) > before) == is_faster
     assert (problem._inverter.gridder.name == "gpu") == is_faster
     assert (problem._inverter.term.fft_name == "gpu") == is_faster
+    assert (problem._inverter.solver_name == "gpu") == is_faster
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
@@ -199,7 +252,7 @@ def test_nvrtc_compiles_the_kernels(real_cupy, architecture):
 
 
 def test_cupy_has_what_the_driver_calls(real_cupy):
-    source = inspect.getsource(transforms) + inspect.getsource(guard)
+    source = "".join(map(inspect.getsource, (transforms, guard, factor, device_solves)))
     names = set(re.findall(r"cupy\.([\w.]+)\(", source))
     assert len(names) > 10
     for name in names:
@@ -207,6 +260,8 @@ def test_cupy_has_what_the_driver_calls(real_cupy):
     for name in ("fft2", "ifft2", "rfft2", "irfft2"):
         parameters = inspect.signature(getattr(real_cupy.fft, name)).parameters
         assert {"s", "norm"} < set(parameters) and parameters["axes"].default == (-2, -1)
+    matrix = importlib.import_module("cupyx.scipy.sparse").csr_matrix
+    assert matrix.T and matrix.__matmul__
     assert issubclass(real_cupy.cuda.memory.OutOfMemoryError, MemoryError)
     assert issubclass(real_cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
     assert real_cupy.cuda.MemoryPool.free_bytes and real_cupy.RawModule.get_function

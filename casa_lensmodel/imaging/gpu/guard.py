@@ -5,10 +5,11 @@ from __future__ import annotations
 import logging
 import math
 import os
+import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -26,6 +27,8 @@ from casa_lensmodel.imaging.gridder import DuccGridder
 from casa_lensmodel.imaging.settings import GPU
 
 log = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
 
 
 @cache
@@ -88,13 +91,16 @@ class GuardedGridder:
     """
 
     def __init__(self, cupy: Any, cpu: DuccGridder, *, always: bool) -> None:
-        self._cupy = cupy
+        self.cupy = cupy
         self._cpu = cpu
         self.race = Race(always=always)
         self._number = cupy.cuda.runtime.getDevice()  # Each thread has a current device of its own.
         self.nthreads = cpu.nthreads
         self.notices: list[Notice] = []
+        self.has_solved = False  # whether the device has solved for a source
         self._device: DeviceGridder | None = None
+        self._convolutions: weakref.WeakKeyDictionary[BeamConvolution, DeviceConvolution]
+        self._convolutions = weakref.WeakKeyDictionary()
 
     @property
     def name(self) -> str:
@@ -120,24 +126,24 @@ class GuardedGridder:
 
     def _start(self) -> DeviceGridder:
         """Return a gridder on the device, once it has passed a test against the CPU."""
-        device = DeviceGridder(self._cupy)
-        error = _disagreement(self._cupy, device)
+        device = DeviceGridder(self.cupy)
+        error = _disagreement(self.cupy, device)
         if not error < GPU.tolerance:  # This also catches NaN.
             raise ArithmeticError(f"a test transform differs from that of ducc0 by {error:.1e}")
         log.info("The GPU agrees with ducc0 to %.0e", error)
         return device
 
-    def attempt(self, work: Callable[[DeviceGridder], np.ndarray]) -> np.ndarray | None:
+    def attempt(self, work: Callable[[DeviceGridder], Result]) -> Result | None:
         """Return the result of `work` on the device, or None if that fails now or has failed."""
         if self.notices:
             return None
         return _device_thread().submit(self._attempt, work).result()
 
-    def _attempt(self, work: Callable[[DeviceGridder], np.ndarray]) -> np.ndarray | None:
+    def _attempt(self, work: Callable[[DeviceGridder], Result]) -> Result | None:
         if self.notices:  # It failed while this work waited.
             return None
         try:
-            self._cupy.cuda.runtime.setDevice(self._number)
+            self.cupy.cuda.runtime.setDevice(self._number)
             if self._device is None:
                 self._device = self._start()
             return work(self._device)
@@ -167,26 +173,25 @@ class GuardedGridder:
 
     def convolution(self, data: Compressed, mask: np.ndarray) -> BeamConvolution:
         """Return the convolution with the dirty beam, on the device where that is faster."""
-        return _GuardedConvolution(data, mask, self._cpu.convolution(data, mask), self, self._cupy)
+        return _GuardedConvolution(data, mask, self._cpu.convolution(data, mask), self)
+
+    def on_device(self, convolution: BeamConvolution) -> DeviceConvolution:
+        """Return the device's lasting copy of a convolution. Only an `attempt` may call this."""
+        if convolution not in self._convolutions:
+            self._convolutions[convolution] = DeviceConvolution(self.cupy, convolution)
+        return self._convolutions[convolution]
 
 
 class _GuardedConvolution(BeamConvolution):
     """A `BeamConvolution` on the device while `guard` trusts that, and otherwise by `host`."""
 
     def __init__(
-        self,
-        data: Compressed,
-        mask: np.ndarray,
-        host: BeamConvolution,
-        guard: GuardedGridder,
-        cupy: Any,
+        self, data: Compressed, mask: np.ndarray, host: BeamConvolution, guard: GuardedGridder
     ) -> None:
         super().__init__(data, mask, guard.nthreads)
         self._host = host
         self._guard = guard
-        self._cupy = cupy
         self._has_used_device = False
-        self._device: DeviceConvolution | None = None
 
     @property
     def name(self) -> str:
@@ -194,7 +199,7 @@ class _GuardedConvolution(BeamConvolution):
 
     def _convolved(self, values: np.ndarray, scale: float, less: float) -> np.ndarray:
         def on_device(values: np.ndarray) -> np.ndarray | None:
-            return self._guard.attempt(lambda _: self._on_device()(values, scale, less))
+            return self._guard.attempt(lambda _: self._guard.on_device(self)(values, scale, less))
 
         def on_cpu(values: np.ndarray) -> np.ndarray:
             return self._host(values, values.dtype == np.float32, scale, less)
@@ -209,8 +214,3 @@ class _GuardedConvolution(BeamConvolution):
                 self._has_used_device = True
                 return result
         return on_cpu(values)
-
-    def _on_device(self) -> DeviceConvolution:
-        if self._device is None:
-            self._device = DeviceConvolution(self._cupy, self._host)
-        return self._device

@@ -6,8 +6,6 @@ import logging
 from collections.abc import Callable, Hashable
 from time import perf_counter
 
-import numpy as np
-
 log = logging.getLogger(__name__)
 
 
@@ -21,8 +19,8 @@ class Race:
     def device_wins(
         self,
         kind: Hashable,
-        on_device: Callable[[], np.ndarray | None],
-        on_cpu: Callable[[], np.ndarray],
+        on_device: Callable[[], object | None],
+        on_cpu: Callable[[], object],
     ) -> bool:
         """Say whether the device should do this kind of work. The two are timed if it is new.
 

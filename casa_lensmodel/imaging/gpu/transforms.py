@@ -1,7 +1,7 @@
 """The NUFFT (eqs. 11 and 12 of Powell et al. 2021) and the beam convolution (eq. 14) on a GPU.
 
-The NUFFT uses the Kaiser-Bessel kernel of the paper's appendix A, in `kernels.cu`. All arguments
-and results are arrays on the host.
+The NUFFT uses the Kaiser-Bessel kernel of the paper's appendix A, in `kernels.cu`. Arguments
+and results are arrays on the host, unless a method says otherwise.
 """
 
 from __future__ import annotations
@@ -140,15 +140,19 @@ class DeviceConvolution:
 
         They go to the device once, and come back once. The host does not rearrange them.
         """
+        columns = self._cupy.asarray(values.reshape(len(values), -1))
+        return self._cupy.asnumpy(self.in_place(columns, scale, less)).reshape(values.shape)
+
+    def in_place(self, columns: Any, scale: float, less: float) -> Any:
+        """Overwrite the device's array `columns` [pixel, column] with the result, and return it."""
         cupy = self._cupy
         size = math.prod(self._shape)
-        gain = self._gain(scale, less, values.dtype)
-        columns = cupy.asarray(values.reshape(len(values), -1))
+        gain = self._gain(scale, less, columns.dtype)
         for part in _slices(columns.shape[1], self._most_images):
             count = part.stop - part.start
-            images = cupy.zeros((count, size), dtype=values.dtype)
+            images = cupy.zeros((count, size), dtype=columns.dtype)
             images[:, self._places] = columns[:, part].T
             spectra = cupy.fft.rfft2(images.reshape(count, *self._shape)) * gain
             images = cupy.fft.irfft2(spectra, s=self._shape, norm="forward").reshape(count, size)
             columns[:, part] = images[:, self._places].T
-        return cupy.asnumpy(columns).reshape(values.shape)
+        return columns
