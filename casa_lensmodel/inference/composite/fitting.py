@@ -16,6 +16,7 @@ from casa_lensmodel.inference.composite.settings import FITTING, GROWTH
 from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.likelihood.composite.cost import Evaluation
 from casa_lensmodel.likelihood.composite.linearised import Curvature, Linearised
+from casa_lensmodel.likelihood.composite.spectrum import Forecast, best_spectrum
 from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.models.source.composite.field import Field, measurable_lattices
 from casa_lensmodel.models.source.composite.point import Point
@@ -136,9 +137,8 @@ class Fitter:
     ) -> Descended:
         """Descend, and do so again for as long as the model that is reached needs more rays."""
         likelihood = self.likelihood
-
-        is_costly = likelihood.pixels.mask.size > FITTING.costly_grid_pixels
-        floor = FITTING.least_gain_if_costly if is_costly and not closely else FITTING.least_gain
+        is_hurried = self.observed.is_costly and not closely
+        floor = FITTING.least_gain_if_costly if is_hurried else FITTING.least_gain
 
         def least_gain(evaluation: Evaluation) -> float:
             return max(floor, FITTING.gain_of_excess * self._excess(evaluation, closely))
@@ -177,11 +177,25 @@ class Fitter:
         The model, the field's power spectrum and its nodes are revised in turn. That is given up
         once it shows that the log evidence of a `rival` is out of reach.
         """
+        if not fitted.model.envelopes:
+            return None
+        if fitted.model.field:
+            forecast = best_spectrum(fitted.curvature)
+        else:
+            field = self._field_for(fitted, np.full(FIELD.max_levels, FIELD.usual_sigma))
+            if field is None:
+                return None
+            fitted, forecast = self._with_flat_field(fitted, field)
+            if _is_forecast_to_lose(fitted, forecast, rival):
+                return None
+            # A sky that needs a stronger field than usual is too far from linear for a forecast.
+            forecast = replace(forecast, sigmas=np.minimum(forecast.sigmas, FIELD.usual_sigma))
         best = None
         for _ in range(FITTING.max_field_rounds):
-            field = self._revised_field(fitted)
+            field = self._field_for(fitted, forecast.sigmas)
             if field is None:
                 break
+            previous = fitted
             fitted = self.fit(replace(fitted.model, field=field), _matrix_for(field, fitted))
             log.debug(
                 "Field of %d nodes, rms %s: chi2 %.1f, log evidence %.1f",
@@ -190,24 +204,32 @@ class Fitter:
                 fitted.evaluation.chi2,
                 fitted.logevidence,
             )
-            gain = fitted.logevidence - best.logevidence if best else math.inf
-            if gain > 0:
-                best = fitted
-            if gain < FITTING.settled_field_gain or fitted.logevidence + 2 * gain < rival:
+            gain = fitted.logevidence - previous.logevidence
+            is_first = best is None
+            best = better(best, fitted, 0.0) if best else fitted
+            if gain < FITTING.settled_field_gain and not is_first:
+                break
+            forecast = best_spectrum(fitted.curvature)
+            if fitted.settled and not is_first and forecast.gain < FITTING.settled_field_gain:
+                break
+            is_out_of_reach = fitted.logevidence + 2 * max(gain, forecast.gain) < rival
+            if is_out_of_reach or _is_forecast_to_lose(fitted, forecast, rival):
                 break
         return best
 
-    def _revised_field(self, fitted: Fitted) -> Field | None:
-        """Return the model's field with a better power spectrum, on the nodes that suit it."""
+    def _with_flat_field(self, fitted: Fitted, field: Field) -> tuple[Fitted, Forecast]:
+        """Return a fit with a `field` that is yet zero, and the forecast of fitting that."""
+        model = replace(fitted.model, field=field)
+        evaluation = self.likelihood.evaluate(model, fitted.evaluation.sampling)
+        linearised = Linearised(self.likelihood, evaluation)
+        curvature = Curvature(linearised, linearised.data_matrix)
+        flat = Fitted(curvature, linearised.data_matrix, fitted.settled)
+        return flat, best_spectrum(curvature, linearised.half_gradient(evaluation))
+
+    def _field_for(self, fitted: Fitted, sigmas: np.ndarray) -> Field | None:
+        """Return the model's field with that power spectrum, on the nodes that suit it."""
         model = fitted.model
         evaluation = fitted.evaluation
-        if not model.envelopes:
-            return None
-        field = model.field
-        sigmas = np.full(FIELD.max_levels, FIELD.usual_sigma)
-        if field:
-            field = field.with_best_sigmas(fitted.curvature.field_variances)
-            sigmas = field.sigmas
         areas = evaluation.sampling.areas
         signal = model.modulated_brightness(evaluation.rays) * areas / self.likelihood.noise
         finest_arcsec = max(
@@ -220,19 +242,24 @@ class Fitter:
         lattices = measurable_lattices(evaluation.rays, signal, rays_per_beam, sigmas, finest, most)
         if lattices is None:
             return None
-        if field:
-            return field.on(lattices)
+        if model.field:
+            return replace(model.field, sigmas=sigmas).on(lattices)
         return Field(lattices, sigmas, np.zeros(len(lattices.nodes)))
 
 
-def _matrix_for(field: Field, fitted: Fitted) -> np.ndarray | None:
+def _is_forecast_to_lose(fitted: Fitted, forecast: Forecast, rival: float) -> bool:
+    """Say whether a field surely cannot reach the log evidence `rival`."""
+    is_reliable = fitted.settled and forecast.is_fading
+    return is_reliable and fitted.logevidence + forecast.gain + FITTING.forecast_margin < rival
+
+
+def _matrix_for(field: Field, fitted: Fitted) -> np.ndarray:
     """Return the `data_matrix` of a fit on the nodes of its revised field, as a preconditioner.
 
     The data barely measure a new node, so its row is left at zero.
     """
     model = fitted.model
-    if model.field is None:
-        return None
+    assert model.field is not None
     nodes = model.field.lattices.numbers_of(field.lattices.nodes)
     rows = np.concatenate(
         [np.arange(model.nparametric), np.where(nodes < 0, -1, model.nparametric + nodes)]

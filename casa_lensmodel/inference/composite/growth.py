@@ -201,12 +201,20 @@ class Growth:
             return _Runner(larger) if larger else None
         if larger is None or better(fitted, larger) is fitted:
             return _Runner(fitted, is_grown=True)
+        is_envelope = isinstance(larger.model.components[-1], Envelope)
+        return _Runner(larger, is_envelope and self._is_slowing(fitted, larger))
+
+    def _is_slowing(self, fitted: Fitted, larger: Fitted) -> bool:
+        """Say whether the envelope that `larger` adds does so little that a field should follow."""
+        if larger.logevidence - fitted.logevidence < GROWTH.field_after_gain:
+            return True
+        observed = self._observed
         removed = fitted.evaluation.chi2 - larger.evaluation.chi2
-        is_slowing = removed < GROWTH.field_after_fraction * self._observed.excess(
-            fitted.evaluation
-        )
-        is_slowing |= larger.logevidence - fitted.logevidence < GROWTH.field_after_gain
-        return _Runner(larger, is_slowing and isinstance(larger.model.components[-1], Envelope))
+        if removed > GROWTH.field_after_fraction * observed.excess(fitted.evaluation):
+            return False
+        # A costly field takes as long as many envelopes, so they go on while they might suffice.
+        removable = removed * self._parts.room(larger.model)
+        return not observed.is_costly or removable < observed.excess(larger.evaluation)
 
     def _doubts_its_lens(self, fitted: Fitted, best_start: LensedSource) -> bool:
         """Say whether a model of components alone fits so badly that its lens may be wrong."""

@@ -29,6 +29,11 @@ class Observed:
         self._known_chi2 = math.inf
         self._clean_sky = (inverter.cleaned.model / inverter.data.response)[inverter.mask]
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether the grid is so large that each step of a fit takes seconds."""
+        return self.inverter.mask.size > FITTING.costly_grid_pixels
+
     @lazy
     def emission(self) -> Emission:
         inverter = self.inverter

@@ -44,6 +44,10 @@ class Parts:
     max_components: int
     finds_points: bool
 
+    def room(self, model: LensedSource) -> int:
+        """Return how many more components a model may be given."""
+        return len(self.request.components) + self.max_components - len(model.components)
+
     def with_all_requested(self, evaluation: Evaluation) -> Fitted | None:
         """Return the fit of all the user's components at once, or None if it fails.
 
@@ -150,8 +154,7 @@ class Parts:
         if requested:
             suggestion = suggest(observed, evaluation, requested[0])
             return [suggestion.component] if suggestion else []
-        has_room = len(model.components) < len(self.request.components) + self.max_components
-        if not (self.request.is_pixellated and has_room):
+        if not (self.request.is_pixellated and self.room(model) > 0):
             return []
         envelope = suggest_envelope(observed, evaluation, _ANY_ENVELOPE)
         assert isinstance(envelope.component, Envelope)

@@ -57,6 +57,8 @@ class FittingSettings:
     # The field's power spectrum and nodes are revised until that gains less than this evidence.
     max_field_rounds: int = 8
     settled_field_gain: float = 0.7
+    # A fading field is given up if it is forecast to end this far behind its rival.
+    forecast_margin: float = 3.0
 
 
 @dataclass(frozen=True)

@@ -280,6 +280,15 @@ class Curvature:
         """The posterior variances of the field's coefficients."""
         return np.sum(self.root[self._nparametric :] ** 2, axis=1)
 
+    def of_field(self, half_gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return A and half the cost's gradient for the field, with all else marginalised."""
+        count = self._nparametric
+        matrix = (self._factor @ self._factor.T)[::-1, ::-1]
+        between = matrix[:count, count:]
+        response = np.linalg.solve(matrix[:count, :count], between).T
+        marginal_gradient = half_gradient[count:] - response @ half_gradient[:count]
+        return matrix[count:, count:] - response @ between, marginal_gradient
+
     @lazy
     def logevidence(self) -> float:
         """The log of P(data | lens), with the source marginalised (eq. 10)."""

@@ -49,6 +49,10 @@ class FieldSettings:
     usual_sigma: float = 0.4
     usual_sigma_weight: float = 2.0
     over_relaxation: float = 1.5  # Plain updates of the rms approach their end slowly.
+    # Between two fits the rms is updated at most so many times, until that gains less than this
+    # evidence.
+    max_spectrum_updates: int = 8
+    settled_spectrum_gain: float = 0.3
 
 
 @dataclass(frozen=True)
