@@ -27,8 +27,9 @@ from casa_lensmodel.inference.composite.observed import Observed
 from casa_lensmodel.inference.composite.settings import GROWTH, VALLEY
 from casa_lensmodel.inference.composite.valley import Valley, follow_valley
 from casa_lensmodel.inference.fit import SearchPlan
+from casa_lensmodel.inference.optimise.background import in_background
 from casa_lensmodel.inference.optimise.candidates import find_modes
-from casa_lensmodel.inference.optimise.journal import Best
+from casa_lensmodel.inference.optimise.journal import Best, Journal
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.outcome import LensPosterior, Outcome
 from casa_lensmodel.inference.parameters.space import ParameterSpace
@@ -174,15 +175,12 @@ def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:
     assert isinstance(family, FreeLenses)
     space = family.space
     journal.begin("errors")
-    logodds = lens_logodds(fitter, fitted, grown.request)
+    valley, logodds = _valley_and_odds(grown, fitted, plan)
 
     notices: list[Notice] = []
     remarks: list[Notice] = []
     posterior = None
-    # A model that is plainly wrong has no peak worth following, and gets Laplace's errors.
-    is_wrong = grown.leaves_residual or logodds < -GROWTH.rival_margin
     laplace_logevidence = fitted.logevidence
-    valley = follow_valley(fitter, fitted, plan.seed, straight=is_wrong or plan.posterior == "none")
     fitted = valley.fitted
     if plan.posterior != "none":
         posterior, notices = _posterior(fitter, valley, space, plan)
@@ -208,6 +206,27 @@ def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:
         posterior=posterior,
     )
     return CompositeFit(fitter, fitted, valley.tracks, outcome)
+
+
+def _valley_and_odds(grown: Grown, fitted: Fitted, plan: SearchPlan) -> tuple[Valley, float]:
+    """Return the valley about a peak, and Laplace's log odds of its lens against none.
+
+    A model that is plainly wrong has no valley worth following, and gets Laplace's errors.
+    """
+    fitter = grown.fitter
+    if grown.leaves_residual or plan.posterior == "none":
+        logodds = lens_logodds(fitter, fitted, grown.request)
+        return follow_valley(fitter, fitted, plan.seed, straight=True), logodds
+
+    def follow(journal: Journal) -> Valley:
+        return follow_valley(Fitter(fitter.observed, journal), fitted, plan.seed)
+
+    nthreads = fitter.observed.inverter.gridder.nthreads
+    with in_background(follow, fitter.journal, nthreads) as valley:
+        logodds = lens_logodds(fitter, fitted, grown.request)
+        if logodds >= -GROWTH.rival_margin:
+            return valley(), logodds
+    return follow_valley(fitter, fitted, plan.seed, straight=True), logodds
 
 
 def _posterior(

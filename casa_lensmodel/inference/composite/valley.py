@@ -186,7 +186,9 @@ class Valley:
 
         def descended() -> list[float]:
             start = self._likelihood.evaluate(self._model(guess, nheld), sampling)
-            descent = Descent(self._likelihood, start, self._data_matrix[nheld:, nheld:])
+            descent = Descent(
+                self._likelihood, start, self._data_matrix[nheld:, nheld:], self._journal.changed
+            )
             end = descent.run(lambda _: least_gain, VALLEY.max_steps).evaluation
             return end.model.vector.tolist()
 
