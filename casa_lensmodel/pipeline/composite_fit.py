@@ -16,6 +16,7 @@ from casa_lensmodel.base.errors import EvaluationError, InputError
 from casa_lensmodel.inference.composite import fit as composite
 from casa_lensmodel.inference.composite.fit import Grown
 from casa_lensmodel.inference.composite.lenses import FreeLenses
+from casa_lensmodel.inference.composite.settings import GROWTH
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.starting_lenses import starting_lenses
 from casa_lensmodel.models.mass.images import find_images
@@ -95,6 +96,13 @@ def _grow(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:
         # The errors of the calibration may have hidden the right lens from the search.
         grown = _locate(dataset, context, [grown.lens])
         dataset, grown = calibrate_and_regrow(dataset, grown, context.stopwatch, turn_to)
+    return _with_mask_grown(dataset, grown, context)
+
+
+def _with_mask_grown(dataset: Dataset, grown: Grown, context: FitContext) -> tuple[Dataset, Grown]:
+    """Widen the mask until it holds the model's light, or until the search is going nowhere."""
+    turn_to = partial(_turn_to, context=context)
+    is_worth_searching = True
     for _ in range(LOOP.most_composite_mask_growths):
         wider = with_light_in_mask(dataset, grown)
         if wider is None:
@@ -102,12 +110,18 @@ def _grow(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:
         dataset = wider
         turn_to(dataset)
         grown = grown.followed_to(dataset.inverter)
-        if grown.leaves_residual:
-            # The lens was wrong, and put light where the narrower mask could not see it.
-            grown = _locate(dataset, context, [grown.lens])
+        if grown.leaves_residual and is_worth_searching:
+            # The lens may be wrong, and have put light where the narrower mask could not see it.
+            regrown = _locate(dataset, context, [grown.lens])
+            gain = regrown.best.logevidence - grown.best.logevidence
+            if gain > 0:
+                grown = regrown
             if dataset.calibration.is_idle and grown.loses_to_no_lens:
-                log.info("Two searches have found no lens that beats none, so the search stops")
+                log.warning("Two searches have found no lens that beats none, so the search stops.")
                 break
+            if dataset.calibration.is_idle and gain < GROWTH.rival_margin:
+                log.warning("A second search has found no better lens, so no more are made.")
+                is_worth_searching = False
         dataset, grown = calibrate_and_regrow(dataset, grown, context.stopwatch, turn_to)
     return dataset, grown
 

@@ -1,5 +1,7 @@
 """Composite sources behind the true lens, fitted to direct Fourier sums."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from direct_skies import (
@@ -81,6 +83,19 @@ def test_a_clumpy_source_gets_a_field_and_beats_the_mesh():
     assert not mesh_rival(grown).wins and not grown.leaves_residual
     ndata = 2 * len(data[1])
     assert grown.best.evaluation.chi2 < ndata + 3 * np.sqrt(2 * ndata)
+
+
+def test_a_weak_field_is_forecast_and_is_given_up_without_a_fit(sersic_vis, monkeypatch):
+    grown = grown_behind_lens(arrays(sersic_vis, 1000, seed=1), "sersic")
+    fitter, model = grown.fitter, grown.best.model
+    envelope = replace(model.components[0], is_modulated=True)
+    smooth = fitter.fit(replace(model, components=(envelope,)))
+    with_field = fitter.with_field(smooth)
+    flat, forecast = fitter._with_flat_field(smooth, fitter._field_for(smooth, np.full(8, 0.4)))
+    assert forecast.is_fading and forecast.gain > 20
+    assert flat.logevidence + forecast.gain == pytest.approx(with_field.logevidence, abs=1)
+    monkeypatch.setattr(fitter, "fit", None)
+    assert fitter.with_field(smooth, with_field.logevidence + 5) is None
 
 
 def test_two_gaussians_are_found_with_no_start():
