@@ -352,7 +352,7 @@
         </allowed>
       </param>
       <param name="solver" type="string">
-        <shortdescription>Linear solver; 'auto' is PETSc if it imports, else scipy</shortdescription>
+        <shortdescription>Linear solver; 'auto' is a faster GPU, or PETSc, or else scipy</shortdescription>
         <value>auto</value>
         <allowed kind="enum">
           <value>auto</value>

@@ -73,6 +73,8 @@ class GpuSettings:
     trial_visibilities: int = 200_000
     trial_side: int = 256
     trial_columns: int = 16
+    # Timing a solve costs four, so it waits until the CPU has done as many.
+    solves_before_trial: int = 4
     # The probes of the log determinant go in batches of this many, as on a CPU with AVX-512.
     probes_at_once: int = 32
     # A piece of work may take this fraction of the free memory. It is under a half, because the

@@ -68,7 +68,8 @@ def solve_on_faster_side(
 
     # One timing serves all meshes that are within a factor of two.
     kind = ("solve", system.size.bit_length(), effort[0] if effort else 0)
-    solved = on_device() if guard.race.device_wins(kind, on_device, on_cpu) else None
+    device_wins = guard.race.device_wins(kind, on_device, on_cpu, after=GPU.solves_before_trial)
+    solved = on_device() if device_wins else None
     if solved is None:
         return on_cpu()
     guard.has_solved = True

@@ -167,6 +167,9 @@ def test_auto_gives_the_work_to_the_faster_side(shim, monkeypatch, is_faster):
     seconds = itertools.cycle([1.0, 2.0] if is_faster else [2.0, 1.0])  # The device is timed first.
     monkeypatch.setattr(race, "_seconds", lambda work: next(seconds))
     problem = LensProblem.from_arrays(*array_data(), **options)
+    for _ in range(4):  # A few solves are not worth a timing.
+        problem.invert(LENS, 40.0)
+    assert problem._inverter.solver_name != "gpu"
     problem.invert(LENS, 40.0)
     before = len(device.transforms)
     assert problem.invert(LENS, 40.0).logevidence == pytest.approx(right.logevidence, abs=0.05)

@@ -98,6 +98,18 @@ def test_a_weak_field_is_forecast_and_is_given_up_without_a_fit(sersic_vis, monk
     assert fitter.with_field(smooth, with_field.logevidence + 5) is None
 
 
+def test_a_wall_that_holds_an_envelope_does_not_hide_the_need_for_a_field(sersic_vis):
+    priors = {"source.0.n": [0.3, 0.6]}  # The true index lies beyond this.
+    grown = grown_behind_lens(arrays(sersic_vis, 300, seed=1), "sersic", priors=priors)
+    fitter, model = grown.fitter, grown.best.model
+    held = fitter.fit(replace(model, components=(replace(model.components[0], is_modulated=True),)))
+    assert held.evaluation.slack.min() < 0
+    flat, forecast = fitter._with_flat_field(held, fitter._field_for(held, np.full(8, 0.4)))
+    with_field = fitter.with_field(held)
+    assert with_field.logevidence > held.logevidence + 10
+    assert flat.logevidence + forecast.gain > with_field.logevidence - 3
+
+
 def test_two_gaussians_are_found_with_no_start():
     data = arrays(extended_vis(GAUSSIAN, COMPANION), 80, seed=1)
     found = measured_behind_lens(data, ["gaussian", "gaussian"]).measured.components

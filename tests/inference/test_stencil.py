@@ -5,8 +5,10 @@ import pytest
 from mocks import LENS, array_data
 
 from casa_lensmodel.api.arrays import inverter_from_arrays
+from casa_lensmodel.inference.optimise.gauss_newton import coordinates_about
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.optimise.quadratic_fit import fit_quadratic
+from casa_lensmodel.inference.optimise.stencil import Stencil
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.models.mass.lens import Lens
 
@@ -68,3 +70,11 @@ def test_the_gradient_in_the_vector_is_that_of_the_exact_evidence(monkeypatch):
     differences = np.array([exact(vector + step) - exact(vector - step) for step in steps]) / 2e-6
     error = np.linalg.norm(gradient + correction - differences)
     assert error < 0.02 * np.linalg.norm(correction)
+
+    # If the correction's gradient fails, differences give the same.
+    stencil = Stencil(objective, coordinates_about(objective, vector, near), near, seed=0)
+    centre, root = np.zeros(len(vector)), 1e5 * np.triu(np.ones((len(vector), len(vector))))
+    usual = stencil._logdet_gradient(centre, root)
+    monkeypatch.setattr(Objective, "logdet_gradient", lambda *_: None)
+    error = np.linalg.norm(stencil._logdet_gradient(centre, root) - usual)
+    assert error < 0.05 * np.linalg.norm(usual)

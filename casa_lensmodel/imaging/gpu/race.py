@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Hashable
 from time import perf_counter
 
@@ -15,20 +16,27 @@ class Race:
     def __init__(self, *, always: bool) -> None:
         self._always = always
         self._device_wins: dict[Hashable, bool] = {}
+        self._requests: Counter[Hashable] = Counter()
 
     def device_wins(
         self,
         kind: Hashable,
         on_device: Callable[[], object | None],
         on_cpu: Callable[[], object],
+        *,
+        after: int = 0,
     ) -> bool:
         """Say whether the device should do this kind of work. The two are timed if it is new.
 
-        `on_device` returns None if the device fails.
+        `on_device` returns None if the device fails. Work that is costly to time is left to the CPU
+        until it has been asked for `after` so many times.
         """
         if self._always:
             return True
         if kind not in self._device_wins:
+            self._requests[kind] += 1
+            if self._requests[kind] <= after:
+                return False
             # The first run of each side makes its plans and loads its code, so the second is timed.
             if on_device() is None:
                 return False

@@ -77,10 +77,12 @@ class Grown:
         fitter = self.fitter.turned_to(inverter)
         growth = Growth(fitter, self.request)
         near = [
-            self._without_strays(fitted.model)
+            fitted.model
             for fitted in self.fits
             if fitted.logevidence > self.best.logevidence - 2 * GROWTH.rival_margin
         ]
+        if not np.array_equal(inverter.mask, self.fitter.observed.inverter.mask):
+            near = [self._without_strays(model) for model in near]
         return Grown(fitter, self.request, growth.resumed(near))
 
     def _without_strays(self, model: LensedSource) -> LensedSource:

@@ -209,7 +209,11 @@ class Fitter:
             best = better(best, fitted, 0.0) if best else fitted
             if gain < FITTING.settled_field_gain and not is_first:
                 break
-            forecast = best_spectrum(fitted.curvature)
+            try:
+                forecast = best_spectrum(fitted.curvature)
+            except EvaluationError as error:
+                log.debug("The field is not revised again: %s", error)
+                break
             if fitted.settled and not is_first and forecast.gain < FITTING.settled_field_gain:
                 break
             is_out_of_reach = fitted.logevidence + 2 * max(gain, forecast.gain) < rival
@@ -224,7 +228,7 @@ class Fitter:
         linearised = Linearised(self.likelihood, evaluation)
         curvature = Curvature(linearised, linearised.data_matrix)
         flat = Fitted(curvature, linearised.data_matrix, fitted.settled)
-        return flat, best_spectrum(curvature, linearised.half_gradient(evaluation))
+        return flat, best_spectrum(curvature, linearised.half_gradient_with_walls)
 
     def _field_for(self, fitted: Fitted, sigmas: np.ndarray) -> Field | None:
         """Return the model's field with that power spectrum, on the nodes that suit it."""

@@ -146,6 +146,8 @@ class Stencil:
                 misfit = self._evaluate_simplex(centre, root)
                 shape = self._measure_shape(centre, root)
                 gradients_help = shape.is_bounded and not shape.has_rough_gradients
+                if not gradients_help:
+                    self._gradients = [np.full(self._nkeys, np.nan) for _ in self._gradients]
             if is_first or not gradients_help:
                 misfit = self._evaluate_pairs(centre, root, nframes=1 if is_first else 2)
                 shape = self._measure_shape(centre, root)
@@ -154,7 +156,7 @@ class Stencil:
             root = shape.stencil_root
 
             if logdet_centre is None or _is_beyond_gradient(root @ (centre - logdet_centre)):
-                logdet_gradient = self._logdet_gradient(centre)
+                logdet_gradient = self._logdet_gradient(centre, root)
                 logdet_centre = centre
             quadratic = Quadratic(centre, shape.gradient + logdet_gradient, root)
             max_step = STENCIL.max_step_radii * STENCIL.radius
@@ -303,17 +305,24 @@ class Stencil:
             has_rough_gradients=fitted.has_rough_gradients,
         )
 
-    def _logdet_gradient(self, centre: np.ndarray) -> np.ndarray:
+    def _logdet_gradient(self, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
         """Return the gradient in y of what the paper's log det leaves out.
 
-        That correction changes slowly with the lens, so it is taken to be linear.
+        That correction changes slowly with the lens, so it is taken to be linear. Where its
+        gradient cannot be computed, as under a very weak prior, differences stand in for it.
         """
-        for y in self._at_and_beside(centre):
-            vector = self._coordinates.vector(y)
-            gradient = self._objective.logdet_gradient(vector, self._near.strength)
-            if gradient is not None:
-                return gradient @ self._coordinates.jacobian(y)
-        raise EvaluationError("the log determinant cannot be computed near the best lens")
+        coordinates = self._coordinates
+        strength = self._near.strength
+        gradient = self._objective.logdet_gradient(coordinates.vector(centre), strength)
+        if gradient is not None:
+            return gradient @ coordinates.jacobian(centre)
+        arms = STENCIL.radius * np.linalg.inv(root).T
+        vectors = [coordinates.vector(y) for y in centre + np.vstack([arms, -arms])]
+        values = np.array(self._objective.logdet_corrections(vectors, strength), float)
+        if np.isnan(values).any():  # None has become NaN.
+            raise EvaluationError("the log determinant cannot be computed near the best lens")
+        ahead, behind = values.reshape(2, -1)
+        return (ahead - behind) / (2 * STENCIL.radius) @ root
 
     def _at_and_beside(self, y: np.ndarray) -> list[np.ndarray]:
         """Return `y`, and then the points to try in its place if it fails."""

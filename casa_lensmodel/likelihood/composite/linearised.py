@@ -20,7 +20,7 @@ from scipy import linalg, sparse
 
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.base.lazy import lazy
-from casa_lensmodel.likelihood.composite.cost import CompositeLikelihood, Evaluation
+from casa_lensmodel.likelihood.composite.cost import WALL_SIGMAS, CompositeLikelihood, Evaluation
 from casa_lensmodel.models.source.composite.component import Component
 from casa_lensmodel.models.source.composite.envelope import NSHAPE, Envelope, add_brightness
 from casa_lensmodel.models.source.composite.frame import Frame
@@ -197,6 +197,14 @@ class Linearised:
         """Return half the gradient of the cost, but for its walls, at this or a nearby model."""
         field = at.model.vector[self.nparametric :]
         return self._pulled_back(-at.dirty_residual, at.residuals, field)
+
+    @property
+    def half_gradient_with_walls(self) -> np.ndarray:
+        """Half the gradient of the whole cost at this model, which is zero at a minimum."""
+        half_gradient = self.half_gradient(self.evaluation)
+        beyond_walls = np.minimum(self.evaluation.slack, 0.0)
+        half_gradient[: self.nparametric] += WALL_SIGMAS**2 * beyond_walls @ self.slack_jacobian
+        return half_gradient
 
     def apply(self, step: np.ndarray) -> np.ndarray:
         """Return A times a step."""
