@@ -9,13 +9,15 @@ joins them.
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from casa_lensmodel.inference.optimise.journal import Best, Journal
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.parameters.space import ParameterSpace
-from casa_lensmodel.inference.start.proposals import propose
+from casa_lensmodel.inference.start.proposals import is_distinct, propose
+from casa_lensmodel.inference.start.settings import PROPOSALS, WIDE_PROPOSALS, ProposalSettings
 from casa_lensmodel.inference.start.smoothed_clean_model import SmoothedCleanModel
 from casa_lensmodel.models.mass.lens import Lens
 
@@ -38,7 +40,7 @@ def starting_lenses(objective: Objective, user_lenses: list[Lens], seed: int) ->
     journal = objective.journal
     journal.begin("start")
     finalist_states, early_leader_states = journal.recall(
-        "start", [], lambda: _proposals(objective, user_lenses, seed)
+        "start", [], lambda: _proposals(objective, user_lenses, seed, PROPOSALS)
     )
     finalists = [Lens.from_state(state) for state in finalist_states]
     early_leaders = [Lens.from_state(state) for state in early_leader_states]
@@ -55,7 +57,20 @@ def starting_lenses(objective: Objective, user_lenses: list[Lens], seed: int) ->
     return StartingLenses(space, close, rough)
 
 
-def _proposals(objective: Objective, user_lenses: list[Lens], seed: int) -> list[LensStates]:
+def wider_starts(objective: Objective, tried: Sequence[Lens], seed: int) -> list[Lens]:
+    """Return the lenses that a slower search proposes, but for any that are near those `tried`."""
+    log.info("No starting lens explains the images, so a source of several parts is tried")
+    states, _ = objective.journal.recall(
+        "wider start", [], lambda: _proposals(objective, [], seed, WIDE_PROPOSALS)
+    )
+    distance = WIDE_PROPOSALS.alternative_distance
+    lenses = map(Lens.from_state, states)
+    return [lens for lens in lenses if is_distinct(objective.space, lens, tried, distance)]
+
+
+def _proposals(
+    objective: Objective, user_lenses: list[Lens], seed: int, settings: ProposalSettings
+) -> list[LensStates]:
     """Return the finalists and the early leaders of `propose`, as the journal stores them."""
     space = objective.space
     journal = objective.journal
@@ -68,7 +83,7 @@ def _proposals(objective: Objective, user_lenses: list[Lens], seed: int) -> list
     inverter = objective.likelihood.main
     clean_model = SmoothedCleanModel(inverter.data, inverter.mask, inverter.cleaned)
     finalists, early_leaders = propose(
-        clean_model, smooth_space, user_lenses, seed, journal.advance, objective.executor
+        clean_model, smooth_space, user_lenses, seed, journal.advance, objective.executor, settings
     )
     finalist_states = [asdict(lens) for lens in finalists]
     earlier_state = journal.memory.get(Journal.EARLIER_LENS)

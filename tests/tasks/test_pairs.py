@@ -10,11 +10,12 @@ import pytest
 from mocks import LENS
 
 from casa_lensmodel import InputError, lensfit, lensinvert, lensmask, lensscan
+from casa_lensmodel.inference import starting_lenses
 from casa_lensmodel.inference.fit import SearchPlan
 from casa_lensmodel.inference.optimise import anneal
 from casa_lensmodel.inference.optimise.journal import EFFORT
 from casa_lensmodel.inference.posterior import nested
-from casa_lensmodel.inference.start import proposals
+from casa_lensmodel.inference.start.settings import PROPOSALS
 from casa_lensmodel.tasks.framework.progress import Progress
 
 FLUX = mocks.lensed_sky()[1].sum()
@@ -97,9 +98,9 @@ def tiny(tmp_path_factory):
 def call(tiny, monkeypatch):
     """Runs a task on one row. The searches are cut short, as their accuracy is not at issue."""
     monkeypatch.setattr(nested, "NESTED", replace(nested.NESTED, max_calls=200))
-    only_round = replace(proposals.PROPOSALS.rounds[-1], blur=0.07, ngaussians=1, nkept=1)
-    monkeypatch.setattr(proposals, "PROPOSALS", replace(proposals.PROPOSALS, rounds=(only_round,)))
-    monkeypatch.setattr(proposals, "_guesses", lambda *_: [])
+    only_round = replace(PROPOSALS.rounds[-1], blur=0.07, ngaussians=1, nkept=1)
+    monkeypatch.setattr(starting_lenses, "PROPOSALS", replace(PROPOSALS, rounds=(only_round,)))
+    monkeypatch.setattr(starting_lenses, "_guesses", lambda *_: [])
     monkeypatch.setattr(anneal, "ANNEALING", replace(anneal.ANNEALING, steps_per_key=6))
 
     def run(task, row, **more):

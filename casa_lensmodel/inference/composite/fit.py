@@ -34,7 +34,7 @@ from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.outcome import LensPosterior, Outcome
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.inference.posterior.samples import second_moments
-from casa_lensmodel.inference.starting_lenses import starting_lenses
+from casa_lensmodel.inference.starting_lenses import StartingLenses, starting_lenses, wider_starts
 from casa_lensmodel.likelihood.composite.outside import is_stray
 from casa_lensmodel.likelihood.composite.tracks import Track, stratified
 from casa_lensmodel.likelihood.inverter import Inverter
@@ -144,16 +144,30 @@ def locate(
     """Grow a source behind each starting lens. Only the data of the objective's mesh are used."""
     user_lenses = [plan.start] if plan.start else []
     starts = starting_lenses(objective, user_lenses, plan.seed)
+    fitter = Fitter(Observed(objective.likelihood.main), objective.journal)
+    growth = Growth(fitter, request)
+    rivals = _grown_from(objective, growth, starts, more_starts)
+    if growth.is_lost(rivals[0]):
+        tried = [*more_starts, *starts.close]
+        if wider := wider_starts(replace(objective, space=starts.space), tried, plan.seed):
+            others = _grown_from(objective, growth, starts, [*wider, *more_starts])
+            rivals = max(rivals, others, key=lambda fits: fits[0].logevidence)
+    return Grown(fitter, request, growth.with_fields(rivals))
+
+
+def _grown_from(
+    objective: Objective, growth: Growth, starts: StartingLenses, more_starts: Sequence[Lens]
+) -> list[Fitted]:
+    """Return the leading models of components alone, under priors that hold all the starts."""
     space = starts.space
     if more_starts:
         space = space.around(space.start, [*starts.close, *starts.rough, *more_starts])
     lenses = [*map(space.admitted, more_starts), *starts.close, *starts.rough]
     objective.journal.begin("descent")
-    fitter = Fitter(Observed(objective.likelihood.main), objective.journal)
     family = FreeLenses(space)
 
     def empty_sources(lenses: Sequence[Lens]) -> list[LensedSource]:
-        anchors = fitter.observed.anchors
+        anchors = growth.observed.anchors
         return [LensedSource(family, space.vector(lens), anchors) for lens in dict.fromkeys(lenses)]
 
     def trusted() -> list[LensedSource]:
@@ -163,7 +177,7 @@ def locate(
         best_starts = [*map(space.admitted, more_starts), starts.close[0]]
         return empty_sources([*best_starts, space.lens(mode.vector)])
 
-    return Grown(fitter, request, Growth(fitter, request).run(empty_sources(lenses), trusted))
+    return growth.with_second_try(empty_sources(lenses), trusted)
 
 
 def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:

@@ -46,28 +46,40 @@ class Growth:
         finds_points: bool = True,
     ) -> None:
         self._fitter = fitter
-        self._observed = fitter.observed
+        self.observed = fitter.observed
         self._request = request
         self._parts = Parts(fitter, request, max_components, finds_points and request.is_auto)
 
-    def run(
-        self,
-        starts: Sequence[LensedSource],
-        trusted: Callable[[], Sequence[LensedSource]] | None = None,
+    def run(self, starts: Sequence[LensedSource]) -> list[Fitted]:
+        """Return the best model for each distinct lens that the `starts` lead to, best first."""
+        return self.with_fields(self.without_field(starts))
+
+    def with_second_try(
+        self, starts: Sequence[LensedSource], trusted: Callable[[], Sequence[LensedSource]]
     ) -> list[Fitted]:
-        """Return the best model for each distinct lens that the `starts` lead to, best first.
+        """Return what `without_field` does, for lenses that are free.
 
         The first parts of a complex source fit so badly that they can drag a good lens away. So if
         the source proves complex, it is grown again behind each of the `trusted` starts, which is
         held until the source has its components.
         """
-        rivals = self.without_field(starts, persists=not trusted)
+        rivals = self.without_field(starts, persists=False)
         leader = rivals[0]
-        if trusted and self._doubts_its_lens(leader, starts[0]):
+        if self._doubts_its_lens(leader, starts[0]):
             starts = list(trusted())
             if self._drags_its_lens(leader):
                 starts.append(replace(leader.model, components=()))
             rivals = distinct([*rivals, *self._regrown(starts)])
+        return rivals
+
+    def is_lost(self, fitted: Fitted) -> bool:
+        """Say whether components alone fit so badly that no start may have been near the lens."""
+        observed = self.observed
+        is_far = observed.excess(fitted.evaluation) > GROWTH.lost_share * observed.signal
+        return self._request.is_pixellated and is_far and observed.misfits(fitted.evaluation)
+
+    def with_fields(self, rivals: Sequence[Fitted]) -> list[Fitted]:
+        """Return the `rivals`, best first, once the leader and any close one have tried a field."""
         best = self.with_field(rivals[0])
         gain = best.logevidence - rivals[0].logevidence
         finished = [best]
@@ -208,7 +220,7 @@ class Growth:
         """Say whether the envelope that `larger` adds does so little that a field should follow."""
         if larger.logevidence - fitted.logevidence < GROWTH.field_after_gain:
             return True
-        observed = self._observed
+        observed = self.observed
         removed = fitted.evaluation.chi2 - larger.evaluation.chi2
         if removed > GROWTH.field_after_fraction * observed.excess(fitted.evaluation):
             return False
@@ -220,7 +232,7 @@ class Growth:
         """Say whether a model of components alone fits so badly that its lens may be wrong."""
         if self._drags_its_lens(fitted):
             return True
-        if not self._observed.misfits(fitted.evaluation):
+        if not self.observed.misfits(fitted.evaluation):
             return False
         # A double's core can pass for a quad, by bending the lens until its jet gives two images.
         moved = np.linalg.norm(fitted.model.lens_entries - best_start.lens_entries)
@@ -230,7 +242,7 @@ class Growth:
         """Say whether a source is so far from fitting that its lens is not worth following."""
         if len(fitted.model.components) < len(self._request.components):
             return False
-        observed = self._observed
+        observed = self.observed
         return observed.excess(fitted.evaluation) > GROWTH.dragging_share * observed.signal
 
     def _leaders(self, runners: list[_Runner], number: int) -> list[_Runner]:
@@ -238,7 +250,7 @@ class Growth:
         by_model = {id(runner.fitted): runner for runner in runners}
         fits = distinct([runner.fitted for runner in runners], by_points=True)
         leader = by_model[id(fits[0])]
-        remaining = self._observed.excess(leader.fitted.evaluation) / 2
+        remaining = self.observed.excess(leader.fitted.evaluation) / 2
         least = leader.fitted.logevidence - remaining - GROWTH.rival_margin
         most = GROWTH.max_rivals[min(number, len(GROWTH.max_rivals) - 1)]
         if not leader.fitted.model.is_lensed:

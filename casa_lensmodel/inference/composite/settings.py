@@ -97,6 +97,7 @@ class GrowthSettings:
     point_chi2_margin: float = 30.0  # by which it may fit worse, while it is loosely tied
     # A source that leaves this share of the signal's chi2 unexplained may drag its lens away.
     dragging_share: float = 0.2
+    lost_share: float = 0.1  # If the best of all leaves this share, more lenses are proposed.
     # A quad has not held its lens if that ends this far from the best start.
     dragged_distance: float = 0.25
     same_start_distance: float = 0.2  # A trusted start this near a regrown model is passed over.

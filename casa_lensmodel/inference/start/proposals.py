@@ -14,7 +14,7 @@ import numpy as np
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.inference.start.focusing import focusing_emission, focusing_images, reshaped
 from casa_lensmodel.inference.start.parametric import Trial, add_gaussian, refine
-from casa_lensmodel.inference.start.settings import PROPOSALS
+from casa_lensmodel.inference.start.settings import PROPOSALS, ProposalSettings
 from casa_lensmodel.inference.start.smoothed_clean_model import SmoothedCleanModel, View
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.numerics.parallel.executor import Executor
@@ -29,6 +29,7 @@ def propose(
     seed: int,
     advance: Callable[[float], None],
     executor: Executor,
+    settings: ProposalSettings,
 ) -> tuple[list[Lens], list[Lens]]:
     """Return the best lenses of the last round, best first, and any others that led early rounds.
 
@@ -38,18 +39,19 @@ def propose(
     """
     dra, ddec = clean_model.middle
     round_lenses = [
-        Lens(clean_model.radius * thetaE, dra=dra, ddec=ddec) for thetaE in PROPOSALS.space_thetaE
+        Lens(clean_model.radius * thetaE, dra=dra, ddec=ddec) for thetaE in settings.space_thetaE
     ]
     space = space.around(round_lenses[0], [*round_lenses, *user_lenses])
-    trials = [Trial(space.admitted(lens)) for lens in [*user_lenses, *_guesses(clean_model, seed)]]
+    guesses = [*user_lenses, *_guesses(clean_model, seed, settings)]
+    trials = [Trial(space.admitted(lens)) for lens in guesses]
     early_leaders: list[Trial] = []
-    nrounds = len(PROPOSALS.rounds)
-    for number, this_round in enumerate(PROPOSALS.rounds):
+    nrounds = len(settings.rounds)
+    for number, this_round in enumerate(settings.rounds):
         view = clean_model.view(this_round.blur)
         if this_round.tries_other_shapes:
             # A source that is too simple drags every start to the same wrong shape.
             fit_shape = partial(_fit, space, ["slope", "q", "pa"], view, this_round.ngaussians)
-            trials += executor.map(fit_shape, _other_shapes(space, trials[: PROPOSALS.nreshaped]))
+            trials += executor.map(fit_shape, _other_shapes(space, trials[: settings.nreshaped]))
         held = [] if this_round.frees_slope else ["slope"]
         fitted: list[Trial] = []
         for trial in executor.map(partial(_fit, space, held, view, this_round.ngaussians), trials):
@@ -60,26 +62,26 @@ def propose(
         log.debug("Blur %.3g: misfits %s", view.sigma, misfits)
         early_leaders += trials[: this_round.nremembered]
 
-    misfit_limit = PROPOSALS.final_misfit_ratio * trials[0].misfit
+    misfit_limit = settings.final_misfit_ratio * trials[0].misfit
     best = [trial.lens for trial in trials if trial.misfit < misfit_limit]
     alternatives: list[Lens] = []
     for trial in early_leaders:
-        if _is_distinct(space, trial.lens, best + alternatives, PROPOSALS.alternative_distance):
+        if is_distinct(space, trial.lens, best + alternatives, settings.alternative_distance):
             alternatives.append(trial.lens)
     return best, alternatives
 
 
-def _guesses(clean_model: SmoothedCleanModel, seed: int) -> list[Lens]:
+def _guesses(clean_model: SmoothedCleanModel, seed: int, settings: ProposalSettings) -> list[Lens]:
     """Return lenses that focus the emission, lenses that focus its peaks, and random ones."""
-    view = clean_model.view(PROPOSALS.focusing_blur)
-    lenses = focusing_emission(clean_model, view, PROPOSALS.nfocusing_emission)
-    lenses += focusing_images(clean_model, view, PROPOSALS.nfocusing_images)
+    view = clean_model.view(settings.focusing_blur)
+    lenses = focusing_emission(clean_model, view, settings.nfocusing_emission)
+    lenses += focusing_images(clean_model, view, settings.nfocusing_images)
     random = np.random.default_rng(seed)
-    for _ in range(PROPOSALS.nrandom):
-        offset = PROPOSALS.random_centre_sigma * clean_model.radius * random.standard_normal(2)
+    for _ in range(settings.nrandom):
+        offset = settings.random_centre_sigma * clean_model.radius * random.standard_normal(2)
         dra, ddec = clean_model.middle + offset
-        thetaE = clean_model.radius * random.uniform(*PROPOSALS.random_thetaE)
-        q = random.uniform(*PROPOSALS.random_q)
+        thetaE = clean_model.radius * random.uniform(*settings.random_thetaE)
+        q = random.uniform(*settings.random_q)
         pa = random.uniform(0, 180)
         lenses.append(Lens(thetaE, q=q, pa=pa, dra=dra, ddec=ddec))
     return lenses
@@ -116,7 +118,7 @@ def _fit(
     return trial
 
 
-def _is_distinct(space: ParameterSpace, lens: Lens, others: list[Lens], distance: float) -> bool:
+def is_distinct(space: ParameterSpace, lens: Lens, others: Sequence[Lens], distance: float) -> bool:
     """Return whether `lens` is more than `distance` from all the others, as vectors of `space`."""
     vector = space.vector(lens)
     return all(np.linalg.norm(vector - space.vector(other)) > distance for other in others)
@@ -129,6 +131,6 @@ def _leaders(space: ParameterSpace, trials: list[Trial]) -> list[Trial]:
         if leaders and trial.misfit > PROPOSALS.max_misfit_ratio * leaders[0].misfit:
             break
         lenses = [leader.lens for leader in leaders]
-        if _is_distinct(space, trial.lens, lenses, PROPOSALS.duplicate_distance):
+        if is_distinct(space, trial.lens, lenses, PROPOSALS.duplicate_distance):
             leaders.append(trial)
     return leaders

@@ -187,4 +187,16 @@ SMOOTHING = SmoothingSettings()
 FOCUSING = FocusingSettings()
 PARAMETRIC = ParametricSettings()
 PROPOSALS = ProposalSettings()
+# For a source of distant parts, such as two lobes. No lens brings that to one focus, and one
+# Gaussian drags the right lens away. On such a mock, one random guess in twenty led to the lens.
+WIDE_PROPOSALS = ProposalSettings(
+    rounds=(
+        Round(blur=0.12, ngaussians=3, nkept=12),
+        Round(blur=0.07, ngaussians=5, nkept=6),
+        Round(blur=0.045, ngaussians=7, nkept=2, frees_slope=True),
+    ),
+    nrandom=200,
+    random_thetaE=(0.5, 1.0),
+    random_q=(0.5, 1.0),
+)
 NEIGHBOURS = NeighbourSettings()
