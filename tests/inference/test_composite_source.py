@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from direct_skies import (
     GAUSSIAN,
+    LENS,
     POINT,
     SERSIC,
     arrays,
@@ -17,7 +18,14 @@ from direct_skies import (
     pulls,
 )
 
+from casa_lensmodel.api.arrays import inverter_from_arrays
+from casa_lensmodel.inference.composite.fitting import Fitter
+from casa_lensmodel.inference.composite.growth import Growth
+from casa_lensmodel.inference.composite.observed import Observed
 from casa_lensmodel.inference.composite.parts import Parts
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.source.composite.request import SourceRequest
+from casa_lensmodel.models.source.composite.source import HeldLens, LensedSource
 from casa_lensmodel.pipeline.composite_source import mesh_rival
 
 COMPANION = GAUSSIAN | {"dra": -0.15, "ddec": -0.2, "flux": 0.005, "fwhm": 0.15, "pa": 20.0}
@@ -108,6 +116,14 @@ def test_a_wall_that_holds_an_envelope_does_not_hide_the_need_for_a_field(sersic
     with_field = fitter.with_field(held)
     assert with_field.logevidence > held.logevidence + 10
     assert flat.logevidence + forecast.gain > with_field.logevidence - 3
+
+
+def test_a_wrong_lens_is_known_to_be_lost_and_the_right_one_is_not(sersic_vis):
+    inverter = inverter_from_arrays(*arrays(sersic_vis, 200, seed=1), nthreads=1)
+    growth = Growth(Fitter(Observed(inverter)), SourceRequest(), max_components=2)
+    for lens, is_lost in ((Lens(**LENS), False), (Lens(0.5, dra=-0.4), True)):
+        start = LensedSource(HeldLens(lens), np.zeros(0), growth.observed.anchors)
+        assert growth.is_lost(growth.without_field([start])[0]) == is_lost
 
 
 def test_two_gaussians_are_found_with_no_start():

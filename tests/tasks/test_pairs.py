@@ -15,6 +15,7 @@ from casa_lensmodel.inference.fit import SearchPlan
 from casa_lensmodel.inference.optimise import anneal
 from casa_lensmodel.inference.optimise.journal import EFFORT
 from casa_lensmodel.inference.posterior import nested
+from casa_lensmodel.inference.start import proposals
 from casa_lensmodel.inference.start.settings import PROPOSALS
 from casa_lensmodel.tasks.framework.progress import Progress
 
@@ -100,7 +101,7 @@ def call(tiny, monkeypatch):
     monkeypatch.setattr(nested, "NESTED", replace(nested.NESTED, max_calls=200))
     only_round = replace(PROPOSALS.rounds[-1], blur=0.07, ngaussians=1, nkept=1)
     monkeypatch.setattr(starting_lenses, "PROPOSALS", replace(PROPOSALS, rounds=(only_round,)))
-    monkeypatch.setattr(starting_lenses, "_guesses", lambda *_: [])
+    monkeypatch.setattr(proposals, "_guesses", lambda *_: [])
     monkeypatch.setattr(anneal, "ANNEALING", replace(anneal.ANNEALING, steps_per_key=6))
 
     def run(task, row, **more):

@@ -27,6 +27,18 @@ def test_the_real_lens(unpack):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_lens_of_two_distant_lobes_is_found(shared, python, tmp_path):
+    options = ("--seed", 408, "--image", shared / "data/sources/3c353.npy")
+    assert python(shared / "mocks/make_zoo.py", "clumpy", "lobes", *options).returncode == 0
+    truth = json.loads((tmp_path / "lobes.truth.json").read_text())
+    fit = lensfit(vis="lobes.ms", imagename="out", posterior="none", report=False)
+    assert fit["converged"]
+    for key in ("thetaE", "q", "dra", "ddec"):
+        assert fit["lens"][key] == pytest.approx(truth["lens"][key], abs=0.02)
+
+
+@pytest.mark.slow
 def test_the_vlbi_mock_at_its_true_lens(shared, python, tmp_path):
     assert python(shared / "mocks/make_mock.py", "vlbi", "mock").returncode == 0
     truth = json.loads((tmp_path / "mock.truth.json").read_text())
