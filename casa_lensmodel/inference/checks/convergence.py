@@ -87,11 +87,14 @@ def _rival_mode(
     return [rival_notice()]
 
 
-def rival_notice() -> Notice:
+def rival_notice(*, in_lens_errors: bool = False) -> Notice:
     """Return the warning that another mode is about as probable as the best."""
+    covered = "The errors cover only the first."
+    if in_lens_errors:
+        covered = "The lens's errors cover both, but those of the source cover only the first."
     message = (
-        "Another lens has about the same evidence, or more; see alternatives. The errors "
-        "cover only the first. Tell them apart with priors, as on the galaxy's position."
+        f"Another lens has about the same evidence, or more; see alternatives. {covered} "
+        "Tell them apart with priors, as on the galaxy's position."
     )
     return Notice("rival_mode", message)
 

@@ -198,19 +198,23 @@ def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:
     posterior = None
     laplace_logevidence = fitted.logevidence
     fitted = valley.fitted
+    rivals = [rival for rival in distinct([fitted, *grown.fits[1:]]) if rival is not fitted]
+    close = [
+        rival for rival in rivals if rival.logevidence > fitted.logevidence - GROWTH.rival_logodds
+    ]
     if plan.posterior != "none":
         posterior, notices = _posterior(fitter, valley, space, plan)
         logodds += posterior.total_logevidence - laplace_logevidence
         errors = np.sqrt(np.diag(posterior.covariance)).tolist()
         errors_by_key = dict(zip(space.reported, errors, strict=True))
         remarks = prior_dominance(space.priors, errors_by_key, fitted.model.lens)
+        posterior = _with_rivals(posterior, fitted, close)
 
-    rivals = [rival for rival in distinct([fitted, *grown.fits[1:]]) if rival is not fitted]
     notices += at_prior_limits(space, fitted.model.lens_entries)
     if not valley.settled:
         notices.append(unsettled_notice())
-    if any(rival.logevidence > fitted.logevidence - GROWTH.rival_logodds for rival in rivals):
-        notices.append(rival_notice())
+    if close:
+        notices.append(rival_notice(in_lens_errors=True))
     notices += no_lens_notices(logodds)
     outcome = Outcome(
         lens=fitted.model.lens,
@@ -284,3 +288,28 @@ def _posterior(
         effective_samples=effective,
     )
     return posterior, notices
+
+
+def _with_rivals(
+    posterior: LensPosterior, fitted: Fitted, rivals: Sequence[Fitted]
+) -> LensPosterior:
+    """Return the posterior of several modes, each weighted by its evidence.
+
+    A rival's valley is not followed, so it is given the shape of the best model's.
+    """
+    if not rivals:
+        return posterior
+    space = posterior.space
+    scatter = np.array([space.vector(lens) for lens in posterior.lenses])
+    scatter -= fitted.model.lens_entries
+    lenses = list(posterior.lenses)
+    weights = posterior.weights
+    for rival in rivals:
+        vectors = rival.model.lens_entries + scatter
+        is_allowed = np.array([(space.slack(vector) >= 0).all() for vector in vectors])
+        lenses += map(space.lens, vectors[is_allowed])
+        odds = np.exp(rival.logevidence - fitted.logevidence)
+        weights = np.append(weights, odds * posterior.weights[is_allowed])
+    weights = weights / weights.sum()
+    covariance = second_moments(space, fitted.model.lens, lenses, weights)
+    return replace(posterior, lenses=lenses, weights=weights, covariance=covariance)
