@@ -11,6 +11,7 @@ noise, they go on at the highest residuals, and that is kept if it halves the no
 from __future__ import annotations
 
 import logging
+import weakref
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,8 +44,21 @@ class Cleaned:
         return robust_rms(self.residual)
 
 
+# The same data are CLEANed for their mask, and for the fit within each mask.
+_already_cleaned: weakref.WeakKeyDictionary[Compressed, Cleaned] = weakref.WeakKeyDictionary()
+
+
 def clean(data: Compressed, nthreads: int = 1) -> Cleaned:
-    """Return the naturally weighted CLEAN image, with a model that is nowhere negative."""
+    """Return the naturally weighted CLEAN image, with a model that is nowhere negative.
+
+    Its arrays are shared with other callers: do not change them.
+    """
+    if data not in _already_cleaned:
+        _already_cleaned[data] = _clean_in_cycles(data, nthreads)
+    return _already_cleaned[data]
+
+
+def _clean_in_cycles(data: Compressed, nthreads: int) -> Cleaned:
     beam = fit_beam(data)
     cell = data.grid.cell_arcsec
     shape = data.grid.shape

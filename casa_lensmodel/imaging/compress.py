@@ -76,7 +76,7 @@ class Pointing:
     response: np.ndarray  # the primary beam, [nx, ny]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Compressed:
     """The data as the fit sees them. Neither image is divided by the sum of weights.
 

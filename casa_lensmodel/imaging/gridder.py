@@ -29,6 +29,7 @@ from casa_lensmodel.imaging.cpu_convolution import cpu_convolution
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.numerics.phases import phasors
 
+_ROUGH_EPSILON = 1e-6  # far below what CLEAN leaves of the sidelobes
 _resizing = threading.Lock()
 
 
@@ -46,6 +47,9 @@ class Gridder(Protocol):
 
     def alone(self) -> Gridder:
         """Return a gridder that uses one core, for a caller that runs several at once."""
+
+    def rough(self) -> Gridder:
+        """Return a gridder that may be faster and less accurate, for images that are not fitted."""
 
     def convolution(self, data: Compressed, mask: np.ndarray) -> BeamConvolution:
         """Return the convolution with the dirty beam (eq. 13), on the same device."""
@@ -75,6 +79,9 @@ class DuccGridder:
 
     def alone(self) -> DuccGridder:
         return replace(self, nthreads=1)
+
+    def rough(self) -> DuccGridder:
+        return replace(self, epsilon=_ROUGH_EPSILON)
 
     def convolution(self, data: Compressed, mask: np.ndarray) -> BeamConvolution:
         return cpu_convolution(data, mask, self.nthreads)

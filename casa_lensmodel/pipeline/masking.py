@@ -235,7 +235,7 @@ def _emission_near(
     """
 
     def one_pass() -> dict[str, np.ndarray]:
-        images = observation.images(centre, nested_grids(cell, radius), gridder)
+        images = observation.images(centre, nested_grids(cell, radius), gridder.rough())
         emission = find_emission(images, radius, gridder.nthreads)
         return {
             "offsets": emission.offsets,

@@ -124,6 +124,10 @@ class GuardedGridder:
         """Return this same gridder; threads take turns on the one device."""
         return self
 
+    def rough(self) -> GuardedGridder:
+        """Return this same gridder; the device has one accuracy."""
+        return self
+
     def _start(self) -> DeviceGridder:
         """Return a gridder on the device, once it has passed a test against the CPU."""
         device = DeviceGridder(self.cupy)

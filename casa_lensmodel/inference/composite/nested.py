@@ -22,6 +22,7 @@ from casa_lensmodel.inference.composite.valley import Valley
 from casa_lensmodel.inference.optimise.journal import EFFORT
 from casa_lensmodel.inference.posterior.nested import Draws, log_wide_density, run_sampler
 from casa_lensmodel.likelihood.composite.linearised import Linearised
+from casa_lensmodel.numerics.parallel.threads import in_threads
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ class _Profile:
 
     def log_values(self, distances: np.ndarray) -> list[float | None]:
         """Return the log of that for each row of `distances`, or None where it is 0."""
-        return [self._log_value(vector) for vector in self._valley.vectors(distances)]
+        nthreads = self._likelihood.inverter.nthreads
+        return list(in_threads(self._log_value, self._valley.vectors(distances), nthreads))
 
     def _log_value(self, vector: np.ndarray) -> float | None:
         model = self._valley.model_at(vector)
