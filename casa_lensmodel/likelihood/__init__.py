@@ -7,6 +7,7 @@ Where the paper's equations are:
     solvers            preconditioned conjugate gradients (eq. 16)
     evidence           the log evidence (eq. 10)
     logdet             the correction from the preconditioner's log determinant to that of A
+    device             the solve and that correction on a GPU
 
 An `Inverter` joins the `DataTerm` of one data set to a `SourceModel`, such as the paper's
 `MeshSource`. A `LikelihoodSum` adds several of them up. The search for the lens sees either as a

@@ -2,6 +2,7 @@
 
 cost          chi2 (eq. 4 of Powell et al. 2021) plus the priors, for one model
 linearised    its gradient, its Gauss-Newton matrix, and Laplace's evidence
+spectrum      the best power spectrum of its field, and a forecast of that evidence
 gradient      the derivatives of that evidence in a held lens
 readings      the fluxes, sizes and images of one model
 tracks        how a model follows its lens through the lens's errors
