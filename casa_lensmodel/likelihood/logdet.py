@@ -58,11 +58,12 @@ def correction_effort(nvertices: int, logdet: str) -> Effort:
 
 
 def logdet_correction(
-    system: NormalEquations, nprobes: int, tolerance: float
+    system: NormalEquations, nprobes: int, tolerance: float | None
 ) -> tuple[float, float]:
     """Return log det A - log det P, and its standard error.
 
-    A few of the probes run on until a few steps change their trace by less than `tolerance`.
+    A few of the probes run on until a few steps change their trace by less than `tolerance`, unless
+    that is None.
     """
     return with_enough_precision(
         system, lambda factor: correction_by(HostOperators(system, factor), nprobes, tolerance)
@@ -71,9 +72,8 @@ def logdet_correction(
 
 def truncated_correction(system: NormalEquations, nprobes: int) -> float:
     """Return the correction up to a constant, to compare similar lenses at one strength."""
-    return with_enough_precision(
-        system, lambda factor: correction_by(HostOperators(system, factor), nprobes, None)[0]
-    )
+    correction, _ = logdet_correction(system, nprobes, None)
+    return correction
 
 
 def correction_by(

@@ -18,7 +18,7 @@ Columns = Any
 
 
 class Operators(Protocol):
-    """The work on columns."""
+    """The products with A and P, and the arithmetic, for several source vectors side by side."""
 
     size: int  # the number of vertices
     batch_width: int  # the number of columns that are best taken together

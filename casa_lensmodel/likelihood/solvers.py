@@ -120,8 +120,8 @@ class ScipySolver:
             values, unfinished = cg(
                 matrix,
                 rhs,
-                rtol=_ROUNDING,
-                atol=goal.residual,
+                rtol=0.0,
+                atol=goal.residual_limit(rhs),
                 maxiter=goal.maxiter,
                 M=inverse,
                 callback=stop_if_stalled,

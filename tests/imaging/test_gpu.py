@@ -162,7 +162,7 @@ def test_a_device_that_solves_wrongly_is_a_warning(shim, monkeypatch):
 @pytest.mark.parametrize("is_faster", [True, False])
 def test_auto_gives_the_work_to_the_faster_side(shim, monkeypatch, is_faster):
     options = {"logdet": "preconditioner", "nthreads": 1}
-    right = LensProblem.from_arrays(*array_data(), **options).invert(LENS, 40.0)
+    right = LensProblem.from_arrays(*array_data(), nufft="ducc0", **options).invert(LENS, 40.0)
     device = shim()
     seconds = itertools.cycle([1.0, 2.0] if is_faster else [2.0, 1.0])  # The device is timed first.
     monkeypatch.setattr(race, "_seconds", lambda work: next(seconds))

@@ -57,7 +57,7 @@ class Growth:
     def with_second_try(
         self, starts: Sequence[LensedSource], trusted: Callable[[], Sequence[LensedSource]]
     ) -> list[Fitted]:
-        """Return what `without_field` does, for lenses that are free.
+        """Return the leading models of components alone, best first, with their lenses free.
 
         The first parts of a complex source fit so badly that they can drag a good lens away. So if
         the source proves complex, it is grown again behind each of the `trusted` starts, which is

@@ -141,15 +141,15 @@ class Stencil:
         gradients_help = self._objective.misfits_take_papers_logdet
 
         for number in range(1, STENCIL.max_rounds + 1):
-            is_first = number == 1 or like is not None
-            if gradients_help and not is_first:
+            seeks_only_the_way = number == 1 or like is not None
+            if gradients_help and not seeks_only_the_way:
                 misfit = self._evaluate_simplex(centre, root)
                 shape = self._measure_shape(centre, root)
                 gradients_help = shape.is_bounded and not shape.has_rough_gradients
                 if not gradients_help:
                     self._gradients = [np.full(self._nkeys, np.nan) for _ in self._gradients]
-            if is_first or not gradients_help:
-                misfit = self._evaluate_pairs(centre, root, nframes=1 if is_first else 2)
+            if seeks_only_the_way or not gradients_help:
+                misfit = self._evaluate_pairs(centre, root, nframes=1 if seeks_only_the_way else 2)
                 shape = self._measure_shape(centre, root)
             if math.isfinite(misfit) and misfit > acceptable_misfit:
                 poor_steps += 1

@@ -51,16 +51,16 @@ def best_spectrum(curvature: Curvature, half_gradient: np.ndarray | None = None)
         logevidence = pull @ entries / 2 + log_volume + field.log_occam_factor(variances)
         return field.moved(entries), variances, float(logevidence)
 
-    field, variances, best = most_probable(start)
+    field, variances, logevidence = most_probable(start)
     offset = field.entries - start.entries
-    at_start = best - offset @ precision @ offset / 2
+    at_start = logevidence - offset @ precision @ offset / 2
     # A stronger field is less linear, so no level rises further than one update takes it.
     ceiling = np.maximum(start.sigmas, field.with_best_sigmas(variances).sigmas)
     for _ in range(FIELD.max_spectrum_updates):
         sigmas = np.minimum(field.with_best_sigmas(variances).sigmas, ceiling)
-        previous = best
-        field, variances, best = most_probable(replace(field, sigmas=sigmas))
-        if best - previous < FIELD.settled_spectrum_gain:
+        previous = logevidence
+        field, variances, logevidence = most_probable(replace(field, sigmas=sigmas))
+        if logevidence - previous < FIELD.settled_spectrum_gain:
             break
     is_fading = np.sum(field.node_sigmas**2) < np.sum(start.node_sigmas**2)
-    return Forecast(field.sigmas, best - at_start, bool(is_fading))
+    return Forecast(field.sigmas, logevidence - at_start, bool(is_fading))
