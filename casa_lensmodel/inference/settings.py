@@ -241,6 +241,15 @@ class NestedSettings:
     live_fraction: float = 0.05
     effective_samples: int = 600
     max_calls: int = 40_000
+    # Importance sampling draws from a multivariate t of these degrees of freedom and this scale,
+    # until it has so many effective samples. That is about what nested sampling ends with.
+    importance_degrees_of_freedom: int = 10
+    importance_scale: float = 1.0
+    importance_samples: int = 2300
+    # It gives way to nested sampling if the effective samples are less than this share of the
+    # draws, or if one draw has this many times the mean weight.
+    least_efficiency: float = 0.5
+    max_weight_ratio: float = 25.0
     # Samples with less than this fraction of the largest weight are dropped.
     min_weight: float = 1e-8
     # To correct the total, the log det is evaluated at this many samples and at their opposites.

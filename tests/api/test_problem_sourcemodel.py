@@ -17,6 +17,7 @@ from direct_skies import (
 )
 
 from casa_lensmodel import InputError, LensProblem
+from casa_lensmodel.inference.composite import nested as composite_nested
 
 ROUGH = LENS | {"thetaE": 1.02, "dra": 0.06}
 DIMMED = np.array([0.6, 1.0, 1.0, 1.0])  # in the order of `images_of`
@@ -184,7 +185,12 @@ def test_two_galaxies_are_not_taken_for_a_lens_and_no_casa_is_imported(python):
 
 
 @pytest.mark.slow
-def test_nested_sampling_agrees_with_the_default_errors_and_total_evidence(ring):
+@pytest.mark.parametrize("sampler", ["importance", "nautilus"])
+def test_nested_sampling_agrees_with_the_default_errors_and_total_evidence(
+    ring, sampler, monkeypatch
+):
+    if sampler == "nautilus":
+        monkeypatch.setattr(composite_nested, "importance_sample", lambda *_: None)
     problem = problem_of(ring, "gaussian", stride=2)
     fixed = all_but("thetaE", "dra", "ddec")
     default = problem.fit(ROUGH, fixed=fixed).to_dict()

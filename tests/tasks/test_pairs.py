@@ -14,7 +14,7 @@ from casa_lensmodel.inference import starting_lenses
 from casa_lensmodel.inference.fit import SearchPlan
 from casa_lensmodel.inference.optimise import anneal
 from casa_lensmodel.inference.optimise.journal import EFFORT
-from casa_lensmodel.inference.posterior import nested
+from casa_lensmodel.inference.posterior import importance, nested
 from casa_lensmodel.inference.start import proposals
 from casa_lensmodel.inference.start.settings import PROPOSALS
 from casa_lensmodel.tasks.framework.progress import Progress
@@ -99,6 +99,7 @@ def tiny(tmp_path_factory):
 def call(tiny, monkeypatch):
     """Runs a task on one row. The searches are cut short, as their accuracy is not at issue."""
     monkeypatch.setattr(nested, "NESTED", replace(nested.NESTED, max_calls=200))
+    monkeypatch.setattr(importance, "NESTED", replace(nested.NESTED, importance_samples=100))
     only_round = replace(PROPOSALS.rounds[-1], blur=0.07, ngaussians=1, nkept=1)
     monkeypatch.setattr(starting_lenses, "PROPOSALS", replace(PROPOSALS, rounds=(only_round,)))
     monkeypatch.setattr(proposals, "_guesses", lambda *_: [])

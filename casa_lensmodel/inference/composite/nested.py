@@ -1,9 +1,7 @@
-"""Nested sampling of a lens with a composite source, by nautilus (Lange 2023).
+"""Sample the posterior of a lens with a composite source, for `posterior="nested"`.
 
 The sampler moves in the coordinates of the `Valley`, where the posterior is nearly a unit Gaussian.
-It draws from a wide distribution there, and the likelihood carries the ratio of the true prior to
-that one, as in `posterior.nested`. The source is marginalised by Laplace's method, with the volume
-that it has behind the best lens.
+The source is marginalised by Laplace's method, with the volume that it has behind the best lens.
 """
 
 from __future__ import annotations
@@ -20,6 +18,7 @@ from casa_lensmodel.inference.composite.fitting import Fitter
 from casa_lensmodel.inference.composite.settings import VALLEY
 from casa_lensmodel.inference.composite.valley import Valley
 from casa_lensmodel.inference.optimise.journal import EFFORT
+from casa_lensmodel.inference.posterior.importance import importance_sample
 from casa_lensmodel.inference.posterior.nested import Draws, log_wide_density, run_sampler
 from casa_lensmodel.likelihood.composite.linearised import Linearised
 from casa_lensmodel.numerics.parallel.threads import in_threads
@@ -47,9 +46,13 @@ def sample_valley(fitter: Fitter, valley: Valley, seed: int) -> NestedValley:
         journal.advance(journal.share + len(draws) / EFFORT["nested"])
         log_values = np.nan_to_num(np.array(stored, float), nan=-math.inf)  # None becomes NaN
         log_volumes = valley.log_volumes(distances) + np.log(widths).sum()
-        return log_values + log_volumes - log_wide_density(draws)
+        return log_values + log_volumes
 
-    draws = run_sampler(log_values, len(widths), seed)
+    draws = importance_sample(log_values, len(widths), seed)
+    if draws is None:
+        draws = run_sampler(
+            lambda draws: log_values(draws) - log_wide_density(draws), len(widths), seed
+        )
     logevidence = valley.fitted.curvature.logevidence + draws.log_integral
     return NestedValley(draws, draws.points * widths, logevidence)
 
