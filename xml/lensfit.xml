@@ -458,6 +458,15 @@
         <any type="variant" limittypes="string stringVec record recordVec" />
         <value type="string">auto</value>
       </param>
+      <param name="ngalaxies" type="any">
+        <shortdescription>How many power laws to look for; 'auto' or a number</shortdescription>
+        <description>
+          Galaxies in lens count. 'auto' adds one where the total evidence asks for it. With the
+          mesh, or with a source of given profiles, it adds none.
+        </description>
+        <any type="variant" limittypes="string int" />
+        <value type="string">auto</value>
+      </param>
       <constraints>
         <when param="selfcal">
           <equals value="p">

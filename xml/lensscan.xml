@@ -9,8 +9,8 @@
       potential, and maps their convergence. The products are named imagename.subhalo.* or
       imagename.potential.*, so a scan may share the imagename, and the mask, of a fit.
 
-      Returns a dict: candidates (best first, each with dra, ddec, mass, delta_logevidence and
-      significant), threshold, lens, noise_inflation (as for lensinvert), timings, warnings and
+      Returns a dict: candidates (best first, each with dra, ddec, mass, delta_logevidence,
+      false_alarm and significant), threshold, lens, noise_inflation (as for lensinvert), timings, warnings and
       products.
     </description>
     <input>
@@ -85,10 +85,10 @@
         <value type="string" />
       </param>
       <param name="free" type="stringVec">
-        <shortdescription>Further keys that readjust, as ['m3', 'm4']</shortdescription>
+        <shortdescription>Further keys that readjust, as ['flexion_f']</shortdescription>
         <description>
-          If lens is a fit, the keys that it fitted readjust; otherwise the usual eight, and
-          any multipoles that the lens has.
+          If lens is a fit, the keys that it fitted readjust; otherwise the usual eight. So do
+          the multipoles, unless they are in fixed.
         </description>
         <value />
       </param>
@@ -376,6 +376,15 @@
         <any type="variant" limittypes="string stringVec record recordVec" />
         <value type="string">auto</value>
       </param>
+      <param name="massfunction" type="record">
+        <shortdescription>Of subhaloes, for the number that the scan should see</shortdescription>
+        <description>
+          Any of fraction (of the mass in subhaloes; 0.01), slope (1.9), masses (the range in which
+          that fraction lies; [1e6, 1e10]) and halfmode (of warm dark matter; 0). Masses are in solar
+          masses. It gives the result's expected_haloes.
+        </description>
+        <value />
+      </param>
       <constraints>
         <when param="mode">
           <equals value="subhalo">
@@ -399,7 +408,7 @@
     </input>
     <returns type="record" />
     <example>
-      fit = lensfit(vis="j0751.ms", imagename="j0751", free=["m3", "m4"])
+      fit = lensfit(vis="j0751.ms", imagename="j0751")
       scan = lensscan(vis="j0751.ms", imagename="j0751", lens=fit, redshifts=[0.35, 3.2])
       print(scan["candidates"][0], scan["threshold"])
     </example>

@@ -32,12 +32,23 @@ class Mock:
     faint: bool = False  # at a signal-to-noise of FAINT_SNR
     image: str = ""  # one of REAL_IMAGES, as the source
     mirror: bool = False  # with the noise negated
+    composite: bool = False  # with stars and a twisted dark halo in place of the power law
+    subhalo: float = 0.0  # solar masses
+    second_redshift: float = 0.0
+    hanning: bool = False  # with 16 channels, smoothed
+    # With a subhalo of twice the mass of this map of the sensitivity, and its tidal radius.
+    sensitivity: str = ""
 
     @property
     def name(self) -> str:
         parts = [f"{self.kind}{self.seed}", self.image]
         if self.faint:
             parts.append("faint")
+        if self.subhalo:
+            parts.append(f"halo{self.subhalo:.0e}".replace("+0", ""))
+        for option in ("composite", "second_redshift", "hanning", "sensitivity"):
+            if getattr(self, option):
+                parts.append(option)
         if self.mirror:
             parts.append("mirror")
         return "_".join(part for part in parts if part)
@@ -63,6 +74,7 @@ class Case:
     true_redshifts: bool = False
     padding: float | None = None  # in beams; the mask then comes from lensmask
     cell_factor: float | None = None  # the cell, over that which lensmask chooses
+    scans: bool = False  # give the task's result to lensscan
 
     @property
     def name(self) -> str:

@@ -7,12 +7,20 @@ from __future__ import annotations
 
 import importlib
 import os
+import shutil
+import subprocess
 import sys
 import tarfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from types import ModuleType
+from typing import Any
 from unittest.mock import patch
+
+import numpy as np
 
 from .cases import FAINT_SNR, Case, Mock
 from .folder import Folder, write_json
@@ -36,8 +44,46 @@ def _generate(mock: Mock, folder: Path) -> None:
         arguments += ["--image", str(SHARED / "data" / "sources" / f"{mock.image}.npy")]
     if mock.mirror:
         arguments.append("--mirror")
-    with patch.object(sys, "argv", arguments):
-        _shared_module(generator).main()
+    if mock.composite:
+        arguments.append("--composite")
+    if mock.subhalo or mock.sensitivity:
+        arguments += ["--subhalo", str(mock.subhalo or 1.0)]
+    if mock.subhalo and is_preset:
+        arguments.append("--random-lens")
+    if mock.second_redshift:
+        arguments += ["--second-redshift", str(mock.second_redshift)]
+    if mock.hanning:
+        arguments += ["--channels", "16"]
+    module = _shared_module(generator)
+    with ExitStack() as patches:
+        patches.enter_context(patch.object(sys, "argv", arguments))
+        if mock.sensitivity:
+            model = partial(_with_detectable_halo, module.mass_model, mock.sensitivity)
+            patches.enter_context(patch.object(module, "mass_model", model))
+        module.main()
+    if mock.hanning:
+        _smooth(folder / f"{mock.name}.ms")
+
+
+def _with_detectable_halo(
+    mass_model: Callable[..., Any], sensitivity: str, lens: dict[str, Any], arguments: Any
+) -> Any:
+    """Give the generator's subhalo twice the mass of the map at its place, and call its model."""
+    for halo in lens.get("subhalos", []):
+        saved = np.load(sensitivity)
+        nearest = np.hypot(*(saved[:, :2] - (halo["dra"], halo["ddec"])).T).argmin()
+        halo["mass"] = 2 * float(saved[nearest, 2])
+        critical_density = _shared_module("make_mock").SIGMA_CRIT
+        halo["rt"] = (halo["mass"] * lens["thetaE"] / (np.pi * critical_density)) ** (1 / 3)
+    return mass_model(lens, arguments)
+
+
+def _smooth(vis: Path) -> None:
+    """Hanning-smooth a set in place, in a process that has CASA."""
+    script = "import sys, casa_lensmodel, casatasks; casatasks.hanningsmooth(*sys.argv[1:])"
+    raw = vis.rename(vis.with_suffix(".raw"))
+    subprocess.run([sys.executable, "-c", script, raw, vis], check=True, cwd=vis.parent)
+    shutil.rmtree(raw)
 
 
 def make_data(folder: Folder, case: Case) -> None:

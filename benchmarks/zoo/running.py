@@ -15,6 +15,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .cases import Case
 from .folder import Folder, read_json, write_json
 
@@ -35,6 +37,7 @@ def _request(folder: Folder, case: Case) -> dict[str, Any]:
         "parameters": parameters,
         "padding": case.padding,
         "cell_factor": case.cell_factor,
+        "scan_redshifts": truth["redshifts"] if case.scans else None,
     }
 
 
@@ -55,7 +58,24 @@ def call_task(request: dict[str, Any]) -> dict[str, Any]:
         )
     except casa_lensmodel.InputError as error:
         return {"status": "refused", "message": str(error)}
-    return {"status": "finished", "result": result}
+    outcome = {"status": "finished", "result": result}
+    if request["scan_redshifts"]:
+        outcome["scan"] = _scan(vis, result, request["scan_redshifts"])
+    return outcome
+
+
+def _scan(vis: str, fit: dict[str, Any], redshifts: list[float]) -> dict[str, Any]:
+    """Return the scan of a fit, and save its sensitivity as rows of (dra, ddec, mass)."""
+    import casa_lensmodel
+    from casa_lensmodel.base.directions import Direction
+    from casa_lensmodel.casa.images.sky_images import SkyImage
+
+    scan = casa_lensmodel.lensscan(vis, "out", fit, redshifts=redshifts, nthreads=1, report=False)
+    origin = Direction.parse(scan["lens"]["origin"], "origin")
+    image = SkyImage.read(Path(scan["products"]["sensitivity"]), origin)
+    is_known = image.pixels > 0
+    np.save("sensitivity.npy", np.column_stack([image.positions(is_known), image.pixels[is_known]]))
+    return scan
 
 
 def _wait(process: subprocess.Popen[bytes], limit: float) -> tuple[float, bool]:

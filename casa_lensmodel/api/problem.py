@@ -29,7 +29,12 @@ from casa_lensmodel.likelihood.evidence import Solution
 from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.likelihood.measured_mesh import MeasuredMesh
 from casa_lensmodel.likelihood.options import Options, parse_strength
-from casa_lensmodel.models.mass.io.file import LensLike, coreless_unless_given, read_lens
+from casa_lensmodel.models.mass.io.file import (
+    LensLike,
+    coreless_unless_given,
+    read_content,
+    read_lens,
+)
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.composite.request import SourceRequest, parse_sourcemodel
 from casa_lensmodel.numerics.parallel.choice import make_executor
@@ -38,7 +43,14 @@ from casa_lensmodel.pipeline.composite_source import (
     leaving_failure_to_mesh,
     mesh_rival,
 )
-from casa_lensmodel.pipeline.config import FitConfig, LensConstraints, mesh_options, unless_mesh
+from casa_lensmodel.pipeline.config import (
+    FitConfig,
+    LensConstraints,
+    mesh_options,
+    parse_ngalaxies,
+    unless_mesh,
+)
+from casa_lensmodel.pipeline.galaxies import with_found_members
 from casa_lensmodel.pipeline.search import LensSearch, SearchSetup
 
 
@@ -157,6 +169,7 @@ class LensProblem:
         priors: Mapping[str, Any] | None = None,
         posterior: str = "gaussian",
         seed: int = 0,
+        ngalaxies: int | str = "auto",
     ) -> LensFit:
         """Find the lens of highest evidence and its errors, by the search that `lensfit` runs.
 
@@ -164,7 +177,7 @@ class LensProblem:
         stays as it is, and no file is written.
         """
         fixed, priors = to_builtin(fixed or {}), to_builtin(priors or {})
-        config = _fit_config(fixed, free, priors, posterior, seed)
+        config = _fit_config(fixed, free, priors, posterior, seed, ngalaxies)
         request = parse_sourcemodel(self._sourcemodel, fixed, priors)
         request = _unless_mesh(request, self._inverter.options, None)
         given = start = None
@@ -172,6 +185,7 @@ class LensProblem:
         if lens:
             given, lens_notices = self._read_lens(coreless_unless_given(lens))
             start = self._placed(given)
+            config = with_found_members(config, read_content(lens), given)
             if request:
                 request = request.moved_with(given, start)
         inverter = self._inverter.with_own_counter()
@@ -182,7 +196,12 @@ class LensProblem:
         with closing(make_executor("", inverter.options.nthreads)) as executor, blas_threads():
             search = LensSearch(setup, Journal(), executor)
             outcome, solution = self._search(search, inverter, request)
-            notices = [*self._notices, *lens_notices, *fallback_notices(inverter.gridder)]
+            notices = [
+                *self._notices,
+                *lens_notices,
+                *search.remarks,
+                *fallback_notices(inverter.gridder),
+            ]
             return LensFit(outcome, solution, search, notices)
 
     def _search(
@@ -191,7 +210,8 @@ class LensProblem:
         """Return the best lens and its source, which is the mesh if there is no `request`."""
         if request:
             with leaving_failure_to_mesh(request):
-                grown = search.grow(inverter, request)
+                grown = search.with_large_galaxy(search.grow(inverter, request))
+                grown = search.with_small_galaxies(grown)
                 rival = mesh_rival(grown)
                 if not rival.wins:
                     fit = composite.complete(grown, search.setup.plan)
@@ -245,7 +265,9 @@ def _unless_mesh(
     return unless_mesh(request, mesh_options(options, strength))
 
 
-def _fit_config(fixed: Any, free: Any, priors: Any, posterior: Any, seed: Any) -> FitConfig:
+def _fit_config(
+    fixed: Any, free: Any, priors: Any, posterior: Any, seed: Any, ngalaxies: Any
+) -> FitConfig:
     """Check the arguments of `LensProblem.fit`."""
     free = [free] if isinstance(free, str) else to_builtin(free)
     if not (isinstance(fixed, dict) and isinstance(priors, dict) and isinstance(free, list)):
@@ -254,7 +276,9 @@ def _fit_config(fixed: Any, free: Any, priors: Any, posterior: Any, seed: Any) -
         raise InputError(f"seed is {seed!r}; give a whole number of at least 0.")
     posterior = choose("posterior", posterior, ("gaussian", "nested", "none"))
     constraints = LensConstraints.among(free, fixed, priors)
-    return FitConfig(constraints, posterior=posterior, seed=int(seed))
+    return FitConfig(
+        constraints, posterior=posterior, seed=int(seed), ngalaxies=parse_ngalaxies(ngalaxies)
+    )
 
 
 def _warn(notices: Iterable[Notice], stacklevel: int = 3) -> None:

@@ -17,7 +17,12 @@ from casa_lensmodel.inference.optimise.journal import Best, Journal
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.inference.start.proposals import is_distinct, propose
-from casa_lensmodel.inference.start.settings import PROPOSALS, WIDE_PROPOSALS, ProposalSettings
+from casa_lensmodel.inference.start.settings import (
+    COMPANION_PROPOSALS,
+    PROPOSALS,
+    WIDE_PROPOSALS,
+    ProposalSettings,
+)
 from casa_lensmodel.inference.start.smoothed_clean_model import SmoothedCleanModel
 from casa_lensmodel.models.mass.lens import Lens
 
@@ -39,13 +44,18 @@ def starting_lenses(objective: Objective, user_lenses: list[Lens], seed: int) ->
     """Return the starts of a search. The proposals come from the journal if they are there."""
     journal = objective.journal
     journal.begin("start")
+    nsought = len(objective.space.sought)
+    settings = COMPANION_PROPOSALS if nsought else PROPOSALS
+    name = f"start with {nsought} sought" if nsought else "start"
     finalist_states, early_leader_states = journal.recall(
-        "start", [], lambda: _proposals(objective, user_lenses, seed, PROPOSALS)
+        name, [], lambda: _proposals(objective, user_lenses, seed, settings)
     )
     finalists = [Lens.from_state(state) for state in finalist_states]
     early_leaders = [Lens.from_state(state) for state in early_leader_states]
 
     space = objective.space.around(finalists[0], finalists + early_leaders + user_lenses)
+    if nsought:  # The user's lens lacks those galaxies, and has served the proposals as a guess.
+        user_lenses = []
     close = [space.admitted(lens) for lens in finalists]
     rough = [space.admitted(lens) for lens in [*user_lenses, finalists[0], *early_leaders]]
     if space.extras:

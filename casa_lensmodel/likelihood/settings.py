@@ -112,6 +112,17 @@ class LogdetSettings:
 
 
 @dataclass(frozen=True)
+class NoiseDrawSettings:
+    """The settings of the series that gives images of noise."""
+
+    # The series has this many terms for each root of the largest eigenvalue over the mean one. A
+    # mode that the data do not measure then gets about 1% of the mean variance.
+    terms_per_root: float = 5.0
+    eigenvalue_margin: float = 1.02
+    batch: int = 16
+
+
+@dataclass(frozen=True)
 class StrengthSettings:
     """The settings of the search for the regularisation strength of highest evidence."""
 
@@ -251,6 +262,7 @@ INVERSION = InversionSettings()
 SOLVER = SolverSettings()
 LANCZOS = LanczosSettings()
 LOGDET = LogdetSettings()
+NOISE_DRAWS = NoiseDrawSettings()
 STRENGTH = StrengthSettings()
 ADAPTIVE = AdaptiveSettings()
 UNLENSED_FIT = UnlensedFitSettings()

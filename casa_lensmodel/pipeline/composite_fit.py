@@ -88,14 +88,28 @@ def _grow(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:
         dataset, grown = _roughly_calibrated(dataset, context)
     else:
         grown = _locate(dataset, context)
+    search = context.search
+    first_inverter = dataset.inverter
+    if dataset.calibration.is_idle:  # Otherwise the residuals may be those of the calibration.
+        grown = search.with_large_galaxy(grown)
     if dataset.source.finds_unlensed:
         dataset, grown = _with_unlensed_islands(dataset, grown, context)
+        if dataset.inverter is not first_inverter:
+            search.allow_another_search()
     turn_to = partial(_turn_to, context=context)
     dataset, grown = calibrate_and_regrow(dataset, grown, context.stopwatch, turn_to)
     if grown.leaves_residual and not dataset.calibration.is_idle:
         # The errors of the calibration may have hidden the right lens from the search.
         grown = _locate(dataset, context, [grown.lens])
         dataset, grown = calibrate_and_regrow(dataset, grown, context.stopwatch, turn_to)
+    dataset, grown = _with_mask_grown(dataset, grown, context)
+    settled = grown
+    if dataset.inverter is not first_inverter:
+        grown = search.reconsidered(grown)
+    grown = search.with_small_galaxies(search.with_large_galaxy(grown))
+    if grown is settled:
+        return dataset, grown
+    dataset, grown = calibrate_and_regrow(dataset, grown, context.stopwatch, turn_to)
     return _with_mask_grown(dataset, grown, context)
 
 

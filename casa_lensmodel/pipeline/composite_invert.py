@@ -54,7 +54,7 @@ def invert_as_asked(
     """Return the source that `sourcemodel` asks for, within a mask that holds all its images."""
     if request := dataset.source.composite:
         with leaving_failure_to_mesh(request):
-            calibrated, grown = _grow(dataset, lens, stopwatch)
+            calibrated, grown = grow_behind(dataset, lens, stopwatch)
             with stopwatch.step("invert"):
                 rival = mesh_rival(grown)
             if not rival.wins:
@@ -71,7 +71,7 @@ def invert_as_asked(
     return invert(dataset, lens, stopwatch, cube_folder, excursions=excursions, known=known)
 
 
-def _grow(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> tuple[Dataset, Grown]:
+def grow_behind(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> tuple[Dataset, Grown]:
     """Return the data, masked and calibrated, and the source that is grown on them."""
     request = dataset.source.composite
     assert request

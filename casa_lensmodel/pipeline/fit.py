@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from casa_lensmodel.base.errors import EvaluationError
@@ -117,6 +117,7 @@ def _inversions(
 
 def fit_result(outcome: Outcome, inversions: list[Inversion], context: FitContext) -> FitResult:
     """Judge whether the fit converged, and return it with the source of each band."""
+    outcome = replace(outcome, remarks=[*context.search.remarks, *outcome.remarks])
     notices = [notice for inversion in inversions for notice in inversion.notices]
     is_calibrated = all(inversion.dataset.calibration.settled for inversion in inversions)
     # Gains can move the sky; they hold it where the uncalibrated data have it, on average.
@@ -129,6 +130,7 @@ def fit_result(outcome: Outcome, inversions: list[Inversion], context: FitContex
         logevidence=sum(inversion.source.logevidence for inversion in inversions),
         position_error=gains.position_error if gains else (0.0, 0.0),
     )
+    lens = replace(lens, found_members=context.search.found_members)
     return FitResult(outcome, lens, inversions)
 
 

@@ -121,6 +121,8 @@ class LensResult:
     evaluations: int
     alternatives: list[dict[str, Any]] = field(default_factory=list)  # lenses, with their evidence
     free: list[str] | None = None
+    ngalaxies: int | None = None
+    found_members: list[str] | None = None  # those that a search has added, as "galaxies.0"
     priors: dict[str, Any] | None = None
     uncertainty: LensUncertainty | None = None  # None if the fit measured no posterior
     covariance: dict[str, Any] | None = None  # the "keys" that are free, and their "matrix"
@@ -181,6 +183,7 @@ def lens_result(
             for lens, value in outcome.alternatives
         ],
         free=space.keys,
+        ngalaxies=1 + len(outcome.lens.galaxies),
         priors=space.given_priors,
         lens_logodds=outcome.lens_logodds,
     )

@@ -11,21 +11,26 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.inference.composite import fit as composite
+from casa_lensmodel.inference.composite import galaxies
+from casa_lensmodel.inference.composite.settings import GALAXIES
 from casa_lensmodel.inference.fit import Fit, Mode, SearchPlan, complete, locate
 from casa_lensmodel.inference.optimise.candidates import descend_to_mode
 from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.inference.optimise.objective import Objective
-from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.inference.parameters.settings import PARAMETERS
+from casa_lensmodel.inference.parameters.space import ParameterSpace, with_unplaced_galaxies
 from casa_lensmodel.likelihood.inverter import EvaluationCounter, Inverter
 from casa_lensmodel.likelihood.likelihood_sum import sum_likelihoods
 from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.likelihood.protocol import Likelihood
 from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.models.source.composite.request import SourceRequest
 from casa_lensmodel.numerics.parallel.executor import Executor
 from casa_lensmodel.pipeline.config import FitConfig
+from casa_lensmodel.pipeline.galaxies import count_sought, require_places_unlensed, with_offsets
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +43,8 @@ class SearchSetup:
 
     space: ParameterSpace
     plan: SearchPlan
+    finds_galaxies: bool = False  # whether the evidence may add galaxies to those of the space
+    found_before: Sequence[str] = ()  # the members that an earlier fit added
 
     @classmethod
     def of(
@@ -47,18 +54,23 @@ class SearchSetup:
         start: Lens | None,
         given_start: Lens | None,
         origin: str,
+        scales: Scales | None = None,
     ) -> SearchSetup:
         """Check a configuration, and return its setup.
 
         `given_start` is the user's starting lens. `start` is the same lens with its offsets counted
-        from `origin`, which is that of the data.
+        from `origin`, which is that of the data. `scales` serve if there is no start.
         """
-        constraints = config.constraints
         # No core unless one is asked for: the paper's adds 0.1 mas to thetaE, many sigma with VLBI.
-        template = start or Lens(1.0, rcore=0.0, origin=origin)
+        template = start or Lens(1.0, rcore=0.0, origin=origin, scales=scales)
+        given = given_start or template
+        constraints = with_offsets(config.constraints, given.origin or origin)
+        nsought = count_sought(config, start)
+        template, given = (with_unplaced_galaxies(lens, nsought) for lens in (template, given))
         space = ParameterSpace(
-            template, constraints.fixed, constraints.priors, given_start, constraints.free
+            template, constraints.fixed, constraints.priors, given, constraints.free, nsought
         )
+        require_places_unlensed(config.constraints, space.start, space.keys)
         if template.rcore and "rcore" not in (*space.keys, *space.fixed_keys):
             log.warning(
                 "The fit keeps the start's core of %g arcsec; fixed={'rcore': 0} removes it.",
@@ -69,7 +81,8 @@ class SearchSetup:
                 "a magnitude prior with a vertex for every pixel does not tie the images together, "
                 "so it cannot measure a lens; use stride=2, or another regularization."
             )
-        return cls(space, SearchPlan(start, config.method, config.posterior, config.seed))
+        plan = SearchPlan(start, config.method, config.posterior, config.seed)
+        return cls(space, plan, config.ngalaxies is None, config.found_members)
 
 
 @dataclass(frozen=True)
@@ -126,11 +139,24 @@ class LensSearch:
         self._executor = executor
         self._recall = recall
         self._counter = EvaluationCounter()  # that of the present problem
+        self.remarks: list[Notice] = []  # of the search for further galaxies
+        self._has_searched_afresh = False
+        self._first_setup = setup
 
     @property
     def evaluations(self) -> int:
         """The number of evidences computed so far."""
         return self.journal.evaluations + self._counter.count
+
+    @property
+    def found_members(self) -> list[str]:
+        """The members that this search or an earlier one has added, as "galaxies.0"."""
+        space = self.setup.space
+        members = [*self.setup.found_before, *(prefix.rstrip(".") for prefix in space.sought)]
+        count = len(self._first_setup.space.start.subhalos)
+        if len(space.start.subhalos) > count:
+            members.append(f"subhalos.{count}")
+        return members
 
     def turn_to(self, likelihood: Likelihood) -> None:
         """Make this the problem that the journal is about."""
@@ -154,6 +180,56 @@ class LensSearch:
         self.turn_to(inverter)
         objective = Objective(inverter, self.setup.space, None, self.journal, self._executor)
         return composite.locate(objective, request, self.setup.plan, more_starts)
+
+    def with_large_galaxy(self, grown: composite.Grown) -> composite.Grown:
+        """Search afresh with one more galaxy, once only, if the best model leaves residuals."""
+        if self._has_searched_afresh or not (self._may_add_galaxy(grown) and grown.leaves_residual):
+            return grown
+        self._has_searched_afresh = True
+        inverter = grown.fitter.observed.inverter
+        objective = Objective(inverter, self.setup.space, None, self.journal, self._executor)
+        return self._adopt(galaxies.explain_residuals(objective, grown, self.setup.plan))
+
+    def reconsidered(self, grown: composite.Grown) -> composite.Grown:
+        """Drop what `with_large_galaxy` added, if it made up for light that is now modelled."""
+        if self.setup.space is self._first_setup.space:
+            return grown
+        simpler = galaxies.without_needless(grown, self._first_setup.space)
+        if simpler is None:
+            return grown
+        log.info("The further mass is not needed after all")
+        self.setup = self._first_setup
+        self.remarks.clear()
+        return simpler
+
+    def allow_another_search(self) -> None:
+        """Let `with_large_galaxy` search once more, as the cause of the residuals has changed."""
+        self._has_searched_afresh = False
+
+    def with_small_galaxies(self, grown: composite.Grown) -> composite.Grown:
+        """Add the galaxies that the best model asks for, and settle the shapes of all found."""
+        while self._may_add_galaxy(grown):
+            count = len(grown.lens.galaxies)
+            grown = self._adopt(galaxies.search_nearby(grown, self.setup.space))
+            if len(grown.lens.galaxies) == count:
+                break
+        if self._may_add_galaxy(grown):
+            self.remarks += galaxies.subhalo_remarks(grown)
+        return self._adopt(galaxies.with_best_shapes(grown, self.setup.space))
+
+    def _may_add_galaxy(self, grown: composite.Grown) -> bool:
+        # A galaxy would make up for a source that is too simple.
+        has_room = 1 + len(grown.lens.galaxies) < GALAXIES.most_galaxies
+        has_room &= len(self.setup.space.keys) + GALAXIES.room_in_keys <= PARAMETERS.max_free_keys
+        is_wanted = self.setup.finds_galaxies and not grown.lens.perturber
+        return is_wanted and grown.request.is_pixellated and has_room
+
+    def _adopt(self, search: galaxies.GalaxySearch) -> composite.Grown:
+        """Go on with the keys that a search for a galaxy has freed."""
+        self.setup = replace(self.setup, space=search.space)
+        if search.remark:
+            self.remarks.append(search.remark)
+        return search.grown
 
     def complete(self, basins: Basins, sources: Sequence[Inverter], strength: float | None) -> Fit:
         """Climb to the peak of the summed evidence of the `sources`, and measure its errors."""

@@ -44,10 +44,17 @@ def run(parameters: Parameters) -> dict[str, Any]:
         for number, band in enumerate(opened.bands)
     ]
     setup = SearchSetup.of(
-        fit_config, config.source.options, opened.lens, config.given.lens, str(opened.origin)
+        fit_config,
+        config.source.options,
+        opened.lens,
+        config.given.lens,
+        str(opened.origin),
+        config.given.scales,
     )
     files = outputs[0].files
     key = checkpoint_key(opened.lens, config.source, fit_config)
+    if not opened.lens and setup.space.start.needs_redshifts:
+        key["scales"] = setup.space.start.to_dict()
     checkpoint = Checkpoint(files.store, key, resume=config.outputs.resumes)
     files.paths["checkpoint"] = checkpoint.path
     if fit_config.posterior == "nested":

@@ -8,10 +8,10 @@ from typing import Any
 from casa_lensmodel.inference.substructure.freedom import ScanFreedom
 from casa_lensmodel.models.mass.physical import require_masses
 from casa_lensmodel.pipeline.config import checkpoint_key
-from casa_lensmodel.pipeline.invert import prepare_for_lens
+from casa_lensmodel.pipeline.galaxies import require_places_unlensed, with_offsets
 from casa_lensmodel.pipeline.loading import load_dataset
 from casa_lensmodel.pipeline.opening import open_run
-from casa_lensmodel.pipeline.scan import STAGES, scan
+from casa_lensmodel.pipeline.scan import STAGES, Scanner
 from casa_lensmodel.pipeline.stopwatch import Stopwatch
 from casa_lensmodel.products.checkpoint import Checkpoint
 from casa_lensmodel.tasks.config import Parameters
@@ -31,7 +31,8 @@ def run(parameters: Parameters) -> dict[str, Any]:
     opened = open_run(config.data, config.source, config.given)
     (band,) = opened.bands
     assert opened.lens is not None
-    asked = scan_config.constraints
+    assert config.given.lens is not None
+    asked = with_offsets(scan_config.constraints, config.given.lens.origin or str(opened.origin))
     freedom = ScanFreedom.choose(
         opened.lens,
         config.given.lens,
@@ -39,7 +40,10 @@ def run(parameters: Parameters) -> dict[str, Any]:
         free=asked.free,
         fixed=asked.fixed,
         priors=asked.priors,
+        frees_multipoles=mode == "subhalo",
     )
+    smooth = freedom.space(freedom.lens, [])
+    require_places_unlensed(scan_config.constraints, smooth.start, smooth.keys)
     inherited = scales.to_dict() | (freedom.as_call() if mode == "subhalo" else {})
     config = replace(config, call=config.call | inherited)
     outputs = ScanOutputs(config, band, mode, stopwatch)
@@ -53,9 +57,8 @@ def run(parameters: Parameters) -> dict[str, Any]:
         executor = resources.executor
         with stopwatch.step("prepare"):
             dataset = load_dataset(band, opened.source, files.mask_source, executor)
-        dataset = prepare_for_lens(dataset, opened.lens, stopwatch)
-        with watched(STAGES[mode], checkpoint) as journal, stopwatch.step("scan"):
-            found = scan(
-                dataset, scan_config, freedom, scales, journal, executor, checkpoint.memory
-            )
+        with watched(STAGES[mode], checkpoint) as journal:
+            found = Scanner(
+                scan_config, freedom, scales, journal, executor, checkpoint.memory, stopwatch
+            ).run(dataset)
         return outputs.write(found, scales, opened.notices)

@@ -153,7 +153,7 @@ def test_planes_at_one_redshift_are_read_exactly():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"multi_plane": True, "lens_redshift_list": [0.3, 1.5]}, "one plane"),
+        ({"multi_plane": True, "lens_redshift_list": [0.3, 1.5]}, "several planes need redshifts"),
         ({"kwargs_model": {"lens_redshift_list": np.array([0.3, 1.5])}}, "one plane"),
         ({"multi_plane": True}, "lens_redshift_list"),
         ({"z_lens": 0.3, "z_source": 2, "z_source_convention": 3}, "rescales"),
@@ -195,7 +195,9 @@ def test_coolests_planes_and_cosmology():
     scales = read_lens(template)[0].scales
     assert scales.to_dict() == {"redshifts": [0.4, 2], "cosmology": {"H0": 65, "Om0": 0.25}}
     entities[2]["redshift"] = 0.9
-    with pytest.raises(InputError, match="one plane"):
+    assert read_lens(template)[0].galaxies[0].redshift == 0.9
+    del entities[-1]
+    with pytest.raises(InputError, match="one source behind them all"):
         read_lens(template)
     entities[0]["mass_model"][0]["parameters"]["r_core"] = {"point_estimate": {"value": 0.1}}
     with pytest.raises(InputError, match="PEMD has no parameter 'r_core'"):

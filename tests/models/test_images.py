@@ -5,7 +5,8 @@ import pytest
 
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.models.mass.critical import curves_and_caustics
-from casa_lensmodel.models.mass.images import delays_days, find_images, magnifications
+from casa_lensmodel.models.mass.delays import delays_days
+from casa_lensmodel.models.mass.images import find_images, magnifications
 from casa_lensmodel.models.mass.lens import Lens, Subhalo
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.models.mass.tracer import Tracer

@@ -1,6 +1,7 @@
 """Multipoles, further galaxies and subhaloes: against lenstronomy, in files, and in a fit."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import mocks
@@ -16,6 +17,8 @@ from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.casa.ms.directions import moved
 from casa_lensmodel.inference.fit import SearchPlan, fit_lens
 from casa_lensmodel.inference.optimise.objective import Objective
+from casa_lensmodel.inference.parameters import space as space_module
+from casa_lensmodel.inference.parameters.settings import PARAMETERS
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.inference.parameters.volume import log_prior_volume
 from casa_lensmodel.models.mass.critical import critical_curves
@@ -129,9 +132,11 @@ def test_refusals(lens, choices, message):
         )
 
 
-def test_every_key_can_be_fitted():
+def test_every_key_can_be_fitted(monkeypatch):
     lens = read_lens(RICH | {"rcore": 0.01})[0]
     free = [key for key in lens.keys if "kappa0" not in key and key != "galaxies.0.rcore"]
+    free = [key for key in free if not key.endswith("redshift")]  # test_planes.py has those
+    monkeypatch.setattr(space_module, "PARAMETERS", replace(PARAMETERS, max_free_keys=50))
     space = ParameterSpace(lens, {}, {}, None, free)
     back = space.lens(space.vector(space.start))
     np.testing.assert_allclose(raytrace(back, EAST, NORTH), raytrace(lens, EAST, NORTH), atol=1e-9)

@@ -18,7 +18,7 @@ from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.inference.substructure import linear, potential
-from casa_lensmodel.inference.substructure.subhalos import SubhaloScan
+from casa_lensmodel.inference.substructure.mesh_scan import MeshScan
 from casa_lensmodel.likelihood import strength
 from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.models.mass.lens import Lens
@@ -133,7 +133,7 @@ def test_a_scan_says_when_its_map_or_a_candidate_fails(quick, monkeypatch):
         raise EvaluationError("injected")
 
     monkeypatch.setattr(linear, "MAP", replace(linear.MAP, most_steps=2))
-    monkeypatch.setattr(SubhaloScan, "_fit_candidate", failing)
+    monkeypatch.setattr(MeshScan, "_fit_candidate", failing)
     result = lensscan(**quick, fixed=HELD, redshifts=[0.35, 3.2])
     assert {"cg_not_converged", "not_converged"} <= set(codes(result))
     assert len(result["candidates"]) == 5 and not result["candidates"][0]["refined"]
@@ -211,7 +211,7 @@ def test_a_scan_outlives_a_failed_evaluation_anywhere(quick, monkeypatch, mode):
     halo = {"profile": "pjaffe", "mass": 4e9, "rt": 0.2, "dra": 1.3, "ddec": -0.5}
     sky = mocks.sky_behind(LENS | {"subhalos": [halo], "redshifts": [0.35, 3.2]})
     options = {"vis": mocks.write_ms("halo.ms", sky, sigma=0.003), "stride": 1, "mode": mode}
-    options |= {"fixed": HELD, "rt": 0.2} if mode == "subhalo" else {}
+    options |= {"fixed": HELD | {"m1": 0, "m3": 0, "m4": 0}, "rt": 0.2} if mode == "subhalo" else {}
     places = fail_once_from_each_place(monkeypatch)
     best = lensscan(**quick | options, redshifts=[0.35, 3.2])["candidates"][0]
     assert len(places) > 5 and best["significant"]

@@ -99,7 +99,7 @@ def test_the_strength_of_the_fit_is_the_best_for_the_mesh(fitted, vis, common):
 
 def test_a_scan_starts_from_the_fit(fitted, vis, common):
     scan = lensscan(vis, "scan", fitted[0] / "fit.lens.json", **common | QUICK | {"stride": 1})
-    assert sorted(scan["free"]) == sorted(FREE)
+    assert sorted(scan["free"]) == sorted([*FREE, "m1", "m1_pa", "m3", "m3_pa", "m4", "m4_pa"])
     assert scan["candidates"] and not any(each["significant"] for each in scan["candidates"])
     assert scan["chi2"] / scan["ndata"] == pytest.approx(1, abs=0.03)
 

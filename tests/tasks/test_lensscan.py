@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from mocks import LENS, codes, image, offsets
 
-from casa_lensmodel import InputError, draw, lensscan, raytrace
+from casa_lensmodel import InputError, draw, lensfit, lensscan, raytrace
 from casa_lensmodel.api.arrays import inverter_from_arrays
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.inference.optimise.gauss_newton import LinearisedSky
@@ -25,6 +25,7 @@ from casa_lensmodel.models.mass.rays import halo_deflection
 
 Z = [0.35, 3.2]
 SHAPE = {key: LENS[key] for key in ("q", "pa", "shear", "shear_pa")} | {"slope": 2}
+SHAPE |= {"m1": 0, "m3": 0}
 HALO = {"profile": "pjaffe", "mass": 4e9, "rt": 0.2, "dra": 1.3, "ddec": -0.5}
 
 
@@ -38,7 +39,13 @@ def haloed(tmp_path_factory):
 def scan(originals):
     usual = {"imagename": "out", "lens": LENS, "redshifts": Z, "fixed": SHAPE, "nthreads": 1}
     usual["mask"] = originals / "lens.mask"
+    usual["sourcemodel"] = "mesh"
     return lambda vis, **more: lensscan(vis=vis, **usual | more)
+
+
+def within(radius):
+    """The mass of the subhalo within a radius."""
+    return HALO["mass"] * (radius + HALO["rt"] - np.hypot(radius, HALO["rt"])) / HALO["rt"]
 
 
 def peak_of(path):
@@ -49,14 +56,18 @@ def peak_of(path):
 
 
 def test_a_subhalo_is_found_and_weighed(scan, haloed, monkeypatch):
-    result = scan(haloed, rt=0.2)
+    held = SHAPE | {"m4": 0}
+    result = scan(haloed, rt=0.2, fixed=held)
     best, *others = result["candidates"]
     assert best["significant"] and not any(each["significant"] for each in others)
     assert best["mass"] == pytest.approx(4e9, rel=0.3)
     assert np.hypot(best["dra"] - 1.3, best["ddec"] + 0.5) < 0.14
     for key in ("mass", "dra", "ddec"):
         assert abs(best[key] - HALO[key]) < 4 * best["errors"][key] < 0.6 * abs(HALO[key])
-    assert "multipoles_fixed" in codes(result) and result["lens"] == best["lens"]
+    assert best["false_alarm"] < 1e-3 < others[0]["false_alarm"]
+    assert {"multipoles_fixed", "mesh_scan"} <= set(codes(result)) and result["lens"] == best[
+        "lens"
+    ]
     assert "subhalos.0.mass" in result["free"] and result["unlensed"] == []
     assert np.hypot(*peak_of(result["products"]["evidence"]) - [1.3, -0.5]) < 0.3
     assert raytrace(result, 1.0, 1.0) != raytrace(LENS, 1.0, 1.0)
@@ -64,12 +75,52 @@ def test_a_subhalo_is_found_and_weighed(scan, haloed, monkeypatch):
     assert len(draw("out", "subhalo").axes) == 4
 
     monkeypatch.setattr(linear.LinearScan, "run", None)
-    assert scan(haloed, rt=0.2, report=False)["candidates"] == result["candidates"]
+    assert scan(haloed, rt=0.2, fixed=held, report=False)["candidates"] == result["candidates"]
     assert not Path(result["products"]["html"]).exists()
 
 
+@pytest.mark.parametrize(
+    "sourcemodel", [["gaussian", "gaussian"], pytest.param("auto", marks=pytest.mark.slow)]
+)
+def test_a_composite_source_finds_and_weighs_a_subhalo(scan, haloed, sourcemodel):
+    result = scan(haloed, sourcemodel=sourcemodel, massfunction={"fraction": 0.02})
+    best, *others = result["candidates"]
+    assert best["significant"] and not any(each["significant"] for each in others)
+    assert np.hypot(best["dra"] - 1.3, best["ddec"] + 0.5) < 0.1
+    error = best["errors"]["aperture_mass"]
+    assert abs(best["aperture_mass"] - within(best["aperture"])) < 3 * error
+    assert error / best["aperture_mass"] < 0.7 * best["errors"]["mass"] / best["mass"]
+    assert best["aperture_pc"] == pytest.approx(best["aperture"] * 5100, rel=0.03)
+    assert best["false_alarm"] < 1e-6 and best["profile_logodds"]["point"] < -3
+    assert result["threshold"] > result["simulations"]["location"] + 6.9
+    assert result["sourcemodel"] != "mesh" and result["expected_haloes"] > 0
+    assert result["injections"]["found"] >= 0.75 * result["injections"]["tried"] > 0
+    assert " pc</td>" in Path(result["products"]["html"]).read_text()
+
+
+@pytest.mark.slow
+def test_a_fit_keeps_a_heavy_subhalo_and_the_scan_weighs_it(haloed, originals):
+    usual = {"vis": haloed, "imagename": "out", "mask": originals / "lens.mask", "report": False}
+    fit = lensfit(**usual, fixed={"slope": 2}, posterior="none")
+    assert "perturber_found" in codes(fit) and fit["ngalaxies"] == 1
+    assert fit["found_members"] == ["subhalos.0"]
+    scan = lensscan(**usual, lens=fit, redshifts=Z)
+    (halo,) = scan["lens"]["subhalos"]
+    assert halo["profile"] == "pjaffe" and {"m1", "m3", "m4"} <= set(scan["free"])
+    assert np.hypot(halo["dra"] - 1.3, halo["ddec"] + 0.5) < 0.1
+
+
+@pytest.mark.parametrize(
+    "massfunction", [{"fraction": 2}, {"masses": [1e9, 1e6]}, {"masses": 1e6}, {"fracton": 0.1}]
+)
+def test_a_bad_mass_function_is_refused(scan, vis, massfunction):
+    with pytest.raises(InputError, match="massfunction"):
+        scan(vis, massfunction=massfunction)
+
+
 def test_no_subhalo_is_found_where_there_is_none(scan, vis):
-    result = scan(vis, free=["m4"], profile="nfw", report=False)
+    result = scan(vis, profile="nfw", report=False)
+    assert "m4" in result["free"] and "m3" not in result["free"]
     assert result["candidates"] and not any(each["significant"] for each in result["candidates"])
     assert not codes(result) and "subhalos" not in result["lens"]
     least = image(result["products"]["sensitivity"])[0]
@@ -84,6 +135,8 @@ def test_the_potential_peaks_at_the_subhalo(scan, haloed):
     best = result["candidates"][0]
     assert best["significant"] and np.hypot(best["dra"] - 1.3, best["ddec"] + 0.5) < 0.3
     np.testing.assert_allclose(peak_of(result["products"]["kappa"]), [best["dra"], best["ddec"]])
+    assert not best["mass_is_lower_limit"]
+    assert abs(best["mass"] - within(best["aperture"])) < 3 * best["errors"]["mass"] < best["mass"]
 
 
 def test_the_potential_stays_flat_without_one(scan, vis):

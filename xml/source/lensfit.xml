@@ -79,6 +79,15 @@
     <use param="cluster"/>
     <use param="overwrite"/>
     <use param="sourcemodel"/>
+    <param name="ngalaxies" type="any">
+      <shortdescription>How many power laws to look for; 'auto' or a number</shortdescription>
+      <description>
+        Galaxies in lens count. 'auto' adds one where the total evidence asks for it. With the
+        mesh, or with a source of given profiles, it adds none.
+      </description>
+      <any type="variant" limittypes="string int"/>
+      <value type="string">auto</value>
+    </param>
     <constraints>
       <use group="selfcal_and_cube_constraints"/>
     </constraints>

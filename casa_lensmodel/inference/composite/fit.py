@@ -20,7 +20,7 @@ from casa_lensmodel.inference.checks.prior_dominance import prior_dominance
 from casa_lensmodel.inference.composite.checks import unsettled_notice
 from casa_lensmodel.inference.composite.fitting import Fitted, Fitter
 from casa_lensmodel.inference.composite.growth import Growth, distinct
-from casa_lensmodel.inference.composite.lenses import FreeLenses
+from casa_lensmodel.inference.composite.lenses import FreeLenses, space_of
 from casa_lensmodel.inference.composite.nested import sample_valley
 from casa_lensmodel.inference.composite.no_lens import lens_logodds
 from casa_lensmodel.inference.composite.observed import Observed
@@ -147,7 +147,7 @@ def locate(
     fitter = Fitter(Observed(objective.likelihood.main), objective.journal)
     growth = Growth(fitter, request)
     rivals = _grown_from(objective, growth, starts, more_starts)
-    if growth.is_lost(rivals[0]):
+    if growth.is_lost(rivals[0]) and not objective.space.sought:
         tried = [*more_starts, *starts.close]
         if wider := wider_starts(replace(objective, space=starts.space), tried, plan.seed):
             others = _grown_from(objective, growth, starts, [*wider, *more_starts])
@@ -187,9 +187,7 @@ def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:
     journal.begin("peak")
     fitted = fitter.final_fit(grown.best)
     journal.offer(Best(fitted.model.lens, fitted.curvature.logevidence, "errors"))
-    family = fitted.model.lenses
-    assert isinstance(family, FreeLenses)
-    space = family.space
+    space = space_of(fitted.model)
     journal.begin("errors")
     valley, logodds = _valley_and_odds(grown, fitted, plan)
 

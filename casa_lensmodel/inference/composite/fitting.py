@@ -207,7 +207,7 @@ class Fitter:
             gain = fitted.logevidence - previous.logevidence
             is_first = best is None
             best = better(best, fitted, 0.0) if best else fitted
-            if gain < FITTING.settled_field_gain and not is_first:
+            if not is_first and gain < self.least_gain(fitted, FITTING.settled_field_gain):
                 break
             try:
                 forecast = best_spectrum(fitted.curvature)
@@ -220,6 +220,17 @@ class Fitter:
             if is_out_of_reach or _is_forecast_to_lose(fitted, forecast, rival):
                 break
         return best
+
+    def least_gain(self, fitted: Fitted, usual: float) -> float:
+        """Return the gain in log evidence below which a source is not worth revising again.
+
+        It is more than `usual` behind a wrong lens, which no number of revisions will mend.
+        """
+        observed = self.observed
+        # CLEAN fits the noise too, but removes less than 1 from chi2 for each pixel.
+        beyond_noise = observed.excess(fitted.evaluation) - len(fitted.evaluation.sky)
+        excess = max(beyond_noise, observed.in_peaks(fitted.evaluation))
+        return max(usual, FITTING.hopeless_share * excess / 2)
 
     def _with_flat_field(self, fitted: Fitted, field: Field) -> tuple[Fitted, Forecast]:
         """Return a fit with a `field` that is yet zero, and the forecast of fitting that."""

@@ -69,7 +69,7 @@ class Growth:
             starts = list(trusted())
             if self._drags_its_lens(leader):
                 starts.append(replace(leader.model, components=()))
-            rivals = distinct([*rivals, *self._regrown(starts)])
+            rivals = distinct([*rivals, *self._grown_behind_held(starts)])
         return rivals
 
     def is_lost(self, fitted: Fitted) -> bool:
@@ -89,7 +89,7 @@ class Growth:
             finished.append(rival)
         return distinct(finished)
 
-    def _regrown(self, starts: Sequence[LensedSource]) -> list[Fitted]:
+    def _grown_behind_held(self, starts: Sequence[LensedSource]) -> list[Fitted]:
         """Return the models that grow behind held lenses, which are freed in the end."""
         # The anomalies of a point would take up the errors of the held lens, so a core grows as an
         # envelope. It becomes a point once the lens is free, and the source then goes on growing.
@@ -109,6 +109,25 @@ class Growth:
                 with_core = self._parts.with_core_as_point(fitted)
                 fits += [fitted] if with_core is fitted else self._raced([_Runner(with_core)])
         return fits
+
+    def with_new_components(self, fitted: Fitted) -> Fitted:
+        """Return a model of components alone, or one grown from nothing behind its lens."""
+        fresh = self._grown_behind_held([replace(fitted.model, components=())])
+        best = max([fitted, *fresh], key=lambda each: each.logevidence)
+        return self._raced([_Runner(best)])[0]
+
+    def regrown(self, fitted: Fitted) -> Fitted:
+        """Return the better of a fit and one with a new source, as its own suited a wrong lens."""
+        model = fitted.model
+        empty = replace(model.behind(model.lens), components=(), field=None)
+        try:
+            held = self.run([empty])[0].model
+        except EvaluationError:
+            return fitted
+        freed = self._parts.tried(
+            replace(held, lenses=model.lenses, lens_entries=model.lens_entries)
+        )
+        return better(fitted, self.with_field(freed), 0.0) if freed else fitted
 
     def resumed(self, models: Sequence[LensedSource]) -> list[Fitted]:
         """Return the models of an earlier `run`, fitted to these data and grown if they must be."""
@@ -155,13 +174,16 @@ class Growth:
             return fitted
         best = better(fitted, self._field_of(fitted, max(rival, fitted.logevidence)))
         best = self._without_needless_point(best)
-        if best.model.field and best.logevidence > rival:
+        # Another start of the envelopes gains a little, which is nothing to a wrong lens.
+        is_close = self._fitter.least_gain(best, 0.0) < GROWTH.rival_margin
+        if best.model.field and best.logevidence > rival and is_close:
             best = self._with_other_start(best, self._parts.with_round_envelopes(best))
         for _ in range(GROWTH.max_components_after_field):
             if best.logevidence < rival or not self._parts.is_wanted(best.evaluation):
                 break
             larger = self._parts.with_best(best.evaluation)
-            if larger is None or better(best, larger) is best:
+            least_gain = self._fitter.least_gain(best, GROWTH.least_gain)
+            if larger is None or better(best, larger, least_gain) is best:
                 break
             best = better(larger, self._field_of(larger, larger.logevidence), 0.0)
         return best

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.inference.parameters.volume import log_prior_volume
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.composite.priors import PriorTerms
-from casa_lensmodel.models.source.composite.source import LensFamily
+from casa_lensmodel.models.source.composite.source import LensedSource, LensFamily
 
 # A wall gives a little, so it stands this many half-widths inside the limit of its prior.
 _WALL_MARGIN = 1e-4
@@ -37,6 +37,17 @@ class FreeLenses:
         ranges = [prior for prior in self.space.priors if not (prior.gaussian or prior.default)]
         positions = [prior.position(lens) for prior in ranges]
         return PriorTerms(residuals, slack, -self._log_volume, positions)
+
+
+def behind_free(model: LensedSource, space: ParameterSpace, lens: Lens) -> LensedSource:
+    """Return the same source, in its frame, behind a `lens` that is free within the `space`."""
+    return replace(model, lenses=FreeLenses(space), lens_entries=space.vector(space.admitted(lens)))
+
+
+def space_of(model: LensedSource) -> ParameterSpace:
+    """Return the space within which the lens of a model is free."""
+    assert isinstance(model.lenses, FreeLenses)
+    return model.lenses.space
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import ndimage
@@ -27,6 +28,7 @@ class Observed:
         self.beam = inverter.cleaned.beam
         self._restored = inverter.cleaned.restored / inverter.data.response
         self._known_chi2 = math.inf
+        self._in_peaks: WeakKeyDictionary[Evaluation, float] = WeakKeyDictionary()
         self._clean_sky = (inverter.cleaned.model / inverter.data.response)[inverter.mask]
 
     @property
@@ -84,8 +86,24 @@ class Observed:
         return self.likelihood.term.sums.power - self._clean_chi2
 
     def excess(self, evaluation: Evaluation) -> float:
-        """Return roughly how much chi2 a better model could still remove: that above CLEAN's."""
-        return max(evaluation.chi2 - min(self._clean_chi2, self._known_chi2), 0.0)
+        """Return roughly how much chi2 a better model could still remove.
+
+        That is what lies above CLEAN's. But at a high dynamic range CLEAN fits poorly, and the
+        residual's own peaks then show more.
+        """
+        above_clean = evaluation.chi2 - min(self._clean_chi2, self._known_chi2)
+        return max(above_clean, self.in_peaks(evaluation))
+
+    def in_peaks(self, evaluation: Evaluation) -> float:
+        """Return the chi2 that light in the shape of the residual's peaks would remove."""
+        if evaluation not in self._in_peaks:
+            is_high = np.abs(self.significance(evaluation)) > FITTING.excess_sigma
+            peaks = np.where(is_high, evaluation.dirty_residual, 0.0)
+            removed = 0.0
+            if is_high.any():
+                removed = float((peaks @ peaks) ** 2 / (peaks @ self.likelihood.term.apply(peaks)))
+            self._in_peaks[evaluation] = removed
+        return self._in_peaks[evaluation]
 
     def knowing(self, chi2: float) -> Observed:
         """Return the same, with the `excess` counted from a chi2 that some model has reached.

@@ -35,6 +35,8 @@ class DescentSettings:
 class FittingSettings:
     """How closely one model is fitted. The excess is its chi2 less that of the CLEAN model."""
 
+    # The residual counts towards the excess where it is above this many sigma.
+    excess_sigma: float = 6.0
     max_steps: int = 40
     max_steps_with_field: int = 15  # in each of its rounds
     # A descent stops at this gain in cost, or at this fraction of the excess if that is more.
@@ -57,6 +59,8 @@ class FittingSettings:
     # The field's power spectrum and nodes are revised until that gains less than this evidence.
     max_field_rounds: int = 8
     settled_field_gain: float = 0.7
+    # They are also given up once a round removes less than this share of the excess of a misfit.
+    hopeless_share: float = 0.06
     # A fading field is given up if it is forecast to end this far behind its rival.
     forecast_margin: float = 3.0
 
@@ -121,6 +125,37 @@ class GrowthSettings:
 
 
 @dataclass(frozen=True)
+class GalaxySettings:
+    """The search for a further galaxy. Lengths are in the main galaxy's Einstein radii."""
+
+    most_galaxies: int = 3  # that "auto" ends with, counting the main one
+    room_in_keys: int = 6  # that trying a galaxy, and multipoles in its place, may free
+    same_lens: float = 0.15  # the distance, as vectors, within which a new start shows nothing new
+    # A galaxy of this size is tried to first order at these distances, and at so many angles.
+    trial_thetaE: float = 0.01
+    trial_distances: tuple[float, ...] = (1.5, 2.5)
+    trial_angles: int = 12
+    # It is fitted if that gains this much log evidence, starting with a size in this range. Below
+    # that gain, the wide prior of its place and size costs more than it can bring.
+    promising_gain: float = 10.0
+    first_thetaE: tuple[float, float] = (0.03, 0.3)
+    least_gain: float = 5.0  # in total log evidence, for which it is kept
+    decisive_gain: float = 500.0  # with no residual left, after which multipoles are not tried
+    least_shape_gain: float = 3.0  # for which its axis ratio is freed
+    # A smaller mass that lies on the arcs may be a subhalo, and is fitted as a perturber. Its
+    # Einstein radius and its truncation radius have these ranges.
+    # Only the lower limit of the second is in cells.
+    largest_perturber: float = 0.25
+    perturber_thetaE: tuple[float, float] = (1e-3, 1.0)
+    perturber_rt: tuple[float, float] = (0.2, 2.0)
+    # A perturber with an Einstein radius of so many beams is tried to first order at so many
+    # places on the arcs. Noise alone reaches about a third of the gain that is notable.
+    trial_beams_on_arcs: float = 0.1
+    trials_on_arcs: int = 40
+    notable_gain_on_arcs: float = 15.0
+
+
+@dataclass(frozen=True)
 class ValleySettings:
     """How the posterior is followed from its peak."""
 
@@ -151,4 +186,5 @@ DESCENT = DescentSettings()
 FITTING = FittingSettings()
 SUGGESTIONS = SuggestionSettings()
 GROWTH = GrowthSettings()
+GALAXIES = GalaxySettings()
 VALLEY = ValleySettings()

@@ -126,6 +126,18 @@ def default_ranges(start: Lens, others: Sequence[Lens]) -> dict[str, tuple[float
     return ranges
 
 
+def sought_ranges(prefix: str, lenses: Sequence[Lens]) -> dict[str, tuple[float, float]]:
+    """Return the default ranges of a galaxy that may lie anywhere about any of the `lenses`."""
+    largest = max(lens.thetaE for lens in lenses)
+    least, most = PARAMETERS.sought_thetaE
+    ranges = {f"{prefix}thetaE": (least * lenses[0].thetaE, most * largest)}
+    reach = PARAMETERS.sought_reach * largest
+    for axis in ("dra", "ddec"):
+        centres = [lens.get(axis) for lens in lenses]
+        ranges[prefix + axis] = (min(centres) - reach, max(centres) + reach)
+    return ranges
+
+
 def _start_of(lens: Lens, key: str) -> Start:
     """Return what the default prior of a key needs to know of a starting lens."""
     prefix = split(key)[0]
@@ -135,4 +147,5 @@ def _start_of(lens: Lens, key: str) -> Start:
         main_thetaE=lens.thetaE,
         galaxy_thetaE=lens.get(f"{galaxy_prefix}thetaE"),
         in_main_galaxy=not prefix,
+        source_redshift=(lens.scales.redshifts[1] or 0.0) if lens.scales else 0.0,
     )

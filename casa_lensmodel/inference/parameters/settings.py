@@ -34,6 +34,10 @@ class ParameterSettings:
     # et al. 2010).
     population_slope: float = 2.05
     population_slope_scatter: float = 0.2
+    # A galaxy that is sought has an Einstein radius in this range, and lies within this distance
+    # along each axis. Both are in the main galaxy's Einstein radii.
+    sought_thetaE: tuple[float, float] = (0.002, 1.5)
+    sought_reach: float = 4.0
     # The prior's volume is integrated in this many steps along each key.
     volume_steps: int = 400
 

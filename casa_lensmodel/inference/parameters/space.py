@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,16 +17,35 @@ from casa_lensmodel.inference.parameters.priors import (
     parse_fixed,
     parse_prior,
     population_prior,
+    sought_ranges,
     within_range,
 )
 from casa_lensmodel.inference.parameters.scaling import from_entry, to_entry
 from casa_lensmodel.inference.parameters.settings import PARAMETERS
-from casa_lensmodel.models.mass.keys import MULTIPOLES, RANGES, range_of, require_key, split
-from casa_lensmodel.models.mass.lens import Lens, is_extra, partner
+from casa_lensmodel.models.mass.io.parsing import require_in_front
+from casa_lensmodel.models.mass.keys import AMPLITUDES, RANGES, range_of, require_key, split
+from casa_lensmodel.models.mass.lens import Lens, Subhalo, is_extra, partner
+from casa_lensmodel.models.mass.physical import require_masses
 from casa_lensmodel.models.mass.profiles.powerlaw import einstein_radius
 
 # The eight free parameters of Powell et al. (2021), with thetaE in place of kappa0.
 _PAPER_KEYS = [key for key in RANGES if key != "kappa0" and not is_extra(key)]
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """The arguments from which a `ParameterSpace` was first made."""
+
+    start: Lens
+    fixed: Mapping[str, Any]
+    priors: Mapping[str, Any]
+    given: Lens
+    free: Sequence[str]
+    nsought: int
+
+    def space(self, **changes: Any) -> ParameterSpace:
+        """Return the space of these arguments, with some changed."""
+        return ParameterSpace(**vars(self) | changes)
 
 
 class ParameterSpace:
@@ -44,12 +63,15 @@ class ParameterSpace:
         priors: Mapping[str, Any],
         given: Lens | None = None,
         free: Sequence[str] = (),
+        nsought: int = 0,
     ) -> None:
         """Free the paper's eight keys, those in `free` and those with a prior, less the `fixed`.
 
         Positions in `fixed` and `priors` count from the origin of `given`, which is the start as
-        the user gave it.
+        the user gave it. The last `nsought` galaxies of `start` have yet to be found: their sizes
+        and places are free, and may be anywhere about the main one.
         """
+        self._recipe = _Recipe(start, fixed, priors, given or start, free, nsought)
         shifts = {key: start.get(key) - (given or start).get(key) for key in start.keys}
         held = {key: value + shifts[key] for key, value in parse_fixed(fixed, start).items()}
         for key in free:
@@ -57,6 +79,8 @@ class ParameterSpace:
             if fitted_as(key) in map(fitted_as, held):
                 raise InputError(f"{key!r} is both free and fixed; remove it from one.")
         self.fixed_keys = tuple(held)
+        numbers = range(len(start.galaxies) - nsought, len(start.galaxies))
+        self.sought = [f"galaxies.{number}." for number in numbers]  # their prefixes
 
         self.priors: list[KeyPrior] = []
         for key, entry in priors.items():
@@ -72,7 +96,9 @@ class ParameterSpace:
             else:
                 start = start.changed({key: value})
 
-        self.keys = _free_keys(start, held, [*free, *priors])
+        angles = [f"{prefix}pa" for prefix in self.sought]  # free unless the galaxy is held round
+        self.keys = _free_keys(start, held, [*free, *priors, *self._sought_keys, *angles])
+        start = _with_planes(start, self.keys, self.priors)
         for key in free:
             if fitted_as(key) not in self.keys:
                 raise InputError(f"the angle {key!r} has no effect; free its size too.")
@@ -82,8 +108,12 @@ class ParameterSpace:
 
     @property
     def extras(self) -> list[str]:
-        """The free keys beyond the paper's eight."""
-        return list(filter(is_extra, self.keys))
+        """The free keys beyond the paper's eight, but for those by which a galaxy is sought."""
+        return [key for key in self.keys if is_extra(key) and key not in self._sought_keys]
+
+    @property
+    def _sought_keys(self) -> list[str]:
+        return [prefix + name for prefix in self.sought for name in ("thetaE", "dra", "ddec")]
 
     @property
     def reported(self) -> list[str]:
@@ -114,6 +144,34 @@ class ParameterSpace:
         moved.priors = [prior for prior in self.priors if not prior.default]
         moved._set_start(self._with_free_values_of(start), others)
         return moved
+
+    def freeing(self, keys: Sequence[str]) -> ParameterSpace:
+        """Return the space as it was first made, but with the `keys` free, unless fixed."""
+        recipe = self._recipe
+        return recipe.space(free=[*recipe.free, *(key for key in keys if key not in recipe.fixed)])
+
+    def with_subhalo(self, halo: Subhalo, ranges: Mapping[str, Any]) -> ParameterSpace:
+        """Return the space as it was first made, with one more subhalo whose keys are all free.
+
+        `ranges` holds the priors of some of them, by name.
+        """
+        recipe = self._recipe
+        prefix = f"subhalos.{len(recipe.start.subhalos)}."
+        return recipe.space(
+            start=recipe.start.with_member(halo),
+            given=recipe.given.with_member(halo),
+            free=[*recipe.free, *(prefix + name for name in halo.keys)],
+            priors={**recipe.priors, **{prefix + name: ends for name, ends in ranges.items()}},
+        )
+
+    def seeking_another(self) -> ParameterSpace:
+        """Return the space as it was first made, with one more galaxy that is sought."""
+        recipe = self._recipe
+        return recipe.space(
+            start=with_unplaced_galaxies(recipe.start, 1),
+            given=with_unplaced_galaxies(recipe.given, 1),
+            nsought=recipe.nsought + 1,
+        )
 
     def holding(self, lens: Lens, keys: Sequence[str]) -> ParameterSpace:
         """Return the same space with `keys` held at their values in `lens`.
@@ -230,8 +288,10 @@ class ParameterSpace:
     def _default_ranges(self, others: Sequence[Lens]) -> list[KeyPrior]:
         """Return a flat prior for each free key to which the user gave no range."""
         ranges = default_ranges(self.start, others)
+        for prefix in self.sought:
+            ranges |= sought_ranges(prefix, [self.start, *others])
         for size, _ in self._pairs:
-            if split(size)[1] in MULTIPOLES:
+            if split(size)[1] in AMPLITUDES:
                 ranges[size] = (0.0, ranges[size][1])
         for prior in self.priors:
             if prior.key not in ranges:
@@ -283,6 +343,12 @@ class ParameterSpace:
         return lens
 
 
+def with_unplaced_galaxies(lens: Lens, count: int) -> Lens:
+    """Return the lens with `count` more galaxies, round and isothermal, for a search to place."""
+    galaxy = Lens(lens.thetaE / 3, dra=lens.dra, ddec=lens.ddec, rcore=0.0)
+    return replace(lens, galaxies=lens.galaxies + count * (galaxy,))
+
+
 def fitted_as(key: str) -> str:
     """Return the key that is fitted in place of this one: thetaE for kappa0, or else itself."""
     return key.replace("kappa0", "thetaE")
@@ -292,6 +358,25 @@ def with_kappa0(lens: Lens, prefix: str, kappa0: float) -> Lens:
     """Return the lens with the thetaE that gives this kappa0 to the galaxy at `prefix`."""
     radius = einstein_radius(kappa0, lens.get(f"{prefix}slope"), lens.get(f"{prefix}q"))
     return lens.changed({f"{prefix}thetaE": radius})
+
+
+def _with_planes(start: Lens, keys: Sequence[str], priors: Sequence[KeyPrior]) -> Lens:
+    """Return the start with a value for each free redshift, and refuse one beyond the source."""
+    free_redshifts = [key for key in keys if key.endswith("redshift")]
+    if not (free_redshifts or start.has_planes):
+        return start
+    z_lens, z_source = require_masses(start.scales, "several planes need redshifts").redshifts
+    assert z_lens and z_source
+    for prior in priors:
+        highest = prior.value(0) if prior.gaussian else prior.high
+        if prior.key in free_redshifts and highest >= z_source:
+            raise InputError(
+                f"the prior on {prior.key!r} reaches the source's redshift, {z_source:g}; keep it "
+                "below that."
+            )
+    start = start.changed({key: start.get(key) or z_lens for key in free_redshifts})
+    require_in_front(start)
+    return start
 
 
 def _free_keys(start: Lens, held: Mapping[str, float], named: Sequence[str]) -> list[str]:

@@ -131,6 +131,11 @@ class ProposalSettings:
     random_centre_sigma: float = 0.25
     random_thetaE: tuple[float, float] = (0.7, 1.0)
     random_q: tuple[float, float] = (0.4, 1.0)
+    # A galaxy that is sought starts at such a distance and with such an Einstein radius, both in
+    # those of the main galaxy. It takes this share of its own radius from the main galaxy's.
+    companion_distance: tuple[float, float] = (0.9, 2.2)
+    companion_thetaE: tuple[float, float] = (0.2, 0.55)
+    companion_share: float = 0.5
     # This many leaders are tried in other shapes.
     nreshaped: int = 2
     # A fit may evaluate the misfit this often while Gaussians are being added, and after the last.
@@ -198,5 +203,18 @@ WIDE_PROPOSALS = ProposalSettings(
     nrandom=200,
     random_thetaE=(0.5, 1.0),
     random_q=(0.5, 1.0),
+)
+# For a lens with a galaxy that has yet to be found.
+COMPANION_PROPOSALS = ProposalSettings(
+    rounds=(
+        Round(blur=0.12, ngaussians=2, nkept=20, nremembered=2),
+        Round(blur=0.07, ngaussians=4, nkept=10),
+        Round(blur=0.045, ngaussians=6, nkept=5),
+        Round(blur=0.025, ngaussians=7, nkept=3, frees_slope=True),
+    ),
+    nrandom=80,
+    random_centre_sigma=0.15,
+    random_thetaE=(0.6, 0.9),
+    random_q=(0.6, 1.0),
 )
 NEIGHBOURS = NeighbourSettings()

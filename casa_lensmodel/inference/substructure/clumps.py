@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.inference.optimise.objective import Objective
+from casa_lensmodel.inference.substructure.candidate import Weighed
+from casa_lensmodel.inference.substructure.mesh_scan import MeshScan
 from casa_lensmodel.inference.substructure.potential import Correction, correct_potential
 from casa_lensmodel.inference.substructure.result import ScanMap, ScanResult, strength_notices
 from casa_lensmodel.inference.substructure.settings import CLUMPS
 from casa_lensmodel.inference.substructure.splines import Splines
 from casa_lensmodel.likelihood import adaptive
+from casa_lensmodel.likelihood.measurements import SolutionImages
 
 
 @dataclass(frozen=True)
@@ -23,48 +27,41 @@ class Clump:
     dra: float  # arcsec
     ddec: float
     kappa: float  # at the peak
-    mass: float  # within the aperture, in solar masses
+    kappa_mass: float  # that of the correction within the aperture, in solar masses
+    aperture: float  # its radius, in arcsec
     gain: float  # (kappa / sigma)^2 / 2, but at most the log evidence of the whole correction
     significant: bool
+    weighed: Weighed | None = None  # of a subhalo that is fitted here
 
     def to_dict(self) -> dict[str, Any]:
         """Return its entry in the `candidates` of the task's result."""
+        weighed = self.weighed
         return {
             "dra": self.dra,
             "ddec": self.ddec,
             "kappa": self.kappa,
-            "mass": self.mass,
+            "kappa_mass": self.kappa_mass,
+            "mass": weighed.mass if weighed else self.kappa_mass,
+            "aperture": weighed.radius_arcsec if weighed else self.aperture,
+            "mass_is_lower_limit": weighed is None,
             "delta_logevidence": self.gain,
-            "errors": {},
+            "errors": {"mass": weighed.errors["aperture_mass"]} if weighed else {},
             "significant": self.significant,
         }
 
 
-@dataclass(frozen=True)
-class PotentialScanResult(ScanResult):
-    """The result of a scan that corrected the potential."""
-
-    gain: float  # of the whole correction, in log evidence
-    spacing_arcsec: float  # of the nodes
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the keys of the task's result that depend on the kind of scan."""
-        return {
-            "free": self.space.keys,
-            "priors": self.space.given_priors,
-            "candidates": [candidate.to_dict() for candidate in self.candidates],
-            "delta_logevidence": self.gain,
-            "spacing": self.spacing_arcsec,
-        }
-
-
 def scan_potential(
-    objective: Objective, spacing_arcsec: float, threshold: float, strength_guess: float
-) -> PotentialScanResult:
+    objective: Objective,
+    spacing_arcsec: float,
+    threshold: float,
+    strength_guess: float,
+    weigher: MeshScan,
+) -> ScanResult:
     """Correct the potential of the lens at which the objective's space starts; that lens is held.
 
     `threshold` is the gain in log evidence that is significant. `strength_guess` starts the search
-    for the strength of the source's prior, and is 0 if there is none.
+    for the strength of the source's prior, and is 0 if there is none. The `weigher` fits a
+    subhalo at each significant peak.
     """
     lens = objective.space.start
     inverter = objective.likelihood.main
@@ -80,20 +77,37 @@ def scan_potential(
     notices = _convergence_notices(correction) + strength_notices(inverter, lens, strength)
     assert lens.scales is not None
     pixel_mass = grid.cell_arcsec**2 * lens.scales.critical_density
-    return PotentialScanResult(
-        candidates=_clumps(correction, inverter.pixels, pixel_mass, threshold),
+    clumps = _clumps(correction, inverter.pixels, pixel_mass, threshold)
+    return ScanResult(
+        candidates=[_weighed(clump, weigher) for clump in clumps],
         maps={
             "kappa": ScanMap(correction.kappa),
             "kappa.sigma": ScanMap(correction.kappa_sigma),
             "psi": ScanMap(splines.potential @ correction.psi, "arcsec2"),
         },
         space=objective.space,
-        inverter=inverter,
-        solution=correction.solution,
-        notices=notices,
-        gain=correction.gain,
-        spacing_arcsec=splines.spacing_arcsec,
+        fitted=SolutionImages(inverter, correction.solution),
+        strength=correction.solution.strength,
+        threshold=threshold,
+        notices=notices + correction.solution.notices,
+        further={"delta_logevidence": correction.gain, "spacing": splines.spacing_arcsec},
     )
+
+
+def _weighed(clump: Clump, weigher: MeshScan) -> Clump:
+    """Return a significant clump with the mass of a subhalo that is fitted there, if one settles.
+
+    The correction's own mass is far too low: its prior smooths it, and the lens takes up a part.
+    """
+    if not clump.significant:
+        return clump
+    start = weigher.family.halo(CLUMPS.first_mass_factor * clump.kappa_mass, clump.dra, clump.ddec)
+    fitted = weigher.fitted_from(replace(start, rt=clump.aperture / 4), clump.gain)
+    if fitted is None:
+        return clump
+    halo, weighed = fitted
+    has_stayed = math.hypot(halo.dra - clump.dra, halo.ddec - clump.ddec) < clump.aperture
+    return replace(clump, weighed=weighed) if has_stayed else clump
 
 
 def _convergence_notices(correction: Correction) -> list[Notice]:
@@ -137,5 +151,5 @@ def _clumps(
             highest = max((clump.kappa for clump in clumps if clump.significant), default=0.0)
             significant = gain > threshold and kappa[peak] > CLUMPS.secondary_share * highest
             dra, ddec = pixels[peak]
-            clumps.append(Clump(dra, ddec, kappa[peak], mass, gain, significant))
+            clumps.append(Clump(dra, ddec, kappa[peak], mass, radius, gain, significant))
     return clumps

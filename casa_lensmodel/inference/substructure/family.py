@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from casa_lensmodel.models.mass.lens import Subhalo
 from casa_lensmodel.models.mass.physical import Scales
@@ -30,6 +31,12 @@ class SubhaloFamily:
         """Return the subhalo of this mass, in solar masses, at these offsets in arcsec."""
         rt = self.rt or tidal_radius(mass, self.theta_e, self.scales)
         return Subhalo(self.profile, mass, dra, ddec, rt, self.concentration)
+
+    def like(self, perturber: Subhalo) -> Subhalo:
+        """Return the subhalo that has the total mass and the place of a "truncated" one."""
+        mass = math.pi * perturber.get("thetaE") ** 2 * self.scales.critical_density
+        halo = self.halo(mass, perturber.dra, perturber.ddec)
+        return replace(halo, rt=self.rt or perturber.rt)
 
     @property
     def free(self) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from casa_lensmodel.inference.parameters.priors import parse_fixed
 from casa_lensmodel.inference.parameters.space import ParameterSpace, fitted_as
 from casa_lensmodel.inference.substructure.result import Candidate
 from casa_lensmodel.models.mass.keys import MULTIPOLES
-from casa_lensmodel.models.mass.lens import Lens, partner
+from casa_lensmodel.models.mass.lens import Lens, Subhalo, partner
 
 
 class FitPeak(NamedTuple):
@@ -35,6 +35,7 @@ class ScanFreedom:
     fixed: dict[str, Any]
     priors: dict[str, Any]
     peak: FitPeak | None  # of an earlier fit, if the scan frees nothing more
+    perturber: Subhalo | None = None  # which that fit added, and the scan takes as a candidate
 
     @classmethod
     def choose(
@@ -46,16 +47,27 @@ class ScanFreedom:
         free: Sequence[str],
         fixed: Mapping[str, Any],
         priors: Mapping[str, Any],
+        frees_multipoles: bool = False,
     ) -> ScanFreedom:
         """Return the user's `free`, `fixed` and `priors`, on top of those of an earlier `fit`.
 
-        `fit` is the result of that fit, and is empty for a plain lens.
+        `fit` is the result of that fit, and is empty for a plain lens. If it
+        `frees_multipoles`, those are free too, unless they are `fixed`.
         """
         given = given or lens
+        perturber = lens.perturber
+        if perturber:
+            prefix = f"subhalos.{len(lens.subhalos) - 1}."
+            free = [key for key in free if not key.startswith(prefix)]
+            priors = {key: prior for key, prior in priors.items() if not key.startswith(prefix)}
+            lens, given = (replace(each, subhalos=each.subhalos[:-1]) for each in (lens, given))
         fixed = parse_fixed(fixed, lens)
+        excluded = _keys_fixed_by(fixed)
+        if frees_multipoles:
+            already = (*excluded, *free, *fit.get("free", ()))
+            free = [*free, *(name for name in MULTIPOLES if name not in already)]
         freed = {fitted_as(key) for key in (*free, *priors)}
         freed |= {partner(key) for key in freed}
-        excluded = _keys_fixed_by(fixed)
 
         # The usual keys are free unless they are held; any other is free only if it is listed.
         usual = ParameterSpace(lens, {}, {}).keys
@@ -67,14 +79,14 @@ class ScanFreedom:
         inherited_priors = {
             key: prior
             for key, prior in fit.get("priors", {}).items()
-            if fitted_as(key) not in excluded
+            if fitted_as(key) not in excluded and key in lens.keys
         }
         usual_free = set(usual) - excluded - held.keys()
         if not (usual_free or inherited_free or freed):
             raise InputError("a scan lets the smooth lens readjust; leave at least one key free.")
 
         peak = None
-        if "logevidence" in fit and fit.get("free") and not freed:
+        if "logevidence" in fit and fit.get("free") and not (freed or perturber):
             peak = FitPeak(fit["strength"], fit["logevidence"])
         freedom = cls(
             lens=lens,
@@ -83,15 +95,25 @@ class ScanFreedom:
             fixed=held | fixed,
             priors=inherited_priors | dict(priors),
             peak=peak,
+            perturber=perturber,
         )
         freedom.space(lens, [])  # this refuses bad keys and priors before any long work
         return freedom
+
+    @property
+    def fitted_lens(self) -> Lens:
+        """The lens that fits the data best so far: the smooth one, with any perturber."""
+        if self.perturber is None:
+            return self.lens
+        return self.lens.with_member(self.perturber)
 
     def as_call(self) -> dict[str, Any]:
         """Return the task's parameters that would give this freedom with no earlier fit."""
         return {"free": self.free, "fixed": self.fixed, "priors": self.priors}
 
-    def space(self, lens: Lens, more_free: Sequence[str]) -> ParameterSpace:
+    def space(
+        self, lens: Lens, more_free: Sequence[str], more_priors: Mapping[str, Any] | None = None
+    ) -> ParameterSpace:
         """Return the parameter space that starts at `lens`, with the keys `more_free` also free.
 
         `lens` may have further subhaloes, after those of the smooth lens.
@@ -99,7 +121,8 @@ class ScanFreedom:
         added = lens.subhalos[len(self.lens.subhalos) :]
         smooth = replace(self.lens, subhalos=self.lens.subhalos + added)
         given = replace(self.given, subhalos=self.given.subhalos + added)
-        space = ParameterSpace(smooth, self.fixed, self.priors, given, [*self.free, *more_free])
+        priors = self.priors | dict(more_priors or {})
+        space = ParameterSpace(smooth, self.fixed, priors, given, [*self.free, *more_free])
         return space.around(lens, [])
 
     def notices(self, candidates: Sequence[Candidate]) -> list[Notice]:
@@ -114,7 +137,7 @@ class ScanFreedom:
             return []
         message = (
             f"The multipoles {', '.join(held)} were not free, and a missing multipole can look "
-            f"like a subhalo. Run lensfit with free={list(MULTIPOLES)}, and scan its result."
+            "like a subhalo. Scan with mode='subhalo', and leave them out of fixed."
         )
         return [Notice(code, message)]
 

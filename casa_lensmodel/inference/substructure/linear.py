@@ -1,4 +1,4 @@
-"""What a subhalo at each masked pixel would gain, to first order in its deflection.
+"""What a subhalo at each masked pixel would gain to first order, with the mesh as the source.
 
 It changes the sky by a template t. With the dirty residual r, an amount a of it gains
 
@@ -17,13 +17,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
-from casa_lensmodel.imaging.grid import bounding_box
 from casa_lensmodel.imaging.noise.simulated_images import NoiseImages
 from casa_lensmodel.inference.optimise.gauss_newton import MIN_LENS_CURVATURE, LinearisedSky
 from casa_lensmodel.inference.optimise.objective import Objective
-from casa_lensmodel.inference.substructure.family import MASSES, SubhaloFamily
+from casa_lensmodel.inference.substructure.family import SubhaloFamily
+from casa_lensmodel.inference.substructure.maps import ScanMaps, Templates, highest_gain
 from casa_lensmodel.inference.substructure.settings import MAP
 from casa_lensmodel.likelihood.adaptive import noise_level
 from casa_lensmodel.likelihood.evidence import Solution
@@ -35,7 +34,6 @@ from casa_lensmodel.likelihood.response import (
     whitener,
 )
 from casa_lensmodel.likelihood.solvers import StoppingRule
-from casa_lensmodel.models.mass.rays import halo_deflection
 
 
 def trusted_gradient(solution: Solution) -> np.ndarray:
@@ -48,38 +46,6 @@ def trusted_gradient(solution: Solution) -> np.ndarray:
     level = relative_level * np.abs(source).max()
     ratio = (np.maximum(solution.system.plane.to_pixels(source), 0.0) / level) ** 4
     return sky_gradient(solution.system, source) * (ratio / (1 + ratio))[:, None]
-
-
-class _Templates:
-    """The templates t of a subhalo of each of `MASSES`, at each masked pixel.
-
-    A template is the subhalo's deflection times the source's `gradient`, [masked pixel, 2].
-    """
-
-    def __init__(self, inverter: Inverter, family: SubhaloFamily, gradient: np.ndarray) -> None:
-        self._mask = inverter.mask[bounding_box(inverter.mask)]
-        self._gradient = gradient
-        # The transforms are padded to twice the size, so that the convolution does not wrap.
-        self._shape = [fft.next_fast_len(2 * n, True) for n in self._mask.shape]
-        lags = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in self._shape), indexing="ij")
-        offsets = np.stack(lags, -1).reshape(-1, 2) @ inverter.data.grid.pixel_axes
-        self._spectra = []
-        for mass in MASSES:
-            deflection = halo_deflection(family.halo(mass), family.scales, offsets)
-            kernels = deflection.T.reshape(2, *self._shape).astype(np.float32)
-            self._spectra.append(fft.rfft2(kernels))
-
-    def products(self, residual: np.ndarray) -> np.ndarray:
-        """Return t.r as [mass, masked pixel], for a dirty residual r on the masked pixels."""
-        nx, ny = self._mask.shape
-        weighted = np.zeros((2, nx, ny), np.float32)
-        weighted[:, self._mask] = residual * self._gradient.T
-        east, north = fft.rfft2(weighted, self._shape)
-        products = []
-        for kernel_east, kernel_north in self._spectra:
-            image = fft.irfft2(east * kernel_east + north * kernel_north, self._shape)
-            products.append(image[:nx, :ny][self._mask])
-        return np.array(products, float)
 
 
 def _smooth_changes(
@@ -117,14 +83,14 @@ class _MatchedFilter:
         self._gradient = trusted_gradient(solution)
         self._family = family
         self._smooth = smooth
-        self._spectra: tuple[_Templates, NoiseImages] | None = None
+        self._spectra: tuple[Templates, NoiseImages] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_spectra": None}
 
-    def _templates_and_noise(self, inverter: Inverter) -> tuple[_Templates, NoiseImages]:
+    def _templates_and_noise(self, inverter: Inverter) -> tuple[Templates, NoiseImages]:
         if self._spectra is None:
-            templates = _Templates(inverter, self._family, self._gradient)
+            templates = Templates(inverter, self._family, inverter.pixels)
             self._spectra = templates, NoiseImages(inverter.data, inverter.mask)
         return self._spectra
 
@@ -138,10 +104,11 @@ class _MatchedFilter:
         templates, _ = self._templates_and_noise(inverter)
         smooth = self._smooth
         amounts = smooth.remainder @ residual + smooth.roughness @ roughness
-        return templates.products(residual - amounts @ smooth.seen)
+        pulls = (residual - amounts @ smooth.seen)[:, None] * self._gradient
+        return templates.products(templates.at_places @ pulls)
 
-    def simulate(self, objective: Objective, seeds: range) -> tuple[np.ndarray, bool]:
-        """Return the sum of (t.r)^2 over one mock for each seed, and whether all solves converged.
+    def simulate(self, objective: Objective, seeds: range) -> tuple[list[np.ndarray], bool]:
+        """Return t.r in one mock for each seed, and whether all solves converged.
 
         Each mock has new noise, and a source that is drawn from the prior.
         """
@@ -150,7 +117,7 @@ class _MatchedFilter:
         plane = system.plane
         _, noise_images = self._templates_and_noise(inverter)
         root = math.sqrt(self._strength) * plane.prior.root
-        total = np.zeros(1)
+        simulated = []
         converged = True
         for seed in seeds:
             random = np.random.default_rng(seed)
@@ -162,16 +129,16 @@ class _MatchedFilter:
             error = inverter.solver.solve(system, rhs, goal)
             converged = converged and error.converged
             residual = noise - system.term.apply(plane.to_pixels(error.values))
-            total = total + self.products(inverter, residual, root @ error.values + roughness) ** 2
-        return total, converged
+            products = self.products(inverter, residual, root @ error.values + roughness)
+            simulated.append(products.astype(np.float32))
+        return simulated, converged
 
 
 @dataclass(frozen=True)
-class LinearScan:
-    """The signal-to-noise ratios of the templates, as [mass, masked pixel]."""
+class LinearScan(ScanMaps):
+    """The maps for a mesh, with the highest gain in each of the simulated scans."""
 
-    measured: np.ndarray  # in the data: t.r / sqrt(t.Wt)
-    expected: np.ndarray  # on average, if the subhalo were there: sqrt(t.Wt)
+    null_gains: list[float]
     converged: bool = True  # whether all the solves behind them did
 
     @classmethod
@@ -194,31 +161,17 @@ class LinearScan:
 
         size = MAP.draws_per_batch
         batches = [range(first, first + size) for first in range(0, MAP.draws, size)]
-        variance = np.zeros(1)
+        simulated = []
         converged = solution.final.converged
-        for done, (squares, solved) in enumerate(objective.each(matched.simulate, batches), 1):
-            variance = variance + squares / MAP.draws
+        for done, (batch, solved) in enumerate(objective.each(matched.simulate, batches), 1):
+            simulated += batch
             converged = converged and solved
             advance(done / len(batches))
-        expected = np.sqrt(np.maximum(variance, 1e-30))
-        return cls(products / expected, expected, converged)
-
-    @property
-    def gain(self) -> np.ndarray:
-        """The gain in log evidence at each masked pixel, for the best template and amount."""
-        return np.maximum(self.measured.max(axis=0), 0.0) ** 2 / 2
-
-    def sensitivity(self, threshold: float) -> np.ndarray:
-        """Return the least mass at each masked pixel that would on average gain `threshold`.
-
-        It is in solar masses, and is NaN where none of `MASSES` would. The signal is taken to be a
-        power of the mass between two of `MASSES`, and proportional to it below the lightest.
-        """
-        log_excess = np.log(np.maximum.accumulate(self.expected) / math.sqrt(2 * threshold))
-        lightest = (log_excess > 0).argmax(axis=0)  # the first mass that passes the threshold
-        pixels = np.arange(log_excess.shape[1])
-        above = log_excess[lightest, pixels]
-        below = log_excess[np.maximum(lightest - 1, 0), pixels]
-        slopes = np.where(lightest > 0, (above - below) / math.log(MASSES[1] / MASSES[0]), 1.0)
-        masses = np.take(MASSES, lightest) * np.exp(-np.abs(above) / slopes)
-        return np.where(above > 0, masses, np.nan)
+        squares = sum((draw.astype(float) ** 2 for draw in simulated), np.full(1, 1e-30))
+        # Like the data, each simulation is judged by the scatter of the others.
+        null_gains = [
+            highest_gain(draw / np.sqrt(np.maximum(squares - draw**2, 1e-30) / (MAP.draws - 1)))
+            for draw in simulated
+        ]
+        expected = np.sqrt(squares / MAP.draws)
+        return cls(products / expected, expected, null_gains, converged)

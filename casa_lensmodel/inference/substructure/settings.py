@@ -9,11 +9,10 @@ from dataclasses import dataclass
 class ThresholdSettings:
     """The gain in log evidence from which substructure counts as significant."""
 
-    # The chance that noise alone passes the threshold in a whole scan, before the margin is
-    # applied. Set by judgement.
+    # The chance that noise alone passes the threshold in a whole scan. Set by judgement.
     false_alarm_probability: float = 1e-3
-    # Errors of the mesh and the mask let a compact subhalo gain more than noise does: on mocks, up
-    # to 1.3 times the threshold for noise alone.
+    # The next two serve only the mesh. Errors of the mesh and the mask let a compact subhalo gain
+    # more than noise does: on mocks, up to 1.3 times the threshold for noise alone.
     margin: float = 2.0
     # The number of independent templates at each position. Set by judgement.
     independent_shapes: int = 3
@@ -52,6 +51,68 @@ class CandidateSettings:
     worth_climbing: float = 0.75  # a fit that is climbed to its peak
     large_gain: float = 2.0  # a descent that gains more is repeated at a new strength
     overwhelming: float = 10.0  # no smooth lens would make up for that
+
+
+@dataclass(frozen=True)
+class CompositeScanSettings:
+    """The scan with a composite source. Gains are in log evidence. All were set by judgement."""
+
+    variance_draws: int = 96  # Each sensitivity is then good to 7 per cent.
+    null_draws: int = 96  # each of which gives two simulated scans
+    contested_gain: float = 6.0  # above which the sources with and without a subhalo are revised
+    # That is done for so many places, of those that have this share of the best one's gain.
+    contenders: int = 2
+    contender_share: float = 0.4
+    decisive_gain: float = 1000.0  # with no residual left, after which no other place is tried
+    overwhelming_gain: float = 100.0
+    # The priors of a subhalo's rt, from cells to the main galaxy's Einstein radii, and of its
+    # concentration where the profiles are compared. They are flat in the logarithm.
+    least_rt_cells: float = 0.2
+    most_rt: float = 2.0
+    concentrations: tuple[float, float] = (2.0, 5000.0)
+    # This many subhaloes, of this many times the sensitivity, are put into simulations. If a
+    # smaller share than this is found, the map is not to be trusted.
+    injections: int = 30
+    injected_factor: float = 2.0
+    least_found_share: float = 0.75
+
+
+@dataclass(frozen=True)
+class StartSettings:
+    """Where the fits of a subhalo start. All were set by judgement."""
+
+    # Below this gain in the map, only its highest peak is fitted. Another peak must also have this
+    # share of the highest's gain.
+    promising_gain: float = 8.0
+    promising_share: float = 0.3
+    most_starts: int = 3
+    # A compact start has this many times the mass of the map, which is taken as at least this many
+    # sigma. On a trial, starts of a half and of 1.5 times the true mass both reached it.
+    mass_factor: float = 2.5
+    heavier_factor: float = 4.0  # of a second start at the highest peak
+    blurred_factor: float = 1.5  # of a compact start, over a broad subhalo's mass within two beams
+    least_sigma: float = 2.0
+    least_magnification: float = 0.3  # of a counter-image that is tried
+
+
+@dataclass(frozen=True)
+class ApertureSettings:
+    """How a subhalo is weighed. All were set by judgement."""
+
+    nsamples: int = 1000
+    nradii: int = 40
+    nearly_best: float = 1.1  # A radius serves if its error is within this factor of the least.
+    # The valley is followed in steps of this many sigma, but at most this many e-folds of rt. It
+    # ends after so many steps, or where the cost has risen by this much.
+    step_sigmas: float = 1.6
+    longest_step: float = 0.55
+    most_steps: int = 4
+    last_rise: float = 7.0
+    least_gain: float = 0.2  # in cost, of the last step of a descent
+    descent_steps: int = 8
+    # A halo of another profile is matched in so many rounds, from this concentration.
+    matching_rounds: int = 6
+    first_concentration: float = 60.0
 
 
 @dataclass(frozen=True)
@@ -132,11 +193,15 @@ class ClumpSettings:
     aperture_spacings: float = 2.0  # the radius of a clump, in spacings of the nodes
     # A significant peak has over this share of the highest; the correction rings at a lower level.
     secondary_share: float = 0.5
+    first_mass_factor: float = 4.0  # of the subhalo that is fitted there, over the correction's
 
 
 THRESHOLD = ThresholdSettings()
 MAP = MapSettings()
 CANDIDATES = CandidateSettings()
+COMPOSITE_SCAN = CompositeScanSettings()
+STARTS = StartSettings()
+APERTURE = ApertureSettings()
 REFINEMENT = RefinementSettings()
 SPLINES = SplineSettings()
 POTENTIAL = PotentialSettings()

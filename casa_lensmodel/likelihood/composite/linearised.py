@@ -66,6 +66,7 @@ class Linearised:
         residual_jacobian: the derivatives of `Evaluation.residuals`: [residual, entry].
         slack_jacobian: those of `Evaluation.slack`.
         flat_jacobian: those of the priors' `flat_positions`. None has columns for the field.
+        light_gradient: that of the extended light as each ray moves in the frame: [ray, 2].
     """
 
     def __init__(self, likelihood: CompositeLikelihood, evaluation: Evaluation) -> None:
@@ -88,14 +89,20 @@ class Linearised:
         self.flat_jacobian = np.vstack([part.flat_positions for part in of_priors])
 
         # J has dense columns for the lens and the components. Those of the field stay as a product.
-        self._columns = np.zeros((len(evaluation.sky), self.nparametric))
+        self._of_components = of_components
         self._basis: sparse.csr_matrix | None = None  # the derivatives of the field: [ray, node]
         self._modulated = np.zeros(len(evaluation.rays))  # the light that the field multiplies
-        if model.envelopes:
-            self._columns += evaluation.sampling.spreading @ self._at_rays(of_components)
-        for component, derivatives in zip(model.components, of_components, strict=True):
-            if isinstance(component, Point):
-                self._add_point(component, derivatives.numbers)
+        self.light_gradient = np.zeros_like(evaluation.rays)
+        self._ray_columns = self._at_rays(of_components) if model.envelopes else None
+
+    @lazy
+    def _columns(self) -> np.ndarray:
+        """The dense columns of J: [pixel, entry]."""
+        columns = self._point_columns()
+        if self._ray_columns is not None:
+            columns += self.evaluation.sampling.spreading @ self._ray_columns
+        self._ray_columns = None  # They are large, and have served.
+        return columns
 
     def _of_lens_prior(self, lens_vectors: np.ndarray) -> _Derivatives:
         prior = self.evaluation.priors[0]
@@ -126,7 +133,7 @@ class Linearised:
         rays = evaluation.rays
         nlens = len(model.lens_entries)
         columns = np.zeros((len(rays), self.nparametric))
-        gradient = np.zeros_like(rays)  # of the brightness, as the ray moves
+        gradient = self.light_gradient
         factor = np.ones((len(rays), 1))
         if model.field:
             field_gradient, self._basis = model.field.linearised(rays)
@@ -162,13 +169,19 @@ class Linearised:
             columns[lit, entry] += change
         return columns
 
-    def _add_point(self, point: Point, derivatives: np.ndarray) -> None:
-        """Add a point's images to the dense columns, given the derivatives of their numbers."""
-        by_image = derivatives.reshape(point.nimages, 3, -1)
-        for image, per_entry in zip(point.images, by_image, strict=True):
-            numbers, patches = self.likelihood.pixels.point_images(image[:2])
-            flux = image[2]
-            self._columns[numbers] += patches * [flux, flux, 1.0] @ per_entry
+    def _point_columns(self) -> np.ndarray:
+        """Return the part of the dense columns that the images of points give."""
+        model = self.evaluation.model
+        columns = np.zeros((len(self.evaluation.sky), self.nparametric))
+        for point, derivatives in zip(model.components, self._of_components, strict=True):
+            if not isinstance(point, Point):
+                continue
+            by_image = derivatives.numbers.reshape(point.nimages, 3, -1)
+            for image, per_entry in zip(point.images, by_image, strict=True):
+                numbers, patches = self.likelihood.pixels.point_images(image[:2])
+                flux = image[2]
+                columns[numbers] += patches * [flux, flux, 1.0] @ per_entry
+        return columns
 
     def sky_change(self, step: np.ndarray) -> np.ndarray:
         """Return J times a step: the change of the sky, in Jy/arcsec^2."""
@@ -178,15 +191,20 @@ class Linearised:
             change += self.evaluation.sampling.spreading @ at_rays
         return change
 
-    def _pulled_back(
+    def pulled_back(
         self, image: np.ndarray, residuals: np.ndarray, field: np.ndarray
     ) -> np.ndarray:
         """Return J^T `image`, plus R^T `residuals`, plus the prior's precision times `field`."""
-        parametric = image @ self._columns + residuals @ self.residual_jacobian
+        parametric = residuals @ self.residual_jacobian
         if self._basis is None:
-            return parametric
-        at_rays = self._modulated * (self.evaluation.sampling.spreading.T @ image)
-        return np.concatenate([parametric, self._basis.T @ at_rays + self._field_precision * field])
+            return parametric + image @ self._columns
+        at_rays = self.evaluation.sampling.spreading.T @ image
+        if self._ray_columns is None:
+            parametric += image @ self._columns
+        else:  # One gradient is not worth laying all the columns on the grid.
+            parametric += at_rays @ self._ray_columns + image @ self._point_columns()
+        of_field = self._basis.T @ (self._modulated * at_rays) + self._field_precision * field
+        return np.concatenate([parametric, of_field])
 
     @lazy
     def _field_precision(self) -> np.ndarray:
@@ -196,7 +214,7 @@ class Linearised:
     def half_gradient(self, at: Evaluation) -> np.ndarray:
         """Return half the gradient of the cost, but for its walls, at this or a nearby model."""
         field = at.model.vector[self.nparametric :]
-        return self._pulled_back(-at.dirty_residual, at.residuals, field)
+        return self.pulled_back(-at.dirty_residual, at.residuals, field)
 
     @property
     def half_gradient_with_walls(self) -> np.ndarray:
@@ -210,7 +228,7 @@ class Linearised:
         """Return A times a step."""
         dirty = self.likelihood.term.apply(self.sky_change(step))
         residuals = self.residual_jacobian @ step[: self.nparametric]
-        return self._pulled_back(dirty, residuals, step[self.nparametric :])
+        return self.pulled_back(dirty, residuals, step[self.nparametric :])
 
     @lazy
     def data_matrix(self) -> np.ndarray:

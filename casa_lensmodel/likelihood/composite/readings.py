@@ -8,7 +8,8 @@ import numpy as np
 
 from casa_lensmodel.likelihood.composite.outside import OutsideLight
 from casa_lensmodel.likelihood.composite.settings import MEASURING
-from casa_lensmodel.models.mass.images import delays_days, magnifications
+from casa_lensmodel.models.mass.delays import delays_days
+from casa_lensmodel.models.mass.images import magnifications
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.models.source.composite.component import Component
 from casa_lensmodel.models.source.composite.envelope import Envelope

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from contourpy import contour_generator
 
+from casa_lensmodel.models.mass.images import sky_centres
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.rays import cast
 from casa_lensmodel.models.mass.settings import CRITICAL_CURVES
@@ -28,9 +29,9 @@ def critical_curves(lens: Lens) -> list[np.ndarray]:
     Those about the main lens come first, outermost first.
     """
     tracer = Tracer(lens)
-    centres = [np.array([member.dra, member.ddec]) for member in lens.members]
+    members, centres = zip(*sky_centres(lens), strict=True)
     curves = []
-    for number, member in enumerate(lens.members):
+    for number, member in enumerate(members):
         # A curve is taken from the grid of the first member that it surrounds.
         for curve in _curves_near(tracer, centres[number], tracer.einstein_radius(member)):
             surrounded = [k for k, centre in enumerate(centres) if _surrounds(curve, centre)]

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.models.mass.images import sky_centres
 from casa_lensmodel.models.mass.keys import range_of, require_key, split
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.profiles.powerlaw import einstein_radius
@@ -25,6 +26,8 @@ def checked_keys(keys: str | Sequence[str] | None, lens: Lens) -> list[str]:
         raise InputError(f"keys is {keys!r}; give a list of lens keys, such as ['thetaE', 'q'].")
     for key in keys:
         require_key(key, lens.keys, "gradient")
+        if key.endswith("redshift") and not lens.get(key):
+            raise InputError(f"the lens has no {key!r}; give that member a redshift.")
     return list(keys)
 
 
@@ -64,7 +67,7 @@ def is_on_a_galaxy(lens: Lens, points: np.ndarray, radius: float = 0.0) -> np.nd
     The ray of such a point swings right round as the centre passes it, so its derivatives would
     outweigh those of the arcs.
     """
-    centres = np.array([(galaxy.dra, galaxy.ddec) for galaxy in (lens, *lens.galaxies)])
+    centres = np.array([place for member, place in sky_centres(lens) if isinstance(member, Lens)])
     distances = np.linalg.norm(points[:, None] - centres, axis=2).min(axis=1)
     return distances < max(radius, _CENTRE * lens.thetaE)
 

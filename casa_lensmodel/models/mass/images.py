@@ -1,4 +1,4 @@
-"""The images of a point source: their positions, magnifications and time delays.
+"""The images of a point source: their positions and magnifications.
 
 The sky is tiled with triangles, finest about the centre of each member of the lens. A tile is kept
 if the source lies in its image in the source plane, or no further outside than the curvature of
@@ -12,17 +12,19 @@ arcsec.
 from __future__ import annotations
 
 import math
+from contextlib import suppress
+from functools import lru_cache
 
 import numpy as np
 
 from casa_lensmodel.base.errors import InputError
-from casa_lensmodel.models.mass.lens import Lens
-from casa_lensmodel.models.mass.physical import Scales, require_masses
+from casa_lensmodel.models.mass.delays import fermat_potentials
+from casa_lensmodel.models.mass.geometry import distances_to_segments, norms, smooth_lengths
+from casa_lensmodel.models.mass.lens import Lens, Subhalo
+from casa_lensmodel.models.mass.planes import planes_of
 from casa_lensmodel.models.mass.settings import IMAGES
 from casa_lensmodel.models.mass.tracer import Tracer
 
-_SOLAR_MASS_DAYS = 4.925490947641267e-6 / 86400  # G Msun / c^3, from the IAU's nominal G Msun
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(IMAGES.panel_nodes)
 # The four parts of a triangle. Its corners are 0 to 2, and the middles of its edges 3 to 5.
 _QUARTERS = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]])
 _NEXT_CORNER = [1, 2, 0]
@@ -36,91 +38,70 @@ def find_images(lens: Lens, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     """
     source = np.asarray(source, float)
     tracer = Tracer(lens)
-    positions = _solve(tracer, source, _starting_points(tracer, source))
-    signed = magnifications(lens, positions)
-    bright = np.abs(signed) >= IMAGES.min_magnification
-    positions, signed = _distinct(positions[bright], signed[bright], lens.thetaE)
+    positions, signed = _images(tracer, source)
     # The delay within a merging pair is below rounding. Its image of lower Morse index is first.
     tie_break = IMAGES.same_arrival * lens.thetaE**2 * _morse_indices(tracer, positions, signed)
     order = np.argsort(fermat_potentials(lens, positions, source) + tie_break)
     return positions[order], signed[order]
 
 
+def _images(tracer: Tracer, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return what `find_images` does, in no order."""
+    positions = _solve(tracer, source, _starting_points(tracer, source))
+    signed = _magnifications(tracer, positions)
+    bright = np.abs(signed) >= IMAGES.min_magnification
+    return _distinct(positions[bright], signed[bright], tracer.lens.thetaE)
+
+
 def _morse_indices(tracer: Tracer, positions: np.ndarray, signed: np.ndarray) -> np.ndarray:
     """Return 0 for each minimum of the arrival time, 1 for a saddle point and 2 for a maximum."""
-    steps = IMAGES.relative_step * _smooth_lengths(tracer.lens, positions)
+    steps = IMAGES.relative_step * _smooth_lengths(tracer, positions)
     is_maximum = np.trace(tracer.jacobian(positions, steps), axis1=1, axis2=2) < 0
     return np.where(signed < 0, 1, np.where(is_maximum, 2, 0))
 
 
 def magnifications(lens: Lens, positions: np.ndarray) -> np.ndarray:
     """Return the signed magnifications [n] at positions [n, 2]; a saddle point's is negative."""
-    tracer = Tracer(lens)
-    positions = np.asarray(positions, float)
-    steps = IMAGES.relative_step * _smooth_lengths(lens, positions)
+    return _magnifications(Tracer(lens), np.asarray(positions, float))
+
+
+def _magnifications(tracer: Tracer, positions: np.ndarray) -> np.ndarray:
+    steps = IMAGES.relative_step * _smooth_lengths(tracer, positions)
     # Richardson's extrapolation removes the error that is quadratic in the step.
     jacobians = (4 * tracer.jacobian(positions, steps / 2) - tracer.jacobian(positions, steps)) / 3
     return 1 / np.linalg.det(jacobians)
 
 
-def delays_days(
-    lens: Lens, positions: np.ndarray, source: np.ndarray, scales: Scales | None
-) -> np.ndarray:
-    """Return the days [n] by which the images at `positions` [n, 2] follow the first to arrive.
+def sky_centres(lens: Lens) -> list[tuple[Lens | Subhalo, np.ndarray]]:
+    """Return each member with where its centre is seen, the main galaxy first.
 
-    The delay is (1 + z_lens) D_l D_s / (c D_ls) times the Fermat potential, and those distances
-    are also the ones in the critical density. `scales` must hold both redshifts.
+    One that lies behind another plane is lensed itself, so it may be listed several times.
     """
-    scales = require_masses(scales, "time delays need redshifts")
-    z_lens = scales.redshifts[0]
-    assert z_lens is not None
-    days_per_square_arcsec = (1 + z_lens) * 4 * math.pi * _SOLAR_MASS_DAYS * scales.critical_density
-    return days_per_square_arcsec * fermat_potentials(lens, positions, source)
+    centres = list(_sky_centres(lens, len(planes_of(lens))))
+    return sorted(centres, key=lambda centre: lens.members.index(centre[0]))
 
 
-def fermat_potentials(lens: Lens, positions: np.ndarray, source: np.ndarray) -> np.ndarray:
-    """Return |theta - beta|^2 / 2 - psi at `positions` [n, 2], less its least value, in arcsec^2.
-
-    Its gradient is the offset from the source at which a ray lands. That is integrated from the
-    first position to each of the others.
-    """
-    positions = np.asarray(positions, float)
-    potentials = np.zeros(len(positions))
-    if len(positions) < 2:
-        return potentials
-    tracer = Tracer(lens)
-    for number in range(1, len(positions)):
-        starts, ends = _panels(lens, _path(lens, positions[0], positions[number]))
-        halves = (ends - starts)[:, None] / 2
-        nodes = starts[:, None] + halves * (1 + _NODES[:, None])  # [panel, node, 2]
-        gradients = tracer.trace(nodes.reshape(-1, 2)).reshape(nodes.shape) - source
-        potentials[number] = np.sum(gradients * halves * _WEIGHTS[:, None])
-    return potentials - potentials.min()
+@lru_cache(64)
+def _sky_centres(lens: Lens, nplanes: int) -> list[tuple[Lens | Subhalo, np.ndarray]]:
+    """Return the `sky_centres` of the nearest planes, nearest first."""
+    centres = []
+    for number, plane in enumerate(planes_of(lens)[:nplanes]):
+        for member in plane.members:
+            places = np.array([[member.dra, member.ddec]], float)
+            if number > 0:
+                # A member exactly behind another is seen as a ring, which has no one centre.
+                with suppress(InputError):
+                    places = _images(Tracer(lens, number), places[0])[0]
+            centres += [(member, place) for place in places]
+    return centres
 
 
-def _centres(lens: Lens) -> np.ndarray:
-    return np.array([[member.dra, member.ddec] for member in lens.members], float)
+def _centres(tracer: Tracer) -> np.ndarray:
+    return np.array([place for _, place in _sky_centres(tracer.lens, len(tracer.planes))])
 
 
-def _lengths(vectors: np.ndarray) -> np.ndarray:
-    return np.hypot(vectors[..., 0], vectors[..., 1])
-
-
-def _smooth_lengths(lens: Lens, points: np.ndarray) -> np.ndarray:
-    """Return the arcsec over which the deflection is smooth about each of the points [..., 2].
-
-    That is the distance to the nearest centre, with a floor for a point on a centre.
-    """
-    distances = _lengths(points[..., None, :] - _centres(lens)).min(axis=-1)
-    return np.maximum(distances, IMAGES.min_radius * lens.thetaE)
-
-
-def _distances_to_segments(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Return the distance from the origin to each straight segment; both ends are [..., 2]."""
-    edges = ends - starts
-    squares = np.maximum(np.sum(edges**2, axis=-1), np.finfo(float).tiny)
-    fractions = np.clip(-np.sum(starts * edges, axis=-1), 0, squares) / squares
-    return _lengths(starts + fractions[..., None] * edges)
+def _smooth_lengths(tracer: Tracer, points: np.ndarray) -> np.ndarray:
+    return smooth_lengths(_centres(tracer), points, tracer.lens.thetaE)
 
 
 def _rings(radii: np.ndarray) -> np.ndarray:
@@ -130,22 +111,21 @@ def _rings(radii: np.ndarray) -> np.ndarray:
 
 
 def _outer_radius(tracer: Tracer, source: np.ndarray) -> float:
-    """Return a distance from the main galaxy beyond which no ray is bent enough to reach it."""
-    centres = _centres(tracer.lens)
-    nearest = tracer.lens.thetaE + _lengths(centres - centres[0]).max()
+    """Return a distance from the first centre beyond which no ray is bent enough to reach it."""
+    centres = _centres(tracer)
+    nearest = tracer.lens.thetaE + norms(centres - centres[0]).max()
     radii = nearest * 2.0 ** np.arange(IMAGES.doublings)
     deflections = tracer.deflection(centres[0] + _rings(radii).reshape(-1, 2))
-    largest = _lengths(deflections).reshape(len(radii), -1).max(axis=1)
-    may_reach = largest + _lengths(source - centres[0]) >= radii
+    largest = norms(deflections).reshape(len(radii), -1).max(axis=1)
+    may_reach = largest + norms(source - centres[0]) >= radii
     return 2.5 * radii[may_reach].max(initial=nearest)  # a little beyond the next radius
 
 
 def _first_tiles(tracer: Tracer, source: np.ndarray) -> np.ndarray:
     """Return triangles [n, corner, 2] that cover every place where an image may be."""
-    lens = tracer.lens
     outer_radius = _outer_radius(tracer, source)
     tiles = []
-    for member, centre in zip(lens.members, _centres(lens), strict=True):
+    for member, centre in _sky_centres(tracer.lens, len(tracer.planes)):
         inner_radius = IMAGES.min_radius * tracer.einstein_radius(member)
         step = 2 * np.pi / IMAGES.nangles
         log_radii = np.arange(math.log(inner_radius), math.log(2 * outer_radius) + step, step)
@@ -155,7 +135,7 @@ def _first_tiles(tracer: Tracer, source: np.ndarray) -> np.ndarray:
         inward = np.stack([grid[1:-1], turned[2:], turned[1:-1]], axis=2)
         triangles = np.concatenate([outward, inward]).reshape(-1, 3, 2)
         # A place that is much nearer to another member is left to that member's grid.
-        is_near = _lengths(triangles - centre) <= 2 * _smooth_lengths(lens, triangles)
+        is_near = norms(triangles - centre) <= 2 * _smooth_lengths(tracer, triangles)
         tiles.append(triangles[is_near.any(axis=1)])
     return np.concatenate(tiles)
 
@@ -172,7 +152,7 @@ def _starting_points(tracer: Tracer, source: np.ndarray) -> np.ndarray:
         middles = (tiles + tiles[:, _NEXT_CORNER]) / 2
         middle_misses = misses_of(middles)
         # The edges of a tile's image bow by this much, which is four times its quarters' bow.
-        bows = _lengths(middle_misses - (misses + misses[:, _NEXT_CORNER]) / 2).max(axis=1)
+        bows = norms(middle_misses - (misses + misses[:, _NEXT_CORNER]) / 2).max(axis=1)
         tiles = np.concatenate([tiles, middles], axis=1)[:, _QUARTERS]
         misses = np.concatenate([misses, middle_misses], axis=1)[:, _QUARTERS]
         kept = _is_near_origin(misses, bows[:, None])
@@ -190,17 +170,17 @@ def _is_near_origin(triangles: np.ndarray, margins: np.ndarray) -> np.ndarray:
     ends = triangles[..., _NEXT_CORNER, :]
     turns = triangles[..., 0] * ends[..., 1] - triangles[..., 1] * ends[..., 0]
     holds = (turns > 0).all(axis=-1) | (turns < 0).all(axis=-1)
-    return holds | (_distances_to_segments(triangles, ends).min(axis=-1) <= margins)
+    return holds | (distances_to_segments(triangles, ends).min(axis=-1) <= margins)
 
 
 def _solve(tracer: Tracer, source: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return the solutions [n, 2] of the lens equation that Newton's method reaches from points."""
     lens = tracer.lens
-    tolerance = IMAGES.tolerance * (lens.thetaE + _lengths(source - _centres(lens)[0]))
+    tolerance = IMAGES.tolerance * (lens.thetaE + norms(source - _centres(tracer)[0]))
     solutions = []
     for steps_left in reversed(range(IMAGES.newton_steps)):
         misses = tracer.trace(points) - source
-        lengths = _smooth_lengths(lens, points)
+        lengths = _smooth_lengths(tracer, points)
         jacobians = tracer.jacobian(points, IMAGES.newton_relative_step * lengths)
         (xx, xy), (yx, yy) = jacobians.transpose(1, 2, 0)
         east, north = misses.T
@@ -209,10 +189,10 @@ def _solve(tracer: Tracer, source: np.ndarray, points: np.ndarray) -> np.ndarray
             steps /= (xx * yy - xy * yx)[:, None]
         points = points - steps
         # A start is near its image, so a step as far as a centre shows that it has none.
-        is_sound = _lengths(steps) < lengths
-        has_arrived = _lengths(misses) < tolerance
+        is_sound = norms(steps) < lengths
+        has_arrived = norms(misses) < tolerance
         if steps_left:  # beside a fold, a ray lands near the source long before it stops moving
-            has_arrived &= _lengths(steps) < tolerance
+            has_arrived &= norms(steps) < tolerance
         solutions.append(points[is_sound & has_arrived])
         points = points[is_sound & ~has_arrived]
         if not len(points):
@@ -229,28 +209,6 @@ def _distinct(
     while len(remaining):
         first = remaining[0]
         kept.append(first)
-        is_near = _lengths(positions[remaining] - positions[first]) < IMAGES.same_image * theta_e
+        is_near = norms(positions[remaining] - positions[first]) < IMAGES.same_image * theta_e
         remaining = remaining[~(is_near & (signed[remaining] * signed[first] > 0))]
     return positions[kept], signed[kept]
-
-
-def _path(lens: Lens, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """Return the corners [3, 2] of a path from `start` to `end`, bent away from the centres."""
-    across = np.array([start[1] - end[1], end[0] - start[0]])
-    bends = np.array([0.0, 0.2, -0.2, 0.5, -0.5])
-    paths = np.array([[start, (start + end) / 2 + bend * across, end] for bend in bends])
-    offsets = paths[:, :, None] - _centres(lens)  # [path, corner, centre, 2]
-    clearances = _distances_to_segments(offsets[:, :-1], offsets[:, 1:]).min(axis=(1, 2))
-    return paths[clearances.argmax()]
-
-
-def _panels(lens: Lens, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the starts and ends [n, 2] of pieces of a path, on which the deflection is smooth."""
-    starts, ends = corners[:-1], corners[1:]
-    while True:
-        middles = (starts + ends) / 2
-        is_long = _lengths(ends - starts) > IMAGES.panel_length * _smooth_lengths(lens, middles)
-        if not is_long.any():
-            return starts, ends
-        starts = np.concatenate([starts, middles[is_long]])
-        ends = np.concatenate([np.where(is_long[:, None], middles, ends), ends[is_long]])

@@ -14,8 +14,8 @@ import numpy as np
 
 from casa_lensmodel.base.errors import InputError, unknown
 from casa_lensmodel.base.units import to_number
-from casa_lensmodel.models.mass.parameter import Parameter
-from casa_lensmodel.models.mass.profiles import multipole, powerlaw, shear
+from casa_lensmodel.models.mass.parameter import REDSHIFT, Parameter
+from casa_lensmodel.models.mass.profiles import environment, multipole, powerlaw, shear
 from casa_lensmodel.models.mass.registry import GALAXY_PROFILES, SUBHALO_PROFILES
 
 Numbers = TypeVar("Numbers", float, np.ndarray)
@@ -23,15 +23,20 @@ Numbers = TypeVar("Numbers", float, np.ndarray)
 # The parameters of the paper's model: the power law and the shear.
 RANGES = powerlaw.parameters | shear.parameters
 MULTIPOLES = multipole.ORDERS
+# These have an angle, and may be of either sign.
+AMPLITUDES = (*MULTIPOLES, *environment.FLEXIONS)
+# A lens does not use these keys, or their angles, while they are 0.
+OPTIONAL = (*AMPLITUDES, "kappa_ext", "redshift")
 # The angle that goes with each size.
-ANGLE_OF = {"q": "pa", "shear": "shear_pa"} | {name: f"{name}_pa" for name in MULTIPOLES}
+ANGLE_OF = {"q": "pa", "shear": "shear_pa"} | {name: f"{name}_pa" for name in AMPLITUDES}
 
 _GALAXY_PARAMETERS = {
     name: parameter for profile in GALAXY_PROFILES for name, parameter in profile.parameters.items()
 }
 MAIN_KEYS = tuple(_GALAXY_PARAMETERS)
-# Only the main galaxy carries the external shear.
-GALAXY_KEYS = tuple(key for key in MAIN_KEYS if key not in shear.parameters)
+# Only the main galaxy carries the external terms, and only the others have planes of their own.
+_EXTERNAL = shear.parameters | environment.parameters
+GALAXY_KEYS = (*(key for key in MAIN_KEYS if key not in _EXTERNAL), "redshift")
 
 
 def split(key: str) -> tuple[str, str]:
@@ -43,6 +48,8 @@ def split(key: str) -> tuple[str, str]:
 def range_of(key: str) -> Parameter:
     """Return the description of a key's parameter: its unit, range and default prior."""
     name = key.rpartition(".")[2]
+    if name == "redshift":
+        return REDSHIFT
     if name in _GALAXY_PARAMETERS:
         return _GALAXY_PARAMETERS[name]
     for profile in SUBHALO_PROFILES.values():
@@ -64,6 +71,11 @@ def require_key(key: object, known: Iterable[str], where: str) -> None:
     known = list(known)
     if key in known:
         return
+    if key == "redshift":
+        raise InputError(
+            f"{where} has the key 'redshift', which only a further galaxy or a subhalo can have; "
+            "give that of the main galaxy in redshifts=[lens, source]."
+        )
     error = unknown(f"{where} key", key, known)
     if str(key).startswith(("subhalos", "galaxies")):
         error = InputError(f"{error} A member must be in lens, with its starting values.")

@@ -13,19 +13,18 @@ from casa_lensmodel.models.mass.keys import (
     ANGLE_OF,
     GALAXY_KEYS,
     MAIN_KEYS,
-    MULTIPOLES,
+    OPTIONAL,
     RANGES,
     range_of,
     split,
 )
 from casa_lensmodel.models.mass.physical import Scales
-from casa_lensmodel.models.mass.profiles import multipole, powerlaw
+from casa_lensmodel.models.mass.profiles import environment, multipole, powerlaw
 from casa_lensmodel.models.mass.registry import GALAXY_PROFILES, SUBHALO_PROFILES
 
 MEMBERS = ("galaxies", "subhalos")  # the fields of `Lens` that hold further members
 _NOT_IN_SUMMARY = ("kappa0", "rcore")
-_SUBHALO_FIELDS = ("mass", "dra", "ddec", "rt", "concentration")
-_WITHOUT_MULTIPOLES = tuple(profile for profile in GALAXY_PROFILES if profile is not multipole)
+_SUBHALO_FIELDS = ("mass", "dra", "ddec", "rt", "concentration", "redshift")
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,7 @@ class Subhalo:
     rt: float = 0.0
     concentration: float = 0.0
     other_values: tuple[tuple[str, float], ...] = ()  # pairs, so that a lens can be hashed
+    redshift: float = 0.0  # 0 for that of the main galaxy
 
     @classmethod
     def from_values(cls, profile: str, values: Mapping[str, float]) -> Subhalo:
@@ -63,8 +63,9 @@ class Subhalo:
 
     @property
     def keys(self) -> tuple[str, ...]:
-        """The names of the profile's parameters."""
-        return tuple(SUBHALO_PROFILES[self.profile].parameters)
+        """The names of the profile's parameters, and "redshift" if it has one of its own."""
+        keys = tuple(SUBHALO_PROFILES[self.profile].parameters)
+        return (*keys, "redshift") if self.redshift else keys
 
     @property
     def has_mass(self) -> bool:
@@ -120,6 +121,12 @@ class Lens:
     galaxies: tuple[Lens, ...] = ()
     subhalos: tuple[Subhalo, ...] = ()
     scales: Scales | None = None
+    kappa_ext: float = 0.0
+    flexion_f: float = 0.0
+    flexion_f_pa: float = 0.0
+    flexion_g: float = 0.0
+    flexion_g_pa: float = 0.0
+    redshift: float = 0.0  # of a further galaxy; 0 for that of the main one
 
     @property
     def kappa0(self) -> float:
@@ -143,10 +150,30 @@ class Lens:
 
     @property
     def components(self) -> tuple[MassComponent, ...]:
-        """The profiles of this galaxy alone. Multipoles that are all zero are left out."""
-        if self.m1 or self.m3 or self.m4:
-            return GALAXY_PROFILES
-        return _WITHOUT_MULTIPOLES
+        """The profiles of this galaxy alone, but for the optional ones that are all zero."""
+        unused: list[MassComponent] = []
+        if not (self.m1 or self.m3 or self.m4):
+            unused.append(multipole)
+        if not (self.kappa_ext or self.flexion_f or self.flexion_g):
+            unused.append(environment)
+        return tuple(profile for profile in GALAXY_PROFILES if profile not in unused)
+
+    @property
+    def has_planes(self) -> bool:
+        """Whether any member has a redshift of its own."""
+        return any(member.redshift for member in self.members[1:])
+
+    @property
+    def perturber(self) -> Subhalo | None:
+        """The last subhalo if it is "truncated", as one that a fit adds is."""
+        if self.subhalos and self.subhalos[-1].profile == "truncated":
+            return self.subhalos[-1]
+        return None
+
+    @property
+    def needs_redshifts(self) -> bool:
+        """Whether its deflections depend on the redshifts of the lens and the source."""
+        return self.has_planes or any(halo.has_mass for halo in self.subhalos)
 
     @property
     def keys(self) -> list[str]:
@@ -155,17 +182,18 @@ class Lens:
         for number in range(len(self.galaxies)):
             keys += [f"galaxies.{number}.{name}" for name in GALAXY_KEYS]
         for number, halo in enumerate(self.subhalos):
-            keys += [f"subhalos.{number}.{name}" for name in halo.keys]
+            names = dict.fromkeys([*halo.keys, "redshift"])
+            keys += [f"subhalos.{number}.{name}" for name in names]
         return keys
 
     @property
     def keys_in_use(self) -> list[str]:
-        """The `keys`, less the amplitude and the angle of each multipole that is zero."""
+        """The `keys`, less each `OPTIONAL` one that is zero, and its angle."""
         keys = []
         for key in self.keys:
             size_key = key.removesuffix("_pa")
-            is_multipole = split(size_key)[1] in MULTIPOLES
-            if not is_multipole or self.get(size_key):
+            is_optional = split(size_key)[1] in OPTIONAL
+            if not is_optional or self.get(size_key):
                 keys.append(key)
         return keys
 
@@ -188,6 +216,12 @@ class Lens:
             members[int(number)] = members[int(number)].changed({name: value})
             changes[kind] = tuple(members)
         return replace(self, **changes)
+
+    def with_member(self, member: Lens | Subhalo) -> Lens:
+        """Return a copy with one more galaxy or subhalo."""
+        if isinstance(member, Lens):
+            return replace(self, galaxies=(*self.galaxies, member))
+        return replace(self, subhalos=(*self.subhalos, member))
 
     def shifted(self, east: float, north: float, turn: float = 0.0) -> Lens:
         """Return the whole lens, turned by `turn` degrees about its centre, then moved (arcsec)."""
@@ -226,16 +260,20 @@ class Lens:
             key: value for key, value in self.flat().items() if "." not in key
         }
         if self.galaxies:
-            values["galaxies"] = [
-                {key: value for key, value in galaxy.flat().items() if key in GALAXY_KEYS}
-                for galaxy in self.galaxies
-            ]
+            values["galaxies"] = [galaxy._as_member() for galaxy in self.galaxies]
         if self.subhalos:
             values["subhalos"] = [halo.to_dict() for halo in self.subhalos]
-            if self.scales:
-                values |= self.scales.to_dict()
+        if self.scales and (self.subhalos or self.has_planes):
+            values |= self.scales.to_dict()
         if self.origin:
             values["origin"] = self.origin
+        return values
+
+    def _as_member(self) -> dict[str, float]:
+        """Return this galaxy as an entry of another's `galaxies`."""
+        values = {key: value for key, value in self.flat().items() if key in GALAXY_KEYS}
+        if self.redshift:
+            values["redshift"] = float(self.redshift)
         return values
 
     @classmethod

@@ -23,6 +23,7 @@ class Start:
     main_thetaE: float  # of the main galaxy, in arcsec
     galaxy_thetaE: float  # of the parameter's own galaxy; for a subhalo, of the main one
     in_main_galaxy: bool
+    source_redshift: float = 0.0  # 0 if it is not known
 
 
 # Returns the low and the high end of a flat prior.
@@ -68,3 +69,11 @@ POSITION = {
 }
 # A profile with a parameter "mass" needs the redshifts, to turn that into a deflection.
 MASS = Parameter("Msun", 1.0, 1e16, within_factor(100.0), logarithmic=True)
+
+
+def _redshift_prior(start: Start) -> tuple[float, float]:
+    return min(0.05, start.value / 2), max(0.95 * start.source_redshift, start.value)
+
+
+# Any member but the main galaxy may lie in a plane of its own.
+REDSHIFT = Parameter("", 1e-3, 30.0, _redshift_prior, large_change=4.0)

@@ -49,6 +49,15 @@ class Scales:
         """Return the redshifts and the cosmology, as users give them."""
         return {"redshifts": list(self.redshifts), "cosmology": copy.deepcopy(self.cosmology)}
 
+    def at(self, redshift: float) -> Scales:
+        """Return the scales of a lens at another redshift, for the same source."""
+        return _scales(redshift, self.redshifts[1], json.dumps(self.cosmology))
+
+    def share(self, near: float, far: float) -> float:
+        """Return a deflection at the redshift `near` for light from `far`, over the source's."""
+        from_far = _scales(near, far, json.dumps(self.cosmology))
+        return self.at(near).critical_density / from_far.critical_density
+
     def einstein_mass(self, lens: Values) -> float:
         """Return the solar masses of the power law within the ellipse of area pi thetaE^2.
 
@@ -112,7 +121,7 @@ def _redshift(value: Any) -> float | None:
     return to_number(value, "one of redshifts")
 
 
-@lru_cache(16)
+@lru_cache(256)
 def _scales(z_lens: float | None, z_source: float | None, cosmology_json: str) -> Scales:
     """Return the scales. The cosmology comes as JSON, so that the cache can hash it."""
     from astropy import constants, units

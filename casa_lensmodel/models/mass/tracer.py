@@ -7,30 +7,76 @@ import math
 import numpy as np
 
 from casa_lensmodel.models.mass.lens import Lens, Subhalo
+from casa_lensmodel.models.mass.planes import LensPlane, planes_of, scales_of
 from casa_lensmodel.models.mass.settings import RAYS
 
 
-class Tracer:
-    """Traces rays from the sky to the source plane, through all the mass components of a lens.
+def plane_deflection(plane: LensPlane, xy: np.ndarray) -> np.ndarray:
+    """Return the deflection by the members of one plane, of the rays that cross it at `xy`."""
+    total = np.zeros((len(xy), 2))
+    for member in plane.members:
+        east = xy[:, 0] - member.dra
+        north = xy[:, 1] - member.ddec
+        for component in member.components:
+            to_east, to_north = component.deflection(member, east, north, plane.scales)
+            total[:, 0] += to_east
+            total[:, 1] += to_north
+    return total
 
-    Positions and deflections are [n, (east, north)], in arcsec. All the mass lies in one plane,
-    so the deflections add.
+
+class Tracer:
+    """Traces rays from the sky to the source plane, through all the planes of a lens.
+
+    Positions and deflections are [n, (east, north)], in arcsec. With `nplanes`, the rays pass only
+    so many of the nearest planes, and the next takes the place of the source plane.
     """
 
-    def __init__(self, lens: Lens) -> None:
+    def __init__(self, lens: Lens, nplanes: int | None = None) -> None:
         self.lens = lens
+        planes = planes_of(lens)
+        self.planes = planes[:nplanes]
+        self._last_shares = None if nplanes is None else planes[nplanes].shares
+
+    def crossings(
+        self, xy: np.ndarray, nudge: np.ndarray | None = None
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return where the rays through `xy` cross each plane, and its deflection of them.
+
+        A `nudge` is added to the deflection of the main galaxy's plane.
+        """
+        crossings: list[tuple[np.ndarray, np.ndarray]] = []
+        for plane in self.planes:
+            positions = xy
+            for share, (_, deflection) in zip(plane.shares, crossings, strict=True):
+                positions = positions - share * deflection
+            deflection = plane_deflection(plane, positions)
+            if nudge is not None and plane.members[0] is self.lens:
+                deflection += nudge
+            crossings.append((positions, deflection))
+        return crossings
+
+    def in_main_plane(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return where the rays cross the main galaxy's plane, and what a deflection there does.
+
+        The second is d beta_i / d alpha_j, as [n, i, j]. With no plane behind, it is minus one.
+        """
+        main = next(k for k, plane in enumerate(self.planes) if plane.members[0] is self.lens)
+        crossings = self.crossings(xy)
+        responses = np.empty((len(xy), 2, 2))
+        for j, axis in enumerate(np.eye(2)):
+            nudged = self.crossings(xy, RAYS.jacobian_step * axis)
+            changes = [
+                before[1] - after[1] for before, after in zip(crossings, nudged, strict=True)
+            ]
+            responses[:, :, j] = np.sum(changes, axis=0) / RAYS.jacobian_step
+        return crossings[main][0], responses
 
     def deflection(self, xy: np.ndarray) -> np.ndarray:
         """Return the whole lens's deflection of the rays through `xy`."""
-        total = np.zeros((len(xy), 2))
-        for member in self.lens.members:
-            east = xy[:, 0] - member.dra
-            north = xy[:, 1] - member.ddec
-            for component in member.components:
-                to_east, to_north = component.deflection(member, east, north, self.lens.scales)
-                total[:, 0] += to_east
-                total[:, 1] += to_north
-        return total
+        deflections = [deflection for _, deflection in self.crossings(xy)]
+        if self._last_shares is not None:
+            return np.tensordot(self._last_shares, deflections, 1)
+        return sum(deflections[1:], deflections[0])
 
     def trace(self, xy: np.ndarray) -> np.ndarray:
         """Return where the rays through `xy` meet the source plane."""
@@ -52,11 +98,14 @@ class Tracer:
     def einstein_radius(self, member: Lens | Subhalo) -> float:
         """Return a rough Einstein radius of one member, in arcsec, as a scale of its deflections.
 
-        A subhalo counts as a point mass. One whose profile has no mass takes the main galaxy's.
+        A subhalo counts as a point mass. One whose profile has no size takes the main galaxy's.
         """
         if isinstance(member, Lens):
             return member.thetaE
+        if "thetaE" in member.keys:
+            return member.get("thetaE")
         if not member.has_mass:
             return self.lens.thetaE
-        assert self.lens.scales is not None
-        return math.sqrt(abs(member.mass) / (math.pi * self.lens.scales.critical_density))
+        scales = scales_of(self.lens, member)
+        assert scales is not None
+        return math.sqrt(abs(member.mass) / (math.pi * scales.critical_density))

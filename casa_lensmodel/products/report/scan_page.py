@@ -16,8 +16,8 @@ _NOTES = {
         "detectable mass is the one that would reach the threshold on average."
     ),
     "potential": (
-        "The model and the residual include the correction. Its prior smooths it, and the smooth "
-        "lens has taken up a part, so a mass here is only a guide: measure it with mode='subhalo'."
+        "The model and the residual include the correction. A mass with an error is that of a "
+        "subhalo fitted at the peak, within its best aperture. Any other is a lower limit."
     ),
 }
 
@@ -49,6 +49,13 @@ def _candidates_table(candidates: Sequence[Mapping[str, Any]]) -> str:
         status = "significant" if candidate["significant"] else "not significant"
         if candidate.get("refined") is False:  # a peak of the convergence has no such key
             status += "; not refined"
-        rows.append([number, *values, f"{candidate['delta_logevidence']:.1f}", status])
-    head = ["", "east (arcsec)", "north (arcsec)", "mass (M☉)", "Δ log evidence", ""]
+        aperture = ""
+        if "aperture_mass" in candidate:
+            mass = with_error(candidate["aperture_mass"], errors["aperture_mass"])
+            aperture = f"{mass} within {candidate['aperture_pc']:.3g} pc"
+        chance = f"{candidate['false_alarm']:.1g}" if "false_alarm" in candidate else ""
+        gain = f"{candidate['delta_logevidence']:.1f}"
+        rows.append([number, *values, aperture, gain, chance, status])
+    head = ["", "east (arcsec)", "north (arcsec)", "mass (M☉)", "aperture mass (M☉)"]
+    head += ["Δ log evidence", "false alarm", ""]
     return f'<div id="candidates"><h2>Candidates</h2>{table(rows, head)}</div>'

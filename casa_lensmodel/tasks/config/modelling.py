@@ -9,6 +9,7 @@ from typing import Any
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.base.text import user_path
 from casa_lensmodel.base.units import positive
+from casa_lensmodel.inference.substructure.abundance import MassFunction
 from casa_lensmodel.likelihood.options import Options, parse_strength
 from casa_lensmodel.models.mass.io.file import coreless_unless_given
 from casa_lensmodel.models.source.composite.request import (
@@ -24,8 +25,10 @@ from casa_lensmodel.pipeline.config import (
     ScanConfig,
     SourceConfig,
     mesh_options,
+    parse_ngalaxies,
     unless_mesh,
 )
+from casa_lensmodel.pipeline.galaxies import with_found_members
 from casa_lensmodel.pipeline.opening import GivenLens
 from casa_lensmodel.tasks.config import Parameters
 from casa_lensmodel.tasks.config.data import read_data_config
@@ -75,7 +78,9 @@ def read_fit_config(parameters: Parameters) -> tuple[ModellingConfig, FitConfig]
         method=parameters["method"],
         posterior=parameters["posterior"],
         seed=parameters["seed"],
+        ngalaxies=parse_ngalaxies(parameters["ngalaxies"]),
     )
+    fit = with_found_members(fit, given.earlier_result, given.lens)
     return _read_modelling_config("lensfit", parameters, given), fit
 
 
@@ -94,6 +99,7 @@ def read_scan_config(parameters: Parameters) -> tuple[ModellingConfig, ScanConfi
         rt=_optional_size(parameters, "rt"),
         concentration=parameters["concentration"],
         spacing=_optional_size(parameters, "spacing"),
+        massfunction=MassFunction.parse(parameters["massfunction"]),
     )
     return _read_modelling_config("lensscan", parameters, given), scan
 
@@ -123,7 +129,7 @@ def _read_composite(
         **mesh_options(source.options, source.strength),
         "method='anneal'": parameters.get("method") == "anneal",
         "a cube, or polarisation": data.cube is not None or data.stokes != "I",
-        "a scan": task == "lensscan",
+        "mode='potential'": parameters.get("mode") == "potential",
     }
     return unless_mesh(parse_sourcemodel(parameters["sourcemodel"], fixed, priors), needs_mesh)
 

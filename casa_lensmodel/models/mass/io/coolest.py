@@ -7,15 +7,23 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.base.units import to_number
 from casa_lensmodel.models.mass.cosmology import DEFAULT_COSMOLOGY, to_astropy
 from casa_lensmodel.models.mass.io.halos import HALO_NAMES
-from casa_lensmodel.models.mass.io.losses import refuse_other_parameters, shear_centre
-from casa_lensmodel.models.mass.keys import MULTIPOLES, split, wrapped
+from casa_lensmodel.models.mass.io.losses import (
+    move_background,
+    refuse_other_parameters,
+    shear_centre,
+)
+from casa_lensmodel.models.mass.io.parsing import parse_lens
+from casa_lensmodel.models.mass.keys import AMPLITUDES, split, wrapped
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
+from casa_lensmodel.models.mass.profiles import shear
 from casa_lensmodel.version import __version__
 
 # Our key for each parameter of each of the standard's profiles.
@@ -24,16 +32,19 @@ _PROFILES = {
     "PEMD": _ISOTHERMAL | {"gamma": "slope"},
     "SIE": _ISOTHERMAL,
     "ExternalShear": {"gamma_ext": "shear", "phi_ext": "shear_pa"},
+    "ConvergenceSheet": {"kappa_s": "kappa_ext"},
 }
+_EXTERNAL = {"ExternalShear", "ConvergenceSheet"}
 _NOWHERE = {"ra": "00h00m00s", "dec": "+00d00m00s"}  # the standard's default
 
 
 def to_coolest(lens: Lens, errors: Mapping[str, Any]) -> dict[str, Any]:
     """Return the template of the power laws and the shear, with any `errors` by lens key.
 
-    The standard has no multipoles, nor our subhaloes' profiles; see `coolest_losses`.
+    The standard has no multipoles or flexion, nor our subhaloes' profiles; see `coolest_losses`.
     """
-    redshift = lens.scales.redshifts[0] if lens.scales else None
+    z_lens, z_source = lens.scales.redshifts if lens.scales else (None, None)
+    lens = _about_origin(lens)
 
     def entity(kind: str, name: str, profile: str, prefix: str = "") -> dict[str, Any]:
         parameters = {
@@ -41,6 +52,7 @@ def to_coolest(lens: Lens, errors: Mapping[str, Any]) -> dict[str, Any]:
             for their_key, key in _PROFILES[profile].items()
         }
         mass_model = [{"type": profile, "parameters": parameters}]
+        redshift = lens.get(f"{prefix}redshift") or z_lens
         entry = {"type": kind, "name": name, "redshift": redshift, "mass_model": mass_model}
         if kind == "Galaxy":
             entry["light_model"] = []
@@ -50,8 +62,13 @@ def to_coolest(lens: Lens, errors: Mapping[str, Any]) -> dict[str, Any]:
         entity("Galaxy", "lens", "PEMD"),
         entity("MassField", "external shear", "ExternalShear"),
     ]
+    if lens.kappa_ext:
+        entities.append(entity("MassField", "sheet", "ConvergenceSheet"))
     for number in range(len(lens.galaxies)):
         entities.append(entity("Galaxy", f"galaxy {number}", "PEMD", f"galaxies.{number}."))
+    if lens.has_planes:  # Their deflections depend on where the source is.
+        empty: dict[str, Any] = {"mass_model": [], "light_model": []}
+        entities.append({"type": "Galaxy", "name": "source", "redshift": z_source} | empty)
 
     meta = {"creator": f"casa_lensmodel {__version__}"}
     origin = dict(_NOWHERE)
@@ -79,9 +96,25 @@ def to_coolest(lens: Lens, errors: Mapping[str, Any]) -> dict[str, Any]:
     return template
 
 
+def _uniform_deflection(values: Mapping[str, Any]) -> np.ndarray:
+    """Return by how much a shear and a sheet about the origin deflect more than ours."""
+    lens = Lens(1.0, **{key: values.get(key, 0.0) for key in ("shear", "shear_pa", "kappa_ext")})
+    centre = np.array([[values["dra"]], [values["ddec"]]])
+    return np.ravel(shear.deflection(lens, *centre)) + lens.kappa_ext * centre[:, 0]
+
+
+def _about_origin(lens: Lens) -> Lens:
+    """Return the lens with its further planes moved to suit a shear and a sheet on the origin."""
+    if not lens.has_planes:
+        return lens
+    values = lens.to_dict()
+    move_background({"galaxies": []} | values, lens.scales, *-_uniform_deflection(values))
+    return parse_lens(values)[0]
+
+
 def coolest_losses(lens: Lens) -> list[str]:
     """Return the warning, if one is due, that names the parts which `to_coolest` leaves out."""
-    lost = [key for key in lens.keys_in_use if split(key)[1] in MULTIPOLES]
+    lost = [key for key in lens.keys_in_use if split(key)[1] in AMPLITUDES]
     lost += [f"subhalos.{number}" for number in range(len(lens.subhalos))]
     if not lost:
         return []
@@ -148,14 +181,18 @@ def from_coolest(template: Mapping[str, Any]) -> tuple[dict[str, Any], list[Noti
 def _read(template: Mapping[str, Any]) -> tuple[dict[str, Any], list[Notice]]:
     """Do the work of `from_coolest`, which reports any part that is missing."""
     galaxies = []
-    shear: dict[str, Any] = {}
-    for profile in _checked_profiles(template):
+    external: dict[str, Any] = {}
+    for profile, redshift in _checked_profiles(template):
         keys = _our_keys(profile)
-        if profile["type"] == "ExternalShear":
-            shear = keys
+        if profile["type"] in _EXTERNAL:
+            external |= keys
         else:
-            galaxies.append(keys | {"dra": -keys["dra"], "rcore": 0.0})
-    values: dict[str, Any] = galaxies[0] | shear | {"galaxies": galaxies[1:]}
+            galaxies.append(keys | {"dra": -keys["dra"], "rcore": 0.0, "redshift": redshift})
+    z_lens = next((galaxy["redshift"] for galaxy in galaxies if galaxy["redshift"]), None)
+    for galaxy in galaxies:
+        if galaxy["redshift"] in (z_lens, None):
+            del galaxy["redshift"]
+    values: dict[str, Any] = galaxies[0] | external | {"galaxies": galaxies[1:]}
 
     origin = template["coordinates_origin"]
     meta = template.get("meta") or {}
@@ -163,33 +200,52 @@ def _read(template: Mapping[str, Any]) -> tuple[dict[str, Any], list[Notice]]:
     if frame or re.search("[1-9]", origin["ra"] + origin["dec"]):
         values["origin"] = f"{frame or 'J2000'} {origin['ra']} {origin['dec']}"
 
-    # Other programs centre the shear on the origin, and we centre it on the main galaxy.
-    notices = []
-    shift = values.get("shear", 0.0) * math.hypot(values["dra"], values["ddec"])
-    if shift and "casa_lensmodel" not in str(meta.get("creator")):
-        notices.append(shear_centre(shift))
-    values |= _physical_keys(template, notices)
+    notices: list[Notice] = []
+    values |= _physical_keys(template, z_lens, notices)
+    # The standard centres the external terms on the origin, and we centre them on the main galaxy.
+    uniform = _uniform_deflection(values)
+    if uniform.any() and "casa_lensmodel" not in str(meta.get("creator")):
+        notices.append(shear_centre(math.hypot(*uniform)))
+    if any("redshift" in galaxy for galaxy in galaxies):
+        scales = Scales.parse(
+            values.get("redshifts", ()), values.get("cosmology", DEFAULT_COSMOLOGY)
+        )
+        if not (scales and scales.has_masses):
+            raise InputError(
+                "the COOLEST template has galaxies in several planes; give the first its redshift, "
+                "and list one source behind them all, with its redshift."
+            )
+        move_background(values, scales, *uniform)
     return values, notices
 
 
-def _checked_profiles(template: Mapping[str, Any]) -> list[Mapping[str, Any]]:
-    """Return the mass profiles of all the entities, and refuse any that we cannot hold."""
-    profiles = [
-        profile for entity in template["lensing_entities"] for profile in entity["mass_model"]
+def _redshift(entity: Mapping[str, Any]) -> float | None:
+    if not entity.get("redshift"):
+        return None
+    return to_number(entity["redshift"], "COOLEST's redshift")
+
+
+def _checked_profiles(template: Mapping[str, Any]) -> list[tuple[Mapping[str, Any], float | None]]:
+    """Return all the mass profiles with their redshifts, and refuse any that we cannot hold."""
+    placed = [
+        (profile, _redshift(entity))
+        for entity in template["lensing_entities"]
+        for profile in entity["mass_model"]
     ]
+    profiles = [profile for profile, _ in placed]
     kinds = [profile["type"] for profile in profiles]
-    nshears = kinds.count("ExternalShear")
-    if set(kinds) - set(_PROFILES) or nshears > 1 or nshears == len(kinds):
+    is_repeated = any(kinds.count(kind) > 1 for kind in _EXTERNAL)
+    if set(kinds) - set(_PROFILES) or is_repeated or set(kinds) <= _EXTERNAL:
         raise InputError(
             f"the COOLEST template has the mass profiles {kinds}; give one or more PEMD or SIE, "
-            "and at most one ExternalShear."
+            "and at most one ExternalShear and one ConvergenceSheet."
         )
     for profile in profiles:
         values = {
             key: entry["point_estimate"]["value"] for key, entry in profile["parameters"].items()
         }
         refuse_other_parameters(profile["type"], values, _PROFILES[profile["type"]])
-    return profiles
+    return placed
 
 
 def _our_keys(profile: Mapping[str, Any]) -> dict[str, Any]:
@@ -201,38 +257,33 @@ def _our_keys(profile: Mapping[str, Any]) -> dict[str, Any]:
     return values
 
 
-def _physical_keys(template: Mapping[str, Any], notices: list[Notice]) -> dict[str, Any]:
-    """Return our `redshifts` and `cosmology`, for a template that has one lens plane."""
+def _physical_keys(
+    template: Mapping[str, Any], z_lens: float | None, notices: list[Notice]
+) -> dict[str, Any]:
+    """Return our `redshifts` and `cosmology`, for a main galaxy at `z_lens`."""
+    if not z_lens:
+        return {}
     # The redshifts of each kind of entity.
     galaxies = set()
-    shears = set()
+    external = set()
     sources = set()
     for entity in template["lensing_entities"]:
         kinds = {profile["type"] for profile in entity["mass_model"]}
-        if not entity.get("redshift"):
-            continue
-        redshift = to_number(entity["redshift"], "COOLEST's redshift")
-        if not kinds:
-            sources.add(redshift)
-        elif kinds == {"ExternalShear"}:
-            shears.add(redshift)
-        else:
-            galaxies.add(redshift)
-    if len(galaxies) > 1:
-        raise InputError(
-            f"the COOLEST template has galaxies at the redshifts {sorted(galaxies)}, and all of "
-            "our mass is in one plane; give a model of a single plane."
-        )
-    if not galaxies:
-        return {}
-    (z_lens,) = galaxies
-    if shears - galaxies:
+        if redshift := _redshift(entity):
+            if not kinds:
+                sources.add(redshift)
+            elif kinds <= _EXTERNAL:
+                external.add(redshift)
+            else:
+                galaxies.add(redshift)
+    if external - {z_lens}:
         message = (
-            f"The import ignores the redshift of the template's shear, {shears.pop():g}, and takes "
-            f"it as acting in the plane of the lens, at {z_lens:g}."
+            f"The import ignores the redshift of the template's shear or sheet, "
+            f"{(external - {z_lens}).pop():g}, and takes it as acting in the plane of the lens, at "
+            f"{z_lens:g}."
         )
         notices.append(Notice("import_ignored", message))
-    behind = [z for z in sources if z > z_lens]
+    behind = [z for z in sources if z > max(galaxies)]
     z_source = behind[0] if len(behind) == 1 else None
     return {"redshifts": [z_lens, z_source], "cosmology": _cosmology(template)}
 

@@ -17,7 +17,7 @@ from casa_lensmodel.base.text import read_text, user_path
 from casa_lensmodel.models.mass.cosmology import DEFAULT_COSMOLOGY, parse_cosmology
 from casa_lensmodel.models.mass.io.coolest import from_coolest
 from casa_lensmodel.models.mass.io.lenstronomy import from_lenstronomy
-from casa_lensmodel.models.mass.io.parsing import OTHER_KEYS, parse_lens
+from casa_lensmodel.models.mass.io.parsing import OTHER_KEYS, parse_lens, require_in_front
 from casa_lensmodel.models.mass.keys import MAIN_KEYS, split
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales, require_masses
@@ -35,19 +35,21 @@ _STRING_OR_COMMENT = re.compile(
 def read_lens(lens_like: LensLike, scales: Scales | None = None) -> tuple[Lens, list[Notice]]:
     """Return the lens, and any warnings about how it was read. `scales` replace its own."""
     lens, notices = _read(lens_like)
-    has_masses = any(halo.has_mass for halo in lens.subhalos)
-    if has_masses:
+    if lens.needs_redshifts:
         need = "the lens has subhalos, whose masses need redshifts"
+        if lens.has_planes:
+            need = "the lens has several planes, which need redshifts"
         require_masses(scales or lens.scales, need, ", as a parameter or as a key of the lens")
-    if has_masses and scales and lens.scales and scales.to_dict() != lens.scales.to_dict():
-        message = (
-            f"The subhaloes' masses were for {lens.scales.to_dict()}, and are now taken for "
-            f"{scales.to_dict()}, which changes their deflections. Leave out redshifts to "
-            "keep them."
-        )
-        notices.append(Notice("redshifts_changed", message))
+        if scales and lens.scales and scales.to_dict() != lens.scales.to_dict():
+            message = (
+                f"The lens's subhaloes or planes were for {lens.scales.to_dict()}, and are now "
+                f"taken for {scales.to_dict()}, which changes their deflections. Leave out "
+                "redshifts to keep them."
+            )
+            notices.append(Notice("redshifts_changed", message))
     if scales:
         lens = replace(lens, scales=scales)
+    require_in_front(lens)
     return lens, notices
 
 
@@ -161,7 +163,7 @@ def _blank_if_comment(match: re.Match[str]) -> str:
 
 def _spellings() -> dict[str, str]:
     """Return the customary spelling of each key of a lens file, by its lower case."""
-    keys = [*MAIN_KEYS, *OTHER_KEYS, "profile", "lens", "format"]
+    keys = [*MAIN_KEYS, *OTHER_KEYS, "profile", "redshift", "lens", "format"]
     for profile in SUBHALO_PROFILES.values():
         keys.extend(profile.parameters)
     return {key.lower(): key for key in keys}

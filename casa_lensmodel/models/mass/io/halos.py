@@ -14,7 +14,7 @@ from casa_lensmodel.models.mass.physical import Scales, require_masses
 from casa_lensmodel.models.mass.profiles import nfw
 
 # lenstronomy's name for each of our profiles that it has.
-HALO_NAMES = {"pjaffe": "PJAFFE", "nfw": "NFW", "point": "POINT_MASS"}
+HALO_NAMES = {"pjaffe": "PJAFFE", "nfw": "NFW", "point": "POINT_MASS", "truncated": "PJAFFE"}
 _NO_CORE = 1e-8  # arcsec; the least that lenstronomy takes
 # The projected mass of an NFW profile within its scale radius, in the unit of `mass_in_sphere`.
 _PROJECTED_WITHIN_RS = 1 - math.log(2)
@@ -27,16 +27,21 @@ def to_keywords(halo: Subhalo, scales: Scales | None) -> dict[str, float]:
             f"the export to lenstronomy cannot hold a subhalo of the profile {halo.profile!r}; "
             f"remove it from the lens, or use one of {', '.join(HALO_NAMES)}."
         )
+    if halo.profile == "truncated":
+        return _pseudo_jaffe(halo.get("thetaE") ** 2, halo.rt)
     assert scales is not None
     theta_e_squared = halo.mass / (math.pi * scales.critical_density)  # as of a point mass
     if halo.profile == "pjaffe":
-        sigma0 = theta_e_squared / (2 * _NO_CORE * halo.rt)
-        return {"sigma0": sigma0, "Ra": _NO_CORE, "Rs": halo.rt}
+        return _pseudo_jaffe(theta_e_squared, halo.rt)
     if halo.profile == "nfw":
         rs = nfw.scale_radius(halo, scales)
         within_r200 = nfw.mass_in_sphere(halo.concentration)
         return {"Rs": rs, "alpha_Rs": theta_e_squared * _PROJECTED_WITHIN_RS / (within_r200 * rs)}
     return {"theta_E": math.sqrt(theta_e_squared)}
+
+
+def _pseudo_jaffe(theta_e_squared: float, rt: float) -> dict[str, float]:
+    return {"sigma0": theta_e_squared / (2 * _NO_CORE * rt), "Ra": _NO_CORE, "Rs": rt}
 
 
 def from_keywords(

@@ -29,7 +29,7 @@ _READ = (
     "z_lens_convention",
     "z_source_convention",
 )
-# These describe light, or numerics, or only matter between planes.
+# These describe light, or numerics, or are checked where they matter.
 _HARMLESS = re.compile(
     r"light|point_source|kwargs_(source|ps|extinction|numerics|psf|data)$|tracer|optical_depth"
     r"|interp|use_jax|cosmology_model|observed_convention_index|fixed_magnification_list"
@@ -54,8 +54,30 @@ def with_model_settings(model: Mapping[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def physical_keys(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return our `redshifts` and `cosmology`, for a model that has one lens plane."""
+def plane_redshifts(settings: Mapping[str, Any]) -> list[float]:
+    """Return the redshift of each profile of a multi-plane model, or none for another model."""
+    redshifts = _numbers(settings, "lens_redshift_list")
+    if not settings.get("multi_plane"):
+        if len(set(redshifts)) > 1 and "multi_plane" not in settings:
+            raise InputError(
+                f"the lenstronomy model has the redshifts {sorted(set(redshifts))}; say with "
+                "multi_plane whether they are planes of their own, or all the mass is in one plane."
+            )
+        return []
+    if len(redshifts) != len(settings["lens_model_list"]):
+        raise InputError(
+            "the model is multi_plane; give its lens_redshift_list too, with one for each profile."
+        )
+    if len(set(redshifts)) > 1 and settings.get("observed_convention_index"):
+        raise InputError(
+            "the model has observed_convention_index, but our places are those before lensing; "
+            "convert it with LensModel.lens_model.observed2flat_convention."
+        )
+    return redshifts
+
+
+def physical_keys(settings: Mapping[str, Any], main_plane: float | None) -> dict[str, Any]:
+    """Return our `redshifts` and `cosmology`. A multi-plane model gives its `main_plane`."""
     for key in _REFUSED:
         if settings.get(key):
             raise InputError(f"the model has {key}, which we cannot convert; give one without it.")
@@ -64,7 +86,7 @@ def physical_keys(settings: Mapping[str, Any]) -> dict[str, Any]:
             "the model scales its deflections by source_deflection_scaling_list; give the lens as "
             "the source of these data sees it."
         )
-    redshifts = [_lens_redshift(settings), _source_redshift(settings)]
+    redshifts = [main_plane or _lens_redshift(settings), _source_redshift(settings)]
     keys: dict[str, Any] = {}
     if "redshifts" in settings:
         ours = settings["redshifts"]
@@ -112,17 +134,8 @@ def _numbers(settings: Mapping[str, Any], key: str) -> list[float]:
 
 
 def _lens_redshift(settings: Mapping[str, Any]) -> float | None:
-    """Return the redshift of the one lens plane, or None if the model gives none."""
+    """Return the redshift of a model of one plane, or None if it gives none."""
     planes = set(_numbers(settings, "lens_redshift_list"))
-    if len(planes) > 1 and settings.get("multi_plane", True):
-        raise InputError(
-            f"the lenstronomy model has planes at the redshifts {sorted(planes)}, and all of our "
-            "mass is in one plane; give a model of a single plane."
-        )
-    if settings.get("multi_plane"):
-        if not planes:
-            raise InputError("the model is multi_plane; give its lens_redshift_list too.")
-        return planes.pop()
     z_lens = _agreed(settings, "z_lens", "z_lens_convention")
     if z_lens is None and len(planes) == 1:
         return planes.pop()

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from casa_lensmodel.base.errors import InputError, Notice
+from casa_lensmodel.models.mass.physical import Scales
 
 # A parameter that a profile lacks changes nothing if it has the value that the profile implies.
 _IMPLIED = {"gamma": 2.0, "e1": 0.0, "e2": 0.0, "s_scale": 0.0}
@@ -26,10 +27,27 @@ def refuse_other_parameters(
 def shear_centre(shift: float) -> Notice:
     """Return the warning that a shear about another centre moves the source by `shift` arcsec."""
     message = (
-        "The other program centres the shear elsewhere than on the lens. The images are the same, "
-        f"but its source plane is shifted from ours by {shift:.2g} arcsec."
+        "The other program centres the shear or the sheet elsewhere than on the lens. The images "
+        f"are the same, but its source plane is shifted from ours by {shift:.2g} arcsec."
     )
     return Notice("shear_centre", message)
+
+
+def move_background(
+    values: Mapping[str, Any], scales: Scales | None, east: float, north: float
+) -> None:
+    """Make up, in the lens keys `values`, for a uniform deflection that the main plane has lost.
+
+    The rays then arrive elsewhere in each further plane, so its members are moved with them.
+    """
+    z_lens = scales.redshifts[0] if scales else None
+    if not (scales and z_lens):
+        return
+    for member in (*values["galaxies"], *values.get("subhalos", ())):
+        if member.get("redshift", 0.0) > z_lens:
+            share = scales.share(z_lens, member["redshift"])
+            member["dra"] += share * east
+            member["ddec"] += share * north
 
 
 def multipole_radius(radius: float, shift: float) -> Notice:

@@ -47,6 +47,19 @@ def parse_lens(values: Mapping[str, Any]) -> tuple[Lens, list[Notice]]:
     return lens, notices
 
 
+def require_in_front(lens: Lens) -> None:
+    """Refuse a lens with a member that is not in front of the source."""
+    if not (lens.has_planes and lens.scales):
+        return
+    z_source = lens.scales.redshifts[1]
+    for key in lens.keys:
+        if key.endswith("redshift") and z_source and lens.get(key) >= z_source:
+            raise InputError(
+                f"lens key {key!r} is {lens.get(key):g}, but the source is at {z_source:g}; only "
+                "what lies in front of it can lens it."
+            )
+
+
 def _members(values: Mapping[str, Any], kind: str) -> list[tuple[str, Mapping[str, Any]]]:
     """Return the prefix, such as "subhalos.0.", and the dict of each member of one kind."""
     members = values.get(kind, [])
@@ -65,13 +78,13 @@ def _subhalo(values: Mapping[str, Any], prefix: str) -> Subhalo:
     _require_sound_profile(profile)
     keys = tuple(SUBHALO_PROFILES[profile].parameters)
     for key in values:
-        require_key(key, ("profile", *keys), "lens")
+        require_key(key, ("profile", *keys, "redshift"), "lens")
     missing = [key for key in keys if key not in values]
     if missing:
         raise InputError(
             f"the lens lacks {prefix + missing[0]!r}; give a {profile} subhalo {', '.join(keys)}."
         )
-    numbers = {key: checked_value(prefix + key, values[key]) for key in keys}
+    numbers = {key: checked_value(prefix + key, values[key]) for key in values if key != "profile"}
     return Subhalo.from_values(profile, numbers)
 
 

@@ -30,7 +30,7 @@ def deflection(
     return circular_deflection(enclosed_fraction, values, east, north, scales)
 
 
-def enclosed_fraction(values: Values, radii: np.ndarray, scales: Scales) -> np.ndarray:
+def enclosed_fraction(values: Values, radii: np.ndarray, scales: Scales | None) -> np.ndarray:
     """Return the projected mass within `radii` arcsec, over the total mass."""
     rt = values.get("rt")
     return 2 * radii / (radii + rt + np.hypot(radii, rt))

@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casa_lensmodel.models.mass.images import fermat_potentials
+from casa_lensmodel.models.mass.delays import fermat_potentials
 from casa_lensmodel.models.mass.tracer import Tracer
 from casa_lensmodel.models.source.composite.component import (
     COMMON_KEYS,
@@ -94,6 +94,17 @@ class Point(Component):
         keys = [key for key in COMMON_KEYS if key not in fixed]
         entries = dict(zip(keys, self.entries.tolist(), strict=False))
         return common_values(entries, frame) | dict(fixed) | {"fluxscatter": self.fluxscatter}
+
+    def ties_per_ray(self, frame: Frame) -> np.ndarray:
+        """Return how the residuals of the ties change as the images' rays move in the frame.
+
+        The result is [image, residual, axis], with the three residuals of each image that end the
+        prior. That of its flux does not depend on where the ray lands.
+        """
+        step = _JACOBIAN_STEP * self.emission.radius
+        jacobians = Tracer(frame.lens).jacobian(self.images[:, :2], step)
+        of_position = np.linalg.pinv(jacobians) * frame.size / self.tie
+        return np.pad(of_position, ((0, 0), (0, 1), (0, 0)))
 
     def describe(self, frame: Frame) -> tuple[np.ndarray, PriorTerms]:
         """Return the `images`, flattened, and the prior, which includes their ties to the lens."""

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from casa_lensmodel.models.mass.images import delays_days, find_images
+from casa_lensmodel.models.mass.delays import delays_days
+from casa_lensmodel.models.mass.images import find_images
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.parametric.components import Gaussians, Sersic, Source
 

@@ -1,4 +1,4 @@
-"""The search for subhaloes.
+"""The search for subhaloes with the mesh as the source.
 
 Each round maps what a subhalo would gain to first order, and fits the highest peaks of that map in
 full. If the best is significant it joins the lens, and another round follows.
@@ -10,8 +10,6 @@ import base64
 import logging
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -19,28 +17,56 @@ from casa_lensmodel.base.errors import EvaluationError, Notice
 from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.posterior.samples import Posterior
+from casa_lensmodel.inference.substructure.candidate import (
+    SubhaloCandidate,
+    Weighed,
+    last_subhalo_keys,
+)
+from casa_lensmodel.inference.substructure.false_alarms import FalseAlarms
 from casa_lensmodel.inference.substructure.family import MASSES, SubhaloFamily
 from casa_lensmodel.inference.substructure.freedom import ScanFreedom
 from casa_lensmodel.inference.substructure.linear import LinearScan
 from casa_lensmodel.inference.substructure.refinement import Model, best_of, refined, tapered_start
-from casa_lensmodel.inference.substructure.result import ScanMap, ScanResult, strength_notices
+from casa_lensmodel.inference.substructure.result import (
+    ScanMap,
+    ScanResult,
+    many_subhalos_notice,
+    strength_notices,
+    unfitted_notice,
+)
 from casa_lensmodel.inference.substructure.settings import CANDIDATES, THRESHOLD
 from casa_lensmodel.likelihood import adaptive
 from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.likelihood.measurements import SolutionImages
 from casa_lensmodel.models.mass.lens import Lens, Subhalo
 
 log = logging.getLogger(__name__)
 
 
-def threshold_for(inverter: Inverter, beam: Beam) -> float:
-    """Return the gain in log evidence that is significant, for as many trials as the mask has."""
+def mesh_threshold(inverter: Inverter, beam: Beam) -> float:
+    """Return the gain in log evidence below which nothing is significant with the mesh.
+
+    It allows for as many trials as the mask has, and for errors of the mesh that no simulation has.
+    """
     beams = len(inverter.pixels) * (inverter.data.grid.cell_arcsec / beam.width) ** 2
     trials = THRESHOLD.independent_shapes * max(beams, 1.0)
     return THRESHOLD.margin * math.log(trials / THRESHOLD.false_alarm_probability)
 
 
+def _weighed(model: Model, beam: Beam) -> Weighed:
+    """Weigh the last subhalo of a model that has been climbed to its peak."""
+    assert model.peak is not None
+    posterior = Posterior.gaussian(model.objective.space, model.peak, 0)
+    weighed = Weighed.of(model.lens, [lens.subhalos[-1] for lens in posterior.lenses], beam.width)
+    # The cusp falls between pixels, so the evidence ripples as it moves across them.
+    half_cell = model.objective.likelihood.main.data.grid.cell_arcsec / 2
+    for key in ("dra", "ddec"):
+        weighed.errors[key] = math.hypot(weighed.errors[key], half_cell)
+    return weighed
+
+
 @dataclass(frozen=True)
-class SubhaloCandidate:
+class _Trial:
     """A possible subhalo, and what it gains in log evidence.
 
     If it was fitted, it is the last subhalo of `model`. If not, its gain is that of the map.
@@ -52,47 +78,23 @@ class SubhaloCandidate:
     model: Model | None = None
 
     @classmethod
-    def fitted(cls, model: Model, base: Model, *, significant: bool = False) -> SubhaloCandidate:
+    def fitted(cls, model: Model, base: Model, *, significant: bool = False) -> _Trial:
         """Return the last subhalo of `model`, with its gain over the model `base` that lacks it."""
         return cls(model.lens.subhalos[-1], model.gain_over(base), significant, model)
 
-    @cached_property
-    def errors(self) -> dict[str, float]:
-        """The 1-sigma errors of the subhalo's keys. Only a fit with a Gaussian peak has any."""
+    def reported(self, alarms: FalseAlarms, beam: Beam) -> SubhaloCandidate:
+        """Return what the result holds of it. Only a fit with a Gaussian peak has errors."""
         model = self.model
-        if model is None or model.peak is None or not model.peak.settled:
-            return {}
-        space = model.objective.space
-        covariance = Posterior.gaussian(space, model.peak, 0).covariance
-        sigmas = dict(zip(space.reported, np.sqrt(np.diag(covariance)), strict=True))
-        errors = {key: sigmas[_last_subhalo_key(model.lens, key)] for key in self.halo.keys}
-        # The cusp falls between pixels, so the evidence ripples as it moves across them.
-        half_cell = model.objective.likelihood.main.data.grid.cell_arcsec / 2
-        for key in ("dra", "ddec"):
-            errors[key] = math.hypot(errors[key], half_cell)
-        return errors
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return its entry in the `candidates` of the task's result."""
-        entry: dict[str, Any] = {
-            **self.halo.to_dict(),
-            "delta_logevidence": self.gain,
-            "errors": self.errors,
-            "significant": self.significant,
-            "refined": self.model is not None,
-        }
-        if self.model is not None:
-            entry["lens"] = self.model.lens.to_dict()
-        return entry
-
-
-def _last_subhalo_key(lens: Lens, key: str) -> str:
-    """Return the full name of a key of the lens's last subhalo, as "subhalos.0.mass"."""
-    return f"subhalos.{len(lens.subhalos) - 1}.{key}"
+        lens = model.lens if model else None
+        weighed = None
+        if model and model.peak and model.peak.settled:
+            weighed = _weighed(model, beam)
+        chance = alarms.chance(self.gain)
+        return SubhaloCandidate(self.halo, self.gain, chance, self.significant, lens, weighed)
 
 
 @dataclass
-class SubhaloScan:
+class MeshScan:
     """One search for subhaloes. `threshold` is the gain in log evidence that is significant.
 
     The base model of a round is the smooth lens with the subhaloes that were accepted before it.
@@ -112,11 +114,12 @@ class SubhaloScan:
         journal.begin("smooth")
         base = self._base_model(self.objective.space.start)
         previous_base = base  # the model without the subhalo that was accepted last
-        accepted: list[SubhaloCandidate] = []
+        accepted: list[_Trial] = []
         scans: list[LinearScan] = []
         for _ in range(CANDIDATES.most_rounds):
             journal.begin("map")
             scans.append(self._map(base))
+            self.threshold = max(self.threshold, FalseAlarms.of(scans[-1].null_gains).threshold)
             journal.begin("candidates")
             base, candidates = self._candidates(base, scans[-1])
             best = candidates[0]
@@ -146,29 +149,46 @@ class SubhaloScan:
             self._notices.append(Notice("not_converged", message))
         return self._result(base, accepted, candidates, scans)
 
+    def fitted_from(self, halo: Subhalo, gain: float) -> tuple[Subhalo, Weighed] | None:
+        """Fit and weigh one subhalo, which should `gain` about so much.
+
+        The result is None unless the fit is significant and has a Gaussian peak.
+        """
+        try:
+            base = self._base_model(self.objective.space.start)
+            model = self._fit_candidate(base, _Trial(halo, gain)).climbed()
+        except (EvaluationError, np.linalg.LinAlgError):
+            return None
+        if model.peak is None or model.gain_over(base) < self.threshold:
+            return None
+        return model.lens.subhalos[-1], _weighed(model, self.beam)
+
     def _result(
         self,
         model: Model,
-        accepted: list[SubhaloCandidate],
-        others: list[SubhaloCandidate],
+        accepted: list[_Trial],
+        others: list[_Trial],
         scans: list[LinearScan],
     ) -> ScanResult:
         """Return the result for the final `model`, from the maps `scans` of all the rounds."""
         ranked = sorted(accepted, key=lambda candidate: -candidate.gain)
         ranked += sorted(others, key=lambda candidate: -candidate.gain)
+        alarms = FalseAlarms.of(scans[-1].null_gains)
+        candidates = [candidate.reported(alarms, self.beam) for candidate in ranked]
         maps = {
             "evidence": ScanMap(scans[0].gain),
             "sensitivity": ScanMap(scans[-1].sensitivity(self.threshold), "M0"),
         }
         notices = list(dict.fromkeys(self._notices))
-        if len(accepted) == CANDIDATES.most_subhalos:
+        if accepted:
             message = (
-                f"The scan stops at {CANDIDATES.most_subhalos} subhaloes. So many more often mean "
-                "that the smooth lens, the calibration or the weights are wrong. To go on, scan "
-                "this result."
+                "The mesh's uniform prior fits a real source poorly, and what it leaves can pass "
+                "for a subhalo. Confirm this one with the default sourcemodel."
             )
-            notices.append(Notice("many_subhalos", message))
-        if any(not candidate.errors for candidate in accepted):
+            notices.append(Notice("mesh_scan", message))
+        if len(accepted) == CANDIDATES.most_subhalos:
+            notices.append(many_subhalos_notice())
+        if any(candidate.significant and not candidate.weighed for candidate in candidates):
             message = (
                 "The evidence for a subhalo has no Gaussian peak, so its values lack errors. "
                 "Use a smaller cell, or give rt."
@@ -177,7 +197,16 @@ class SubhaloScan:
         inverter = model.objective.likelihood.main
         notices += strength_notices(inverter, model.lens, self.objective.strength)
         solution = inverter.invert(model.lens, model.strength, 0.0, "preconditioner")
-        return ScanResult(ranked, maps, model.objective.space, inverter, solution, notices)
+        return ScanResult(
+            candidates=candidates,
+            maps=maps,
+            space=model.objective.space,
+            fitted=SolutionImages(inverter, solution),
+            strength=solution.strength,
+            threshold=self.threshold,
+            notices=notices + solution.notices,
+            further={"simulations": alarms.to_dict(), "sourcemodel": "mesh"},
+        )
 
     @property
     def _is_adaptive(self) -> bool:
@@ -185,11 +214,9 @@ class SubhaloScan:
 
     def _free_keys_of_last(self, lens: Lens) -> list[str]:
         """Return the full names of the fitted keys of the lens's last subhalo."""
-        return [_last_subhalo_key(lens, key) for key in self.family.free]
+        return last_subhalo_keys(lens, self.family.free)
 
-    def _replacement(
-        self, previous_base: Model, later: SubhaloCandidate
-    ) -> SubhaloCandidate | None:
+    def _replacement(self, previous_base: Model, later: _Trial) -> _Trial | None:
         """Return the `later` subhalo as fitted without the one that was accepted before it.
 
         That one may have been only a false minimum. If it is needed as well, return None.
@@ -202,7 +229,7 @@ class SubhaloScan:
         alone = refined(objective, space.vector(space.start), with_both.strength, math.inf)
         if with_both.gain_over(alone) > self.threshold:
             return None
-        return SubhaloCandidate.fitted(alone.climbed(), previous_base, significant=True)
+        return _Trial.fitted(alone.climbed(), previous_base, significant=True)
 
     def _base_model(self, lens: Lens) -> Model:
         """Return the lens, refitted.
@@ -239,13 +266,15 @@ class SubhaloScan:
         objective = base.objective
         journal = objective.journal
 
-        def compute() -> tuple[str, bool]:
+        def compute() -> tuple[str, list[float], bool]:
             vector, solution = objective.usable_near(base.vector, base.strength)
             scan = LinearScan.run(objective, vector, solution, self.family, journal.advance)
             maps = np.array([scan.measured, scan.expected], "<f4")
-            return base64.b64encode(maps.tobytes()).decode(), scan.converged
+            return base64.b64encode(maps.tobytes()).decode(), scan.null_gains, scan.converged
 
-        packed, converged = journal.recall("map", [*base.vector, base.strength], compute)
+        packed, null_gains, converged = journal.recall(
+            "map", [*base.vector, base.strength], compute
+        )
         if not converged:
             message = (
                 "Conjugate gradients ran out of steps, so the maps of evidence and sensitivity are "
@@ -254,25 +283,18 @@ class SubhaloScan:
             self._notices.append(Notice("cg_not_converged", message))
         maps = np.frombuffer(base64.b64decode(packed), "<f4").reshape(2, len(MASSES), -1)
         measured, expected = maps.astype(float)
-        return LinearScan(measured, expected, converged)
+        return LinearScan(measured, expected, null_gains, converged)
 
-    def _peaks(self, scan: LinearScan) -> list[SubhaloCandidate]:
+    def _peaks(self, scan: LinearScan) -> list[_Trial]:
         """Return the highest separate peaks of the map, best first, with first-order masses."""
         pixels = self.objective.likelihood.main.pixels
-        separation = CANDIDATES.separation_beams * self.beam.width
-        gain = scan.gain  # this is set to -1 around each peak that is taken
-        peaks: list[SubhaloCandidate] = []
-        while len(peaks) < CANDIDATES.most_listed and gain.max() >= 0:
-            pixel = gain.argmax()
-            template = scan.measured[:, pixel].argmax()
-            halo = self.family.halo(MASSES[template], *pixels[pixel].tolist())
-            mass = halo.mass * scan.measured[template, pixel] / scan.expected[template, pixel]
-            mass = min(max(float(mass), CANDIDATES.lightest), CANDIDATES.heaviest)
-            peaks.append(SubhaloCandidate(replace(halo, mass=mass), float(gain[pixel])))
-            gain[np.linalg.norm(pixels - pixels[pixel], axis=1) < separation] = -1
-        return peaks
+        gains = scan.gain
+        return [
+            _Trial(scan.halo_at(pixel, pixels[pixel], self.family), float(gains[pixel]))
+            for pixel in scan.peaks(pixels, CANDIDATES.separation_beams * self.beam.width)
+        ]
 
-    def _candidates(self, base: Model, scan: LinearScan) -> tuple[Model, list[SubhaloCandidate]]:
+    def _candidates(self, base: Model, scan: LinearScan) -> tuple[Model, list[_Trial]]:
         """Fit the promising peaks of the map, and return the base model and the candidates.
 
         The base model may have been climbed to its own peak, for a fair comparison. The best
@@ -284,18 +306,13 @@ class SubhaloScan:
         promising = [peak for peak in peaks[: CANDIDATES.most_refined] if peak.gain > least_gain]
         count = max(1, len(promising))
         models: list[Model] = []
-        unfitted: list[SubhaloCandidate] = []
+        unfitted: list[_Trial] = []
         for peak in peaks[:count]:
             try:
                 models.append(self._fit_candidate(base, peak))
             except (EvaluationError, np.linalg.LinAlgError) as error:
                 unfitted.append(peak)
-                message = (
-                    f"The candidate at dra={peak.halo.dra:.4g}, ddec={peak.halo.ddec:.4g} arcsec "
-                    f"could not be fitted ({error}). It is listed with its linear gain, and may be "
-                    "real. Add it to the lens, and free its keys in lensfit."
-                )
-                self._notices.append(Notice("not_converged", message))
+                self._notices.append(unfitted_notice(peak.halo, error))
             if models and self._is_overwhelming(models[-1], base):
                 break
         if not models:
@@ -307,15 +324,15 @@ class SubhaloScan:
             if base.peak is None and not self._is_overwhelming(best, base):
                 base = base.climbed()
         significant = best.gain_over(base) > self.threshold
-        fitted = [SubhaloCandidate.fitted(best, base, significant=significant)]
-        fitted += [SubhaloCandidate.fitted(model, base) for model in others]
+        fitted = [_Trial.fitted(best, base, significant=significant)]
+        fitted += [_Trial.fitted(model, base) for model in others]
         return base, fitted + unfitted + peaks[count:]
 
     def _is_overwhelming(self, model: Model, base: Model) -> bool:
         """Return whether `model` gains so much that no better fit of `base` could match it."""
         return model.gain_over(base) > CANDIDATES.overwhelming * self.threshold
 
-    def _fit_candidate(self, base: Model, peak: SubhaloCandidate) -> Model:
+    def _fit_candidate(self, base: Model, peak: _Trial) -> Model:
         """Return the base model with the subhalo of a peak of the map, fitted together."""
         lens = replace(base.lens, subhalos=(*base.lens.subhalos, peak.halo))
         space = self.freedom.space(lens, self._subhalo_keys + self._free_keys_of_last(lens))
