@@ -1,7 +1,7 @@
 """The maps, the simulations and the numbers of a scan, against slow and obvious sums."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pytest
@@ -17,7 +17,7 @@ from casa_lensmodel.inference.substructure.candidate import Weighed, enclosed_ma
 from casa_lensmodel.inference.substructure.composite_maps import CompositeFilter
 from casa_lensmodel.inference.substructure.false_alarms import FalseAlarms
 from casa_lensmodel.inference.substructure.family import MASSES, SubhaloFamily
-from casa_lensmodel.inference.substructure.maps import Templates
+from casa_lensmodel.inference.substructure.templates import Templates
 from casa_lensmodel.likelihood.composite.perturbation import Perturbations
 from casa_lensmodel.likelihood.noise_draws import draw_noise
 from casa_lensmodel.models.mass.lens import Lens, Subhalo
@@ -59,7 +59,6 @@ def test_drawn_noise_has_the_covariance_of_the_likelihood():
     assert variances[values < 1e-3 * term.diagonal].mean() < 0.02 * term.diagonal
 
 
-@cache
 def maps_against_exact_skies(case):
     """At 40 pixels, most sensitive first: the maps' signal over the exact, and their offset."""
     vis = extended_vis(GAUSSIAN) + (point_vis(POINT) if case == "core" else 0)
@@ -89,31 +88,11 @@ def maps_against_exact_skies(case):
     return np.array(ratios), np.array(offsets)
 
 
-TOO_ROUGH = pytest.mark.xfail(
-    strict=True, reason="a known fault: at single pixels the maps miss the exact sky by more"
-)
-
-
-@pytest.mark.parametrize(
-    "case",
-    [
-        "ring",
-        pytest.param("core", marks=TOO_ROUGH),
-        pytest.param("behind", marks=TOO_ROUGH),
-        "in front",
-    ],
-)
+@pytest.mark.parametrize("case", ["ring", "core", "behind", "in front"])
 def test_the_maps_are_the_gains_of_light_subhaloes_with_their_exact_skies(case):
     ratios, offsets = maps_against_exact_skies(case)
-    assert ratios[:20:4] == pytest.approx(1, rel=0.15)
-    assert offsets[:20:4] == pytest.approx(0, abs=0.35)
-
-
-@pytest.mark.parametrize("case", ["ring", "core", "behind", "in front"])
-def test_most_pixels_of_the_maps_agree_more_closely(case):
-    ratios, offsets = maps_against_exact_skies(case)
-    assert np.quantile(np.abs(np.log(ratios)), 0.75) < 0.1
-    assert np.quantile(np.abs(offsets), 0.75) < 0.15 and np.abs(offsets).max() < 1
+    assert ratios == pytest.approx(1, rel=0.1)
+    assert offsets == pytest.approx(0, abs=0.2)
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ import numpy as np
 
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.inference.composite.descent import Descended, Descent
+from casa_lensmodel.inference.composite.lenses import off_pixel_centres
 from casa_lensmodel.inference.composite.observed import Observed
 from casa_lensmodel.inference.composite.settings import FITTING, GROWTH
 from casa_lensmodel.inference.optimise.journal import Journal
@@ -81,6 +82,7 @@ class Fitter:
         `data_matrix` is that of a similar model. This raises `EvaluationError` if it fails, or if
         chi2 is above `max_chi2` while a point is still loosely tied, as it can then only rise.
         """
+        model = off_pixel_centres(model, self.likelihood.pixels.grid)
         inputs = [model.lens.thetaE, closely, *model.vector]
         end = self.journal.recall(
             "composite", inputs, lambda: self._end(model, data_matrix, closely, max_chi2)

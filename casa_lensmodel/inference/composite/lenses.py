@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casa_lensmodel.base.lazy import lazy
+from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.inference.parameters.volume import log_prior_volume
 from casa_lensmodel.models.mass.lens import Lens
@@ -15,6 +16,7 @@ from casa_lensmodel.models.source.composite.source import LensedSource, LensFami
 
 # A wall gives a little, so it stands this many half-widths inside the limit of its prior.
 _WALL_MARGIN = 1e-4
+_ON_CENTRE_CELLS = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,24 @@ class FreeLenses:
 def behind_free(model: LensedSource, space: ParameterSpace, lens: Lens) -> LensedSource:
     """Return the same source, in its frame, behind a `lens` that is free within the `space`."""
     return replace(model, lenses=FreeLenses(space), lens_entries=space.vector(space.admitted(lens)))
+
+
+def off_pixel_centres(model: LensedSource, grid: Grid) -> LensedSource:
+    """Move each free galaxy or subhalo that starts on a pixel's centre to that pixel's corner.
+
+    A ray through its cusp would have no derivative, and a descent could never move it.
+    """
+    if not isinstance(model.lenses, FreeLenses):
+        return model
+    space = model.lenses.space
+    lens = model.lens
+    moves = {}
+    for prefix in (key.removesuffix("dra") for key in space.keys if key.endswith(".dra")):
+        keys = [f"{prefix}dra", f"{prefix}ddec"]
+        index = grid.indices(np.array([lens.get(key) for key in keys]))
+        if keys[1] in space.keys and np.allclose(index, np.rint(index), 0, _ON_CENTRE_CELLS):
+            moves.update(zip(keys, grid.positions(index + 0.5).tolist(), strict=True))
+    return behind_free(model, space, lens.changed(moves)) if moves else model
 
 
 def space_of(model: LensedSource) -> ParameterSpace:

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casa_lensmodel.inference.substructure.maps import ScanMaps, Templates, highest_gain
+from casa_lensmodel.inference.substructure.maps import ScanMaps, highest_gain
+from casa_lensmodel.inference.substructure.templates import Templates
 from casa_lensmodel.likelihood.composite.cost import Evaluation
 from casa_lensmodel.likelihood.composite.perturbation import Perturbations
 from casa_lensmodel.models.mass.lens import Lens
@@ -60,7 +61,7 @@ class CompositeFilter:
         self._anchor_rays = model.frame.rays(model.anchors.points)
         all_places = np.vstack([*places, model.anchors.points])
         crossings, self._per_deflection = Tracer(model.lens).in_main_plane(all_places)
-        self._binning = templates.binning(crossings)
+        self._binned = templates.binned(crossings)
 
     def products(self, misfit: Misfit) -> np.ndarray:
         """Return t.r as [mass, masked pixel], once the source and the lens have readjusted."""
@@ -71,7 +72,7 @@ class CompositeFilter:
         dirty = misfit.dirty - perturbations.likelihood.term.apply(linearised.sky_change(step))
         priors = misfit.priors + linearised.residual_jacobian @ step[: linearised.nparametric]
         per_deflection = np.einsum("ni,nij->nj", self._pulls(dirty, priors), self._per_deflection)
-        return self._templates.products(-(self._binning @ per_deflection))
+        return self._templates.products(self._binned, -per_deflection)
 
     def _pulls(self, dirty: np.ndarray, priors: np.ndarray) -> np.ndarray:
         """Return the rise in log evidence for each arcsec that a ray moves: [ray, 2]."""

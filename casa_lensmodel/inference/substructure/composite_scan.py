@@ -27,7 +27,8 @@ from casa_lensmodel.inference.substructure.false_alarms import FalseAlarms
 from casa_lensmodel.inference.substructure.family import SubhaloFamily
 from casa_lensmodel.inference.substructure.freedom import ScanFreedom
 from casa_lensmodel.inference.substructure.halo_starts import HaloStarts
-from casa_lensmodel.inference.substructure.maps import ScanMaps, Templates
+from casa_lensmodel.inference.substructure.maps import ScanMaps
+from casa_lensmodel.inference.substructure.templates import Templates
 from casa_lensmodel.inference.substructure.result import many_subhalos_notice, unfitted_notice
 from casa_lensmodel.inference.substructure.settings import CANDIDATES, COMPOSITE_SCAN, STARTS
 from casa_lensmodel.inference.substructure.weighing import PROFILE_KEYS, imitation, weigh

@@ -22,7 +22,8 @@ from casa_lensmodel.imaging.noise.simulated_images import NoiseImages
 from casa_lensmodel.inference.optimise.gauss_newton import MIN_LENS_CURVATURE, LinearisedSky
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.substructure.family import SubhaloFamily
-from casa_lensmodel.inference.substructure.maps import ScanMaps, Templates, highest_gain
+from casa_lensmodel.inference.substructure.maps import ScanMaps, highest_gain
+from casa_lensmodel.inference.substructure.templates import BinnedRays, Templates
 from casa_lensmodel.inference.substructure.settings import MAP
 from casa_lensmodel.likelihood.adaptive import noise_level
 from casa_lensmodel.likelihood.evidence import Solution
@@ -83,15 +84,16 @@ class _MatchedFilter:
         self._gradient = trusted_gradient(solution)
         self._family = family
         self._smooth = smooth
-        self._spectra: tuple[Templates, NoiseImages] | None = None
+        self._spectra: tuple[Templates, BinnedRays, NoiseImages] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_spectra": None}
 
-    def _templates_and_noise(self, inverter: Inverter) -> tuple[Templates, NoiseImages]:
+    def _templates_and_noise(self, inverter: Inverter) -> tuple[Templates, BinnedRays, NoiseImages]:
         if self._spectra is None:
             templates = Templates(inverter, self._family, inverter.pixels)
-            self._spectra = templates, NoiseImages(inverter.data, inverter.mask)
+            noise_images = NoiseImages(inverter.data, inverter.mask)
+            self._spectra = templates, templates.binned(inverter.pixels), noise_images
         return self._spectra
 
     def products(
@@ -101,11 +103,11 @@ class _MatchedFilter:
 
         `roughness` is the residual of the source's prior: sqrt(strength) R times the source.
         """
-        templates, _ = self._templates_and_noise(inverter)
+        templates, rays, _ = self._templates_and_noise(inverter)
         smooth = self._smooth
         amounts = smooth.remainder @ residual + smooth.roughness @ roughness
         pulls = (residual - amounts @ smooth.seen)[:, None] * self._gradient
-        return templates.products(templates.at_places @ pulls)
+        return templates.products(rays, pulls)
 
     def simulate(self, objective: Objective, seeds: range) -> tuple[list[np.ndarray], bool]:
         """Return t.r in one mock for each seed, and whether all solves converged.
@@ -115,7 +117,7 @@ class _MatchedFilter:
         inverter = objective.likelihood.main
         system = inverter.invert(self._lens, self._strength, 0.0, "preconditioner").system
         plane = system.plane
-        _, noise_images = self._templates_and_noise(inverter)
+        *_, noise_images = self._templates_and_noise(inverter)
         root = math.sqrt(self._strength) * plane.prior.root
         simulated = []
         converged = True
