@@ -210,7 +210,8 @@ class LensProblem:
         """Return the best lens and its source, which is the mesh if there is no `request`."""
         if request:
             with leaving_failure_to_mesh(request):
-                grown = search.with_large_galaxy(search.grow(inverter, request))
+                grown = search.grow(inverter, request, is_calibrated=True)
+                grown = search.with_large_galaxy(grown)
                 grown = search.with_small_galaxies(grown)
                 rival = mesh_rival(grown)
                 if not rival.wins:

@@ -87,7 +87,7 @@ def _grow(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:
     if is_far_from_calibrated(dataset):
         dataset, grown = _roughly_calibrated(dataset, context)
     else:
-        grown = _locate(dataset, context)
+        grown = _locate(dataset, context, is_calibrated=dataset.calibration.is_idle)
     search = context.search
     first_inverter = dataset.inverter
     if dataset.calibration.is_idle:  # Otherwise the residuals may be those of the calibration.
@@ -160,10 +160,18 @@ def _roughly_calibrated(dataset: Dataset, context: FitContext) -> tuple[Dataset,
     return dataset, grown_afresh(rough, dataset.inverter)
 
 
-def _locate(dataset: Dataset, context: FitContext, more_starts: Sequence[Lens] = ()) -> Grown:
+def _locate(
+    dataset: Dataset,
+    context: FitContext,
+    more_starts: Sequence[Lens] = (),
+    *,
+    is_calibrated: bool = False,
+) -> Grown:
     context.observer(dataset)
     assert dataset.source.composite
-    return context.search.grow(dataset.inverter, dataset.source.composite, more_starts)
+    return context.search.grow(
+        dataset.inverter, dataset.source.composite, more_starts, is_calibrated=is_calibrated
+    )
 
 
 def _turn_to(dataset: Dataset, context: FitContext) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 
 from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.inference.composite import fit as composite
-from casa_lensmodel.inference.composite import galaxies
+from casa_lensmodel.inference.composite import galaxies, perturbers
 from casa_lensmodel.inference.composite.settings import GALAXIES
 from casa_lensmodel.inference.fit import Fit, Mode, SearchPlan, complete, locate
 from casa_lensmodel.inference.optimise.candidates import descend_to_mode
@@ -174,12 +174,27 @@ class LensSearch:
         return Basins(*locate(objective, replace(self.setup.plan, blurred=blurred)))
 
     def grow(
-        self, inverter: Inverter, request: SourceRequest, more_starts: Sequence[Lens] = ()
+        self,
+        inverter: Inverter,
+        request: SourceRequest,
+        more_starts: Sequence[Lens] = (),
+        *,
+        is_calibrated: bool = False,
     ) -> composite.Grown:
-        """Grow a composite source behind each starting lens, and each of `more_starts`."""
+        """Grow a composite source behind each starting lens, and each of `more_starts`.
+
+        If the data are known to be calibrated, the lens may gain a perturber on the way.
+        """
+
+        def with_perturber(first: composite.Grown) -> composite.Grown | None:
+            if not (is_calibrated and self._may_add_galaxy(first)):
+                return None
+            search = galaxies.obvious_perturber(first, self.setup.space)
+            return self._adopt(search) if search else None
+
         self.turn_to(inverter)
         objective = Objective(inverter, self.setup.space, None, self.journal, self._executor)
-        return composite.locate(objective, request, self.setup.plan, more_starts)
+        return composite.locate(objective, request, self.setup.plan, more_starts, with_perturber)
 
     def with_large_galaxy(self, grown: composite.Grown) -> composite.Grown:
         """Search afresh with one more galaxy, once only, if the best model leaves residuals."""
@@ -214,7 +229,7 @@ class LensSearch:
             if len(grown.lens.galaxies) == count:
                 break
         if self._may_add_galaxy(grown):
-            self.remarks += galaxies.subhalo_remarks(grown)
+            self.remarks += perturbers.suspected_notices(grown)
         return self._adopt(galaxies.with_best_shapes(grown, self.setup.space))
 
     def _may_add_galaxy(self, grown: composite.Grown) -> bool:

@@ -7,7 +7,7 @@ As with the mesh, a fit has two halves. `locate` grows a source behind each star
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -138,46 +138,73 @@ def tracks_through(
     return tracks
 
 
+class _Race:
+    """Sources of components alone, grown side by side behind free lenses.
+
+    Attributes:
+        first_leaders: the best models after a first try, best first.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        growth: Growth,
+        starts: StartingLenses,
+        more_starts: Sequence[Lens],
+    ) -> None:
+        space = starts.space
+        if more_starts:  # The priors must hold all the starts.
+            space = space.around(space.start, [*starts.close, *starts.rough, *more_starts])
+        self._objective = replace(objective, space=space)
+        self._growth = growth
+        self._family = FreeLenses(space)
+        self._lenses = [*map(space.admitted, more_starts), *starts.close, *starts.rough]
+        self._best_starts = self._lenses[: len(more_starts) + 1]
+        objective.journal.begin("descent")
+        self._sources = self._empty_sources(self._lenses)
+        self.first_leaders = growth.without_field(self._sources, persists=False)
+
+    def leaders(self) -> list[Fitted]:
+        """Return the best models, after a second try if the first may have lost the lens."""
+        return self._growth.with_second_try(self.first_leaders, self._sources[0], self._trusted)
+
+    def _empty_sources(self, lenses: Sequence[Lens]) -> list[LensedSource]:
+        anchors = self._growth.observed.anchors
+        vectors = map(self._objective.space.vector, dict.fromkeys(lenses))
+        return [LensedSource(self._family, vector, anchors) for vector in vectors]
+
+    def _trusted(self) -> list[LensedSource]:
+        """Return the best starts, and the lens that a mesh finds from all on tapered data."""
+        mode = find_modes(self._objective, self._lenses, [], blurred=True)[0]
+        self._objective.journal.begin("descent")
+        return self._empty_sources([*self._best_starts, self._objective.space.lens(mode.vector)])
+
+
 def locate(
-    objective: Objective, request: SourceRequest, plan: SearchPlan, more_starts: Sequence[Lens] = ()
+    objective: Objective,
+    request: SourceRequest,
+    plan: SearchPlan,
+    more_starts: Sequence[Lens] = (),
+    shortcut: Callable[[Grown], Grown | None] = lambda _: None,
 ) -> Grown:
-    """Grow a source behind each starting lens. Only the data of the objective's mesh are used."""
+    """Grow a source behind each starting lens. Only the data of the objective's mesh are used.
+
+    `shortcut` sees the first models of components alone, and may return a finished one.
+    """
     user_lenses = [plan.start] if plan.start else []
     starts = starting_lenses(objective, user_lenses, plan.seed)
     fitter = Fitter(Observed(objective.likelihood.main), objective.journal)
     growth = Growth(fitter, request)
-    rivals = _grown_from(objective, growth, starts, more_starts)
+    race = _Race(objective, growth, starts, more_starts)
+    if finished := shortcut(Grown(fitter, request, race.first_leaders)):
+        return finished
+    rivals = race.leaders()
     if growth.is_lost(rivals[0]) and not objective.space.sought:
         tried = [*more_starts, *starts.close]
         if wider := wider_starts(replace(objective, space=starts.space), tried, plan.seed):
-            others = _grown_from(objective, growth, starts, [*wider, *more_starts])
+            others = _Race(objective, growth, starts, [*wider, *more_starts]).leaders()
             rivals = max(rivals, others, key=lambda fits: fits[0].logevidence)
     return Grown(fitter, request, growth.with_fields(rivals))
-
-
-def _grown_from(
-    objective: Objective, growth: Growth, starts: StartingLenses, more_starts: Sequence[Lens]
-) -> list[Fitted]:
-    """Return the leading models of components alone, under priors that hold all the starts."""
-    space = starts.space
-    if more_starts:
-        space = space.around(space.start, [*starts.close, *starts.rough, *more_starts])
-    lenses = [*map(space.admitted, more_starts), *starts.close, *starts.rough]
-    objective.journal.begin("descent")
-    family = FreeLenses(space)
-
-    def empty_sources(lenses: Sequence[Lens]) -> list[LensedSource]:
-        anchors = growth.observed.anchors
-        return [LensedSource(family, space.vector(lens), anchors) for lens in dict.fromkeys(lenses)]
-
-    def trusted() -> list[LensedSource]:
-        """Return the best starts, and the lens that a mesh finds from all on tapered data."""
-        mode = find_modes(replace(objective, space=space), lenses, [], blurred=True)[0]
-        objective.journal.begin("descent")
-        best_starts = [*map(space.admitted, more_starts), starts.close[0]]
-        return empty_sources([*best_starts, space.lens(mode.vector)])
-
-    return growth.with_second_try(empty_sources(lenses), trusted)
 
 
 def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:

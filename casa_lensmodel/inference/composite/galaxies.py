@@ -2,9 +2,7 @@
 
 A large companion leaves one power law so far from the truth that the search must start afresh. A
 small or distant one leaves the lens nearly right, and the fitted model then shows where it lies.
-
-A heavy subhalo on an arc can hide the right lens just as a galaxy does. It is kept as a
-*perturber*, a pseudo-Jaffe profile with no redshifts, until a scan measures it.
+A heavy subhalo on an arc can hide the right lens just as a galaxy does; see `perturbers`.
 """
 
 from __future__ import annotations
@@ -12,31 +10,27 @@ from __future__ import annotations
 import itertools
 import logging
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 
 from casa_lensmodel.base.errors import EvaluationError, Notice
+from casa_lensmodel.inference.composite import perturbers
 from casa_lensmodel.inference.composite.fit import Grown, locate
 from casa_lensmodel.inference.composite.fitting import Fitted
 from casa_lensmodel.inference.composite.growth import Growth
 from casa_lensmodel.inference.composite.lenses import behind_free
-from casa_lensmodel.inference.composite.settings import GALAXIES
+from casa_lensmodel.inference.composite.settings import GALAXIES, PERTURBERS
 from casa_lensmodel.inference.fit import SearchPlan
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.inference.start.proposals import is_distinct
 from casa_lensmodel.inference.starting_lenses import starting_lenses
-from casa_lensmodel.likelihood.composite.perturbation import Perturbations, Response
+from casa_lensmodel.likelihood.composite.perturbation import Perturbations
 from casa_lensmodel.models.mass.keys import MULTIPOLES
 from casa_lensmodel.models.mass.lens import Lens, Subhalo
-from casa_lensmodel.numerics.parallel.threads import in_threads
 
 log = logging.getLogger(__name__)
-
-Member = TypeVar("Member", Lens, Subhalo)
 
 
 @dataclass(frozen=True)
@@ -53,21 +47,49 @@ class GalaxySearch:
         return self.grown.lens.perturber is not None
 
 
+def obvious_perturber(grown: Grown, space: ParameterSpace) -> GalaxySearch | None:
+    """Return the model with a perturber, if that removes nearly all the misfit of its components.
+
+    Where a field is costly, that spares the minutes in which one would try to imitate it.
+    """
+    observed = grown.fitter.observed
+    if not (observed.is_costly and grown.leaves_residual):
+        return None
+    excess = observed.excess(grown.best.evaluation)
+    gain, perturber = perturbers.best_on_arcs(grown)
+    if 2 * gain < PERTURBERS.promising_share * excess:
+        return None
+    space = perturbers.freeing_perturber(grown, space, perturber)
+    fitted = perturbers.components_behind(grown, space, grown.lens.with_member(perturber))
+    if fitted is None or observed.excess(fitted.evaluation) > PERTURBERS.remaining_share * excess:
+        return None
+    richer = perturbers.with_source_completed(grown, fitted)
+    gain = richer.best.logevidence - grown.best.logevidence
+    log.info("A perturber gains %.1f in total log evidence: %s", gain, richer.lens.summary())
+    return GalaxySearch(richer, space, perturbers.found_notice(richer.lens.subhalos[-1], gain))
+
+
 def explain_residuals(objective: Objective, grown: Grown, plan: SearchPlan) -> GalaxySearch:
-    """Try a perturber on the arcs, and unless that fits the data, a galaxy from new starts."""
+    """Try a perturber on the arcs, and unless that is decisive, a galaxy from new starts."""
     log.info("The lens leaves residuals, so a further mass is sought")
     on_arcs = _search_on_arcs(grown, objective.space)
-    if not on_arcs.grown.leaves_residual:
+    if _is_decisive(on_arcs.grown, grown):
         return on_arcs
     afresh = _search_afresh(objective, grown, plan)
     return max(on_arcs, afresh, key=lambda search: search.grown.best.logevidence)
 
 
+def _is_decisive(richer: Grown, plain: Grown) -> bool:
+    """Say whether a further mass gains so much, and leaves so little, that no rival is tried."""
+    gain = richer.best.logevidence - plain.best.logevidence
+    return gain > GALAXIES.decisive_gain and not richer.leaves_residual
+
+
 def _search_on_arcs(grown: Grown, space: ParameterSpace) -> GalaxySearch:
     """Add a perturber where the best model would gain most from one, if that is promising."""
     plain = GalaxySearch(grown, space)
-    gain, perturber = _best_on_arcs(grown)
-    if gain < GALAXIES.notable_gain_on_arcs:
+    gain, perturber = perturbers.best_on_arcs(grown)
+    if gain < PERTURBERS.notable_gain:
         return plain
     return _judged(plain, _with_perturber(grown, space, grown.lens, perturber))
 
@@ -116,18 +138,6 @@ def without_needless(grown: Grown, plain: ParameterSpace) -> Grown | None:
     return replace(grown, fits=[fitted]) if fitted.logevidence > least else None
 
 
-def subhalo_remarks(grown: Grown) -> list[Notice]:
-    """Warn if a compact mass on the arcs would gain much, as its lack biases the lens."""
-    gain, mass = _best_on_arcs(grown)
-    if gain < GALAXIES.notable_gain_on_arcs:
-        return []
-    message = (
-        f"A small mass on the arcs, as near dra={mass.dra:.4g}, ddec={mass.ddec:.4g} arcsec, would "
-        f"gain {gain:.0f} in log evidence or more. The lens may be biased without it; run lensscan."
-    )
-    return [Notice("perturber_suspected", message)]
-
-
 def with_best_shapes(grown: Grown, space: ParameterSpace) -> GalaxySearch:
     """Make the largest galaxy the main one, and free the others' shapes if the evidence asks."""
     for prefix in space.sought:
@@ -165,38 +175,11 @@ def _best_beyond_arcs(grown: Grown) -> tuple[float, Lens]:
         )
         for distance, angle in itertools.product(GALAXIES.trial_distances, angles)
     ]
-    response, galaxy = _best_to_first_order(grown, trials)
+    perturbations = Perturbations(grown.fitter.likelihood, grown.best.curvature)
+    response, galaxy = perturbations.best_addition(trials)
     log.info("To first order, a further galaxy would gain %.1f in log evidence", response.best_gain)
     size = np.clip(response.best_amount * GALAXIES.trial_thetaE, *GALAXIES.first_thetaE)
     return response.best_gain, replace(galaxy, thetaE=size * lens.thetaE)
-
-
-def _best_on_arcs(grown: Grown) -> tuple[float, Subhalo]:
-    """Return the highest gain of a perturber on the lensed light, and that perturber."""
-    anchors = grown.best.model.anchors.points
-    beam_width = grown.fitter.observed.beam.width
-    size = GALAXIES.trial_beams_on_arcs * beam_width
-    places = anchors[:: math.ceil(len(anchors) / GALAXIES.trials_on_arcs)].tolist()
-    trials = [_perturber(size, beam_width, dra, ddec) for dra, ddec in places]
-    response, best = _best_to_first_order(grown, trials)
-    log.info("To first order, a perturber would gain %.1f in log evidence", response.best_gain)
-    return response.best_gain, best.changed({"thetaE": size * math.sqrt(response.best_amount)})
-
-
-def _perturber(theta_e: float, rt: float, dra: float, ddec: float) -> Subhalo:
-    return Subhalo.from_values("truncated", {"thetaE": theta_e, "rt": rt, "dra": dra, "ddec": ddec})
-
-
-def _best_to_first_order(grown: Grown, trials: Sequence[Member]) -> tuple[Response, Member]:
-    """Return the one of some further members that would gain most, after its response."""
-    likelihood = grown.fitter.likelihood
-    perturbations = Perturbations(likelihood, grown.best.curvature)
-
-    def response_to(member: Member) -> Response:
-        return perturbations.response(lambda lens: lens.with_member(member))
-
-    responses = in_threads(response_to, trials, likelihood.inverter.nthreads)
-    return max(zip(responses, trials, strict=True), key=lambda trial: trial[0].best_gain)
 
 
 def _refitted(
@@ -225,21 +208,13 @@ def _with_perturber(
     grown: Grown, space: ParameterSpace, smooth: Lens, perturber: Subhalo
 ) -> GalaxySearch | None:
     """Fit the `smooth` lens of a `space` with a perturber, and grow a source anew for them."""
-    least_rt, most_rt = GALAXIES.perturber_rt
-    ranges = {
-        "thetaE": [fraction * smooth.thetaE for fraction in GALAXIES.perturber_thetaE],
-        "rt": [least_rt * grown.fitter.observed.emission.cell, most_rt * smooth.thetaE],
-    }
-    space = space.with_subhalo(perturber, ranges)
-    lens = smooth.with_member(perturber)
-    # The field has taken up the perturber's effect, and would hold it back.
-    model = behind_free(replace(grown.best.model, field=None), space.around(lens, []), lens)
-    growth = Growth(grown.fitter, grown.request)
-    try:
-        fitted = growth.with_field(growth.with_new_components(grown.fitter.fit(model)))
-    except EvaluationError:
+    space = perturbers.freeing_perturber(grown, space, perturber)
+    fitted = perturbers.components_behind(grown, space, smooth.with_member(perturber))
+    if fitted is None:
         return None
-    return GalaxySearch(replace(grown, fits=[fitted]), space)
+    if grown.fitter.observed.misfits(fitted.evaluation):
+        fitted = Growth(grown.fitter, grown.request).with_new_components(fitted)
+    return GalaxySearch(perturbers.with_source_completed(grown, fitted), space)
 
 
 def _judged(plain: GalaxySearch, richer: GalaxySearch | None) -> GalaxySearch:
@@ -247,7 +222,9 @@ def _judged(plain: GalaxySearch, richer: GalaxySearch | None) -> GalaxySearch:
     if richer and not richer.has_perturber and _is_small_and_on_arcs(richer.grown):
         *others, galaxy = richer.grown.lens.galaxies
         smooth = replace(richer.grown.lens, galaxies=tuple(others))
-        perturber = _perturber(galaxy.thetaE, galaxy.thetaE / 2, galaxy.dra, galaxy.ddec)
+        perturber = perturbers.perturber_at(
+            galaxy.dra, galaxy.ddec, galaxy.thetaE, galaxy.thetaE / 2
+        )
         richer = _with_perturber(richer.grown, plain.space, smooth, perturber)
     if richer is None:
         return plain
@@ -261,8 +238,7 @@ def _judged(plain: GalaxySearch, richer: GalaxySearch | None) -> GalaxySearch:
     place = f"dra={member.dra:.4g}, ddec={member.ddec:.4g} arcsec"
 
     with_multipoles = plain.space.freeing(list(MULTIPOLES))
-    is_decisive = gain > GALAXIES.decisive_gain and not richer.grown.leaves_residual
-    if with_multipoles.keys != plain.space.keys and not is_decisive:
+    if with_multipoles.keys != plain.space.keys and not _is_decisive(richer.grown, plain.grown):
         rival = _refitted(plain.grown, with_multipoles, plain.grown.lens, revise=False)
         if rival and rival.logevidence > logevidence - GALAXIES.least_gain:
             message = (
@@ -272,12 +248,7 @@ def _judged(plain: GalaxySearch, richer: GalaxySearch | None) -> GalaxySearch:
             return replace(plain, remark=Notice("multipoles_wanted", message))
 
     if richer.has_perturber:
-        message = (
-            f"A small mass lies on the arcs near {place}, and gains {gain:.0f} in total log "
-            "evidence. It is the last of the lens's subhalos. Give this result to lensscan, which "
-            "tests and weighs it."
-        )
-        return replace(richer, remark=Notice("perturber_found", message))
+        return replace(richer, remark=perturbers.found_notice(lens.subhalos[-1], gain))
     message = (
         f"A further galaxy was found near {place}, and is in the lens. It gains {gain:.0f} in "
         "total log evidence. Look for it in an optical image; ngalaxies=1 leaves it out."

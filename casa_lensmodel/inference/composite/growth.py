@@ -55,17 +55,19 @@ class Growth:
         return self.with_fields(self.without_field(starts))
 
     def with_second_try(
-        self, starts: Sequence[LensedSource], trusted: Callable[[], Sequence[LensedSource]]
+        self,
+        rivals: list[Fitted],
+        best_start: LensedSource,
+        trusted: Callable[[], Sequence[LensedSource]],
     ) -> list[Fitted]:
-        """Return the leading models of components alone, best first, with their lenses free.
+        """Return the leading models of components alone, among the `rivals` and any others.
 
         The first parts of a complex source fit so badly that they can drag a good lens away. So if
         the source proves complex, it is grown again behind each of the `trusted` starts, which is
         held until the source has its components.
         """
-        rivals = self.without_field(starts, persists=False)
         leader = rivals[0]
-        if self._doubts_its_lens(leader, starts[0]):
+        if self._doubts_its_lens(leader, best_start):
             starts = list(trusted())
             if self._drags_its_lens(leader):
                 starts.append(replace(leader.model, components=()))

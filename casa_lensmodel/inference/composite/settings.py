@@ -142,17 +142,36 @@ class GalaxySettings:
     least_gain: float = 5.0  # in total log evidence, for which it is kept
     decisive_gain: float = 500.0  # with no residual left, after which multipoles are not tried
     least_shape_gain: float = 3.0  # for which its axis ratio is freed
-    # A smaller mass that lies on the arcs may be a subhalo, and is fitted as a perturber. Its
-    # Einstein radius and its truncation radius have these ranges.
-    # Only the lower limit of the second is in cells.
-    largest_perturber: float = 0.25
-    perturber_thetaE: tuple[float, float] = (1e-3, 1.0)
-    perturber_rt: tuple[float, float] = (0.2, 2.0)
-    # A perturber with an Einstein radius of so many beams is tried to first order at so many
-    # places on the arcs. Noise alone reaches about a third of the gain that is notable.
-    trial_beams_on_arcs: float = 0.1
-    trials_on_arcs: int = 40
-    notable_gain_on_arcs: float = 15.0
+    largest_perturber: float = 0.25  # A smaller mass that lies on the arcs may be a subhalo.
+
+
+@dataclass(frozen=True)
+class PerturberSettings:
+    """The search for a small mass on the arcs."""
+
+    # Its priors. Lengths are in the main galaxy's Einstein radii, unless they are in cells.
+    thetaE_range: tuple[float, float] = (1e-3, 1.0)
+    least_rt_cells: float = 0.2
+    most_rt: float = 2.0
+    # One with an Einstein radius of so many beams is tried to first order at so many places.
+    # Noise alone reaches about a third of the gain that is notable.
+    trial_beams: float = 0.1
+    trials: int = 40
+    notable_gain: float = 15.0
+    # It is fitted before any field if it would remove this share of the excess chi2, and is then
+    # kept if it leaves no more than this share.
+    promising_share: float = 0.2
+    remaining_share: float = 0.1
+
+
+@dataclass(frozen=True)
+class HopSettings:
+    """The places that a fitted subhalo tries. On a VLBI mock, two minima lay 1.4 beams apart."""
+
+    reach_beams: float = 1.9
+    places_per_axis: int = 7
+    least_gain: float = 1.0  # in log evidence
+    most_hops: int = 4
 
 
 @dataclass(frozen=True)
@@ -187,4 +206,6 @@ FITTING = FittingSettings()
 SUGGESTIONS = SuggestionSettings()
 GROWTH = GrowthSettings()
 GALAXIES = GalaxySettings()
+PERTURBERS = PerturberSettings()
+HOPS = HopSettings()
 VALLEY = ValleySettings()

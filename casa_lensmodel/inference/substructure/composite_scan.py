@@ -20,6 +20,7 @@ from casa_lensmodel.base.lazy import lazy
 from casa_lensmodel.inference.composite.fit import Grown
 from casa_lensmodel.inference.composite.fitting import Fitted
 from casa_lensmodel.inference.composite.growth import Growth
+from casa_lensmodel.inference.composite.hops import hopped
 from casa_lensmodel.inference.composite.lenses import behind_free
 from casa_lensmodel.inference.substructure.candidate import SubhaloCandidate, enclosed_masses
 from casa_lensmodel.inference.substructure.composite_maps import CompositeFilter
@@ -28,9 +29,9 @@ from casa_lensmodel.inference.substructure.family import SubhaloFamily
 from casa_lensmodel.inference.substructure.freedom import ScanFreedom
 from casa_lensmodel.inference.substructure.halo_starts import HaloStarts
 from casa_lensmodel.inference.substructure.maps import ScanMaps
-from casa_lensmodel.inference.substructure.templates import Templates
 from casa_lensmodel.inference.substructure.result import many_subhalos_notice, unfitted_notice
 from casa_lensmodel.inference.substructure.settings import CANDIDATES, COMPOSITE_SCAN, STARTS
+from casa_lensmodel.inference.substructure.templates import Templates
 from casa_lensmodel.inference.substructure.weighing import PROFILE_KEYS, imitation, weigh
 from casa_lensmodel.likelihood.composite.perturbation import Perturbations
 from casa_lensmodel.likelihood.noise_draws import draw_noise
@@ -257,7 +258,7 @@ class CompositeScan:
     def _polished(self, trial: Fitted, base: Fitted) -> Fitted:
         """Return a fit with a source that owes nothing to the `base`, whose lens was wrong."""
         if self._fitter.observed.misfits(base.evaluation):
-            return self._growth.regrown(trial)
+            return hopped(self._fitter, self._growth.regrown(hopped(self._fitter, trial)))
         lens = trial.model.lens
         fits = [trial, self._refit(trial, lens, flat=True)]
         halo = _last_halo(trial)
@@ -267,7 +268,7 @@ class CompositeScan:
             (mass,) = enclosed_masses(halo, self._family.scales, np.array([2 * beam_width]))
             compact = replace(halo, mass=STARTS.blurred_factor * float(mass), rt=beam_width / 2)
             fits.append(self._from_flat_field(base, compact))
-        return self._revised(max(fits, key=log_posterior))
+        return self._revised(hopped(self._fitter, max(fits, key=log_posterior)))
 
     def _without_needless(self, fitted: Fitted, gains: list[float]) -> tuple[Fitted, list[float]]:
         """Drop the subhalo before the last, if that only stood in for the last."""

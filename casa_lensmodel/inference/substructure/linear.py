@@ -23,8 +23,8 @@ from casa_lensmodel.inference.optimise.gauss_newton import MIN_LENS_CURVATURE, L
 from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.substructure.family import SubhaloFamily
 from casa_lensmodel.inference.substructure.maps import ScanMaps, highest_gain
-from casa_lensmodel.inference.substructure.templates import BinnedRays, Templates
 from casa_lensmodel.inference.substructure.settings import MAP
+from casa_lensmodel.inference.substructure.templates import BinnedRays, Templates
 from casa_lensmodel.likelihood.adaptive import noise_level
 from casa_lensmodel.likelihood.evidence import Solution
 from casa_lensmodel.likelihood.inverter import Inverter

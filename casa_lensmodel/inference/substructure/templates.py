@@ -2,7 +2,7 @@
 
 Whatever the source, the log evidence changes by the sum over the rays of a *pull* times the ray's
 deflection. A pull is the rise in log evidence for each arcsec by which a ray lands further on. So
-for subhaloes of one shape at all pixels, t.r is a convolution, once the pulls are binned into cells.
+for subhaloes of one shape at all pixels, t.r is a convolution, once the pulls are binned in cells.
 
 Binning blurs the cusp of a subhalo. So each ray's effect on the four nearest subhaloes is summed
 exactly, as in the particle-particle, particle-mesh method of N-body codes.
@@ -97,7 +97,7 @@ class Templates:
 
 
 def _by_column(values: np.ndarray, rows: np.ndarray, shape: tuple[int, int]) -> sparse.csc_matrix:
-    """Return the matrix whose columns, in order, each hold equally many `values` in those `rows`."""
+    """Return the matrix whose columns, in order, hold equally many `values`, in those `rows`."""
     all_rows = np.broadcast_to(rows.astype(np.int32), values.shape).flatten()
     starts = np.arange(0, values.size + 1, values.size // shape[1])
     matrix = sparse.csc_matrix((values.flatten(), all_rows, starts), shape)

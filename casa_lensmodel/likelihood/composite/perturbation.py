@@ -10,16 +10,21 @@ in log evidence. Here r is the dirty residual, and rho holds the residuals of th
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from casa_lensmodel.likelihood.composite.cost import CompositeLikelihood, Evaluation
 from casa_lensmodel.likelihood.composite.linearised import Curvature, Linearised
-from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.mass.lens import Lens, Subhalo
 from casa_lensmodel.models.source.composite.priors import PriorTerms
 from casa_lensmodel.models.source.composite.source import LensFamily
+from casa_lensmodel.numerics.parallel.threads import in_threads
+
+Member = TypeVar("Member", Lens, Subhalo)
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,11 @@ class Response:
 
     slope: float
     curvature: float
+
+    @property
+    def whole_gain(self) -> float:
+        """The gain of the change as it was made."""
+        return self.slope - self.curvature / 2
 
     @property
     def best_amount(self) -> float:
@@ -70,6 +80,15 @@ class Perturbations:
         model = self.evaluation.model
         changed = replace(model, lenses=_ChangedLenses(model.lenses, change))
         return self.likelihood.evaluate(changed, self.evaluation.sampling)
+
+    def responses(self, changes: Sequence[Callable[[Lens], Lens]]) -> list[Response]:
+        """Return the `response` to each of several changes."""
+        return list(in_threads(self.response, changes, self.likelihood.inverter.nthreads))
+
+    def best_addition(self, members: Sequence[Member]) -> tuple[Response, Member]:
+        """Return the one of some further members that would gain most, after its response."""
+        responses = self.responses([partial(Lens.with_member, member=one) for one in members])
+        return max(zip(responses, members, strict=True), key=lambda trial: trial[0].best_gain)
 
     def response(self, change: Callable[[Lens], Lens]) -> Response:
         """Return what a change gains. Its effect on the sky is exact, however large it is."""

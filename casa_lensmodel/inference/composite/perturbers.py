@@ -1,0 +1,93 @@
+"""A small mass on the arcs, which can hide the right lens from a fit.
+
+It is kept as a *perturber*, a pseudo-Jaffe profile with no redshifts, until a scan measures it.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import replace
+
+from casa_lensmodel.base.errors import EvaluationError, Notice
+from casa_lensmodel.inference.composite.fit import Grown
+from casa_lensmodel.inference.composite.fitting import Fitted
+from casa_lensmodel.inference.composite.growth import Growth
+from casa_lensmodel.inference.composite.hops import hopped
+from casa_lensmodel.inference.composite.lenses import behind_free
+from casa_lensmodel.inference.composite.settings import PERTURBERS
+from casa_lensmodel.inference.parameters.space import ParameterSpace
+from casa_lensmodel.likelihood.composite.perturbation import Perturbations
+from casa_lensmodel.models.mass.lens import Lens, Subhalo
+
+log = logging.getLogger(__name__)
+
+
+def perturber_at(dra: float, ddec: float, theta_e: float, rt: float) -> Subhalo:
+    """Return the perturber with that place, Einstein radius and truncation radius, in arcsec."""
+    return Subhalo.from_values("truncated", {"thetaE": theta_e, "rt": rt, "dra": dra, "ddec": ddec})
+
+
+def best_on_arcs(grown: Grown) -> tuple[float, Subhalo]:
+    """Return the highest gain of a perturber on the lensed light, and that perturber."""
+    anchors = grown.best.model.anchors.points
+    beam_width = grown.fitter.observed.beam.width
+    size = PERTURBERS.trial_beams * beam_width
+    places = anchors[:: math.ceil(len(anchors) / PERTURBERS.trials)].tolist()
+    trials = [perturber_at(dra, ddec, size, beam_width) for dra, ddec in places]
+    perturbations = Perturbations(grown.fitter.likelihood, grown.best.curvature)
+    response, best = perturbations.best_addition(trials)
+    log.info("To first order, a perturber would gain %.1f in log evidence", response.best_gain)
+    return response.best_gain, best.changed({"thetaE": size * math.sqrt(response.best_amount)})
+
+
+def suspected_notices(grown: Grown) -> list[Notice]:
+    """Warn if a compact mass on the arcs would gain much, as its lack biases the lens."""
+    gain, mass = best_on_arcs(grown)
+    if gain < PERTURBERS.notable_gain:
+        return []
+    message = (
+        f"A small mass on the arcs, as near dra={mass.dra:.4g}, ddec={mass.ddec:.4g} arcsec, would "
+        f"gain {gain:.0f} in log evidence or more. The lens may be biased without it; run lensscan."
+    )
+    return [Notice("perturber_suspected", message)]
+
+
+def found_notice(perturber: Subhalo, gain: float) -> Notice:
+    """Return the remark on a perturber that a fit keeps."""
+    message = (
+        f"A small mass lies on the arcs near dra={perturber.dra:.4g}, ddec={perturber.ddec:.4g} "
+        f"arcsec, and gains up to {gain:.0f} in total log evidence. It is the last of the lens's "
+        "subhalos. Give this result to lensscan, which tests and weighs it."
+    )
+    return Notice("perturber_found", message)
+
+
+def freeing_perturber(grown: Grown, space: ParameterSpace, perturber: Subhalo) -> ParameterSpace:
+    """Return the `space` with a free perturber as its last subhalo."""
+    theta_e = grown.lens.thetaE
+    least_rt = PERTURBERS.least_rt_cells * grown.fitter.observed.emission.cell
+    ranges = {
+        "thetaE": [fraction * theta_e for fraction in PERTURBERS.thetaE_range],
+        "rt": [least_rt, PERTURBERS.most_rt * theta_e],
+    }
+    return space.with_subhalo(perturber, ranges)
+
+
+def components_behind(grown: Grown, space: ParameterSpace, lens: Lens) -> Fitted | None:
+    """Fit the source's components and a `lens` that has a perturber. Return None if that fails."""
+    # The field has taken up the perturber's effect, and would hold it back.
+    model = behind_free(replace(grown.best.model, field=None), space.around(lens, []), lens)
+    try:
+        return hopped(grown.fitter, grown.fitter.fit(model))
+    except EvaluationError:
+        return None
+
+
+def with_source_completed(grown: Grown, components_alone: Fitted) -> Grown:
+    """Return the model with the source that suits its perturber."""
+    growth = Growth(grown.fitter, grown.request)
+    fitted = growth.with_field(components_alone)
+    if fitted is not components_alone:
+        fitted = hopped(grown.fitter, fitted)
+    return replace(grown, fits=[fitted])
