@@ -12,6 +12,8 @@ from casa_lensmodel.models.mass.critical import critical_curves
 from casa_lensmodel.models.mass.delays import delays_days
 from casa_lensmodel.models.mass.images import find_images
 from casa_lensmodel.models.mass.io.file import read_lens
+from casa_lensmodel.models.mass.ray_shifts import RayShifts
+from casa_lensmodel.models.mass.tracer import Tracer
 
 pytestmark = pytest.mark.filterwarnings("ignore:Cosmology is provided")
 
@@ -148,3 +150,23 @@ def test_a_free_redshift_starts_in_the_main_plane_and_stays_before_the_source():
         ParameterSpace(lens, {}, {key: [0.1, 3.5]})
     with pytest.raises(InputError, match="in front of it"):
         ParameterSpace(lens, {key: 4.0}, {})
+
+
+def in_main_plane(member):
+    return {key: value for key, value in member.items() if key != "redshift"}
+
+
+ONE = THREE | {"m3": 0.02, "galaxies": [in_main_plane(BEHIND)]}
+ONE["subhalos"] = [in_main_plane(IN_FRONT)]
+
+
+@pytest.mark.parametrize("model", [ONE, THREE], ids=["one plane", "three"])
+def test_the_shifts_of_rays_are_the_differences_of_whole_traces(model):
+    lens = read_lens(model)[0]
+    points = np.column_stack([EAST, NORTH])
+    shifts = RayShifts(lens, points)
+    for key in lens.keys:
+        if not key.endswith(("redshift", "kappa0")):
+            other = lens.changed({key: 0.99 * lens.get(key) + 0.003})
+            expected = Tracer(other).trace(points) - Tracer(lens).trace(points)
+            np.testing.assert_allclose(shifts.to(other), expected, atol=1e-12, err_msg=key)

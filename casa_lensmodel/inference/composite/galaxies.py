@@ -19,7 +19,7 @@ from casa_lensmodel.inference.composite import perturbers
 from casa_lensmodel.inference.composite.fit import Grown, locate
 from casa_lensmodel.inference.composite.fitting import Fitted
 from casa_lensmodel.inference.composite.growth import Growth
-from casa_lensmodel.inference.composite.lenses import behind_free
+from casa_lensmodel.inference.composite.lenses import behind_free, space_of
 from casa_lensmodel.inference.composite.settings import GALAXIES, PERTURBERS
 from casa_lensmodel.inference.fit import SearchPlan
 from casa_lensmodel.inference.optimise.objective import Objective
@@ -28,7 +28,7 @@ from casa_lensmodel.inference.start.proposals import is_distinct
 from casa_lensmodel.inference.starting_lenses import starting_lenses
 from casa_lensmodel.likelihood.composite.perturbation import Perturbations
 from casa_lensmodel.models.mass.keys import MULTIPOLES
-from casa_lensmodel.models.mass.lens import Lens, Subhalo
+from casa_lensmodel.models.mass.lens import Lens
 
 log = logging.getLogger(__name__)
 
@@ -59,14 +59,15 @@ def obvious_perturber(grown: Grown, space: ParameterSpace) -> GalaxySearch | Non
     gain, perturber = perturbers.best_on_arcs(grown)
     if 2 * gain < PERTURBERS.promising_share * excess:
         return None
-    space = perturbers.freeing_perturber(grown, space, perturber)
-    fitted = perturbers.components_behind(grown, space, grown.lens.with_member(perturber))
+    fitted = perturbers.fit_components(grown, space, grown.lens, perturber)
     if fitted is None or observed.excess(fitted.evaluation) > PERTURBERS.remaining_share * excess:
         return None
     richer = perturbers.with_source_completed(grown, fitted)
     gain = richer.best.logevidence - grown.best.logevidence
     log.info("A perturber gains %.1f in total log evidence: %s", gain, richer.lens.summary())
-    return GalaxySearch(richer, space, perturbers.found_notice(richer.lens.subhalos[-1], gain))
+    return GalaxySearch(
+        richer, space_of(fitted.model), perturbers.found_notice(richer.lens.subhalos[-1], gain)
+    )
 
 
 def explain_residuals(objective: Objective, grown: Grown, plan: SearchPlan) -> GalaxySearch:
@@ -91,7 +92,15 @@ def _search_on_arcs(grown: Grown, space: ParameterSpace) -> GalaxySearch:
     gain, perturber = perturbers.best_on_arcs(grown)
     if gain < PERTURBERS.notable_gain:
         return plain
-    return _judged(plain, _with_perturber(grown, space, grown.lens, perturber))
+    fitted = perturbers.fit_components(grown, space, grown.lens, perturber)
+    if fitted is None or not _has_small_perturber(fitted.model.lens):
+        return plain
+    return _judged(plain, _completed(grown, fitted))
+
+
+def _has_small_perturber(lens: Lens) -> bool:
+    size = perturbers.own_einstein_radius(lens.subhalos[-1])
+    return size < GALAXIES.largest_perturber * lens.thetaE
 
 
 def _search_afresh(objective: Objective, grown: Grown, plan: SearchPlan) -> GalaxySearch:
@@ -204,17 +213,12 @@ def _is_small_and_on_arcs(grown: Grown) -> bool:
     return is_small and distance < inverter.data.grid.cell_arcsec
 
 
-def _with_perturber(
-    grown: Grown, space: ParameterSpace, smooth: Lens, perturber: Subhalo
-) -> GalaxySearch | None:
-    """Fit the `smooth` lens of a `space` with a perturber, and grow a source anew for them."""
-    space = perturbers.freeing_perturber(grown, space, perturber)
-    fitted = perturbers.components_behind(grown, space, smooth.with_member(perturber))
-    if fitted is None:
-        return None
+def _completed(grown: Grown, components_alone: Fitted) -> GalaxySearch:
+    """Return the search that ends with a perturber, once a source has grown anew behind it."""
+    fitted = components_alone
     if grown.fitter.observed.misfits(fitted.evaluation):
         fitted = Growth(grown.fitter, grown.request).with_new_components(fitted)
-    return GalaxySearch(perturbers.with_source_completed(grown, fitted), space)
+    return GalaxySearch(perturbers.with_source_completed(grown, fitted), space_of(fitted.model))
 
 
 def _judged(plain: GalaxySearch, richer: GalaxySearch | None) -> GalaxySearch:
@@ -225,7 +229,8 @@ def _judged(plain: GalaxySearch, richer: GalaxySearch | None) -> GalaxySearch:
         perturber = perturbers.perturber_at(
             galaxy.dra, galaxy.ddec, galaxy.thetaE, galaxy.thetaE / 2
         )
-        richer = _with_perturber(richer.grown, plain.space, smooth, perturber)
+        fitted = perturbers.fit_components(richer.grown, plain.space, smooth, perturber)
+        richer = _completed(richer.grown, fitted) if fitted else None
     if richer is None:
         return plain
     logevidence = richer.grown.best.logevidence

@@ -11,14 +11,15 @@ from dataclasses import replace
 
 from casa_lensmodel.base.errors import EvaluationError, Notice
 from casa_lensmodel.inference.composite.fit import Grown
-from casa_lensmodel.inference.composite.fitting import Fitted
+from casa_lensmodel.inference.composite.fitting import Fitted, better
 from casa_lensmodel.inference.composite.growth import Growth
-from casa_lensmodel.inference.composite.hops import hopped
+from casa_lensmodel.inference.composite.hops import compact_within, hopped
 from casa_lensmodel.inference.composite.lenses import behind_free
 from casa_lensmodel.inference.composite.settings import PERTURBERS
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.likelihood.composite.perturbation import Perturbations
 from casa_lensmodel.models.mass.lens import Lens, Subhalo
+from casa_lensmodel.models.source.composite.source import LensedSource
 
 log = logging.getLogger(__name__)
 
@@ -63,25 +64,46 @@ def found_notice(perturber: Subhalo, gain: float) -> Notice:
     return Notice("perturber_found", message)
 
 
-def freeing_perturber(grown: Grown, space: ParameterSpace, perturber: Subhalo) -> ParameterSpace:
-    """Return the `space` with a free perturber as its last subhalo."""
-    theta_e = grown.lens.thetaE
-    least_rt = PERTURBERS.least_rt_cells * grown.fitter.observed.emission.cell
+def own_einstein_radius(perturber: Subhalo) -> float:
+    """Return roughly the Einstein radius of a perturber alone, whether it is compact or broad."""
+    as_point = perturber.get("thetaE")
+    return as_point**2 / (as_point + perturber.rt)
+
+
+def fit_components(
+    grown: Grown, space: ParameterSpace, smooth: Lens, perturber: Subhalo
+) -> Fitted | None:
+    """Fit the source's components, and the `smooth` lens of a `space` with a perturber.
+
+    The result is None if that fails. Any field is left out, as it has imitated the perturber.
+    """
+    fitter = grown.fitter
     ranges = {
-        "thetaE": [fraction * theta_e for fraction in PERTURBERS.thetaE_range],
-        "rt": [least_rt, PERTURBERS.most_rt * theta_e],
+        "thetaE": [fraction * smooth.thetaE for fraction in PERTURBERS.thetaE_range],
+        "rt": [
+            PERTURBERS.least_rt_cells * fitter.observed.emission.cell,
+            PERTURBERS.most_rt * smooth.thetaE,
+        ],
     }
-    return space.with_subhalo(perturber, ranges)
+    space = space.with_subhalo(perturber, ranges)
 
+    def fit_from(model: LensedSource, lens: Lens) -> Fitted | None:
+        try:
+            return fitter.fit(behind_free(model, space.around(lens, []), lens))
+        except EvaluationError:
+            return None
 
-def components_behind(grown: Grown, space: ParameterSpace, lens: Lens) -> Fitted | None:
-    """Fit the source's components and a `lens` that has a perturber. Return None if that fails."""
-    # The field has taken up the perturber's effect, and would hold it back.
-    model = behind_free(replace(grown.best.model, field=None), space.around(lens, []), lens)
-    try:
-        return hopped(grown.fitter, grown.fitter.fit(model))
-    except EvaluationError:
+    fitted = fit_from(replace(grown.best.model, field=None), smooth.with_member(perturber))
+    if fitted is None:
         return None
+    if not fitter.observed.is_costly:
+        model = fitted.model
+        *others, last = model.lens.subhalos
+        for compact in compact_within(last, None, fitter.observed.beam.width):
+            fitted = better(
+                fitted, fit_from(model, replace(model.lens, subhalos=(*others, compact)))
+            )
+    return hopped(fitter, fitted)
 
 
 def with_source_completed(grown: Grown, components_alone: Fitted) -> Grown:

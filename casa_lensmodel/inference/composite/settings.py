@@ -114,6 +114,7 @@ class GrowthSettings:
     field_share: float = 0.3
     misfit_sigma: float = 6.0  # A model that leaves such a residual is plainly wrong.
     max_components_with_no_lens: int = 6
+    hopeless_logodds: float = 1e4  # of a simple lens, over those components, that ends their growth
     # A rival stays while it is behind by less than what the leader has yet to gain, plus this.
     rival_margin: float = 8.0
     max_rivals: tuple[int, ...] = (5, 3, 2)  # after each round; the last goes on
@@ -149,7 +150,7 @@ class GalaxySettings:
 class PerturberSettings:
     """The search for a small mass on the arcs."""
 
-    # Its priors. Lengths are in the main galaxy's Einstein radii, unless they are in cells.
+    # Its priors, in the main galaxy's Einstein radii or in cells. A scan has the same for rt.
     thetaE_range: tuple[float, float] = (1e-3, 1.0)
     least_rt_cells: float = 0.2
     most_rt: float = 2.0
@@ -172,6 +173,9 @@ class HopSettings:
     places_per_axis: int = 7
     least_gain: float = 1.0  # in log evidence
     most_hops: int = 4
+    # A compact start has this many times a broad subhalo's mass within so many beams.
+    blurred_factor: float = 1.5
+    blurred_beams: float = 2.0
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,7 @@ class ScanFreedom:
     priors: dict[str, Any]
     peak: FitPeak | None  # of an earlier fit, if the scan frees nothing more
     perturber: Subhalo | None = None  # which that fit added, and the scan takes as a candidate
+    is_doubtful: bool = False  # whether that fit may have found the wrong lens altogether
 
     @classmethod
     def choose(
@@ -96,6 +97,7 @@ class ScanFreedom:
             priors=inherited_priors | dict(priors),
             peak=peak,
             perturber=perturber,
+            is_doubtful=_doubts_its_lens(fit),
         )
         freedom.space(lens, [])  # this refuses bad keys and priors before any long work
         return freedom
@@ -126,6 +128,17 @@ class ScanFreedom:
         return space.around(lens, [])
 
     def notices(self, candidates: Sequence[Candidate]) -> list[Notice]:
+        """Return the warnings about the smooth lens."""
+        notices = self._multipole_notices(candidates)
+        if self.is_doubtful:
+            message = (
+                "The fit that gave this lens warned that another lens, or none, fits as well. A "
+                "subhalo may only make up for a wrong lens, so settle that with lensfit first."
+            )
+            notices.append(Notice("doubtful_lens", message))
+        return notices
+
+    def _multipole_notices(self, candidates: Sequence[Candidate]) -> list[Notice]:
         """Warn if no multipole was free, or if some were not and a candidate is significant."""
         keys = self.space(self.lens, []).keys
         held = [name for name in MULTIPOLES if name not in keys]
@@ -140,6 +153,14 @@ class ScanFreedom:
             "like a subhalo. Scan with mode='subhalo', and leave them out of fixed."
         )
         return [Notice(code, message)]
+
+
+def _doubts_its_lens(fit: Mapping[str, Any]) -> bool:
+    warnings = fit.get("warnings")
+    if not isinstance(warnings, list):
+        return False
+    codes = [warning.get("code") for warning in warnings if isinstance(warning, Mapping)]
+    return any(code in ("no_lens", "rival_mode", "doubtful_lens") for code in codes)
 
 
 def _keys_fixed_by(fixed: Mapping[str, Any]) -> set[str]:

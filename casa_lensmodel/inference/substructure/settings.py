@@ -59,16 +59,14 @@ class CompositeScanSettings:
 
     variance_draws: int = 96  # Each sensitivity is then good to 7 per cent.
     null_draws: int = 96  # each of which gives two simulated scans
+    draws_if_costly: int = 48  # of each kind, where a draw takes about a second
     contested_gain: float = 6.0  # above which the sources with and without a subhalo are revised
     # That is done for so many places, of those that have this share of the best one's gain.
     contenders: int = 2
     contender_share: float = 0.4
     decisive_gain: float = 1000.0  # with no residual left, after which no other place is tried
     overwhelming_gain: float = 100.0
-    # The priors of a subhalo's rt, from cells to the main galaxy's Einstein radii, and of its
-    # concentration where the profiles are compared. They are flat in the logarithm.
-    least_rt_cells: float = 0.2
-    most_rt: float = 2.0
+    # The prior of a subhalo's concentration where the profiles are compared, flat in its log.
     concentrations: tuple[float, float] = (2.0, 5000.0)
     # This many subhaloes, of this many times the sensitivity, are put into simulations. If a
     # smaller share than this is found, the map is not to be trusted.
@@ -90,7 +88,6 @@ class StartSettings:
     # sigma. On a trial, starts of a half and of 1.5 times the true mass both reached it.
     mass_factor: float = 2.5
     heavier_factor: float = 4.0  # of a second start at the highest peak
-    blurred_factor: float = 1.5  # of a compact start, over a broad subhalo's mass within two beams
     least_sigma: float = 2.0
     least_magnification: float = 0.3  # of a counter-image that is tried
 
@@ -113,6 +110,7 @@ class ApertureSettings:
     # A halo of another profile is matched in so many rounds, from this concentration.
     matching_rounds: int = 6
     first_concentration: float = 60.0
+    imitation_sizes: tuple[float, ...] = (0.06, 0.12, 0.25, 0.5, 1.0, 2.0)  # over the subhalo's
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import interpolate
@@ -23,8 +24,9 @@ from casa_lensmodel.inference.substructure.candidate import (
     last_subhalo_keys,
 )
 from casa_lensmodel.inference.substructure.settings import APERTURE
+from casa_lensmodel.likelihood.composite.perturbation import Perturbations
 from casa_lensmodel.likelihood.composite.tracks import stratified
-from casa_lensmodel.models.mass.lens import Subhalo
+from casa_lensmodel.models.mass.lens import Lens, Subhalo
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.models.mass.profiles import nfw
 
@@ -122,11 +124,28 @@ def _march(fitter: Fitter, fitted: Fitted, entry: int, side: int) -> list[tuple[
     return stations
 
 
-def imitation(halo: Subhalo, profile: str, radius: float, scales: Scales) -> Subhalo:
-    """Return a subhalo of another profile with the same mass within `radius` arcsec."""
+def best_imitation(fitter: Fitter, fitted: Fitted, profile: str, radius: float) -> Lens:
+    """Return the lens of a fit, with the most promising imitation of its last subhalo."""
+    lens = fitted.model.lens
+    *others, halo = lens.subhalos
+    assert lens.scales is not None
+    size = halo.rt if halo.profile == "pjaffe" else radius / 2
+    factors = APERTURE.imitation_sizes if profile != "point" else (1.0,)
+    changes = [
+        partial(
+            replace,
+            subhalos=(*others, imitation(halo, profile, radius, lens.scales, factor * size)),
+        )
+        for factor in factors
+    ]
+    responses = Perturbations(fitter.likelihood, fitted.curvature).responses(changes)
+    return changes[int(np.argmax([response.whole_gain for response in responses]))](lens)
+
+
+def imitation(halo: Subhalo, profile: str, radius: float, scales: Scales, size: float) -> Subhalo:
+    """Return a subhalo of another profile and `size`, with the same mass within `radius` arcsec."""
     radii = np.array([radius])
     (wanted,) = enclosed_masses(halo, scales, radii)
-    size = halo.rt if halo.profile == "pjaffe" else radius / 2
     other = Subhalo(profile, wanted, halo.dra, halo.ddec, size, APERTURE.first_concentration)
     for _ in range(APERTURE.matching_rounds):
         if profile == "nfw":  # Its scale radius is made that size.

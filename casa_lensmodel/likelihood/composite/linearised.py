@@ -21,6 +21,7 @@ from scipy import linalg, sparse
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.base.lazy import lazy
 from casa_lensmodel.likelihood.composite.cost import WALL_SIGMAS, CompositeLikelihood, Evaluation
+from casa_lensmodel.models.mass.ray_shifts import RayShifts
 from casa_lensmodel.models.source.composite.component import Component
 from casa_lensmodel.models.source.composite.envelope import NSHAPE, Envelope, add_brightness
 from casa_lensmodel.models.source.composite.frame import Frame
@@ -159,10 +160,16 @@ class Linearised:
         # Casting rays is most of the work, and only those that carry light need it.
         steepness = np.abs(gradient).sum(axis=1) * evaluation.sampling.areas
         lit = np.flatnonzero(steepness > 1e-7 * steepness.max())
-        points = evaluation.sampling.points[lit]
+        shifts = RayShifts(model.lens, evaluation.sampling.points[lit])
+        lit_gradient = gradient[lit]
+        along_rays = np.einsum("ij,ij->i", lit_gradient, rays[lit])
 
         def change_of_light(frame: Frame) -> np.ndarray:
-            return np.einsum("ij,ij->i", gradient[lit], frame.rays(points) - rays[lit]) / _STEP
+            """Return the derivative as the rays shift, and the frame moves and grows."""
+            change = np.einsum("ij,ij->i", lit_gradient, shifts.to(frame.lens))
+            change -= lit_gradient @ (frame.centre - model.frame.centre)
+            change -= along_rays * (frame.size - model.frame.size)
+            return change / (frame.size * _STEP)
 
         nthreads = self.likelihood.inverter.nthreads
         for entry, change in enumerate(in_threads(change_of_light, self._frames, nthreads)):

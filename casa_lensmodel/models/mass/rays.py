@@ -19,7 +19,7 @@ from casa_lensmodel.models.mass.settings import RAYS
 from casa_lensmodel.models.mass.tracer import Tracer
 
 
-def halo_deflection(halo: Subhalo, scales: Scales, points: np.ndarray) -> np.ndarray:
+def halo_deflection(halo: Subhalo, scales: Scales | None, points: np.ndarray) -> np.ndarray:
     """Return one subhalo's deflection at `points`; both are [n, (east, north)] in arcsec."""
     east = points[:, 0] - halo.dra
     north = points[:, 1] - halo.ddec
