@@ -42,8 +42,9 @@ def hopped(fitter: Fitter, fitted: Fitted) -> Fitted:
         if max(gains) < HOPS.least_gain:
             break
         lens = hops[int(np.argmax(gains))](fitted.model.lens)
+        space = space_of(fitted.model).around(lens, [])
         try:
-            moved = fitter.fit(behind_free(fitted.model, space_of(fitted.model), lens))
+            moved = fitter.fit(behind_free(fitted.model, space, lens))
         except EvaluationError:
             break
         if moved.logevidence < fitted.logevidence + HOPS.least_gain:

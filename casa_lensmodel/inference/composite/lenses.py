@@ -55,7 +55,7 @@ def off_pixel_centres(model: LensedSource, grid: Grid) -> LensedSource:
         return model
     space = model.lenses.space
     lens = model.lens
-    moves = {}
+    moves: dict[str, float] = {}
     for prefix in (key.removesuffix("dra") for key in space.keys if key.endswith(".dra")):
         keys = [f"{prefix}dra", f"{prefix}ddec"]
         index = grid.indices(np.array([lens.get(key) for key in keys]))
