@@ -197,8 +197,8 @@ class LensSearch:
         return composite.locate(objective, request, self.setup.plan, more_starts, with_perturber)
 
     def with_large_galaxy(self, grown: composite.Grown) -> composite.Grown:
-        """Search afresh with one more galaxy, once only, if the best model leaves residuals."""
-        if self._has_searched_afresh or not (self._may_add_galaxy(grown) and grown.leaves_residual):
+        """Search afresh with one more galaxy, once only, if the data contradict the best model."""
+        if self._has_searched_afresh or not (self._may_add_galaxy(grown) and grown.is_contradicted):
             return grown
         self._has_searched_afresh = True
         inverter = grown.fitter.observed.inverter

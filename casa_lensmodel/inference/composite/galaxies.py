@@ -72,7 +72,7 @@ def obvious_perturber(grown: Grown, space: ParameterSpace) -> GalaxySearch | Non
 
 def explain_residuals(objective: Objective, grown: Grown, plan: SearchPlan) -> GalaxySearch:
     """Try a perturber on the arcs, and unless that is decisive, a galaxy from new starts."""
-    log.info("The lens leaves residuals, so a further mass is sought")
+    log.info("The data contradict the best lens, so a further mass is sought")
     on_arcs = _search_on_arcs(grown, objective.space)
     if _is_decisive(on_arcs.grown, grown):
         return on_arcs
@@ -83,7 +83,7 @@ def explain_residuals(objective: Objective, grown: Grown, plan: SearchPlan) -> G
 def _is_decisive(richer: Grown, plain: Grown) -> bool:
     """Say whether a further mass gains so much, and leaves so little, that no rival is tried."""
     gain = richer.best.logevidence - plain.best.logevidence
-    return gain > GALAXIES.decisive_gain and not richer.leaves_residual
+    return gain > GALAXIES.decisive_gain and not richer.is_contradicted
 
 
 def _search_on_arcs(grown: Grown, space: ParameterSpace) -> GalaxySearch:

@@ -31,6 +31,8 @@ class OutsideLight:
         peak_sigma: the significance that the brightest light out there would have.
         peak_position: where that is.
         cut_points: the bright images of points that lie too near the edge of the mask: [n, 2].
+        is_implausible: whether much of the light lies out there, and some would plainly show. The
+            mask holds what was detected, so the lens is then probably wrong.
         for_mask: the points that the mask should hold, if it misses anything that matters.
     """
 
@@ -56,13 +58,26 @@ class OutsideLight:
         sigmas = (
             places[:, 2] * math.sqrt(inverter.data.total_weight) * inverter.data.response.mean()
         )
-        faintest, notable, _ = MEASURING.outside_sigmas
+        faintest, notable, plain = MEASURING.outside_sigmas
         self.peak_sigma = float(sigmas.max(initial=0.0))
         self.peak_position = places[sigmas.argmax(), :2] if len(places) else centre
         self.cut_points = self._cut_points()
+        flux = brightness.sum() * self.area
+        self.is_implausible = bool(
+            self.peak_sigma > plain and flux > MEASURING.implausible_ratio * self._flux_inside()
+        )
+        if self.is_implausible:  # Its wings may cover the sky, and its peaks are enough to test it.
+            faintest = max(plain, self.peak_sigma / 2)
         missed = places[(sigmas > faintest) & (self.peak_sigma > notable), :2]
         around = self.cut_points[:, None] + grid.cell_arcsec * MEASURING.point_room / 2 * _RING
         self.for_mask = np.vstack([missed, around.reshape(-1, 2)])
+
+    def _flux_inside(self) -> float:
+        """Return roughly the lensed flux within the mask, in Jy."""
+        model = self._model
+        brightness = model.brightness(model.frame.rays(self._inverter.pixels))
+        of_points = sum(point.images[:, 2].sum() for point in model.points)
+        return float(brightness.sum() * self._inverter.term.area + of_points)
 
     def _cut_points(self) -> np.ndarray:
         data = self._inverter.data

@@ -26,6 +26,8 @@ class CompositeMeasurementSettings:
     # The mask should hold all that is brighter than the first number of sigma in a beam. It grows
     # if it misses something of the second, and an image of the third is a fault.
     outside_sigmas: tuple[float, float, float] = (0.3, 1.0, 5.0)
+    # A model is implausible if it has such a fault, and this much flux outside for each Jy inside.
+    implausible_ratio: float = 0.5
     # A point between pixels is drawn on those around it. On a test at 1000 sigma, a mask of 5, 8
     # and 12 pixels about it left a chi2 of 1000, 23 and 0. So one above this many sigma needs
     # this many pixels.
