@@ -393,12 +393,12 @@
         <value>False</value>
       </param>
       <param name="sourcemodel" type="any">
-        <shortdescription>'auto', 'mesh', 'gaussian', 'sersic', 'point' or a list</shortdescription>
+        <shortdescription>'auto', 'mesh', 'gaussian', 'sersic', 'point', 'disc' or a list</shortdescription>
         <description>
           'auto' is positive and pixellated, as simple as the data allow, and has a point if the
           evidence asks for one. 'mesh' is the paper's linear source. 'auto' means 'mesh' with a
-          numeric strength, another regularization, adaptive=True or method='anneal', and in cubes,
-          scans and fits to several sources. A list holds names, or dicts of a 'profile' and starting
+          numeric strength, another regularization, adaptive=True or method='anneal', with
+          polarisation, and in fits to several sources. 'disc' is a rotating disc, for a cube. A list holds names, or dicts of a 'profile' and starting
           values; 'mesh' in it adds pixellated light. In fixed and priors, a component's keys are
           named as 'source.0.n'.
         </description>
@@ -414,6 +414,17 @@
         <shortdescription>By key: [low, high] or {'mean': m, 'sigma': s}</shortdescription>
         <description>They are on the keys of the components in sourcemodel, counted from 0.</description>
         <value />
+      </param>
+      <param name="continuum" type="any">
+        <shortdescription>Fit a continuum under the line: True, False or 'auto'</shortdescription>
+        <description>'auto' fits one if the channels beyond the line show it at 4 sigma.</description>
+        <any type="variant" limittypes="string bool" />
+        <value type="string">auto</value>
+      </param>
+      <param name="linerange" type="any">
+        <shortdescription>The two velocities between which the line lies, in km/s; [] to find them</shortdescription>
+        <any type="variant" limittypes="doubleVec stringVec" />
+        <value type="doubleVec" />
       </param>
       <constraints>
         <when param="selfcal">
@@ -444,6 +455,12 @@
             </default>
             <default param="outframe">
               <value>LSRK</value>
+            </default>
+            <default param="continuum">
+              <value type="string">auto</value>
+            </default>
+            <default param="linerange">
+              <value type="doubleVec" />
             </default>
           </equals>
         </when>

@@ -364,12 +364,12 @@
         <value>False</value>
       </param>
       <param name="sourcemodel" type="any">
-        <shortdescription>'auto', 'mesh', 'gaussian', 'sersic', 'point' or a list</shortdescription>
+        <shortdescription>'auto', 'mesh', 'gaussian', 'sersic', 'point', 'disc' or a list</shortdescription>
         <description>
           'auto' is positive and pixellated, as simple as the data allow, and has a point if the
           evidence asks for one. 'mesh' is the paper's linear source. 'auto' means 'mesh' with a
-          numeric strength, another regularization, adaptive=True or method='anneal', and in cubes,
-          scans and fits to several sources. A list holds names, or dicts of a 'profile' and starting
+          numeric strength, another regularization, adaptive=True or method='anneal', with
+          polarisation, and in fits to several sources. 'disc' is a rotating disc, for a cube. A list holds names, or dicts of a 'profile' and starting
           values; 'mesh' in it adds pixellated light. In fixed and priors, a component's keys are
           named as 'source.0.n'.
         </description>

@@ -31,7 +31,9 @@
         <description>
           A component is a dict with flux (Jy), and optionally dra, ddec and profile. A 'gaussian',
           the default, has fwhm (arcsec), q and pa. A 'sersic' has radius (the half-light semi-major
-          axis), n, q and pa. A 'point' has no more keys. An image is placed by its coordinates if
+          axis), n, q and pa. A 'point' has no more keys. A 'disc' emits a line: it has flux (Jy km/s),
+          radius, n, pa (of the receding side), inclination, vmax (km/s), turnover (arcsec),
+          dispersion and systemic (km/s, LSRK). An image may be a cube, and is placed by its coordinates if
           they are near the lens, and otherwise behind the lens's centre.
         </description>
         <any type="variant" limittypes="string recordVec record doubleVecVec" />
@@ -185,6 +187,11 @@
       <param name="overwrite" type="bool">
         <shortdescription>Replace files that are not this task's unedited products</shortdescription>
         <value>False</value>
+      </param>
+      <param name="restfreq" type="any">
+        <shortdescription>Frequency from which a disc's velocities count; '' for the band's middle</shortdescription>
+        <any type="variant" limittypes="string double" />
+        <value type="string" />
       </param>
     </input>
     <returns type="record" />

@@ -35,7 +35,9 @@ class Mock:
     composite: bool = False  # with stars and a twisted dark halo in place of the power law
     subhalo: float = 0.0  # solar masses
     second_redshift: float = 0.0
-    hanning: bool = False  # with 16 channels, smoothed
+    hanning: bool = False  # smoothed; a continuum gets 16 channels for that
+    line: bool = False  # with each blob of a preset at a velocity of its own
+    channels: int = 0  # 0 for the usual number
     # With a subhalo of twice the mass of this map of the sensitivity, and its tidal radius.
     sensitivity: str = ""
 
@@ -46,9 +48,11 @@ class Mock:
             parts.append("faint")
         if self.subhalo:
             parts.append(f"halo{self.subhalo:.0e}".replace("+0", ""))
-        for option in ("composite", "second_redshift", "hanning", "sensitivity"):
+        for option in ("composite", "second_redshift", "hanning", "line", "sensitivity"):
             if getattr(self, option):
                 parts.append(option)
+        if self.channels:
+            parts.append(f"{self.channels}channels")
         if self.mirror:
             parts.append("mirror")
         return "_".join(part for part in parts if part)

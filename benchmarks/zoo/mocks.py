@@ -52,7 +52,11 @@ def _generate(mock: Mock, folder: Path) -> None:
         arguments.append("--random-lens")
     if mock.second_redshift:
         arguments += ["--second-redshift", str(mock.second_redshift)]
-    if mock.hanning:
+    if mock.line:
+        arguments.append("--line")
+    if mock.channels:
+        arguments += ["--channels", str(mock.channels)]
+    elif mock.hanning and mock.kind != "disc":
         arguments += ["--channels", "16"]
     module = _shared_module(generator)
     with ExitStack() as patches:

@@ -76,6 +76,19 @@ class Pointing:
     response: np.ndarray  # the primary beam, [nx, ny]
 
 
+def _merged(pointings: Sequence[Pointing]) -> tuple[Pointing, ...]:
+    """Return the pointings, with those that have the same primary beam made into one."""
+    merged: list[Pointing] = []
+    for new in pointings:
+        for k, known in enumerate(merged):
+            if np.allclose(known.response, new.response):
+                merged[k] = Pointing(known.beam + new.beam, new.response)
+                break
+        else:
+            merged.append(new)
+    return tuple(merged)
+
+
 @dataclass(frozen=True, eq=False)
 class Compressed:
     """The data as the fit sees them. Neither image is divided by the sum of weights.
@@ -101,6 +114,8 @@ class Compressed:
         return np.sqrt(squares / self.total_weight)
 
     def __add__(self, other: Compressed) -> Compressed:
+        if self.pointings:
+            return self._with_pointings_of(other)
         return Compressed(
             self.grid,
             self.dirty + other.dirty,
@@ -109,22 +124,22 @@ class Compressed:
             self.aliased_weight + other.aliased_weight,
         )
 
+    def _with_pointings_of(self, other: Compressed) -> Compressed:
+        """Return the sum of two data that both have pointings."""
+        plain = replace(self, pointings=()) + replace(other, pointings=())
+        total = replace(plain, pointings=_merged([*self.pointings, *other.pointings]))
+        dirty = self.dirty * self.response + other.dirty * other.response
+        return replace(total, dirty=dirty / total.response)
+
     @classmethod
     def through(cls, parts: Sequence[tuple[Compressed, np.ndarray]]) -> Compressed:
         """Return the sum of several data, each paired with its primary beam [nx, ny].
 
         Data with the same primary beam become one pointing.
         """
-        pointings: list[Pointing] = []
-        for data, response in parts:
-            for k, pointing in enumerate(pointings):
-                if np.allclose(pointing.response, response):
-                    pointings[k] = Pointing(pointing.beam + data.beam, response)
-                    break
-            else:
-                pointings.append(Pointing(data.beam, response))
+        pointings = _merged([Pointing(data.beam, response) for data, response in parts])
         first, *others = (data for data, _ in parts)
-        total = replace(sum(others, first), pointings=tuple(pointings))
+        total = replace(sum(others, first), pointings=pointings)
         if not total.sums.nvis:
             return total
         dirty = sum(data.dirty * response for data, response in parts)

@@ -282,6 +282,16 @@ class CheckSettings:
     notable_shift_sigma: float = 3.0
 
 
+@dataclass(frozen=True)
+class DiscStartSettings:
+    """The first guess of a rotating disc, from the moments of its line. Set by judgement."""
+
+    axis_ratios: tuple[float, float] = (0.3, 0.9)  # the least and the most
+    speed_over_rms: float = 1.6  # vmax sin(inclination), over the rms velocity of the line
+    dispersion_over_rms: float = 0.4
+    turnover_over_radius: float = 0.3
+
+
 OBJECTIVE = ObjectiveSettings()
 LEVELS = LevelSettings()
 GAUSS_NEWTON = GaussNewtonSettings()
@@ -293,3 +303,4 @@ PEAKS = PeakSettings()
 GAUSSIAN_POSTERIOR = GaussianPosteriorSettings()
 NESTED = NestedSettings()
 CHECKS = CheckSettings()
+DISC_START = DiscStartSettings()

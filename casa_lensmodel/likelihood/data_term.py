@@ -105,6 +105,10 @@ class DataTerm:
         """Return chi2 (eq. 4) for a surface brightness of the masked pixels, in Jy/arcsec^2."""
         return self.sums.power + float(brightness @ (self.apply(brightness) - 2 * self.rhs))
 
+    def data_chi2(self, brightness: np.ndarray) -> float:
+        """Return the misfit of all the data, with each correlation counted as in a result."""
+        return (self.chi2(brightness) - self.light_penalty(brightness)) * self.sums.redundancy
+
     def off_diagonal(self, brightness: np.ndarray) -> np.ndarray:
         """Return (C - `diagonal`) x, in the precision of x."""
         return self.apply(brightness, brightness.dtype == np.float32, self.diagonal)

@@ -11,6 +11,7 @@ import numpy as np
 from casa_lensmodel.base.lazy import lazy
 from casa_lensmodel.imaging.image_precision import convolve
 from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.models.mass.lens import Lens
 
 
 def residual_image(inverter: Inverter, sky: np.ndarray) -> np.ndarray:
@@ -63,3 +64,19 @@ class FittedSky(ABC):
         if light is None:
             return []
         return light.report(self.sky[self.inverter.mask], self.sky_errors())
+
+
+class PlainSky(FittedSky):
+    """The `FittedPlane` of a lensed `brightness` at the masked pixels, in Jy/arcsec^2."""
+
+    degrees_of_freedom = 0.0  # They are few, or are shared among many planes.
+
+    def __init__(self, inverter: Inverter, lens: Lens, brightness: np.ndarray) -> None:
+        sky = np.zeros(inverter.mask.shape)
+        sky[inverter.mask] = brightness * inverter.term.area
+        super().__init__(inverter, sky)
+        self.lens = lens
+        self.chi2 = inverter.term.data_chi2(brightness)
+
+    def sky_errors(self) -> np.ndarray:
+        return np.zeros((1, len(self.inverter.pixels)))

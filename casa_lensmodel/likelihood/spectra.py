@@ -10,41 +10,16 @@ from casa_lensmodel.likelihood.measurements import Measurements
 from casa_lensmodel.likelihood.settings import MEASUREMENT
 
 
-class Fluxes:
-    """The lensed and the unlensed flux of any source on the mesh of `mean`, linear in that source.
+def flux_weights(mean: Measurements) -> np.ndarray:
+    """Return what gives the fluxes of any source on the mesh of `mean`, in arcsec^2.
 
-    As for `mean`, whatever lies outside its detected region is taken to share its magnification.
+    They are [vertex, (lensed, unlensed)]. As for `mean`, whatever lies outside its detected region
+    is taken to share its magnification.
     """
-
-    def __init__(self, mean: Measurements) -> None:
-        photometry = mean.photometry(mean.plane)
-        lensed = photometry.lensed_weights
-        unlensed = np.where(
-            photometry.region, photometry.source_weights, lensed / mean.magnification
-        )
-        self.weights = np.array([lensed, unlensed]).T  # in arcsec^2: [vertex, (lensed, unlensed)]
-
-    def of(self, source: np.ndarray, draws: np.ndarray) -> dict[str, float]:
-        """Return the fluxes (Jy) and the magnification of a source (Jy/arcsec^2), with errors.
-
-        The rows of `draws` are errors of the source. The magnification is NaN unless the unlensed
-        flux is significant.
-        """
-        lensed, unlensed = source @ self.weights
-        flux_draws = draws @ self.weights
-        lensed_error, unlensed_error = np.sqrt(np.mean(flux_draws**2, axis=0))
-        is_significant = abs(unlensed) > MEASUREMENT.clip_sigma * unlensed_error
-        magnification = lensed / unlensed if is_significant else np.nan
-        # The two fluxes are correlated, so the error of their ratio is propagated draw by draw.
-        differences = flux_draws @ [1, -magnification]
-        return {
-            "lensed_flux": lensed,
-            "lensed_flux_error": lensed_error,
-            "source_flux": unlensed,
-            "source_flux_error": unlensed_error,
-            "magnification": magnification,
-            "magnification_error": np.sqrt(np.mean(differences**2)) / abs(unlensed),
-        }
+    photometry = mean.photometry(mean.plane)
+    lensed = photometry.lensed_weights
+    unlensed = np.where(photometry.region, photometry.source_weights, lensed / mean.magnification)
+    return np.column_stack([lensed, unlensed])
 
 
 class Moments:

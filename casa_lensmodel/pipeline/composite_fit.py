@@ -7,12 +7,14 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from casa_lensmodel.base.errors import EvaluationError, InputError
+from casa_lensmodel.inference.checks.convergence import rival_notice
 from casa_lensmodel.inference.composite import fit as composite
 from casa_lensmodel.inference.composite.fit import Grown
 from casa_lensmodel.inference.composite.lenses import FreeLenses
@@ -38,6 +40,7 @@ from casa_lensmodel.pipeline.composite_source import (
     mesh_rival,
 )
 from casa_lensmodel.pipeline.dataset import Dataset
+from casa_lensmodel.pipeline.disc import DiscFit, DiscSource
 from casa_lensmodel.pipeline.fit import FitContext, FitResult, fit_result, fit_with_mesh
 from casa_lensmodel.pipeline.settings import LOOP
 from casa_lensmodel.pipeline.unlensed import unexplained_islands, unlensed_notice
@@ -72,14 +75,27 @@ def _fit_composite(
     if rival.wins:
         log.info("The mesh explains the data better, so the lens is fitted with that")
         return None
+    plan = context.search.setup.plan
     with stopwatch.step("search"):
-        fit = composite.complete(grown, context.search.setup.plan)
+        fit = composite.complete(
+            grown, replace(plan, posterior="none") if grown.request.disc else plan
+        )
     dataset, effect = calibration_results(dataset, fit.fitter, fit.fitted, stopwatch)
     context.search.journal.begin("products")
     with stopwatch.step("measure"):
-        source = CompositeSource.of(grown, fit.fitted, fit.tracks, rival, scales)
+        mean = CompositeSource.of(grown, fit.fitted, fit.tracks, rival, scales)
+    source: CompositeSource | DiscSource = mean
+    outcome = fit.outcome
+    if grown.request.disc:
+        with stopwatch.step("disc"):
+            disc = DiscFit(dataset, grown, mean.measured)
+            fit = composite.complete(disc.grown, plan, outcome.lens_logodds)
+            source = disc.source(fit.fitted, fit.tracks, scales)
+        # A disc is fitted behind the best lens only, so any rival of that lens still stands.
+        rivals = [rival_notice() for notice in outcome.notices if notice.code == "rival_mode"]
+        outcome = replace(fit.outcome, notices=[*fit.outcome.notices, *rivals])
     inversion = composite_inversion(dataset, source, effect, stopwatch, cube_folder)
-    return fit_result(fit.outcome, [inversion], context)
+    return fit_result(outcome, [inversion], context)
 
 
 def _grow(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:

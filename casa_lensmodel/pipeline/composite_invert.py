@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from casa_lensmodel.inference.composite import fit as composite
+from casa_lensmodel.inference.composite.checks import unsettled_notice
 from casa_lensmodel.inference.composite.fit import Grown
 from casa_lensmodel.likelihood.composite.outside import OutsideLight
 from casa_lensmodel.likelihood.composite.overlooked import overlooked_light, overlooked_notice
@@ -24,10 +25,14 @@ from casa_lensmodel.pipeline.composite_selfcal import (
 )
 from casa_lensmodel.pipeline.composite_source import (
     CompositeSource,
+    MeshRival,
     leaving_failure_to_mesh,
     mesh_rival,
 )
+from casa_lensmodel.pipeline.cube_free import FreePlanes, free_source
+from casa_lensmodel.pipeline.cube_source import CubeSource
 from casa_lensmodel.pipeline.dataset import Dataset
+from casa_lensmodel.pipeline.disc import DiscFit, DiscSource
 from casa_lensmodel.pipeline.invert import (
     Inversion,
     inversion_of,
@@ -58,8 +63,7 @@ def invert_as_asked(
             with stopwatch.step("invert"):
                 rival = mesh_rival(grown)
             if not rival.wins:
-                with stopwatch.step("measure"):
-                    source = CompositeSource.behind_held_lens(grown, rival, excursions, scales)
+                source = _measured(calibrated, grown, rival, excursions, scales, stopwatch)
                 calibrated, effect = calibration_results(
                     calibrated, grown.fitter, grown.best, stopwatch
                 )
@@ -69,6 +73,29 @@ def invert_as_asked(
         dataset = prepare_for_lens(dataset, lens, stopwatch)
     dataset, known = with_all_images_masked(dataset, lens, stopwatch)
     return invert(dataset, lens, stopwatch, cube_folder, excursions=excursions, known=known)
+
+
+def _measured(
+    dataset: Dataset,
+    grown: Grown,
+    rival: MeshRival,
+    excursions: Sequence[Sequence[Lens]],
+    scales: Scales | None,
+    stopwatch: Stopwatch,
+) -> CompositeSource | DiscSource:
+    """Measure the source that has `grown`, or the disc that starts from it."""
+    if not grown.request.disc:
+        with stopwatch.step("measure"):
+            return CompositeSource.behind_held_lens(grown, rival, excursions, scales)
+    with stopwatch.step("disc"):
+        mean = CompositeSource.of(grown, grown.best, (), rival, scales)
+        disc = DiscFit(dataset, grown, mean.measured)
+        fitter = disc.grown.fitter
+        fitted = fitter.final_fit(disc.grown.best)
+        source = disc.source(fitted, composite.tracks_through(fitter, fitted, excursions), scales)
+    if not fitted.settled:
+        source.notices.append(unsettled_notice())
+    return source
 
 
 def grow_behind(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> tuple[Dataset, Grown]:
@@ -106,11 +133,17 @@ def with_light_in_mask(dataset: Dataset, grown: Grown) -> Dataset | None:
 
 def composite_inversion(
     dataset: Dataset,
-    source: CompositeSource,
+    source: CompositeSource | DiscSource,
     effect: SelfcalEffect | None,
     stopwatch: Stopwatch,
     cube_folder: Callable[[], Path],
 ) -> Inversion:
     """Return the results and the warnings of a composite source."""
-    inversion = inversion_of(dataset, source.measured, effect, stopwatch, cube_folder)
+    planes: CubeSource | None = None
+    if isinstance(source, DiscSource):
+        planes = source.planes
+    elif dataset.has_channels:
+        with stopwatch.step("planes"):
+            planes = FreePlanes(dataset, free_source(dataset, source.measured))
+    inversion = inversion_of(dataset, source.measured, planes, effect, stopwatch, cube_folder)
     return replace(inversion, notices=[*inversion.notices, *source.notices])

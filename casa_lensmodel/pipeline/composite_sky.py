@@ -71,7 +71,7 @@ class CompositeSky(FittedSky):
 
     @property
     def chi2(self) -> float:
-        return self._likelihood.data_chi2(self._evaluation)
+        return self._likelihood.term.data_chi2(self._evaluation.sky)
 
     @property
     def quick_logevidence(self) -> float:

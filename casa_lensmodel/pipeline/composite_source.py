@@ -29,7 +29,7 @@ def leaving_failure_to_mesh(request: SourceRequest) -> Iterator[None]:
     try:
         yield
     except EvaluationError as error:
-        if not request.is_auto:
+        if not request.may_be_mesh:
             raise
         log.warning("The default source cannot be fitted (%s), so the mesh is used.", error)
 
@@ -60,7 +60,7 @@ def mesh_rival(grown: Grown) -> MeshRival:
         return MeshRival(math.nan, wins=False)
     lead = grown.best.curvature.logevidence - mesh.logevidence
     log.info("The source's log evidence is %+.1f from that of the mesh", lead)
-    wins = grown.request.is_auto and lead < 0
+    wins = grown.request.may_be_mesh and lead < 0
     if wins and len(grown.best.model.lens_entries):
         # A mesh can pass off unrelated galaxies as images, so it must beat no lens as well.
         wins = mesh.logevidence > sky_without_lens(grown.fitter, mesh.logevidence).logevidence

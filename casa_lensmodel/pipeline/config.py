@@ -13,6 +13,7 @@ from typing import Any
 
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.inference.substructure.abundance import MassFunction
+from casa_lensmodel.likelihood.line.window import LineRequest
 from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.models.mass.lens import Lens, Subhalo
 from casa_lensmodel.models.mass.profiles import environment
@@ -30,6 +31,8 @@ class SourceConfig:
     options: Options = field(default_factory=Options)
     strength: float | None = None  # of the regularisation; None for that of highest evidence
     composite: SourceRequest | None = None  # None for the paper's source, on a mesh
+    # No search that a checkpoint remembers depends on this.
+    line: LineRequest = field(default=LineRequest(), compare=False)
     # These two change the data themselves, which a checkpoint recognises.
     unlensed: Sequence[UnlensedComponent] = field(default=(), compare=False)
     finds_unlensed: bool = field(default=False, compare=False)
@@ -51,7 +54,7 @@ def unless_mesh(
     reasons = [reason for reason, holds in needs_mesh.items() if holds]
     if request is None or not reasons:
         return request
-    if request.is_auto:
+    if request.may_be_mesh:
         return None
     raise InputError(
         f"{reasons[0]} needs the mesh, but sourcemodel is {request.name!r}; use sourcemodel='auto' "
@@ -156,7 +159,7 @@ def _decisive_fields(config: Any) -> dict[str, Any]:
             values[name] = asdict(value)
         elif isinstance(value, SourceRequest):
             # With no key for the default or the mesh, the checkpoints of release 0.1.0 still match.
-            if not value.is_auto:
+            if not value.may_be_mesh:
                 values[name] = asdict(value)
         elif name == "composite":
             continue

@@ -7,8 +7,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.base.lazy import lazy
 from casa_lensmodel.base.resources import available_memory
+from casa_lensmodel.casa.ms.channel_response import spectral_response
+from casa_lensmodel.casa.ms.channels import Channels
 from casa_lensmodel.casa.ms.cube_axes import CubeAxes, CubePlane
 from casa_lensmodel.casa.ms.directions import SkyGrid
 from casa_lensmodel.casa.observation import Observation
@@ -18,6 +23,7 @@ from casa_lensmodel.imaging.gridder import Gridder
 from casa_lensmodel.imaging.mask import DETECTION, significance
 from casa_lensmodel.likelihood.inverter import BYTES_PER_VERTEX, Inverter
 from casa_lensmodel.likelihood.unlensed_light import UnlensedLight
+from casa_lensmodel.models.source.line.response import SpectralResponse
 from casa_lensmodel.pipeline.settings import CUBE
 
 _COMPRESSED_BYTES_PER_PIXEL = 40  # a dirty image, and a beam of four times as many pixels
@@ -49,6 +55,37 @@ class CubePlanes:
             plane_bytes *= 2 * len(observation.pointings())
         self._batch_size = max(1, int(CUBE.batch_bytes / plane_bytes))
         self._batch: dict[CubePlane, Compressed] = {}
+
+    @property
+    def _channels(self) -> Channels:
+        assert self.axes.channels
+        return self.axes.channels
+
+    @property
+    def velocities(self) -> np.ndarray:
+        """Those of the channels' middles, in km/s."""
+        return self._channels.velocities
+
+    @property
+    def channel_width(self) -> float:
+        """That of each channel, in km/s."""
+        return abs(self._channels.step_hz) * self._channels.kms_per_hz
+
+    @lazy
+    def response(self) -> SpectralResponse:
+        """The velocities that each channel sees."""
+        return spectral_response(self._channels, self._observation.sets)
+
+    @lazy
+    def sum_inflation(self) -> float:
+        """The factor by which the noise that planes share raises the variance of their sum."""
+        if not self.axes.redundancies:
+            return 1.0
+        of_stokes_i = self._read([plane for plane in self.axes.planes if plane.stokes == 0])
+        weights, inflations = np.transpose(
+            [(data.total_weight, data.noise_inflation) for _, data in of_stokes_i]
+        )
+        return float(self._continuum_inflation / np.average(inflations, weights=weights))
 
     def __iter__(self) -> Iterator[tuple[CubePlane, Compressed]]:
         return self._read(list(self.axes.planes))

@@ -10,11 +10,17 @@ from typing import Any
 import numpy as np
 
 from casa_lensmodel.base.errors import Notice
+from casa_lensmodel.base.lazy import lazy
 from casa_lensmodel.casa.images.sky_images import Picture
 from casa_lensmodel.casa.ms.cube_axes import CubeAxes, CubePlane
-from casa_lensmodel.likelihood.measurements import SolutionImages
+from casa_lensmodel.likelihood.line.spectrum import Line, Spectrum
+from casa_lensmodel.likelihood.line.window import find_window
+from casa_lensmodel.likelihood.measured_source import FittedPlane
 from casa_lensmodel.likelihood.spectra import polarisation
+from casa_lensmodel.models.mass.physical import Scales
+from casa_lensmodel.pipeline.cube_source import CubeFindings
 from casa_lensmodel.pipeline.dataset import Dataset
+from casa_lensmodel.pipeline.settings import CUBE
 
 # The Stokes parameter that the parallel hands measure besides I, by casacore's code for the first
 # hand: V (3) for RR, and Q (1) for XX.
@@ -25,7 +31,8 @@ _SECOND_PARALLEL_STOKES = {5: 3, 9: 1}
 class PlaneResult:
     """The numbers of one plane."""
 
-    fluxes: dict[str, float]  # as from `Fluxes.of`
+    fluxes: np.ndarray  # these two are as in `PlaneSource`
+    covariance: np.ndarray
     logevidence: float
     logevidence_error: float
     chi2: float
@@ -42,13 +49,13 @@ class Cube:
 
     dataset: Dataset
     folder: Path
-    strength: float
+    findings: CubeFindings
     planes: dict[CubePlane, PlaneResult]  # those that have data
     moment_maps: dict[str, Picture]  # by the names of the products
     brightness: np.ndarray | None  # [vertex, channel, Stokes parameter], unless that is too large
-    worst: SolutionImages  # the plane with the largest residual
+    worst: FittedPlane  # the plane with the largest residual
     mean_residual: np.ndarray  # Jy/beam; the weighted mean over the planes of Stokes I
-    notices: list[Notice]
+    plane_notices: list[Notice]
 
     @property
     def axes(self) -> CubeAxes:
@@ -62,8 +69,46 @@ class Cube:
         ]
         return np.reshape(values, (-1, len(self.axes.stokes)))
 
-    def _flux_table(self, key: str) -> np.ndarray:
-        return self._table(lambda plane: plane.fluxes[key])
+    def _spectrum(self, stokes: int) -> Spectrum:
+        """Return the fluxes of one Stokes parameter."""
+        nchannels = len(self.axes.planes) // len(self.axes.stokes)
+        fluxes = np.full((nchannels, 2), np.nan)
+        covariances = np.full((nchannels, 2, 2), np.nan)
+        for plane, result in self.planes.items():
+            if plane.stokes == stokes:
+                fluxes[plane.channel] = result.fluxes
+                covariances[plane.channel] = result.covariance
+        common_errors = self.findings.common_errors
+        if common_errors is None:
+            common_errors = np.zeros((0, nchannels, 2))
+        return Spectrum(fluxes, covariances, common_errors)
+
+    @lazy
+    def line(self) -> Line:
+        """The line in the fluxes of the channels."""
+        planes, spectrum = self.dataset.planes, self._spectrum(0)
+        window = self.findings.window
+        if window is None:
+            sigmas = np.sqrt(self.sum_inflation * spectrum.covariances[:, 0, 0])
+            request = self.dataset.source.line
+            window = find_window(planes.velocities, spectrum.fluxes[:, 0], sigmas, request)
+        return Line(spectrum, planes.velocities, planes.channel_width, window, self.sum_inflation)
+
+    @property
+    def notices(self) -> list[Notice]:
+        notices = [*self.findings.notices, *self.plane_notices]
+        if not (self.axes.channels and self.line.window.has_line):
+            return notices
+        velocity = self.line.velocities[self.line.window.in_line].mean()
+        if abs(velocity) > CUBE.farthest_line:
+            hertz = self.axes.channels.frequencies[self.line.window.in_line].mean()
+            message = (
+                f"The line lies {velocity:.0f} km/s from restfreq, so its widths and speeds are "
+                f"not those in the source's own frame. Give its observed frequency as restfreq, "
+                f"which is about '{hertz / 1e9:.6g}GHz'."
+            )
+            notices.append(Notice("line_far_from_restfreq", message))
+        return [*notices, *self.line.window.notices]
 
     @property
     def likelihood_chi2(self) -> float:
@@ -89,9 +134,10 @@ class Cube:
         if len(self.axes.stokes) > 1 and first_hand in _SECOND_PARALLEL_STOKES:
             parallel.append(_SECOND_PARALLEL_STOKES[first_hand])
         nvis = int(np.nansum(self._table(lambda plane: plane.nvis)[:, parallel]))
+        logevidence = np.nansum(self._table(lambda plane: plane.logevidence))
         return {
-            "strength": self.strength,
-            "logevidence": np.nansum(self._table(lambda plane: plane.logevidence)),
+            "strength": self.findings.strength,
+            "logevidence": logevidence + self.findings.log_occam_factor,
             "logevidence_error": np.nansum(self._table(lambda plane: plane.logevidence_error)),
             "chi2": np.nansum(self._table(lambda plane: plane.chi2)[:, parallel]),
             "nvis": nvis,
@@ -100,9 +146,9 @@ class Cube:
             "residual_peak": np.nanmax(self._table(lambda plane: plane.residual_peak)),
         }
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self, scales: Scales | None) -> dict[str, Any]:
         """Return the keys that a cube adds to a task's result."""
-        keys: dict[str, Any] = {}
+        keys = dict(self.findings.keys)
         if channels := self.axes.channels:
             keys["spectrum"] = {
                 "frequency": channels.frequencies,
@@ -110,17 +156,34 @@ class Cube:
                 "restfreq": channels.rest_hz,
                 "frame": channels.frame,
                 "sum_inflation": self.sum_inflation,
+                **self._spectrum(0).columns(),
             }
-            for key in next(iter(self.planes.values())).fluxes:
-                keys["spectrum"][key] = self._flux_table(key)[:, 0]
+            if self.line.window.has_line:
+                keys["line"] = (self.findings.line or self.line).keys(channels.rest_hz, scales)
+            if self.line.window.has_continuum:
+                keys["continuum"] = self.line.continuum_keys()
         if len(self.axes.stokes) > 1:
             keys["polarisation"] = {name: self._polarisation(name) for name in ("lensed", "source")}
         return keys
 
+    def drawing(self) -> dict[str, Any]:
+        """Return what only the figures of a line need."""
+        if not self.axes.channels:
+            return {}
+        window = self.line.window
+        return {
+            **self.findings.drawing,
+            "line_channels": np.flatnonzero(window.in_line),
+            "continuum_channels": np.flatnonzero(window.is_free),
+            "channel_noise": self._table(lambda plane: plane.weight)[:, 0] ** -0.5,
+            "channel_width": self.line.channel_width,
+        }
+
     def _polarisation(self, name: str) -> dict[str, Any]:
         """Return that of the "lensed" or the "source" flux, averaged over the channels."""
-        fluxes = self._flux_table(f"{name}_flux")
-        variances = self._flux_table(f"{name}_flux_error") ** 2
+        columns = [self._spectrum(stokes).columns() for stokes in range(len(self.axes.stokes))]
+        fluxes = np.column_stack([column[f"{name}_flux"] for column in columns])
+        variances = np.column_stack([column[f"{name}_flux_error"] for column in columns]) ** 2
         nchannels = np.isfinite(fluxes).sum(axis=0)
         mean = np.nansum(fluxes, 0) / nchannels
         error = np.sqrt(self.sum_inflation * np.nansum(variances, 0)) / nchannels

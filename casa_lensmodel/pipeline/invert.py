@@ -19,13 +19,14 @@ from casa_lensmodel.likelihood.evidence import Solution
 from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.likelihood.measured_mesh import MeasuredMesh
 from casa_lensmodel.likelihood.measured_source import MeasuredSource
-from casa_lensmodel.likelihood.measurements import Measurements
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.pipeline.calibration_report import calibration_keys, instrument_notices
 from casa_lensmodel.pipeline.calibration_sky import MeshSky
 from casa_lensmodel.pipeline.cube import invert_planes
+from casa_lensmodel.pipeline.cube_mesh import MeshPlanes
 from casa_lensmodel.pipeline.cube_result import Cube
+from casa_lensmodel.pipeline.cube_source import CubeSource
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.loading import with_fresh_mask
 from casa_lensmodel.pipeline.mask_growth import with_images_in_mask
@@ -57,7 +58,7 @@ class Inversion:
         """Return the keys of a task's result."""
         keys = self.source.to_dict(scales) | calibration_keys(self.dataset)
         if self.cube:
-            keys |= self.cube.to_dict()
+            keys |= self.cube.to_dict(scales)
         if self.selfcal:
             keys["selfcal"] = asdict(self.selfcal)
         return keys
@@ -155,35 +156,34 @@ def invert(
     if dataset.calibration.request.selfcal:
         with stopwatch.step("calibrate"):
             effect = selfcal_effect(dataset, MeshSky(measured))
-    return inversion_of(dataset, measured, effect, stopwatch, cube_folder)
+    planes = None
+    if dataset.cube_axes:
+        with stopwatch.step("planes"):
+            planes = MeshPlanes(dataset, measured)
+    return inversion_of(dataset, measured, planes, effect, stopwatch, cube_folder)
 
 
 def inversion_of(
     dataset: Dataset,
     measured: MeasuredSource,
+    planes: CubeSource | None,
     effect: SelfcalEffect | None,
     stopwatch: Stopwatch,
     cube_folder: Callable[[], Path],
 ) -> Inversion:
     """Return the results and the warnings of any model of the source.
 
-    The planes of a cube come from a mesh behind the same lens.
+    `planes` is the source of a cube, of which `measured` is that of all the data as one plane.
     """
-
-    def mesh() -> Measurements:
-        if isinstance(measured, Measurements):
-            return measured
-        return Measurements(*_solve(dataset, measured.lens, stopwatch))
-
     with stopwatch.step("measure"):
         source = SourceResult.of(measured, dataset.beam, dataset.frequency_hz)
         notices = source_notices(measured, dataset.beam)
     cube = None
-    if dataset.cube_axes:
+    if planes:
         with stopwatch.step("planes"):
-            cube = invert_planes(dataset, mesh(), cube_folder())
+            cube = invert_planes(dataset, measured, planes, cube_folder())
         source = replace(source, **cube.totals())
-        nplanes = len(dataset.cube_axes.planes)
+        nplanes = len(cube.axes.planes)
         notices += cube.notices
         notices += fit_notices(cube.worst, dataset.beam, source.chi2 / source.ndata, nplanes)
         # Noise that the planes share shows only in their sum.

@@ -30,6 +30,7 @@ _DISQUALIFYING_CODES = (
     "single_image",
     "no_magnification",
     "cg_not_converged",
+    "poor_disc",
 )
 
 

@@ -65,6 +65,11 @@ class CubeSettings:
     draws: int = 32  # of the source's error; each sigma is then good to an eighth
     alike_beams: float = 0.03  # of the peak; by judgement, such planes can share their errors
     planes_for_strength: int = 6  # by judgement
+    # The slice along the major axis reaches so many half-light radii, and has so many points.
+    slice_radii: float = 2.5
+    slice_points: int = 61
+    # Further from the rest frequency than this, in km/s, a radio velocity is over 1% too small.
+    farthest_line: float = 3000.0
     # Budgets of memory, which keep a cube of 500 channels near 1 GB.
     batch_bytes: float = 4e8  # of the planes that one pass compresses
     most_kept_brightnesses: float = 2e7  # for the mesh file

@@ -88,6 +88,7 @@
       <any type="variant" limittypes="string int"/>
       <value type="string">auto</value>
     </param>
+    <use group="line"/>
     <constraints>
       <use group="selfcal_and_cube_constraints"/>
     </constraints>

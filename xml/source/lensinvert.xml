@@ -49,6 +49,7 @@
     <use param="priors">
       <description>They are on the keys of the components in sourcemodel, counted from 0.</description>
     </use>
+    <use group="line"/>
     <constraints>
       <use group="selfcal_and_cube_constraints"/>
     </constraints>

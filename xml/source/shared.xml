@@ -59,6 +59,12 @@
     <use param="outframe"/>
   </group>
 
+  <!-- The line in a cube. -->
+  <group name="line">
+    <use param="continuum"/>
+    <use param="linerange"/>
+  </group>
+
   <!-- The source's prior and mesh, and how it is solved for. -->
   <group name="inversion">
     <use param="regularization"/>
@@ -85,6 +91,8 @@
         <default param="nchan"><value>-1</value></default>
         <default param="restfreq"><value></value></default>
         <default param="outframe"><value>LSRK</value></default>
+        <default param="continuum"><value type="string">auto</value></default>
+        <default param="linerange"><value type="doubleVec"></value></default>
       </equals>
     </when>
   </group>
@@ -254,6 +262,17 @@
     <any type="variant" limittypes="string double"/>
     <value type="string"></value>
   </param>
+  <param name="continuum" type="any">
+    <shortdescription>Fit a continuum under the line: True, False or 'auto'</shortdescription>
+    <description>'auto' fits one if the channels beyond the line show it at 4 sigma.</description>
+    <any type="variant" limittypes="string bool"/>
+    <value type="string">auto</value>
+  </param>
+  <param name="linerange" type="any">
+    <shortdescription>The two velocities between which the line lies, in km/s; [] to find them</shortdescription>
+    <any type="variant" limittypes="doubleVec stringVec"/>
+    <value type="doubleVec"></value>
+  </param>
   <param name="outframe" type="string">
     <shortdescription>Frame of the cube's frequencies</shortdescription>
     <value>LSRK</value>
@@ -321,12 +340,12 @@
     <value type="string">auto</value>
   </param>
   <param name="sourcemodel" type="any">
-    <shortdescription>'auto', 'mesh', 'gaussian', 'sersic', 'point' or a list</shortdescription>
+    <shortdescription>'auto', 'mesh', 'gaussian', 'sersic', 'point', 'disc' or a list</shortdescription>
     <description>
       'auto' is positive and pixellated, as simple as the data allow, and has a point if the
       evidence asks for one. 'mesh' is the paper's linear source. 'auto' means 'mesh' with a
-      numeric strength, another regularization, adaptive=True or method='anneal', and in cubes,
-      scans and fits to several sources. A list holds names, or dicts of a 'profile' and starting
+      numeric strength, another regularization, adaptive=True or method='anneal', with
+      polarisation, and in fits to several sources. 'disc' is a rotating disc, for a cube. A list holds names, or dicts of a 'profile' and starting
       values; 'mesh' in it adds pixellated light. In fixed and priors, a component's keys are
       named as 'source.0.n'.
     </description>

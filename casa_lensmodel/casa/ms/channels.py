@@ -93,9 +93,17 @@ class Channels:
     @property
     def velocities(self) -> np.ndarray:
         """The velocities of the channels by the radio convention, in km/s."""
-        return (1 - self.frequencies / self.rest_hz) * LIGHT_SPEED / 1e3
+        return self.velocity_of(self.frequencies)
 
-    def _numbers(self, factors: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    @property
+    def kms_per_hz(self) -> float:
+        return LIGHT_SPEED / 1e3 / self.rest_hz
+
+    def velocity_of(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return the radio velocities, in km/s, of frequencies in the cube's frame."""
+        return (self.rest_hz - frequencies) * self.kms_per_hz
+
+    def numbers_at(self, factors: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         """Return the cube's channel for each [Doppler factor, frequency in Hz]; -1 for none."""
         shifted_hz = np.outer(factors, frequencies)
         numbers = np.floor((shifted_hz - self.first_hz) / self.step_hz + 0.5)
@@ -105,7 +113,7 @@ class Channels:
         """Return the cube's channel for each [row, selected channel] of a block; -1 for none."""
         doppler = self.dopplers[ms.path, block.description, block.field]
         factors = doppler.at(block.table.getcol("TIME"))
-        return self._numbers(factors, ms.windows[block.description].selected_hz)
+        return self.numbers_at(factors, ms.windows[block.description].selected_hz)
 
     def numbers_in_time(self, ms: MeasurementSet, description: int) -> np.ndarray:
         """Return the cube's channel for each [time, selected channel]; -1 for none.
@@ -114,7 +122,7 @@ class Channels:
         """
         fields = [field for number, field in ms.selected_rows if number == description]
         factors = [self.dopplers[ms.path, description, field].factors for field in fields]
-        return self._numbers(np.concatenate(factors), ms.windows[description].selected_hz)
+        return self.numbers_at(np.concatenate(factors), ms.windows[description].selected_hz)
 
     def narrowed(self, ms: MeasurementSet) -> MeasurementSet:
         """Return the set with only the channels that fall in the cube at some time."""
@@ -122,7 +130,7 @@ class Channels:
         for description, field in ms.selected_rows:
             window = ms.windows[description]
             factors = self.dopplers[ms.path, description, field].factors
-            is_inside = (self._numbers(factors, window.selected_hz) >= 0).any(axis=0)
+            is_inside = (self.numbers_at(factors, window.selected_hz) >= 0).any(axis=0)
             if not is_inside.any():
                 continue
             inside = window.channels[is_inside]

@@ -13,6 +13,8 @@ from casa_lensmodel.models.source.composite.component import Component
 from casa_lensmodel.models.source.composite.envelope import Envelope
 from casa_lensmodel.models.source.composite.priors import LOGARITHMIC_KEYS
 from casa_lensmodel.models.source.composite.settings import PRIORS
+from casa_lensmodel.models.source.line.settings import DISC_PRIORS
+from casa_lensmodel.models.source.parametric.keys import PROFILES
 
 _AT_LIMIT = 1.02  # A size or an index within this factor of its limit has ended there.
 
@@ -37,7 +39,7 @@ def component_notices(
     notices = []
     for number, (component, values) in enumerate(zip(components, reported, strict=True)):
         for key, error in values["errors"].items():
-            if key in component.constraints.fixed:
+            if key in component.constraints.fixed or key not in PROFILES[component.profile]:
                 continue
             path = f"source.{number}.{key}"
             if _is_at_limit(component, key, values):
@@ -63,8 +65,14 @@ def _is_at_limit(component: Component, key: str, values: Mapping[str, Any]) -> b
     if key == "n":
         lowest, highest = PRIORS.index_range
         return not _AT_LIMIT * lowest < values[key] < highest / _AT_LIMIT
+    if key == "inclination":
+        lowest, highest = DISC_PRIORS.inclination_range
+        return not _AT_LIMIT * lowest < values[key] < highest / _AT_LIMIT
+    if key == "dispersion":
+        return values[key] < _AT_LIMIT * DISC_PRIORS.least_dispersion
     if key in ("radius", "fwhm") and isinstance(component, Envelope):
-        minor_axis = component.half_light_radius(values) * values["q"]
+        q = values["q"] if "q" in values else math.cos(math.radians(values["inclination"]))
+        minor_axis = component.half_light_radius(values) * q
         return minor_axis < _AT_LIMIT * component.emission.least_radius
     return False
 
@@ -78,4 +86,4 @@ def _width_over_prior(
     if key == "pa":
         return 0.0
     width = math.log1p(error / value) if key in LOGARITHMIC_KEYS else error
-    return width / component.emission.default_prior(key, theta_e)[1]
+    return width / component.default_prior(key, theta_e)[1]

@@ -215,8 +215,11 @@ def locate(
     return Grown(fitter, request, growth.with_fields(rivals))
 
 
-def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:
-    """Climb to the peak of the best model, check it, and return it with its errors."""
+def complete(grown: Grown, plan: SearchPlan, known_logodds: float | None = None) -> CompositeFit:
+    """Climb to the peak of the best model, check it, and return it with its errors.
+
+    `known_logodds` are those of the lens against none, if another source has already given them.
+    """
     fitter = grown.fitter
     journal = fitter.journal
     journal.begin("peak")
@@ -224,7 +227,11 @@ def complete(grown: Grown, plan: SearchPlan) -> CompositeFit:
     journal.offer(Best(fitted.model.lens, fitted.curvature.logevidence, "errors"))
     space = space_of(fitted.model)
     journal.begin("errors")
-    valley, logodds = _valley_and_odds(grown, fitted, plan)
+    if known_logodds is None:
+        valley, logodds = _valley_and_odds(grown, fitted, plan)
+    else:
+        straight = grown.leaves_residual or plan.posterior == "none"
+        valley, logodds = follow_valley(fitter, fitted, plan.seed, straight=straight), known_logodds
 
     notices: list[Notice] = []
     remarks: list[Notice] = []

@@ -159,7 +159,7 @@ class Fitter:
             data_matrix = descended.data_matrix
             start = resampled(descended.evaluation)
             change = start.sky - descended.evaluation.sky
-            if change @ likelihood.term.apply(change) < FITTING.same_sky_gains * least_gain(start):
+            if change @ likelihood.convolved(change) < FITTING.same_sky_gains * least_gain(start):
                 break
         return descended
 

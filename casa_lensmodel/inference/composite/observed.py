@@ -101,7 +101,7 @@ class Observed:
             peaks = np.where(is_high, evaluation.dirty_residual, 0.0)
             removed = 0.0
             if is_high.any():
-                removed = float((peaks @ peaks) ** 2 / (peaks @ self.likelihood.term.apply(peaks)))
+                removed = float((peaks @ peaks) ** 2 / (peaks @ self.likelihood.convolved(peaks)))
             self._in_peaks[evaluation] = removed
         return self._in_peaks[evaluation]
 

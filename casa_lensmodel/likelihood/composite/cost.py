@@ -67,11 +67,10 @@ class CompositeLikelihood:
         sky = np.zeros(len(self.pixels.indices))
         if model.envelopes:
             rays = model.frame.rays(sampling.points)
-            sky += sampling.spreading @ model.brightness(rays)
+            sky = self.sky_of_rays(model, sampling, rays)
         for point in model.points:
             sky += self.pixels.sky_of_points(point.images)
-        dirty_residual = self.term.rhs - self.term.apply(sky)
-        chi2 = self.term.sums.power - float(sky @ (self.term.rhs + dirty_residual))
+        dirty_residual, chi2 = self.misfit(sky)
         priors = [model.lenses.prior(model.lens_entries)]
         priors += [prior for _, prior in model.descriptions]
         evaluation = Evaluation(model, sampling, rays, sky, dirty_residual, chi2, priors)
@@ -79,14 +78,28 @@ class CompositeLikelihood:
             raise EvaluationError("the source's misfit is not finite")
         return evaluation
 
-    def data_chi2(self, evaluation: Evaluation) -> float:
-        """Return the misfit of all the data, with each correlation counted as in a result."""
-        misfit = evaluation.chi2 - self.term.light_penalty(evaluation.sky)
-        return misfit * self.term.sums.redundancy
+    # A source that differs by channel replaces the next four methods.
+
+    def convolved(self, skies: np.ndarray) -> np.ndarray:
+        """Return C (eq. 14) times `skies`: [pixel] or [pixel, column]."""
+        return self.term.apply(skies)
+
+    def misfit(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the dirty residual of a sky, and its chi2."""
+        dirty_residual = self.term.rhs - self.term.apply(sky)
+        return dirty_residual, self.term.sums.power - float(sky @ (self.term.rhs + dirty_residual))
+
+    def sky_of_rays(self, model: LensedSource, sampling: Sampling, rays: np.ndarray) -> np.ndarray:
+        """Return the lensed extended light, given where the rays of `sampling` land."""
+        return sampling.spreading @ model.brightness(rays)
+
+    def sky_derivatives(self, evaluation: Evaluation, at_rays: np.ndarray) -> np.ndarray:
+        """Return the derivatives [pixel, entry] of that, from those of the rays' brightness."""
+        return evaluation.sampling.spreading @ at_rays
 
     def extended_sky(self, model: LensedSource, sampling: Sampling) -> np.ndarray:
         """Return the lensed extended light at the masked pixels, in Jy/arcsec^2."""
-        return sampling.spreading @ model.brightness(model.frame.rays(sampling.points))
+        return self.sky_of_rays(model, sampling, model.frame.rays(sampling.points))
 
     def sampling_for(self, model: LensedSource, tolerance: float = 0.0) -> Sampling:
         """Return the fewest rays that draw a model, with an error in chi2 that does not matter.
@@ -99,7 +112,7 @@ class CompositeLikelihood:
         bright = self._bright_pixels(model, tolerance)
         coarser = self.pixels.sampling(bright, SAMPLING.orders[0])
         coarser_sky = self.extended_sky(model, coarser)
-        sky_chi2 = float(coarser_sky @ self.term.apply(coarser_sky))
+        sky_chi2 = float(coarser_sky @ self.convolved(coarser_sky))
         tolerance = max(tolerance, SAMPLING.max_fraction * sky_chi2)
         for order in SAMPLING.orders[1:]:
             if bright.sum() * order**2 > SAMPLING.max_rays:
@@ -107,7 +120,7 @@ class CompositeLikelihood:
             finer = self.pixels.sampling(bright, order)
             finer_sky = self.extended_sky(model, finer)
             change = finer_sky - coarser_sky
-            if change @ self.term.apply(change) < tolerance:
+            if change @ self.convolved(change) < tolerance:
                 break
             coarser, coarser_sky = finer, finer_sky
         return coarser

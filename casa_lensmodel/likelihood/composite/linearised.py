@@ -101,7 +101,7 @@ class Linearised:
         """The dense columns of J: [pixel, entry]."""
         columns = self._point_columns()
         if self._ray_columns is not None:
-            columns += self.evaluation.sampling.spreading @ self._ray_columns
+            columns += self.likelihood.sky_derivatives(self.evaluation, self._ray_columns)
         self._ray_columns = None  # They are large, and have served.
         return columns
 
@@ -233,24 +233,23 @@ class Linearised:
 
     def apply(self, step: np.ndarray) -> np.ndarray:
         """Return A times a step."""
-        dirty = self.likelihood.term.apply(self.sky_change(step))
+        dirty = self.likelihood.convolved(self.sky_change(step))
         residuals = self.residual_jacobian @ step[: self.nparametric]
         return self.pulled_back(dirty, residuals, step[self.nparametric :])
 
     @lazy
     def data_matrix(self) -> np.ndarray:
         """J^T C J. It takes a convolution for each entry before those of the field."""
-        term = self.likelihood.term
         nthreads = self.likelihood.inverter.nthreads
         groups = np.array_split(self._columns, min(nthreads, self.nparametric) or 1, axis=1)
-        dirty = np.hstack(list(in_threads(term.apply, groups, nthreads)))
+        dirty = np.hstack(list(in_threads(self.likelihood.convolved, groups, nthreads)))
         parametric = dirty.T @ self._columns
         parametric = (parametric + parametric.T) / 2
         if self._basis is None:
             return parametric
         nodes = self._node_columns(self._basis)
         between = nodes.T @ dirty.astype(nodes.dtype)
-        return np.block([[parametric, between.T], [between, term.gram(nodes)]])
+        return np.block([[parametric, between.T], [between, self.likelihood.term.gram(nodes)]])
 
     def _node_columns(self, basis: sparse.csr_matrix) -> np.ndarray:
         """Return the columns of J for the field's nodes, without any light that is negligible."""

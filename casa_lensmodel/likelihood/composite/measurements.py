@@ -35,7 +35,7 @@ from casa_lensmodel.models.source.composite.priors import UserPrior
 from casa_lensmodel.models.source.composite.source import LensedSource
 from casa_lensmodel.models.source.settings import DETECTION
 
-_LINEAR_NAMES = ("dra", "ddec", "pa", "delay_days")
+_LINEAR_NAMES = ("dra", "ddec", "pa", "delay_days", "systemic")
 _QUANTITIES = [entry.name for entry in fields(SourceQuantities) if entry.name != "further"]
 _MAX_LOG_CHANGE = 10.0
 _LEAST_SHARE = 1e-6  # of a Gaussian, inside or outside a flat prior, for it to be truncated
@@ -107,6 +107,7 @@ class MeasuredComposite(FittedSky):
     """
 
     logevidence_error = 0.0  # No part of this evidence is estimated from random probes.
+    reader_type = Reader
 
     def __init__(
         self,
@@ -121,44 +122,48 @@ class MeasuredComposite(FittedSky):
     ) -> None:
         inverter = likelihood.inverter
         evaluation = curvature.evaluation
-        sky = np.zeros(inverter.mask.shape)
-        sky[inverter.mask] = evaluation.sky * likelihood.pixels.area
-        super().__init__(inverter, sky)
         self.source_model = source_model
         self.strength = strength
         self.logevidence = curvature.logevidence
-        self._likelihood = likelihood
+        self.likelihood = likelihood
         self._curvature = curvature
         self._tracks = tracks
-        self._best = evaluation.model
-        self.nsource = len(self._best.vector) - len(self._best.lens_entries)
-        self._outside = OutsideLight(inverter, self._best, beam)
-        self._reader = Reader(evaluation.sampling, self._outside, scales)
-        self._rays = self._reader.rays(self._best)
-        self._readings = self._reader.read(self._best, self._rays)
+        self.best = evaluation.model
+        sky = np.zeros(inverter.mask.shape)
+        sky[inverter.mask] = self._plane_sky() * likelihood.pixels.area
+        super().__init__(inverter, sky)
+        self.nsource = len(self.best.vector) - len(self.best.lens_entries)
+        self._outside = OutsideLight(inverter, self.best, beam)
+        self.reader = self.reader_type(evaluation.sampling, self._outside, scales)
+        self._rays = self.reader.rays(self.best)
+        self._readings = self.reader.read(self.best, self._rays)
+
+    def _plane_sky(self) -> np.ndarray:
+        """Return the best sky at the masked pixels, in Jy/arcsec^2."""
+        return self._curvature.evaluation.sky
 
     @property
     def lens(self) -> Lens:
-        return self._best.lens
+        return self.best.lens
 
     @property
     def chi2(self) -> float:
-        return self._likelihood.data_chi2(self._curvature.evaluation)
+        return self.inverter.term.data_chi2(self._plane_sky())
 
     @property
     def degrees_of_freedom(self) -> float:
-        count = float(self._best.nparametric)
-        if field := self._best.field:
+        count = float(self.best.nparametric)
+        if field := self.best.field:
             count += field.measured_modes(self._curvature.field_variances).sum()
         return count
 
     def gradient(self, keys: Sequence[str]) -> dict[str, float]:
-        return composite_gradient(self._likelihood, self._curvature, keys)
+        return composite_gradient(self.likelihood, self._curvature, keys)
 
     @lazy
     def _directions(self) -> np.ndarray:
         """Errors of the source behind the held lens, whose squares add: [error, entry]."""
-        root = self._curvature.root[:, len(self._best.lens_entries) :]
+        root = self._curvature.root[:, len(self.best.lens_entries) :]
         if self.nsource <= MEASURING.max_directions:
             return root.T
         draws = np.random.default_rng(0).standard_normal((MEASURING.max_directions, self.nsource))
@@ -167,23 +172,47 @@ class MeasuredComposite(FittedSky):
     @lazy
     def _nudged(self) -> list[LensedSource]:
         """The model after a small step in each of the `_directions`."""
-        best = self._best
+        best = self.best
         return [
             best.moved(best.vector + MEASURING.direction_step * step) for step in self._directions
         ]
 
+    def source_errors(self) -> list[tuple[LensedSource, float]]:
+        """Return the source's errors behind the held lens, in the form of `lens_errors`."""
+        return [(model, 1 / MEASURING.direction_step) for model in self._nudged]
+
+    def lens_errors(self) -> list[tuple[LensedSource, float]]:
+        """Return a model for each independent error of the lens, with the source following.
+
+        Each comes with the factor that turns its change from the best model into one sigma.
+        """
+        errors = []
+        for track in self._tracks:
+            sigma = float(np.std(track.draws))
+            misses = np.where(track.distances == 0, np.inf, np.abs(np.abs(track.distances) - sigma))
+            errors.append((track.models[misses.argmin()], sigma / track.distances[misses.argmin()]))
+        return errors
+
+    def flux_error(self) -> tuple[LensedSource, float]:
+        """Return the combination of the `source_errors` that changes the unlensed flux most."""
+        best_flux = light_points(self.best)[1].sum()
+        changes = np.array([light_points(model)[1].sum() - best_flux for model in self._nudged])
+        direction = changes @ self._directions / (np.linalg.norm(changes) or 1.0)
+        step = MEASURING.direction_step
+        return self.best.moved(self.best.vector + step * direction), 1 / step
+
     def sky_errors(self) -> np.ndarray:
-        linearised = Linearised(self._likelihood, self._curvature.evaluation)
-        changes = np.zeros((max(len(self._directions), 1), len(self._likelihood.pixels.pixels)))
+        linearised = Linearised(self.likelihood, self._curvature.evaluation)
+        changes = np.zeros((max(len(self._directions), 1), len(self.likelihood.pixels.pixels)))
         for change, direction in zip(changes, self._directions, strict=False):
             change += linearised.sky_change(direction)
-        return changes * self._likelihood.pixels.area * math.sqrt(len(changes))
+        return changes * self.likelihood.pixels.area * math.sqrt(len(changes))
 
     @lazy
     def _sampled(self) -> dict[str, np.ndarray]:
         """The samples of each reading."""
         changes = _Changes(self._readings)
-        reader = self._reader
+        reader = self.reader
         per_sigma = np.zeros((len(self._nudged), len(changes.keys)))
         for row, model in zip(per_sigma, self._nudged, strict=True):
             row += changes.of(reader.read(model, self._rays)) / MEASURING.direction_step
@@ -197,7 +226,7 @@ class MeasuredComposite(FittedSky):
             sampled += track.drawn_changes(along, len(sampled))
         flat_priors = {
             f"source.{number}.{key}": prior
-            for number, component in enumerate(listed_components(self._best))
+            for number, component in enumerate(listed_components(self.best))
             for key, prior in component.constraints.priors.items()
             if not prior.gaussian
         }
@@ -234,13 +263,13 @@ class MeasuredComposite(FittedSky):
     def components(self) -> list[dict[str, Any]]:
         return [
             {"profile": component.profile, **self._with_errors(f"source.{number}.")}
-            for number, component in enumerate(listed_components(self._best))
+            for number, component in enumerate(listed_components(self.best))
         ]
 
     @property
     def images(self) -> list[dict[str, Any]]:
         rows: list[dict[str, Any]] = []
-        for number, component in enumerate(listed_components(self._best)):
+        for number, component in enumerate(listed_components(self.best)):
             if isinstance(component, Point):
                 for _ in range(component.nimages):
                     rows.append({"component": number, **self._with_errors(f"images.{len(rows)}.")})
@@ -262,7 +291,7 @@ class MeasuredComposite(FittedSky):
         def drawn(model: LensedSource) -> np.ndarray:
             return model.brightness(model.frame.of(points))
 
-        brightness = drawn(self._best)
+        brightness = drawn(self.best)
         variance = np.zeros(len(points))
         for model in self._nudged:
             variance += ((drawn(model) - brightness) / MEASURING.direction_step) ** 2
@@ -273,7 +302,7 @@ class MeasuredComposite(FittedSky):
         return brightness, np.sqrt(variance)
 
     def window(self) -> tuple[np.ndarray, int, float]:
-        points, fluxes = light_points(self._best)
+        points, fluxes = light_points(self.best)
         centre = np.array([self._readings["dra"], self._readings["ddec"]])
         finest = self.inverter.data.grid.cell_arcsec / MEASURING.window_cells_per_cell
         least, most = MEASURING.window_sides
@@ -283,12 +312,17 @@ class MeasuredComposite(FittedSky):
             order = distances.argsort()
             last = np.searchsorted(fluxes[order].cumsum(), MEASURING.window_flux * fluxes.sum())
             half = distances[order][last]
-        for point in self._best.points:
-            values = point.values(self._best.frame)
+        for point in self.best.points:
+            values = point.values(self.best.frame)
             half = max(half, np.abs(centre - (values["dra"], values["ddec"])).max() + 2 * finest)
         half *= MEASURING.window_margin
         side = min(max(2 * math.ceil(half / finest), least), most)
         return centre, side, float(f"{2 * half / side:.2g}")
+
+    def vertices(self) -> np.ndarray:
+        """Return the places [vertex, (dra, ddec)] of the mesh that the mask casts, in arcsec."""
+        mesh = self.inverter.usable_plane(self.lens).mesh
+        return mesh.points[: mesh.nvertices]
 
     def on_mesh(self) -> SourceOnMesh:
         """Return the extended light at the vertices of the mesh that the mask casts."""

@@ -81,7 +81,7 @@ class Reader:
         }
         nimages = 0
         for number, component in enumerate(listed_components(model)):
-            for key, value in component.values(model.frame).items():
+            for key, value in component.reported(model.frame).items():
                 readings[f"source.{number}.{key}"] = value
             if isinstance(component, Point):
                 for image in self._images(model, component):

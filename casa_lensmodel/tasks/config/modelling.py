@@ -6,10 +6,11 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.base.errors import InputError, choose
 from casa_lensmodel.base.text import user_path
-from casa_lensmodel.base.units import positive
+from casa_lensmodel.base.units import positive, to_number
 from casa_lensmodel.inference.substructure.abundance import MassFunction
+from casa_lensmodel.likelihood.line.window import LineRequest
 from casa_lensmodel.likelihood.options import Options, parse_strength
 from casa_lensmodel.models.mass.io.file import coreless_unless_given
 from casa_lensmodel.models.source.composite.request import (
@@ -128,10 +129,30 @@ def _read_composite(
     needs_mesh = {
         **mesh_options(source.options, source.strength),
         "method='anneal'": parameters.get("method") == "anneal",
-        "a cube, or polarisation": data.cube is not None or data.stokes != "I",
+        "polarisation": data.stokes != "I",
         "mode='potential'": parameters.get("mode") == "potential",
     }
-    return unless_mesh(parse_sourcemodel(parameters["sourcemodel"], fixed, priors), needs_mesh)
+    request = parse_sourcemodel(parameters["sourcemodel"], fixed, priors)
+    if request and request.disc and data.cube is None:
+        raise InputError(
+            "a disc is fitted to the channels of a line, by lensinvert or lensfit with "
+            "specmode='cube'; for one plane use sourcemodel='sersic'."
+        )
+    return unless_mesh(request, needs_mesh)
+
+
+def _read_line(parameters: Parameters) -> LineRequest:
+    continuum = parameters.get("continuum", "auto")
+    if not isinstance(continuum, bool):
+        choose("continuum, unless it is True or False,", continuum, ("auto",))
+        continuum = None
+    linerange = parameters.get("linerange", [])
+    if not len(linerange):
+        return LineRequest(continuum)
+    if isinstance(linerange, str) or len(linerange) != 2:
+        raise InputError(f"linerange is {linerange!r}; give two velocities, as [-400, 400].")
+    low, high = sorted(to_number(end, "linerange", "km/s") for end in linerange)
+    return LineRequest(continuum, (low, high))
 
 
 def _read_modelling_config(task: str, parameters: Parameters, given: GivenLens) -> ModellingConfig:
@@ -144,6 +165,7 @@ def _read_modelling_config(task: str, parameters: Parameters, given: GivenLens) 
         strength=parse_strength(parameters["strength"]),
         unlensed=components or (),
         finds_unlensed=components is None,
+        line=_read_line(parameters),
     )
     data = read_data_config(parameters)
     source = replace(source, composite=_read_composite(task, parameters, source, data))

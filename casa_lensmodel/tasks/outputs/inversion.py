@@ -228,6 +228,8 @@ def _drawing(band: BandResult) -> dict[str, Any]:
         "noise": data.total_weight**-0.5,
         "peak": (band.inversion.measured.sky * data.response).max() / data.grid.cell_arcsec**2,
     }
+    if band.inversion.cube:
+        drawing |= band.inversion.cube.drawing()
     if band.inversion.selfcal:
         drawing["gains"] = gain_curves(dataset)
     if band.history is not None:

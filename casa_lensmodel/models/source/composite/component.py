@@ -16,7 +16,12 @@ from typing import TypeVar
 import numpy as np
 
 from casa_lensmodel.models.source.composite.frame import Frame
-from casa_lensmodel.models.source.composite.priors import Emission, KeyConstraints, PriorTerms
+from casa_lensmodel.models.source.composite.priors import (
+    LOGARITHMIC_KEYS,
+    Emission,
+    KeyConstraints,
+    PriorTerms,
+)
 
 AnyComponent = TypeVar("AnyComponent", bound="Component")
 COMMON_KEYS = ("dra", "ddec", "flux")
@@ -58,7 +63,40 @@ class Component(ABC):
 
     @abstractmethod
     def values(self, frame: Frame) -> dict[str, float]:
+        """Return the keys of the component's light."""
+
+    def reported(self, frame: Frame) -> dict[str, float]:
         """Return the component's keys, as users give them."""
+        return self.values(frame)
+
+    def default_prior(self, key: str, theta_e: float) -> tuple[float, float]:
+        """Return the mean and sigma of a key's prior, or of its logarithm's. Angles have none."""
+        return self.emission.default_prior(key, theta_e)
+
+    def add_prior(
+        self,
+        terms: PriorTerms,
+        key: str,
+        value: float,
+        frame: Frame,
+        per_entry: float | None = None,
+    ) -> None:
+        """Add the prior of a key other than "pa", unless the key is fixed.
+
+        `per_entry` is the change of a linear key for each unit of its entry, unless it is a place.
+        """
+        if key in self.constraints.fixed:
+            return
+        is_logarithmic = key in LOGARITHMIC_KEYS
+        per_entry = value if is_logarithmic else per_entry or frame.size
+        if key in self.constraints.priors:
+            terms.add_user_prior(key, value, self.constraints.priors[key], per_entry)
+            return
+        mean, sigma = self.default_prior(key, frame.lens.thetaE)
+        if is_logarithmic:
+            terms.add_gaussian(math.log(value) - mean, sigma)
+        else:
+            terms.add_gaussian(value - mean, sigma, per_entry)
 
     @abstractmethod
     def describe(self, frame: Frame) -> tuple[np.ndarray, PriorTerms]:

@@ -33,7 +33,7 @@ _SOFTENING = 0.01  # of the cusp, in half-light radii
 _NEGLIGIBLE_EXPONENT = 30.0
 # A Gaussian of this width, in radians, has the peak density of a flat prior on half a turn.
 _ANGLE_SIGMA = math.sqrt(math.pi / 2)
-_COMPUTABLE_INDICES = (0.1, 20.0)
+COMPUTABLE_INDICES = (0.1, 20.0)
 _MAX_LOG_FLATTENING = 8.0
 
 
@@ -108,7 +108,7 @@ class Envelope(Component):
         values = common_values(entries, frame)
         values[size_key] = frame.size * bounded_exp(entries.get(size_key, 0.0) + flattening / 2)
         if self.profile == "sersic":
-            lowest, highest = _COMPUTABLE_INDICES
+            lowest, highest = COMPUTABLE_INDICES
             values["n"] = min(max(bounded_exp(entries.get("n", 0.0)), lowest), highest)
         values["q"] = math.exp(-flattening)
         values["pa"] = math.degrees(angle) % 180
@@ -151,7 +151,7 @@ class Envelope(Component):
         terms = PriorTerms()
 
         def add(key: str, value: float) -> None:
-            terms.add_key(key, value, constraints, self.emission, frame)
+            self.add_prior(terms, key, value, frame)
 
         for key in COMMON_KEYS:
             add(key, values[key])

@@ -112,7 +112,7 @@ class Point(Component):
         images = self.images
         terms = PriorTerms()
         for key in COMMON_KEYS:
-            terms.add_key(key, values[key], self.constraints, self.emission, frame)
+            self.add_prior(terms, key, values[key], frame)
 
         step = _JACOBIAN_STEP * self.emission.radius
         points = images[:, None, :2] + step * _STENCIL

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from casa_lensmodel.models.source.composite.frame import Frame
 from casa_lensmodel.models.source.composite.settings import PRIORS
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # The default prior of these keys is a Gaussian in their logarithm.
-LOGARITHMIC_KEYS = ("flux", "radius", "fwhm", "n", "q")
+LOGARITHMIC_KEYS = ("flux", "radius", "fwhm", "n", "q", "vmax", "turnover", "dispersion")
 
 
 @dataclass(frozen=True)
@@ -58,12 +57,13 @@ class UserPrior:
     low: float
     high: float
     gaussian: bool = False
+    period: float = 180.0  # in degrees, if the key is "pa"
 
     def position(self, key: str, value: float) -> float:
         """Return where a value lies in the prior: -1 at `low`, and +1 at `high`."""
         offset = value - (self.low + self.high) / 2
         if key == "pa":
-            offset = (offset + 90) % 180 - 90
+            offset = (offset + self.period / 2) % self.period - self.period / 2
         return 2 * offset / (self.high - self.low)
 
     def allows_any(self, key: str) -> bool:
@@ -108,7 +108,7 @@ class KeyConstraints:
         priors = {}
         for key, prior in self.priors.items():
             shift = shifts.get(key, 0.0)
-            priors[key] = UserPrior(prior.low + shift, prior.high + shift, prior.gaussian)
+            priors[key] = replace(prior, low=prior.low + shift, high=prior.high + shift)
         return KeyConstraints(fixed, priors)
 
     def admitted(self, values: Mapping[str, float]) -> dict[str, float]:
@@ -146,25 +146,3 @@ class PriorTerms:
             self.slack += [1 - position, 1 + position]
             self.flat_positions.append(position)
         self.log_peak_density += math.log(per_entry) + prior.log_peak_density
-
-    def add_key(
-        self,
-        key: str,
-        value: float,
-        constraints: KeyConstraints,
-        emission: Emission,
-        frame: Frame,
-    ) -> None:
-        """Add the prior of a key other than an angle, unless the key is fixed."""
-        if key in constraints.fixed:
-            return
-        is_logarithmic = key in LOGARITHMIC_KEYS
-        if key in constraints.priors:
-            per_entry = value if is_logarithmic else frame.size
-            self.add_user_prior(key, value, constraints.priors[key], per_entry)
-            return
-        mean, sigma = emission.default_prior(key, frame.lens.thetaE)
-        if is_logarithmic:
-            self.add_gaussian(math.log(value) - mean, sigma)
-        else:
-            self.add_gaussian(value - mean, sigma, frame.size)

@@ -41,6 +41,12 @@ class SourceRequest:
 
     components: tuple[ComponentRequest, ...] = ()
     is_pixellated: bool = True  # whether the fit adds extended light of any shape that it needs
+    disc: ComponentRequest | None = None  # It is fitted last, and starts from that default source.
+
+    @property
+    def may_be_mesh(self) -> bool:
+        """Whether the user has named no model, so that the mesh may stand in."""
+        return self.is_auto and not self.disc
 
     @property
     def is_auto(self) -> bool:
@@ -51,7 +57,7 @@ class SourceRequest:
     def name(self) -> str:
         """What the result calls the model."""
         if self.is_auto:
-            return "auto"
+            return "disc" if self.disc else "auto"
         names = [component.profile for component in self.components]
         if self.is_pixellated:
             names.append("mesh")
@@ -64,8 +70,8 @@ class SourceRequest:
         """
         shifts = {"dra": placed.dra - given.dra, "ddec": placed.ddec - given.ddec}
         is_turned = abs(placed.pa - given.pa) > _NEGLIGIBLE_TURN
-        components = []
-        for part in self.components:
+
+        def moved(part: ComponentRequest) -> ComponentRequest:
             if is_turned and any(map(part.constraints.names, ("dra", "ddec", "pa"))):
                 raise InputError(
                     "north differs between the lens's origin and the data, so the source's "
@@ -73,10 +79,10 @@ class SourceRequest:
                     "lens in the frame of the data."
                 )
             start = {key: value + shifts.get(key, 0.0) for key, value in part.start.items()}
-            components.append(
-                ComponentRequest(part.profile, start, part.constraints.shifted(shifts))
-            )
-        return replace(self, components=tuple(components))
+            return ComponentRequest(part.profile, start, part.constraints.shifted(shifts))
+
+        components = tuple(map(moved, self.components))
+        return replace(self, components=components, disc=moved(self.disc) if self.disc else None)
 
 
 def is_source_key(key: object) -> bool:
@@ -108,6 +114,10 @@ def parse_sourcemodel(
     if "auto" in names and len(items) > 1:
         raise InputError("'auto' stands alone in sourcemodel; for pixellated light add 'mesh'.")
     components = _constrained(components, fixed, priors)
+    if any(component.profile == "disc" for component in components):
+        if len(items) > 1:
+            raise InputError("a disc stands alone in sourcemodel; any continuum is fitted with it.")
+        return SourceRequest(disc=components[0])
     if components:
         return SourceRequest(tuple(components), "mesh" in names)
     return SourceRequest() if "auto" in names else None
@@ -172,7 +182,7 @@ def _parse_prior(path: str, profile: str, key: str, entry: Any) -> UserPrior:
         low, high = (to_number(value, name, unit) for value in entry)
         prior = UserPrior(low, high)
     if prior and prior.low < prior.high and prior.allows_any(key):
-        return prior
+        return replace(prior, period=360.0) if profile == "disc" else prior
     raise InputError(
         f"{name} is {entry!r}; give [low, high] with low below high and inside the key's range, "
         "or {'mean': m, 'sigma': s} with s above 0. To hold a key still, use fixed."

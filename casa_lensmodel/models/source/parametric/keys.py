@@ -39,11 +39,24 @@ PROFILES: dict[str, dict[str, Key]] = {
         "n": Key("", 1.0, 0.2, 8.0),
         **_ELLIPSE,
     },
+    "disc": {
+        **_COMMON,
+        "flux": Key("Jy.km/s", is_positive=True),
+        "radius": Key("arcsec", is_positive=True),
+        "n": Key("", 1.0, 0.2, 8.0),
+        "pa": Key("deg", 0.0),  # of the receding side
+        "inclination": Key("deg", None, 1.0, 89.0),
+        "vmax": Key("km/s", is_positive=True),
+        "turnover": Key("arcsec", is_positive=True),
+        "dispersion": Key("km/s", is_positive=True),
+        "systemic": Key("km/s", 0.0),
+    },
     # `fluxscatter` is the rms of the log of an image's flux over that which the lens predicts.
     "point": {**_COMMON, "fluxscatter": Key("", 0.2, 0.0)},
 }
 DEFAULT_PROFILE = "gaussian"
-_IGNORED = ("errors",)  # a fit reports these with a component, which may be given back as it is
+# A fit reports these with a component, which may be given back as it is.
+_IGNORED = ("errors", "vmax_sini", "v_over_sigma", "dynamical_mass")
 
 
 def parse_component(item: object, name: str, *, complete: bool) -> dict[str, Any]:

@@ -1,0 +1,71 @@
+"""The tuned constants of cubes and lines.
+
+They were chosen by judgement, and tried on seeds 1 to 4 of the shared `disc` mocks.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class FreeCubeSettings:
+    """The prior of each channel of a free cube."""
+
+    # Channels share one matrix if their dirty beams differ by less than the first share of the
+    # peak, and by less than the second number over the channel's signal-to-noise.
+    alike_beams: float = 0.02
+    alike_beams_times_snr: float = 0.2
+    recent_beams: int = 4  # with which a channel's is compared
+    # The fractional scatters about its template that a channel may have.
+    scatters: tuple[float, ...] = (0.1, 0.2, 0.4, 0.8, 1.6, 3.2)
+    log_scatter_sigma: float = 0.7  # of a channel's scatter about that which suits them all
+    correlation_radii: float = 1.0  # the length of the scatter, over the rms radius of the nodes
+    amplitude_sigma: float = 30.0  # of the template's amplitude, over the channel's own estimate
+    # A template is nowhere below this share of the mean source, plus this many sigma of it.
+    floor_share: float = 0.05
+    floor_sigma: float = 1.0
+    # The widths of the window of neighbours that are tried, in channels, on so many channels.
+    neighbour_widths: tuple[float, ...] = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
+    tuning_channels: int = 8
+
+
+@dataclass(frozen=True)
+class WindowSettings:
+    """How the line is told from the continuum."""
+
+    line_sigma: float = 5.0  # from which there is a line
+    continuum_sigma: float = 4.0  # from which `continuum="auto"` fits one
+    wing_sigma: float = 1.0  # The window grows for as long as the channels beside it exceed this.
+    least_free_channels: int = 4  # that can show a continuum
+    outlier_sigma: float = 4.5  # of a channel beyond the window that holds another line
+    index_sigma: float = 4.0  # of the prior on the continuum's spectral index
+
+
+@dataclass(frozen=True)
+class SpectrumSettings:
+    """How the numbers of a line are measured."""
+
+    ndraws: int = 400
+    magnification_sigma: float = 3.0  # A fainter channel has no magnification.
+    # For its width, a line is smoothed until its peak has this signal-to-noise, but by a Gaussian
+    # whose sigma is at most this share of its rms width.
+    peak_snr: float = 20.0
+    most_smoothing: float = 0.3
+
+
+@dataclass(frozen=True)
+class DiscSettings:
+    """The fit of a rotating disc."""
+
+    most_bins: int = 48  # into which the line's channels are averaged
+    faintest_share: float = 1e-5  # of a channel's peak response; a ray below it has no derivative
+    step: float = 1e-6  # of the forward differences in an entry
+    nvelocities: int = 400  # at which the disc's own line is computed
+    least_logodds: float = -5.0  # against the free cube, below which a disc is a poor description
+
+
+FREE_CUBE = FreeCubeSettings()
+WINDOW = WindowSettings()
+SPECTRUM = SpectrumSettings()
+DISC = DiscSettings()
