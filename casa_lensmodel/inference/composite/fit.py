@@ -35,7 +35,7 @@ from casa_lensmodel.inference.outcome import LensPosterior, Outcome
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.inference.posterior.samples import second_moments
 from casa_lensmodel.inference.starting_lenses import StartingLenses, starting_lenses, wider_starts
-from casa_lensmodel.likelihood.composite.outside import OutsideLight, is_stray
+from casa_lensmodel.likelihood.composite.outside import is_stray
 from casa_lensmodel.likelihood.composite.tracks import Track, stratified
 from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.models.mass.lens import Lens
@@ -70,10 +70,7 @@ class Grown:
     @property
     def is_contradicted(self) -> bool:
         """Whether the best model leaves a residual, or puts bright images where none was seen."""
-        observed = self.fitter.observed
-        if self.leaves_residual:
-            return True
-        return OutsideLight(observed.inverter, self.best.model, observed.beam).is_implausible
+        return self.leaves_residual or self.fitter.observed.is_implausible(self.best.model)
 
     @property
     def loses_to_no_lens(self) -> bool:

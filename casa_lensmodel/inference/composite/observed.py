@@ -14,9 +14,11 @@ from casa_lensmodel.imaging.gaussian import FWHM_PER_SIGMA
 from casa_lensmodel.inference.composite.settings import FITTING, GROWTH, SUGGESTIONS
 from casa_lensmodel.inference.start.smoothed_clean_model import SmoothedCleanModel
 from casa_lensmodel.likelihood.composite.cost import CompositeLikelihood, Evaluation
+from casa_lensmodel.likelihood.composite.outside import OutsideLight
 from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.models.source.composite.frame import Anchors
 from casa_lensmodel.models.source.composite.priors import Emission
+from casa_lensmodel.models.source.composite.source import LensedSource
 
 
 class Observed:
@@ -121,3 +123,7 @@ class Observed:
     def misfits(self, evaluation: Evaluation) -> bool:
         """Say whether a model plainly does not fit the data."""
         return bool(np.abs(self.significance(evaluation)).max() > GROWTH.misfit_sigma)
+
+    def is_implausible(self, model: LensedSource) -> bool:
+        """Say whether a model puts bright images, and much of its light, beyond the mask."""
+        return OutsideLight(self.inverter, model, self.beam).is_implausible
