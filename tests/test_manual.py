@@ -61,6 +61,16 @@ def test_a_tutorial(python, page, name, radius, made):
 
 
 @pytest.mark.slow
+def test_the_tutorial_on_lines(python):
+    run_blocks(python, "lines")
+    fit = json.loads(Path("disc.lens.json").read_text())
+    (disc,) = fit["source"]["components"]
+    assert fit["converged"] and Path("rotation.pdf").exists()
+    for key, truth in (("vmax", 280), ("dispersion", 40), ("inclination", 55)):
+        assert abs(disc[key] - truth) < min(4 * disc["errors"][key], 0.1 * truth)
+
+
+@pytest.mark.slow
 def test_the_tutorial_on_subhaloes(python):
     run_blocks(python, "substructure")
     for mode, reach in (("subhalo", 0.03), ("potential", 0.06)):

@@ -18,7 +18,8 @@ def draw(imagename: str | os.PathLike[str], figure: str = "summary") -> Figure:
     `figure` is "summary"; one of its panels: "data", "model", "residual", "uv", "lensed", "source",
     "snr" or "histogram"; or for a fit "history" or "corner". A scan has "subhalo" with the panels
     "evidence" and "sensitivity", or "potential" with "kappa" and "kappa_snr". Where a run has them,
-    there are also "gains", "cube" and "polarisation".
+    there are also "gains", "cube" and "polarisation". A line has "moments", "channels", and
+    "kinematics" with the panels "slice" and "rotation".
     """
     from casa_lensmodel.products.report.figures import FIGURES, SCAN_OF, make_figure
     from casa_lensmodel.products.saved import read_run, read_scan

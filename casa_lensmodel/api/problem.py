@@ -75,6 +75,8 @@ class LensProblem:
         """
         self._sourcemodel = sourcemodel
         self._request = parse_sourcemodel(sourcemodel, {}, {})
+        if self._request and self._request.disc:
+            raise InputError("a disc needs the channels of a cube; use lensinvert or lensfit.")
         self._frequency_hz = frequency_hz
         self._inverter = inverter
         self._origin = origin

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from casa_lensmodel.likelihood.measurements import Measurements
-from casa_lensmodel.likelihood.settings import MEASUREMENT
 
 
 def flux_weights(mean: Measurements) -> np.ndarray:
@@ -25,24 +24,21 @@ def flux_weights(mean: Measurements) -> np.ndarray:
 class Moments:
     """The moments 0, 1 and 2 of a cube in Jy/pixel, which is added one channel at a time.
 
-    The channels' `velocities` and `width` are in km/s. Moments 1 and 2 count only significant
-    pixels.
+    The channels' `velocities` and `width` are in km/s.
     """
 
     def __init__(self, velocities: np.ndarray, width: float) -> None:
         self._mean_velocity = velocities.mean()
-        self._offsets = velocities - self._mean_velocity
         self._width = width
         # Both sums take their shape from the first channel, by broadcasting.
         self._total = np.zeros(1)
         self._sums = np.zeros(1)  # of the significant pixels times offset^0, ^1 and ^2
 
-    def add(self, channel: int, source: np.ndarray, sigma: np.ndarray) -> None:
-        """Add the image of the source in one channel, whose errors are `sigma`."""
-        powers = self._offsets[channel] ** np.arange(3)
-        significant = np.where(source > MEASUREMENT.clip_sigma * sigma, source, 0.0)
-        self._total = self._total + source
-        self._sums = self._sums + np.multiply.outer(powers, significant)
+    def add(self, velocity: float, image: np.ndarray, is_significant: np.ndarray) -> None:
+        """Add the image of one channel. Moments 1 and 2 count only its significant pixels."""
+        powers = (velocity - self._mean_velocity) ** np.arange(3)
+        self._total = self._total + image
+        self._sums = self._sums + np.multiply.outer(powers, np.where(is_significant, image, 0.0))
 
     def maps(self) -> dict[str, tuple[np.ndarray, str]]:
         """Return each moment's image and unit. Velocities are NaN where nothing is significant."""

@@ -17,6 +17,7 @@ from casa_lensmodel.casa.passes.plane_prediction import plane_file
 from casa_lensmodel.imaging.beam import fit_beam
 from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.likelihood.measured_source import FittedPlane, MeasuredSource
+from casa_lensmodel.likelihood.settings import MEASUREMENT
 from casa_lensmodel.likelihood.spectra import Moments
 from casa_lensmodel.pipeline.cube_result import Cube, PlaneResult
 from casa_lensmodel.pipeline.cube_source import CubeSource
@@ -128,7 +129,8 @@ class _PlaneSolver:
             for values in (solved.brightness, solved.sigma, solved.brightness - solved.continuum)
         )
         if self.moments and plane.stokes == 0:
-            self.moments.add(plane.channel, line, sigma)
+            velocity = self._dataset.planes.velocities[plane.channel]
+            self.moments.add(velocity, line, line > MEASUREMENT.clip_sigma * sigma)
         if self.brightness is not None:
             self.brightness[:, plane.channel, plane.stokes] = solved.at_vertices
         return {

@@ -8,7 +8,8 @@ from __future__ import annotations
 import cmath
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,11 +26,14 @@ from casa_lensmodel.casa.ms.selection import SetSelection, select_sets
 from casa_lensmodel.casa.observation import Observation
 from casa_lensmodel.casa.passes.prediction import Predictor
 from casa_lensmodel.imaging.backends import choose_gridder
+from casa_lensmodel.imaging.gridder import Gridder
 from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.source.parametric.components import PixelCube
 from casa_lensmodel.models.source.parametric.mock_source import MockSource
 from casa_lensmodel.models.source.parametric.rendering import lensed_box, render, rendering_shape
 from casa_lensmodel.models.source.parametric.sersic_rendering import render_sersic, sersic_box
 from casa_lensmodel.pipeline.preparation_settings import MOCKS
+from casa_lensmodel.pipeline.simulate_lines import MockLines
 from casa_lensmodel.pipeline.template import copy_template
 
 
@@ -55,6 +59,7 @@ class MockConfig:
     snr: float  # to which the noise is scaled; 0 keeps that of the array or the template
     seed: int
     nthreads: int
+    rest_hz: float | None = None  # of the velocities of a disc; None for that of a cube of the set
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,8 @@ class MockResult:
     """A mock as it was written."""
 
     sets: list[MeasurementSet]
-    lensed_flux: float  # in Jy
+    lensed_flux: float  # in Jy; for a line, the mean over the channels
+    source_flux: float
     snr: float  # of all the visibilities together
     nvis: int
     notices: list[Notice]
@@ -110,7 +116,9 @@ def plan_mock(config: MockConfig) -> MockPlan:
         source = MockSource.of(_moved_components(config.source, config.lens, lens))
     else:
         pixels, source_notices = read_source(config.source, config.source_cell, origin, lens)
-        source = MockSource(sampled=[pixels])
+        source = (
+            MockSource(cubes=[pixels]) if isinstance(pixels, PixelCube) else MockSource([pixels])
+        )
         notices += source_notices
     return MockPlan(origin, lens, source, source.point_images(lens), sampling, notices)
 
@@ -136,7 +144,7 @@ def _moved_components(
 
 def require_renderable(plan: MockPlan) -> None:
     """Refuse lensed images that have no bound, or that are too detailed for the memory."""
-    for source in plan.source.sampled:
+    for source in (*plan.source.sampled, *(cube.outline for cube in plan.source.cubes)):
         _, side = lensed_box(plan.lens, source.corners)
         rendering_shape(side, source.detail)
 
@@ -151,28 +159,39 @@ def simulate(config: MockConfig, plan: MockPlan, path: Path, scratch: Path) -> M
     mock = Observation(select_sets(path))
 
     widest_cell = MOCKS.widest_cell_fringes * mock.resolution_arcsec()
-    sky, sky_notices = _lensed_sky(plan, widest_cell, config.nthreads)
+    gridder = choose_gridder("ducc0", config.nthreads)
+    sky, sky_notices = _lensed_sky(plan, widest_cell, gridder)
+    source_flux = plan.source.flux
+    if plan.source.discs or plan.source.cubes:
+        covering = partial(_covering, plan.origin)
+        lines = MockLines(mock.sets, config.rest_hz, plan.lens, covering, gridder, scratch)
+        of_discs = [lines.of_disc(disc, widest_cell) for disc in plan.source.discs]
+        of_cubes = [lines.of_cube(cube, widest_cell) for cube in plan.source.cubes]
+        sky = replace(sky, images=[*sky.images, *of_discs, *of_cubes])
+        source_flux += lines.source_flux
+        sky_notices += lines.notices
     snr, nvis = fill(mock.sets[0], sky, config.snr, config.seed)
-    return MockResult(list(mock.sets), sky.flux, snr, nvis, notices + sky_notices)
+    return MockResult(list(mock.sets), sky.flux, source_flux, snr, nvis, notices + sky_notices)
 
 
-def _lensed_sky(plan: MockPlan, widest_cell: float, nthreads: int) -> tuple[MockSky, list[Notice]]:
-    """Return the lensed source, on pixels of at most `widest_cell` arcsec, and any warnings."""
+def _covering(origin: Direction, middle: np.ndarray, side: float, cell: float) -> SkyGrid:
+    """Return a grid that covers a square. All the lengths are in arcsec."""
+    return SkyGrid.at(origin.shifted(*middle), rendering_shape(side, cell), cell, origin)
 
-    def covering(middle: np.ndarray, side: float, cell: float) -> SkyGrid:
-        shape = rendering_shape(side, cell)
-        return SkyGrid.at(plan.origin.shifted(*middle), shape, cell, plan.origin)
 
-    gridder = choose_gridder("ducc0", nthreads)
+def _lensed_sky(
+    plan: MockPlan, widest_cell: float, gridder: Gridder
+) -> tuple[MockSky, list[Notice]]:
+    """Return the lensed continuum, on pixels of at most `widest_cell` arcsec, and any warnings."""
     predictors = []
     notices = []
     for source in plan.source.sampled:
         middle, side = lensed_box(plan.lens, source.corners)
-        sky = covering(middle, side, min(source.detail, widest_cell))
+        sky = _covering(plan.origin, middle, side, min(source.detail, widest_cell))
         predictors.append(Predictor(sky, render(plan.lens, source, sky.grid), gridder))
     for sersic in plan.source.sersics:
         middle, side, wing_notices = sersic_box(plan.lens, sersic, widest_cell)
-        sky = covering(middle, side, widest_cell)
+        sky = _covering(plan.origin, middle, side, widest_cell)
         predictors.append(Predictor(sky, render_sersic(plan.lens, sersic, sky.grid), gridder))
         notices += wing_notices
     points = [

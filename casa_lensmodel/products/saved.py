@@ -15,6 +15,7 @@ from casa_lensmodel.casa.images.sky_images import SkyImage, stokes_means
 from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.models.mass.io.file import read_content, read_lens
 from casa_lensmodel.products.report.run import MOMENTS, SCAN_IMAGES, Map, Run
+from casa_lensmodel.products.saved_line import read_line_maps
 
 _IMAGES = ("dirty", "residual", "model", "source", "source.sigma")
 _LEAST_ROTATION = 0.01  # radians; a smaller one does not show in a figure
@@ -46,7 +47,10 @@ def read_run(stem: Path) -> Run:
         samples = {key: np.array(column) for key, column in Table.read(samples_path).items()}
     beam = images["dirty"].beam
     assert beam is not None
-    return Run(stem.name, result, lens, maps, beam, samples)
+    line = None
+    if "line" in result:
+        line = read_line_maps(_product_path(stem, "dirty"), _product_path(stem, "residual"), result)
+    return Run(stem.name, result, lens, maps, beam, samples, line)
 
 
 def read_scan(stem: Path, mode: str) -> Run:

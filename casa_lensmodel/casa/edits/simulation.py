@@ -81,7 +81,7 @@ class ObservingPlan:
 
 @dataclass(frozen=True)
 class MockSky:
-    """An unpolarised sky with a flat spectrum: the sum of some images and some points."""
+    """An unpolarised sky: the sum of some images or cubes, and some points."""
 
     images: Sequence[Predictor]
     points: Sequence[tuple[Direction, float]]  # each with its flux, in Jy

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -125,18 +125,26 @@ class SkyImage:
     unit: str
 
     @classmethod
-    def read(cls, path: Path, origin: Direction, *, union: bool = False) -> SkyImage:
+    def read(
+        cls, path: Path, origin: Direction, *, union: bool = False, cube: bool = False
+    ) -> SkyImage:
         """Read the first Stokes plane of a CASA or FITS image, and refuse a cube.
 
         With `union` the image is a mask, and may be a cube. A pixel is then 1 if it is above 0.5 in
-        any plane, and otherwise 0.
+        any plane, and otherwise 0. With `cube`, the pixels are [nx, ny, channel].
         """
         with open_image(path) as image:
             system = image.coordsys()
             try:
                 sky_axes = _SkyAxes.of(system, len(image.shape()), path)
-                plane = _read_plane(image, sky_axes, path, union=union)
-                x, y = (npixels // 2 for npixels in plane.shape)
+                plane = _read_planes(image, sky_axes, path, union=union)
+                if not cube:
+                    if plane.shape[2] > 1:
+                        raise InputError(
+                            f"{path} is a cube; give a continuum image, or collapse it first."
+                        )
+                    plane = plane[..., 0]
+                x, y = (npixels // 2 for npixels in plane.shape[:2])
                 axes = sky_axes.pixel_steps(x, y, origin)
                 corner = sky_axes.offsets(x, y, origin) - [x, y] @ axes
                 centre = converted(sky_axes.direction(x, y), origin.frame)
@@ -218,8 +226,8 @@ class _SkyAxes:
         return np.array([along_x, along_y]) / (2 * step)
 
 
-def _read_plane(image: Any, sky_axes: _SkyAxes, path: Path, *, union: bool) -> np.ndarray:
-    """Return the pixels [nx, ny] of an open image, as `SkyImage.read` describes them."""
+def _read_planes(image: Any, sky_axes: _SkyAxes, path: Path, *, union: bool) -> np.ndarray:
+    """Return the pixels [nx, ny, plane] of an open image, as `SkyImage.read` describes them."""
     shape = image.shape()
     require_memory(20.0 * np.prod(shape, dtype=float), str(path), "cut it down with imsubimage")
     values = np.where(image.getchunk(getmask=True), image.getchunk(), np.nan)
@@ -230,10 +238,8 @@ def _read_plane(image: Any, sky_axes: _SkyAxes, path: Path, *, union: bool) -> n
     nx, ny = shape[sky_axes.pixel_axes]
     planes = np.moveaxis(values, sky_axes.pixel_axes, (0, 1)).reshape(nx, ny, -1)
     if union:
-        return (planes > 0.5).any(axis=2).astype(float)
-    if planes.shape[2] > 1:
-        raise InputError(f"{path} is a cube; give a continuum image, or collapse it first.")
-    return planes[..., 0]
+        return (planes > 0.5).any(axis=2, keepdims=True).astype(float)
+    return planes
 
 
 def _beam(record: Mapping[str, Any]) -> Beam | None:
@@ -248,6 +254,32 @@ def read_pixels(path: Path) -> np.ndarray:
     """Return the first plane of an image that is on one of our grids, as [nx, ny]."""
     with open_image(path) as image:
         return np.asarray(image.getchunk()[::-1, :, 0, 0], float)
+
+
+def read_channels(path: Path, channels: Iterable[int]) -> Iterator[np.ndarray]:
+    """Yield the first Stokes plane of some channels of one of our cubes, as [nx, ny]."""
+    with open_image(path) as image:
+        nx, ny = image.shape().tolist()[:2]
+        for channel in map(int, channels):
+            plane = image.getchunk([0, 0, 0, channel], [nx - 1, ny - 1, 0, channel])
+            yield np.asarray(plane[::-1, :, 0, 0], float)
+
+
+def channel_frequencies(path: Path) -> np.ndarray:
+    """Return those of an image's channels in Hz, or none if it has no spectral axis."""
+    with open_image(path) as image:
+        system = image.coordsys()
+        try:
+            spectral = system.findcoordinate("spectral")
+            if not spectral["return"]:
+                return np.zeros(0)
+            (pixel_axis,), (world_axis,) = spectral["pixel"], spectral["world"]
+            pixels = np.zeros((image.shape()[pixel_axis], len(image.shape())))
+            pixels[:, pixel_axis] = np.arange(len(pixels))
+            values = [system.toworld(pixel.tolist())["numeric"][world_axis] for pixel in pixels]
+            return np.array(values) * to_number(f"1{system.units()[world_axis]}", str(path), "Hz")
+        finally:
+            system.done()
 
 
 def _digest(image: Any) -> str:

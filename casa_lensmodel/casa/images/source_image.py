@@ -11,17 +11,17 @@ from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.base.units import ARCSEC, to_number
 from casa_lensmodel.casa.images.bare_images import BareImage
 from casa_lensmodel.casa.images.settings import IMAGES
-from casa_lensmodel.casa.images.sky_images import SkyImage
+from casa_lensmodel.casa.images.sky_images import SkyImage, channel_frequencies
 from casa_lensmodel.casa.ms.directions import separation
 from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.models.mass.lens import Lens
-from casa_lensmodel.models.source.parametric.components import Pixels
+from casa_lensmodel.models.source.parametric.components import PixelCube, Pixels
 
 
 def read_source(
     image: Path | np.ndarray, cell_arcsec: float | None, origin: Direction, lens: Lens
-) -> tuple[Pixels, list[Notice]]:
-    """Return an image as a source in Jy/pixel, and any warnings about it.
+) -> tuple[Pixels | PixelCube, list[Notice]]:
+    """Return an image or a cube as a source in Jy/pixel, and any warnings about it.
 
     `cell_arcsec` is the size of a pixel. An image needs it if, and only if, it has no coordinates.
     """
@@ -51,13 +51,17 @@ def _centred_source(
     return Pixels(values, axes, corner), notices
 
 
-def _placed_source(path: Path, origin: Direction, lens: Lens) -> tuple[Pixels, list[Notice]]:
+def _placed_source(
+    path: Path, origin: Direction, lens: Lens
+) -> tuple[Pixels | PixelCube, list[Notice]]:
     """Return an image where its coordinates put it, or behind the lens if that is far away."""
     notices = []
-    image = SkyImage.read(path, origin)
-    centred = SkyImage.read(path, image.centre)  # with offsets that count from its own centre
+    frequencies = channel_frequencies(path)
+    is_cube = len(frequencies) > 1
+    image = SkyImage.read(path, origin, cube=is_cube)
+    centred = SkyImage.read(path, image.centre, cube=is_cube)  # with offsets from its own centre
     lens_centre = np.array([lens.dra, lens.ddec])
-    half_diagonal = np.linalg.norm(np.array(image.pixels.shape) @ np.abs(centred.axes)) / 2
+    half_diagonal = np.linalg.norm(np.array(image.pixels.shape[:2]) @ np.abs(centred.axes)) / 2
     reach = half_diagonal + IMAGES.near_einstein_radii * lens.thetaE
     corner = image.corner
     if separation(image.centre, origin.shifted(*lens_centre)) > reach:
@@ -68,6 +72,8 @@ def _placed_source(path: Path, origin: Direction, lens: Lens) -> tuple[Pixels, l
     values, unit_notices = _in_jansky_per_pixel(
         image.pixels, image.axes, image.unit, image.beam, str(path)
     )
+    if is_cube:
+        return PixelCube(values, image.axes, corner, frequencies), notices + unit_notices
     return Pixels(values, image.axes, corner), notices + unit_notices
 
 

@@ -19,22 +19,21 @@ def spectral_response(channels: Channels, sets: Sequence[MeasurementSet]) -> Spe
     Data whose channels share their noise have been smoothed, and their signal with it. Every row
     and channel of the data counts alike, whatever its weight.
     """
-    parts = [
-        boxes
-        for ms in sets
-        for description, field in ms.selected_rows
-        for boxes in _boxes(channels, ms, description, field)
-    ]
+    parts: list[Boxes] = []
+    for ms in sets:
+        quantiles = (np.arange(_NTIMES) + 0.5) / _NTIMES
+        times = np.quantile(ms.scalars("TIME", ms.rows), quantiles, method="nearest")
+        for (description, field), nrows in ms.selected_rows.items():
+            factors = channels.dopplers[ms.path, description, field].at(times)
+            parts += _boxes(channels, ms, description, factors, nrows)
     return SpectralResponse.of(parts, channels.count)
 
 
-def _boxes(channels: Channels, ms: MeasurementSet, description: int, field: int) -> Iterator[Boxes]:
-    """Yield the boxes of some rows, for each tap of the kernel that smoothed them."""
+def _boxes(
+    channels: Channels, ms: MeasurementSet, description: int, factors: np.ndarray, nrows: int
+) -> Iterator[Boxes]:
+    """Yield the boxes at some Doppler `factors`, for each tap of the kernel that smoothed them."""
     window = ms.windows[description]
-    rows = ms.selected_rows[description, field]
-    quantiles = (np.arange(_NTIMES) + 0.5) / _NTIMES
-    times = np.quantile(ms.scalars("TIME", rows), quantiles, method="nearest")
-    factors = channels.dopplers[ms.path, description, field].at(times)
     numbers = channels.numbers_at(factors, window.selected_hz)
     inside = numbers >= 0
     centres = channels.velocity_of(np.outer(factors, window.selected_hz)[inside])
@@ -46,4 +45,4 @@ def _boxes(channels: Channels, ms: MeasurementSet, description: int, field: int)
     if description in ms.channel_noise:
         kernel = smoothing_kernel(ms.channel_noise[description].correlations)
     for lag, share in enumerate(kernel, -(len(kernel) // 2)):
-        yield Boxes(numbers[inside], centres + lag * spacings, widths, share * len(rows) * widths)
+        yield Boxes(numbers[inside], centres + lag * spacings, widths, share * nrows * widths)

@@ -87,13 +87,21 @@ def find_window(
     window = LineWindow(in_line, is_free if has_continuum else none)
     if not in_line.any():
         return replace(window, in_line=~none, has_line=False)
-    if request.velocities or has_continuum or not spectrum.is_cut(in_line):
-        return window
-    message = (
-        "The emission reaches an end of the cube. So the line may be cut off, and any continuum "
-        "counts as part of it. Widen the cube, or give the line's velocities as linerange."
-    )
-    return replace(window, notices=(Notice("line_at_edge", message),))
+    notices = []
+    if not (request.velocities or has_continuum) and spectrum.is_cut(in_line):
+        message = (
+            "The emission reaches an end of the cube. So the line may be cut off, and any continuum "
+            "counts as part of it. Widen the cube, or give the line's velocities as linerange."
+        )
+        notices.append(Notice("line_at_edge", message))
+    if further := spectrum.core_beyond(window):
+        message = (
+            f"There is more emission or absorption near {velocities[further].mean():.0f} km/s. It "
+            f"is not part of the line, which is taken to run from {velocities[in_line].min():.0f} "
+            f"to {velocities[in_line].max():.0f} km/s. If it should be, give linerange."
+        )
+        notices.append(Notice("further_line", message))
+    return replace(window, notices=tuple(notices))
 
 
 class _Spectrum:
@@ -139,6 +147,14 @@ class _Spectrum:
             rest = slice(best.stop, count) if best.start == 0 else slice(0, best.start)
             return best if self.snr(values, best) > 0 else rest
         return best
+
+    def core_beyond(self, window: LineWindow) -> slice | None:
+        """Return the `core` of what is left without a window's line and continuum."""
+        values = self._less_continuum(window.is_free) if window.has_continuum else self._values
+        values = np.where(self.has_data & ~window.in_line, values, np.nan)
+        if np.isnan(values).all():
+            return None
+        return _Spectrum(self._velocities, values, self._sigmas).core(has_level=False)
 
     def line_over(self, core: slice | None, *, has_level: bool) -> np.ndarray:
         """Return which channels hold the line: its `core`, and its wings down to the noise."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 from matplotlib import rc_context, style
@@ -12,10 +13,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from casa_lensmodel.base.errors import InputError
-from casa_lensmodel.products.report import cube_panels, gain_panels, maps, plots, scan_maps
+from casa_lensmodel.products.report import (
+    cube_panels,
+    gain_panels,
+    line_panels,
+    maps,
+    plots,
+    scan_maps,
+)
 from casa_lensmodel.products.report.corner import draw_corner
 from casa_lensmodel.products.report.run import Run
 
+_MOMENTS = {
+    f"{of}_mom{order}": partial(line_panels.moment, of=of, order=order)
+    for order in range(3)
+    for of in ("data", "model", "residual")
+}
 _PANELS: dict[str, Callable[[Axes, Run], None]] = {
     "data": maps.data,
     "model": maps.model,
@@ -36,6 +49,9 @@ _PANELS: dict[str, Callable[[Axes, Run], None]] = {
     "magnification": cube_panels.magnification,
     "mom0": cube_panels.mom0,
     "mom1": cube_panels.mom1,
+    "slice": line_panels.major_axis,
+    "rotation": line_panels.rotation,
+    **_MOMENTS,
     "vectors": cube_panels.vectors,
     "circular": cube_panels.circular,
 }
@@ -46,10 +62,19 @@ _SHEETS = {
     "potential": ["lensed", "residual", "kappa", "kappa_snr"],
     "gains": ["phases", "amplitudes"],
     "cube": ["spectrum", "magnification", "mom0", "mom1"],
+    "moments": list(_MOMENTS),
+    "kinematics": ["slice", "rotation"],
     "polarisation": ["vectors", "circular"],
 }
 # The key of the result without which a sheet and its panels cannot be drawn.
-NEEDS = {"gains": "selfcal", "cube": "spectrum", "polarisation": "polarisation"}
+NEEDS = {
+    "gains": "selfcal",
+    "cube": "spectrum",
+    "moments": "line",
+    "kinematics": "line",
+    "channels": "line",
+    "polarisation": "polarisation",
+}
 # The mode of the scan from whose products a figure is drawn.
 SCAN_OF = {
     "subhalo": "subhalo",
@@ -59,10 +84,19 @@ SCAN_OF = {
     "kappa": "potential",
     "kappa_snr": "potential",
 }
-FIGURES = (*_SHEETS, *_PANELS, "corner")
+FIGURES = (*_SHEETS, *_PANELS, "corner", "channels")
 
 # These panels have no colour bar, and take up its room.
-_WIDE = ("uv", "histogram", "history", "phases", "amplitudes", "spectrum", "magnification")
+_WIDE = (
+    "uv",
+    "histogram",
+    "history",
+    "phases",
+    "amplitudes",
+    "spectrum",
+    "magnification",
+    "rotation",
+)
 _MOST_COLUMNS = 4
 # The layout, in inches. A panel with its labels fills one column of a journal.
 _PANEL_WIDTH = 3.5
@@ -98,11 +132,15 @@ class _Figure(Figure):
 def make_figure(run: Run, name: str) -> Figure:
     """Return the figure of this name, which is one of `FIGURES`."""
     for sheet, key in NEEDS.items():
-        if name in (sheet, *_SHEETS[sheet]) and key not in run.result:
+        if name in (sheet, *_SHEETS.get(sheet, ())) and key not in run.result:
             raise InputError(f"the figure {name!r} needs a run whose result has {key!r}.")
     with house_style():
         if name == "corner":
             return _corner_figure(run)
+        if name == "channels":
+            figure = _Figure()
+            line_panels.draw_channels(figure, run)
+            return figure
         return _panel_figure(run, _SHEETS.get(name, [name]))
 
 
@@ -118,7 +156,7 @@ def _corner_figure(run: Run) -> Figure:
 def _panel_figure(run: Run, names: list[str]) -> Figure:
     """Return a figure of these panels, in rows from the top."""
     nrows = math.ceil(len(names) / _MOST_COLUMNS)
-    ncolumns = min(len(names), _MOST_COLUMNS)
+    ncolumns = math.ceil(len(names) / nrows)
     figure = _Figure((ncolumns * _PANEL_WIDTH, nrows * _PANEL_HEIGHT))
     width, height = figure.get_size_inches()
     for number, name in enumerate(names):

@@ -111,7 +111,7 @@ def show_sky(axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **
     _draw_curves(axes, critical_curves, _GREEN if is_signed else _CYAN)
     # A generous grid would leave the lens a speck, but a residual may lie anywhere on it.
     if not is_signed:
-        _zoom_to_mask(axes, dirty, mask)
+        zoom_to_mask(axes, dirty, mask)
     if "beam" in unit or is_signed:
         _draw_beam(axes, run.beam)
 
@@ -200,7 +200,7 @@ def _draw_curves(axes: Axes, curves: list[np.ndarray], colour: str) -> None:
         axes.plot(*curve.T, color=colour, lw=0.6)
 
 
-def _zoom_to_mask(axes: Axes, image: Map, mask: Map) -> None:
+def zoom_to_mask(axes: Axes, image: Map, mask: Map) -> None:
     """Show only a square around the mask, if that is well smaller than the image."""
     if not mask.pixels.any():
         return

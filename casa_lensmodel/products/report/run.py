@@ -50,6 +50,24 @@ class Map:
 
 
 @dataclass(frozen=True)
+class ChannelImages:
+    """The dirty images of a line in one channel, or in the mean of several, in Jy/beam."""
+
+    velocity: float  # in km/s
+    data: np.ndarray
+    model: np.ndarray
+    noise: float
+
+
+@dataclass(frozen=True)
+class LineMaps:
+    """The dirty images of a line, on the grid of a run's dirty image."""
+
+    moments: dict[str, list[np.ndarray]]  # moments 0, 1 and 2, of the "data" and of the "model"
+    channels: list[ChannelImages]
+
+
+@dataclass(frozen=True)
 class Run:
     """All that is drawn of one run of a task.
 
@@ -63,6 +81,7 @@ class Run:
     maps: dict[str, Map]
     beam: Beam
     samples: dict[str, np.ndarray] | None
+    line: LineMaps | None = None
 
     @property
     def significance(self) -> np.ndarray:

@@ -12,6 +12,18 @@ from casa_lensmodel.products.report.source_tables import components_table, image
 
 Result = Mapping[str, Any]
 
+# The key in the result, the key within that, a label, and the factor that gives its unit.
+_LINE_ROWS = (
+    ("line", "flux", "unlensed flux (Jy km/s)", 1.0),
+    ("line", "lensed_flux", "lensed flux (Jy km/s)", 1.0),
+    ("line", "magnification", "magnification", 1.0),
+    ("line", "centre", "centre (km/s)", 1.0),
+    ("line", "fwhm", "FWHM (km/s)", 1.0),
+    ("line", "luminosity", "line luminosity (10⁹ K km/s pc²)", 1e-9),
+    ("continuum", "source_flux", "unlensed continuum (mJy)", 1e3),
+    ("continuum", "magnification", "its magnification", 1.0),
+)
+
 
 def _unlensed(result: Result) -> str:
     """Return the table of the components that are not lensed."""
@@ -93,6 +105,29 @@ def _cube(result: Result) -> str:
     return note("The summary above is of all the channels together.")
 
 
+def _line(result: Result) -> str:
+    """Return the table of the line's numbers, and those of any continuum."""
+    rows = []
+    for name, key, label, scale in _LINE_ROWS:
+        if key in result.get(name, {}):
+            error = result[name]["errors"][key]
+            rows.append([label, scaled_with_error(result[name][key], error, scale)])
+    if "disc_logodds" in result:
+        rows.append(["log odds for a disc, against a free cube", f"{result['disc_logodds']:.1f}"])
+    return table(rows)
+
+
+def _moments(result: Result) -> str:
+    return note(
+        "These are the dirty images of the line alone. Velocities and dispersions count the pixels "
+        "where the model is above 3σ, and their residuals are the data's less the model's."
+    )
+
+
+def _channels(result: Result) -> str:
+    return note("The images are the data. The contours are the model, at 3σ, 6σ, 12σ and so on.")
+
+
 @dataclass(frozen=True)
 class _Section:
     """A section that is shown if the result, or its `source`, has something under `key`."""
@@ -107,6 +142,9 @@ _SECTIONS = (
     _Section("components", "The source's components", components_table),
     _Section("images", "The point images", images_table),
     _Section("spectrum", "The cube", _cube, figure="cube"),
+    _Section("line", "The line", _line, figure="kinematics"),
+    _Section("line", "Its moments", _moments, figure="moments"),
+    _Section("line", "Its channels", _channels, figure="channels"),
     _Section("polarisation", "Polarisation", _polarisation, figure="polarisation"),
     _Section("unlensed", "Light that is not lensed", _unlensed),
     _Section("bands", "The bands", _bands),
@@ -126,5 +164,6 @@ def further_sections(result: Result, pictures: Mapping[str, bytes]) -> list[str]
         content = section.body(result)
         if section.figure:
             content = picture(section.figure, pictures[section.figure], section.heading) + content
-        parts.append(f'<div id="{section.key}-section"><h2>{section.heading}</h2>{content}</div>')
+        name = section.figure if section.key == "line" else section.key
+        parts.append(f'<div id="{name}-section"><h2>{section.heading}</h2>{content}</div>')
     return parts

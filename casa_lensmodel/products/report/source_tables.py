@@ -10,6 +10,13 @@ from casa_lensmodel.products.report.html import note, scaled_with_error, table
 
 Result = Mapping[str, Any]
 
+# What a disc adds to its keys, with the factor that gives its unit.
+_DERIVED = (
+    ("vmax_sini", 1.0, "km/s"),
+    ("v_over_sigma", 1.0, ""),
+    ("dynamical_mass", 1e-10, "× 10¹⁰ M☉"),
+)
+
 
 def is_mesh(result: Result) -> bool:
     """Say whether the source is the mesh, which `strength` and `logdet` describe."""
@@ -66,8 +73,15 @@ def components_table(result: Result) -> str:
             for key, description in PROFILES[component["profile"]].items()
             if key not in ("flux", "dra", "ddec")
         ]
+        further += [
+            f"{key} {_cell(component, key, scale)} {unit}".rstrip()
+            for key, scale, unit in _DERIVED
+            if key in component
+        ]
         place = [_cell(component, "dra"), _cell(component, "ddec")]
         flux = _cell(component, "flux", 1e3)
+        if component["profile"] == "disc":
+            flux += " × km/s"
         rows.append([number, component["profile"], flux, *place, "; ".join(further)])
     head = ["", "profile", "mJy", "east (arcsec)", "north (arcsec)", "further keys"]
     text = (

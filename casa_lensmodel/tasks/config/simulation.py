@@ -54,6 +54,7 @@ def read_simulation_config(parameters: Parameters) -> SimulationConfig:
         snr=parameters["snr"],
         seed=parameters["seed"],
         nthreads=parameters["nthreads"],
+        rest_hz=_optional_positive(parameters, "restfreq", "Hz"),
     )
     return SimulationConfig(mock, parameters["outputvis"], parameters["overwrite"])
 

@@ -15,7 +15,7 @@ _NQUANTILES = 128  # at which a profile's radii are computed; the others are int
 
 
 @lru_cache(32)
-def _sunflower(n: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+def sunflower(n: float, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return points [count, 2] that cover a round Sersic profile, and their shares of its flux.
 
     The unit of length is the half-light radius. The points lie on a golden spiral, and the faint
@@ -39,7 +39,7 @@ def extended_light(model: LensedSource, count: int) -> tuple[np.ndarray, np.ndar
     all_fluxes = [np.zeros(0)]
     for envelope in model.envelopes:
         values = envelope.values(model.frame)
-        unit_points, shares = _sunflower(values.get("n", 0.5), count)
+        unit_points, shares = sunflower(values.get("n", 0.5), count)
         sin = math.sin(math.radians(values["pa"]))
         cos = math.cos(math.radians(values["pa"]))
         axes = np.array([[sin, cos], [values["q"] * cos, -values["q"] * sin]])

@@ -1,4 +1,4 @@
-"""Sources for mocks: sums of Gaussians, Sersic profiles, and images."""
+"""Sources for mocks: sums of Gaussians, Sersic profiles, discs, images and cubes."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from casa_lensmodel.imaging.gaussian import EllipticalGaussian
+from casa_lensmodel.models.source.composite.quadrature import sunflower
 from casa_lensmodel.models.source.settings import MOCK_SOURCE
 
 SERSIC_SOFTENING = 0.01  # of the cusp, in half-light radii
@@ -139,6 +140,11 @@ class Sersic:
         cos = math.cos(math.radians(self.pa))
         return self.radius * np.array([[sin, cos], [self.q * cos, -self.q * sin]])
 
+    def points(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return points [n, (dra, ddec)] that sample the profile, and their fluxes."""
+        unit_points, shares = sunflower(self.n, MOCK_SOURCE.disc_points)
+        return self.centre + unit_points @ self._axes, self.flux * shares
+
     def scaled(self, points: np.ndarray) -> np.ndarray:
         """Return points [..., (dra, ddec)] in the axes where the half-light ellipse is r = 1."""
         return (points - self.centre) @ np.linalg.inv(self._axes)
@@ -149,6 +155,18 @@ class Sersic:
         area = self.q * self.radius**2 * unsoftened * self._tail(0.0)
         r = np.linalg.norm(self.scaled(points), axis=-1)
         return self.flux / area * np.exp(-self._exponent(r))
+
+
+@dataclass(frozen=True)
+class MockDisc:
+    """A rotating disc, by its `keys` as `parse_component` completes them."""
+
+    keys: Mapping[str, Any]
+
+    @property
+    def light(self) -> Sersic:
+        """Its light, summed over velocity, so that its flux is in Jy km/s."""
+        return Sersic.of({**self.keys, "q": math.cos(math.radians(self.keys["inclination"]))})
 
 
 @dataclass(frozen=True)
@@ -183,3 +201,28 @@ class Pixels:
         indices = (points - self.corner) @ np.linalg.inv(self.axes)
         values = ndimage.map_coordinates(self.values, indices.T, order=1, mode="grid-constant")
         return values / abs(np.linalg.det(self.axes))
+
+
+@dataclass(frozen=True)
+class PixelCube:
+    """An image for each of some channels. Its `axes` and `corner` are as in `Pixels`."""
+
+    values: np.ndarray  # [i, j, channel], in Jy/pixel
+    axes: np.ndarray
+    corner: np.ndarray
+    frequencies: np.ndarray  # of the channels' middles, in Hz
+
+    @property
+    def edges_hz(self) -> np.ndarray:
+        """The frequencies between the channels, and at the two ends."""
+        extended = np.pad(self.frequencies, 1, "reflect", reflect_type="odd")
+        return (extended[1:] + extended[:-1]) / 2
+
+    @property
+    def outline(self) -> Pixels:
+        """An image that has light wherever any channel has."""
+        return Pixels(np.abs(self.values).max(axis=2), self.axes, self.corner)
+
+    def mixed(self, shares: np.ndarray) -> Pixels:
+        """Return the sum of the channels, each times its share."""
+        return Pixels(self.values @ shares, self.axes, self.corner)

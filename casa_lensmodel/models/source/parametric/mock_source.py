@@ -11,7 +11,13 @@ import numpy as np
 from casa_lensmodel.models.mass.delays import delays_days
 from casa_lensmodel.models.mass.images import find_images
 from casa_lensmodel.models.mass.lens import Lens
-from casa_lensmodel.models.source.parametric.components import Gaussians, Sersic, Source
+from casa_lensmodel.models.source.parametric.components import (
+    Gaussians,
+    MockDisc,
+    PixelCube,
+    Sersic,
+    Source,
+)
 
 
 @dataclass(frozen=True)
@@ -25,11 +31,14 @@ class Point:
 
 @dataclass(frozen=True)
 class MockSource:
-    """A sum of parts of three kinds."""
+    """A sum of parts of several kinds."""
 
     sampled: list[Source] = field(default_factory=list)  # drawn with one ray through each pixel
     sersics: list[Sersic] = field(default_factory=list)  # integrated, as they have cusps
     points: list[Point] = field(default_factory=list)  # for which the lens equation is solved
+    # These two differ from channel to channel.
+    discs: list[MockDisc] = field(default_factory=list)
+    cubes: list[PixelCube] = field(default_factory=list)
 
     @classmethod
     def of(cls, components: Sequence[Mapping[str, Any]]) -> MockSource:
@@ -41,6 +50,8 @@ class MockSource:
                 gaussians.append(component)
             elif component["profile"] == "sersic":
                 source.sersics.append(Sersic.of(component))
+            elif component["profile"] == "disc":
+                source.discs.append(MockDisc(component))
             else:
                 assert component["profile"] == "point"
                 centre = np.array([component["dra"], component["ddec"]])
@@ -51,7 +62,7 @@ class MockSource:
 
     @property
     def flux(self) -> float:
-        """The total flux, in Jy."""
+        """The total flux of all but the discs and the cubes, in Jy."""
         parts: list[Source | Sersic | Point] = [*self.sampled, *self.sersics, *self.points]
         return sum(part.flux for part in parts)
 
