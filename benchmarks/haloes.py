@@ -16,8 +16,6 @@ from __future__ import annotations
 
 import argparse
 import math
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
@@ -25,8 +23,7 @@ from typing import Any
 
 from zoo.cases import REAL_IMAGES, Case, Mock
 from zoo.folder import Folder, read_json
-from zoo.mocks import make_data
-from zoo.running import run_case
+from zoo.running import run_missing
 
 from casa_lensmodel.models.mass.io.file import read_lens
 from casa_lensmodel.models.mass.keys import wrapped
@@ -76,6 +73,11 @@ def all_cases(folder: Folder, first_seed: int) -> list[Case]:
         path = folder.products(case) / "sensitivity.npy"
         cases.append(Case("injected", replace(case.data, sensitivity=str(path)), scans=True))
     return cases
+
+
+def _has_its_map(case: Case) -> bool:
+    """Say whether a case injects a subhalo by a map of the sensitivity that has been made."""
+    return isinstance(case.data, Mock) and Path(case.data.sensitivity).is_file()
 
 
 def _of_pair(fit: dict[str, Any], truth: dict[str, Any]) -> str:
@@ -128,7 +130,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--first-seed", type=int, default=501)
+    parser.add_argument("--first-seed", type=int, default=601)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--only", nargs="+", help="groups, or the names of cases")
     parser.add_argument("--report", action="store_true", help="run nothing")
@@ -137,20 +139,13 @@ def main() -> None:
     cases = all_cases(folder, given.first_seed)
     if given.only:
         cases = [case for case in cases if {case.group, case.name} & set(given.only)]
-    making = threading.Lock()
-
-    def run(case: Case) -> None:
-        assert isinstance(case.data, Mock)
-        lacks_map = case.data.sensitivity and not Path(case.data.sensitivity).exists()
-        if folder.record(case).exists() or lacks_map:
-            return
-        with making:
-            make_data(folder, case)
-        run_case(folder, case, LIMIT_SECONDS)
-
     if not given.report:
-        with ThreadPoolExecutor(given.jobs) as pool:
-            list(pool.map(run, cases))
+        run_missing(
+            folder, [case for case in cases if case.group != "injected"], given.jobs, LIMIT_SECONDS
+        )
+        run_missing(
+            folder, [case for case in cases if _has_its_map(case)], given.jobs, LIMIT_SECONDS
+        )
     for case in sorted(cases, key=lambda case: case.group):
         if folder.record(case).exists():
             print(line(folder, case))

@@ -38,6 +38,7 @@ class Mock:
     hanning: bool = False  # smoothed; a continuum gets 16 channels for that
     line: bool = False  # with each blob of a preset at a velocity of its own
     channels: int = 0  # 0 for the usual number
+    integration: float = 0.0  # in seconds; 0 for the usual time
     # With a subhalo of twice the mass of this map of the sensitivity, and its tidal radius.
     sensitivity: str = ""
 

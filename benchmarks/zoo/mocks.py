@@ -52,6 +52,8 @@ def _generate(mock: Mock, folder: Path) -> None:
         arguments.append("--random-lens")
     if mock.second_redshift:
         arguments += ["--second-redshift", str(mock.second_redshift)]
+    if mock.integration:
+        arguments += ["--integration", str(mock.integration)]
     if mock.line:
         arguments.append("--line")
     if mock.channels:

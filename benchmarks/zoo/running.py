@@ -1,7 +1,8 @@
 """Run a case in a process of its own, and record what came of it.
 
-A record has `status`, `wall` and `cpu` (seconds, with the imports), and either the task's `result`
-or a `message`. The status is "finished", "refused", "crashed" or "timed out".
+A record has `status`, `wall` and `cpu` (seconds, with the imports), the peak `memory` in bytes, and
+either the task's `result` or a `message`.
+The status is "finished", "refused", "crashed" or "timed out".
 """
 
 from __future__ import annotations
@@ -11,7 +12,10 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +23,7 @@ import numpy as np
 
 from .cases import Case
 from .folder import Folder, read_json, write_json
+from .mocks import make_data
 
 _ONE_THREAD = {name: "1" for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")}
 
@@ -78,14 +83,15 @@ def _scan(vis: str, fit: dict[str, Any], redshifts: list[float]) -> dict[str, An
     return scan
 
 
-def _wait(process: subprocess.Popen[bytes], limit: float) -> tuple[float, bool]:
-    """Return the process's seconds of CPU, and whether it was killed for passing the limit."""
+def _wait(process: subprocess.Popen[bytes], limit: float) -> tuple[dict[str, float], bool]:
+    """Return the process's `cpu` and `memory`, and whether it was killed for passing the limit."""
     deadline, timed_out = time.monotonic() + limit, False
     while True:
         pid, status, usage = os.wait4(process.pid, os.WNOHANG)
         if pid:
             process.returncode = os.waitstatus_to_exitcode(status)
-            return usage.ru_utime + usage.ru_stime, timed_out
+            cpu = usage.ru_utime + usage.ru_stime
+            return {"cpu": cpu, "memory": 1024 * usage.ru_maxrss}, timed_out
         if time.monotonic() > deadline:
             os.kill(process.pid, signal.SIGKILL)
             timed_out = True
@@ -106,7 +112,7 @@ def run_case(folder: Folder, case: Case, limit: float) -> None:
         process = subprocess.Popen(
             [sys.executable, "-m", __name__], cwd=products, env=environment, stdout=log, stderr=log
         )
-        cpu, timed_out = _wait(process, limit)
+        usage, timed_out = _wait(process, limit)
     if process.returncode in (-signal.SIGINT, -signal.SIGTERM):
         return  # stopped by the user, so the next run repeats it
     outcome = read_json(products / "outcome.json")
@@ -116,7 +122,21 @@ def run_case(folder: Folder, case: Case, limit: float) -> None:
         last_lines = (products / "output.log").read_text(errors="replace").splitlines()[-1:]
         message = " ".join([f"exit status {process.returncode}:", *last_lines])
         outcome = {"status": "crashed", "message": message}
-    write_json(folder.record(case), outcome | {"wall": time.monotonic() - started, "cpu": cpu})
+    write_json(folder.record(case), outcome | usage | {"wall": time.monotonic() - started})
+
+
+def run_missing(folder: Folder, cases: Sequence[Case], jobs: int, limit: float) -> None:
+    """Make the data of the cases that have no record, and run them, `jobs` at a time."""
+    making = threading.Lock()
+
+    def run(case: Case) -> None:
+        if not folder.record(case).exists():
+            with making:
+                make_data(folder, case)
+            run_case(folder, case, limit)
+
+    with ThreadPoolExecutor(jobs) as pool:
+        list(pool.map(run, cases))
 
 
 if __name__ == "__main__":

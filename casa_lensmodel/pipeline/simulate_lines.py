@@ -20,7 +20,11 @@ from casa_lensmodel.models.mass.rays import cast
 from casa_lensmodel.models.source.line.rotation import line_of_sight_velocity
 from casa_lensmodel.models.source.parametric.components import MockDisc, PixelCube
 from casa_lensmodel.models.source.parametric.rendering import lensed_box, render
-from casa_lensmodel.models.source.parametric.sersic_rendering import render_sersic, sersic_box
+from casa_lensmodel.models.source.parametric.sersic_rendering import (
+    image_of_nodes,
+    quadrature,
+    sersic_box,
+)
 
 _FAINTEST_SHARE = 1e-7  # of a disc's flux, for which a channel is drawn
 _LEAST_BAND_SHARE = 0.99  # of a disc's flux that the band holds, below which there is a warning
@@ -56,13 +60,14 @@ class MockLines:
         self.notices: list[Notice] = []
 
     def of_disc(self, disc: MockDisc, widest_cell: float) -> PlanePredictor:
-        """Return the visibilities of a rotating disc. A pixel has the velocity of its middle."""
+        """Return the visibilities of a rotating disc."""
         middle, side, notices = sersic_box(self._lens, disc.light, widest_cell)
         self.notices += notices
-        sky = self._covering(middle, side, widest_cell / 2)
-        integrated = render_sersic(self._lens, disc.light, sky.grid)
-        rays = cast(self._lens, sky.grid.all_positions())
-        velocities = line_of_sight_velocity(disc.keys, rays).reshape(integrated.shape)
+        sky = self._covering(middle, side, widest_cell)
+        nodes, node_fluxes = map(
+            np.concatenate, zip(*quadrature(self._lens, disc.light, sky.grid), strict=True)
+        )
+        velocities = line_of_sight_velocity(disc.keys, cast(self._lens, sky.grid.positions(nodes)))
         dispersion = disc.keys["dispersion"]
         points, fluxes = disc.light.points()
         spectrum = self._response.total(
@@ -78,11 +83,13 @@ class MockLines:
             self.notices.append(Notice("line_at_edge", message))
         self.source_flux += spectrum[self._has_data].mean()
         response = self._response.broadened(dispersion)
-        return self._predictor(
-            sky,
-            shares > _FAINTEST_SHARE,
-            lambda channel: integrated * response.at(velocities, channel),
-        )
+
+        def image_of(channel: int) -> np.ndarray:
+            return image_of_nodes(
+                [(nodes, node_fluxes * response.at(velocities, channel))], sky.grid
+            )
+
+        return self._predictor(sky, shares > _FAINTEST_SHARE, image_of)
 
     def of_cube(self, cube: PixelCube, widest_cell: float) -> PlanePredictor:
         """Return the visibilities of a cube. It is constant within each of its own channels."""

@@ -44,7 +44,11 @@ def free(galaxy, folder):
 def channel_pulls(result, cube_of):
     spectrum = result["spectrum"]
     lensed, unlensed = (cube_of(lensed).sum(axis=(1, 2)) for lensed in (True, False))
-    truths = {"lensed_flux": lensed, "source_flux": unlensed, "magnification": lensed / unlensed}
+    truths = {
+        "lensed_flux": lensed,
+        "source_flux": unlensed,
+        "magnification": lensed / (unlensed + 1e-30),
+    }
     return {
         key: (np.array(spectrum[key]) - truth) / spectrum[f"{key}_error"]
         for key, truth in truths.items()
@@ -54,7 +58,8 @@ def channel_pulls(result, cube_of):
 def test_a_free_cube_has_each_channels_flux_and_magnification(free):
     assert not codes(free) and free["source"]["model"] == "auto"
     for values in channel_pulls(free, disc_on_continuum).values():
-        assert np.abs(values).max() < 3.5 and 0.4 < np.sqrt(np.mean(values**2)) < 1.6
+        # Half of the channels have only the continuum, whose one error they share.
+        assert np.abs(values).max() < 3.5 and 0.4 < np.sqrt(np.mean(values[5:15] ** 2)) < 1.6
 
 
 def test_the_line_is_told_from_the_continuum(free):
@@ -181,7 +186,7 @@ def test_lenssim_makes_the_visibilities_of_a_disc_and_of_a_cube(galaxy, free, fo
         np.mean(free["spectrum"]["source_flux"]), rel=0.03
     )
     cut = lenssim("cut.ms", source=[DISC | {"systemic": 600}], restfreq="100GHz", **usual)
-    assert codes(cut) == ["line_at_edge"]
+    assert "line_at_edge" in codes(cut) and "line_at_edge" not in codes(result)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ are skewed as they should be. The samples stay within the flat priors of the com
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -193,13 +193,16 @@ class MeasuredComposite(FittedSky):
             errors.append((track.models[misses.argmin()], sigma / track.distances[misses.argmin()]))
         return errors
 
-    def flux_error(self) -> tuple[LensedSource, float]:
-        """Return the combination of the `source_errors` that changes the unlensed flux most."""
-        best_flux = light_points(self.best)[1].sum()
-        changes = np.array([light_points(model)[1].sum() - best_flux for model in self._nudged])
-        direction = changes @ self._directions / (np.linalg.norm(changes) or 1.0)
-        step = MEASURING.direction_step
-        return self.best.moved(self.best.vector + step * direction), 1 / step
+    def chief_errors(
+        self, read: Callable[[LensedSource], np.ndarray], count: int
+    ) -> list[tuple[LensedSource, float]]:
+        """Return the `count` combinations of the `source_errors` that change some numbers most."""
+        best, step = self.best, MEASURING.direction_step
+        at_best = read(best)
+        changes = np.array([read(model) - at_best for model in self._nudged])
+        combinations = np.linalg.svd(changes, full_matrices=False)[0][:, :count]
+        directions = combinations.T @ self._directions
+        return [(best.moved(best.vector + step * direction), 1 / step) for direction in directions]
 
     def sky_errors(self) -> np.ndarray:
         linearised = Linearised(self.likelihood, self._curvature.evaluation)

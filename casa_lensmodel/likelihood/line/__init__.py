@@ -2,7 +2,9 @@
 
 channel_sums   each channel's data, projected on the shapes of a free cube
 window         which channels hold the line, and the continuum under it
-free_cube      the source of each channel, with a prior from its neighbours
+channel_prior  the prior of one channel about a template, and the source that it gives
+free_cube      the source of each channel, with its neighbours as the template
+free_source    that cube's light, moments and errors
 spectrum       the fluxes by channel with their errors, and the numbers of the line
 channel_stack  the data term of many channels at once
 disc_cost      the cost of a lens and a rotating disc

@@ -14,8 +14,10 @@ from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.likelihood.composite.measurements import MeasuredComposite
 from casa_lensmodel.likelihood.composite.readings import light_points
 from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.likelihood.line.channel_prior import ChannelSolution
 from casa_lensmodel.likelihood.line.channel_sums import ChannelSums, LensedBasis
-from casa_lensmodel.likelihood.line.free_cube import ChannelSolution, FreeCube
+from casa_lensmodel.likelihood.line.free_cube import FreeCube
+from casa_lensmodel.likelihood.line.settings import FREE_CUBE
 from casa_lensmodel.likelihood.line.window import LineRequest, LineWindow, find_window
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.composite.source import LensedSource
@@ -75,7 +77,7 @@ class FreeSource:
         amplitudes, sigmas = sums.amplitudes()
         sigmas *= math.sqrt(channels.sum_inflation)
         window = find_window(channels.velocities, amplitudes, sigmas, request)
-        cube = FreeCube(lensed.basis, sums, window, channels.sum_inflation)
+        cube = FreeCube(lensed, sums, window, channels.sum_inflation)
         return cls(measured, lensed, cube, channels)
 
     @property
@@ -97,7 +99,7 @@ class FreeSource:
         """Read the channels again, and invert them behind a lens that is near the mean's."""
         lensed = self._lensed_for(self.measured.best.behind(lens))
         sums = ChannelSums.of(lensed, self.channels.read(), len(self.channels.velocities))
-        cube = FreeCube(lensed.basis, sums, self.window, self.channels.sum_inflation)
+        cube = FreeCube(lensed, sums, self.window, self.channels.sum_inflation)
         return FreeSource(self.measured, lensed, cube, self.channels)
 
     def _lensed_for(self, mean: LensedSource) -> LensedBasis:
@@ -161,20 +163,38 @@ class FreeSource:
         )
 
     def common_errors(self) -> np.ndarray:
-        """Return how the errors of the lens and of the mean's wings move the fluxes.
+        """Return how the errors of the lens, the mean's wings and the continuum move the fluxes.
 
-        They are [error, channel, (lensed, unlensed)], in Jy. For each, the lensed light of every
-        channel is inverted again.
+        They are [error, channel, (lensed, unlensed)], in Jy. For each change of the lens or the
+        wings, the lensed light of every channel is inverted again.
         """
         measured = self.measured
-        changes = [*measured.lens_errors(), measured.flux_error()]
+        changes = measured.lens_errors()
+        if self.lensed.basis.nodes and measured.nsource:
+            changes += measured.chief_errors(self._extended_fluxes, FREE_CUBE.errors_of_mean)
         at_best = self._fluxes_with(self.lensed)
-        return np.array(
-            [
-                per_change * (self._fluxes_with(self._lensed_for(model)) - at_best)
-                for model, per_change in changes
-            ]
-        )
+        errors = [
+            per_change * (self._fluxes_with(self._lensed_for(model)) - at_best)
+            for model, per_change in changes
+        ]
+        return np.array([*errors, *self._continuum_errors()])
+
+    def _extended_fluxes(self, mean: LensedSource) -> np.ndarray:
+        """Return the unlensed flux of each of the line's channels, with the shapes of another mean."""
+        points, fluxes = light_points(mean)
+        of_shapes = fluxes @ self.lensed.basis.shares(mean.frame.of(points))
+        return (self.line_factors + self.continuum) @ of_shapes
+
+    def _continuum_errors(self) -> np.ndarray:
+        """Return the part of the continuum's errors that each channel's own data do not undo."""
+        cube, fluxes = self.cube, self.lensed.fluxes
+        if cube.continuum is None:
+            return np.zeros(0)
+        remaining = np.zeros((len(cube.sums.weights), *fluxes.shape))
+        for channel in np.flatnonzero(cube.sums.weights):
+            errors = cube.solution(channel).errors
+            remaining[channel] = fluxes - cube.sums.gram(channel) @ (errors.T @ (errors @ fluxes))
+        return np.einsum("es,ksi->eki", cube.continuum.errors, remaining)
 
     def _fluxes_with(self, other: LensedBasis) -> np.ndarray:
         """Return the fluxes [channel, 2] that other shapes need, to make the same lensed light."""

@@ -20,14 +20,22 @@ class FreeCubeSettings:
     # The fractional scatters about its template that a channel may have.
     scatters: tuple[float, ...] = (0.1, 0.2, 0.4, 0.8, 1.6, 3.2)
     log_scatter_sigma: float = 0.7  # of a channel's scatter about that which suits them all
-    correlation_radii: float = 1.0  # the length of the scatter, over the rms radius of the nodes
+    first_scatter: float = 0.8  # which takes the place of that one for a template or a continuum
+    correlation_radii: float = 1.0  # the length of the scatter, over the median radius of the nodes
+    least_variance: float = 1e-5  # of a mode of the scatter that is kept, over the largest
+    # With no swelling, the errors of a merger's magnifications were 2.2 times too small. At 0.5,
+    # the fluxes of discs were 3% low.
+    swelling: float = 0.3
     amplitude_sigma: float = 30.0  # of the template's amplitude, over the channel's own estimate
-    # A template is nowhere below this share of the mean source, plus this many sigma of it.
+    # A template's floor is this share of the mean source, plus this many sigma of it.
     floor_share: float = 0.05
     floor_sigma: float = 1.0
     # The widths of the window of neighbours that are tried, in channels, on so many channels.
     neighbour_widths: tuple[float, ...] = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
+    # The nearest neighbour is this many channels away, for each that counts as one independent one.
+    correlated_reach: float = 0.7
     tuning_channels: int = 8
+    errors_of_mean: int = 4  # how many of the mean source's errors are carried into the channels
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ visibilities on every baseline whose fringes are at least four pixels wide.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import ducc0
 import numpy as np
@@ -59,9 +59,14 @@ def render_sersic(lens: Lens, sersic: Sersic, grid: Grid) -> np.ndarray:
 
     The image is band-limited, so that some of its pixels are negative.
     """
+    return image_of_nodes(quadrature(lens, sersic, grid), grid)
+
+
+def image_of_nodes(batches: Iterable[tuple[np.ndarray, np.ndarray]], grid: Grid) -> np.ndarray:
+    """Return the band-limited image, in Jy/pixel, of batches of nodes as `quadrature` yields."""
     npixels = grid.shape[0]
     transform = np.zeros(grid.shape, complex)
-    for indices, fluxes in _quadrature(lens, sersic, grid):
+    for indices, fluxes in batches:
         transform += ducc0.nufft.nu2u(
             points=fluxes.astype(complex),
             coord=indices,
@@ -77,7 +82,7 @@ def render_sersic(lens: Lens, sersic: Sersic, grid: Grid) -> np.ndarray:
     return np.fft.ifft2(transform).real.copy()
 
 
-def _quadrature(lens: Lens, sersic: Sersic, grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def quadrature(lens: Lens, sersic: Sersic, grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield batches of nodes, as their fractional pixels [n, (i, j)] and their fluxes [n] in Jy."""
     side = MOCK_SOURCE.tile_pixels
     margin = MOCK_SOURCE.taper_pixels
