@@ -49,7 +49,10 @@ def read_run(stem: Path) -> Run:
     assert beam is not None
     line = None
     if "line" in result:
-        line = read_line_maps(_product_path(stem, "dirty"), _product_path(stem, "residual"), result)
+        is_masked = maps["model"].pixels != 0
+        line = read_line_maps(
+            _product_path(stem, "dirty"), _product_path(stem, "residual"), is_masked, result
+        )
     return Run(stem.name, result, lens, maps, beam, samples, line)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,10 @@ _MOST_CHANNEL_MAPS = 16
 _CLIP_SIGMA = 3.0
 
 
-def read_line_maps(dirty: Path, residual: Path, result: Mapping[str, Any]) -> LineMaps:
-    """Return the maps of the line alone. Moments 1 and 2 count where the model is significant."""
+def read_line_maps(
+    dirty: Path, residual: Path, mask: np.ndarray, result: Mapping[str, Any]
+) -> LineMaps:
+    """Return the maps of the line alone. Moments 1 and 2 count the significant model in `mask`."""
     drawing = result["drawing"]
     velocities = np.array(result["spectrum"]["velocity"])
     noise = np.array(drawing["channel_noise"], float)
@@ -33,13 +36,14 @@ def read_line_maps(dirty: Path, residual: Path, result: Mapping[str, Any]) -> Li
     in_line = np.array([k for k in drawing["line_channels"] if np.isfinite(noise[k])])
     moments = {name: Moments(velocities, drawing["channel_width"]) for name in ("data", "model")}
     maps = []
-    for group in np.array_split(in_line, min(len(in_line), _MOST_CHANNEL_MAPS)):
+    size = math.ceil(len(in_line) / _MOST_CHANNEL_MAPS)
+    for group in np.split(in_line, range(size, len(in_line), size)):
         data, model = sum(data_and_model(group), np.zeros(1)) / len(group) - continuum
         velocity = velocities[group].mean()
         sigma = np.sqrt(np.sum(noise[group] ** 2)) / len(group)
         maps.append(ChannelImages(velocity, data, model, sigma))
         for name, image in (("data", data), ("model", model)):
-            moments[name].add(velocity, len(group) * image, model > _CLIP_SIGMA * sigma)
+            moments[name].add(velocity, len(group) * image, mask & (model > _CLIP_SIGMA * sigma))
     return LineMaps(
         {name: [pixels for pixels, _ in sums.maps().values()] for name, sums in moments.items()},
         sorted(maps, key=lambda channel: channel.velocity),

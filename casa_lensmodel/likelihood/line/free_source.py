@@ -180,7 +180,7 @@ class FreeSource:
         return np.array([*errors, *self._continuum_errors()])
 
     def _extended_fluxes(self, mean: LensedSource) -> np.ndarray:
-        """Return the unlensed flux of each of the line's channels, with the shapes of another mean."""
+        """Return the unlensed flux of each of the line's channels, for another mean source."""
         points, fluxes = light_points(mean)
         of_shapes = fluxes @ self.lensed.basis.shares(mean.frame.of(points))
         return (self.line_factors + self.continuum) @ of_shapes

@@ -90,8 +90,8 @@ def find_window(
     notices = []
     if not (request.velocities or has_continuum) and spectrum.is_cut(in_line):
         message = (
-            "The emission reaches an end of the cube. So the line may be cut off, and any continuum "
-            "counts as part of it. Widen the cube, or give the line's velocities as linerange."
+            "The emission reaches an end of the cube. So the line may be cut off, and any "
+            "continuum counts as part of it. Widen the cube, or give its velocities as linerange."
         )
         notices.append(Notice("line_at_edge", message))
     if further := spectrum.core_beyond(window):
