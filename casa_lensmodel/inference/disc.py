@@ -43,7 +43,7 @@ def fit_disc(
     request = mean.request.disc
     assert request
     moments = free.moments()
-    if not (free.window.has_line and moments.mean_flux > 0):
+    if not (free.window.has_line and moments.summed_flux > 0):
         raise InputError(
             "no emission line is detected in the cube, so no disc can be fitted; check start, "
             "nchan and restfreq, or give the line's velocities as linerange."
@@ -77,7 +77,7 @@ def _start(moments: LineMoments, channel_width: float) -> dict[str, float]:
     return {
         "dra": moments.centre[0],
         "ddec": moments.centre[1],
-        "flux": moments.mean_flux * channel_width,
+        "flux": moments.summed_flux * channel_width,
         "radius": radius,
         "n": 1.0,
         "pa": moments.pa,

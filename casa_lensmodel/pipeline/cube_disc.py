@@ -71,22 +71,29 @@ class DiscPlanes:
         disc, free = self._disc, self._free
         logodds = self._gain + disc.log_occam_factor - self._rival_gain
         log.info("The disc's log evidence is %+.1f from that of the free cube", logodds)
-        common_errors = self._spectrum.common_errors
-        if continuum := free.cube.continuum:
-            of_continuum = (continuum.errors @ free.lensed.fluxes)[:, None]
-            common_errors = np.vstack(
-                [common_errors, np.repeat(of_continuum, common_errors.shape[1], axis=1)]
-            )
         return CubeFindings(
             strength=strength_for_channels(free),
             notices=[_poor_disc_notice(logodds)] if logodds < DISC.least_logodds else [],
-            common_errors=common_errors,
+            common_errors=self._common_errors(),
             window=free.window,
             line=disc.whole_line(),
-            log_occam_factor=disc.log_occam_factor,
+            further_logevidence=disc.log_occam_factor,
             keys={"disc_logodds": logodds},
             drawing=self._drawing(),
         )
+
+    def _common_errors(self) -> np.ndarray:
+        """Return the errors of the disc's fluxes, with those of any continuum."""
+        errors, continuum = self._spectrum.common_errors, self._free.cube.continuum
+        if continuum is None:
+            return errors
+        # The lens is taken to change the continuum's magnification as it does the disc's.
+        changes = errors.sum(axis=1) / self._spectrum.fluxes.sum(axis=0)
+        changes[: len(self._disc.source_errors())] = 0.0
+        unlensed = continuum.factors @ self._free.lensed.fluxes[:, 1]
+        of_lens = np.outer(changes[:, 1] - changes[:, 0], [0.0, unlensed])
+        own = continuum.errors @ self._free.lensed.fluxes
+        return np.vstack([errors + of_lens[:, None], np.repeat(own[:, None], errors.shape[1], 1)])
 
     def _drawing(self) -> dict[str, Any]:
         """Return the free cube and the disc along the major axis, and the rotation curve."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.casa.ms.cube_axes import CubePlane
 from casa_lensmodel.likelihood.composite.measurements import MeasuredComposite
 from casa_lensmodel.likelihood.fitted_sky import PlainSky
@@ -42,8 +43,6 @@ class FreePlanes:
         source = self._source
         line = source.cube.solution(plane.channel)
         factors = line.factors + source.continuum
-        term = inverter.term
-        without_line = term.chi2(source.lensed.columns @ source.continuum)
         flux_errors = line.errors @ source.lensed.fluxes
         return PlaneSource(
             fitted=PlainSky(inverter, source.measured.lens, source.lensed.columns @ factors),
@@ -52,7 +51,6 @@ class FreePlanes:
             at_vertices=self._to_vertices @ factors,
             fluxes=factors @ source.lensed.fluxes,
             covariance=flux_errors.T @ flux_errors,
-            logevidence=line.gain - (without_line + term.sums.log_normalisation) / 2,
             continuum=self._continuum,
         )
 
@@ -63,8 +61,25 @@ class FreePlanes:
             strength=strength_for_channels(source),
             common_errors=source.common_errors(),
             window=source.window,
+            notices=dilution_notices(source),
+            # The channels' priors come from each other, so their evidences do not add up to one.
+            further_logevidence=source.measured.logevidence,
             drawing={"slice": major_axis_slice(source, moments.centre, moments.pa, moments.radius)},
         )
+
+
+def dilution_notices(source: FreeSource) -> list[Notice]:
+    """Warn if the line is so small a part of the cube that their sum shows it poorly."""
+    channels = np.flatnonzero(source.window.in_line)
+    share = len(channels) / len(source.window.in_line)
+    if share >= CUBE.least_line_share:
+        return []
+    message = (
+        f"The line fills only {share:.0%} of the cube, in its channels {channels[0]} to "
+        f"{channels[-1]}. The mask, any fitted lens and the source's shape come from the sum of "
+        "all the channels, where it is faint. Narrow the cube with start and nchan."
+    )
+    return [Notice("line_diluted", message)]
 
 
 def strength_for_channels(source: FreeSource) -> float:

@@ -15,6 +15,7 @@ from casa_lensmodel.casa.ms.cube_axes import CubePlane
 from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.likelihood.lanczos import posterior_draws
 from casa_lensmodel.likelihood.likelihood_sum import LikelihoodSum
+from casa_lensmodel.likelihood.measured_mesh import MeasuredMesh
 from casa_lensmodel.likelihood.measurements import Measurements, SolutionImages
 from casa_lensmodel.likelihood.spectra import flux_weights
 from casa_lensmodel.pipeline.cube_source import CubeFindings, PlaneSource, source_points
@@ -34,7 +35,9 @@ class _SourceErrors:
 class MeshPlanes:
     """The `CubeSource` on the mesh of the `mean`."""
 
-    def __init__(self, dataset: Dataset, mean: Measurements) -> None:
+    def __init__(self, dataset: Dataset, mean: MeasuredMesh) -> None:
+        ratios = np.array([sample.magnification for sample in mean.samples]) / mean.magnification
+        self._magnification_error = float(np.nan_to_num(np.std(ratios)))
         self._mesh = mean.plane
         self._flux_weights = flux_weights(mean)
         self._strength = _common_strength(dataset, mean)
@@ -59,7 +62,9 @@ class MeshPlanes:
         )
 
     def findings(self) -> CubeFindings:
-        return CubeFindings(self._strength, self._notices)
+        return CubeFindings(
+            self._strength, self._notices, magnification_error=self._magnification_error
+        )
 
     def _errors_of(self, fitted: SolutionImages) -> _SourceErrors:
         data = fitted.inverter.data

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -92,6 +92,8 @@ class Cube:
             sigmas = np.sqrt(self.sum_inflation * spectrum.covariances[:, 0, 0])
             request = self.dataset.source.line
             window = find_window(planes.velocities, spectrum.fluxes[:, 0], sigmas, request)
+        if error := self.findings.magnification_error:
+            spectrum = replace(spectrum, common_errors=(spectrum.fluxes * [0.0, error])[None])
         return Line(spectrum, planes.velocities, planes.channel_width, window, self.sum_inflation)
 
     @property
@@ -137,7 +139,7 @@ class Cube:
         logevidence = np.nansum(self._table(lambda plane: plane.logevidence))
         return {
             "strength": self.findings.strength,
-            "logevidence": logevidence + self.findings.log_occam_factor,
+            "logevidence": logevidence + self.findings.further_logevidence,
             "logevidence_error": np.nansum(self._table(lambda plane: plane.logevidence_error)),
             "chi2": np.nansum(self._table(lambda plane: plane.chi2)[:, parallel]),
             "nvis": nvis,
@@ -174,7 +176,7 @@ class Cube:
         return {
             **self.findings.drawing,
             "line_channels": np.flatnonzero(window.in_line),
-            "continuum_channels": np.flatnonzero(window.is_free),
+            "continuum_channels": np.flatnonzero(window.in_continuum),
             "channel_noise": self._table(lambda plane: plane.weight)[:, 0] ** -0.5,
             "channel_width": self.line.channel_width,
         }

@@ -28,7 +28,7 @@ class PlaneSource:
     at_vertices: np.ndarray  # of the mesh file
     fluxes: np.ndarray  # the lensed and the unlensed one, in Jy
     covariance: np.ndarray  # of those two, less any errors that the planes have in common
-    logevidence: float
+    logevidence: float = 0.0
     logevidence_error: float = 0.0
     continuum: np.ndarray | float = 0.0  # the part of `brightness` that is not the line's
 
@@ -42,7 +42,9 @@ class CubeFindings:
     common_errors: np.ndarray | None = None  # as in `Spectrum`
     window: LineWindow | None = None  # None if the line is to be found in the planes' fluxes
     line: Line | None = None  # None if it is to be measured from those fluxes
-    log_occam_factor: float = 0.0  # of parameters that the planes share
+    # The fractional error of the magnification, if the `common_errors` do not hold it.
+    magnification_error: float = 0.0
+    further_logevidence: float = 0.0  # which is added to the sum over the planes
     keys: Mapping[str, Any] = field(default_factory=dict)  # for the result
     drawing: Mapping[str, Any] = field(default_factory=dict)  # for the figures
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_lensmodel.base.errors import Notice
+from casa_lensmodel.base.resources import require_memory
 from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.inference.composite.checks import component_notices
 from casa_lensmodel.inference.composite.fit import Grown
@@ -28,6 +29,7 @@ from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.pipeline.cube_disc import DiscPlanes
 from casa_lensmodel.pipeline.cube_free import free_source
 from casa_lensmodel.pipeline.dataset import Dataset
+from casa_lensmodel.pipeline.settings import CUBE
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,12 @@ def _likelihood(dataset: Dataset, free: FreeSource) -> DiscLikelihood:
     planes, mean = dataset.planes, free.measured.inverter
     channels = free.line_channels
     bins = np.array_split(channels, min(len(channels), DISC.most_bins))
+    npixels = len(bins) * max(len(mean.data.pointings), 1) * mean.mask.size
+    require_memory(
+        npixels * CUBE.bytes_per_binned_pixel,
+        f"the fit of a disc to {len(bins)} channels",
+        "use wider channels, or a smaller imsize",
+    )
     bin_of = {channel: number for number, members in enumerate(bins) for channel in members}
     sums: dict[int, Compressed] = {}
     shares = np.zeros((len(planes.velocities), len(bins)))

@@ -55,6 +55,9 @@ class OpenedRun:
 def open_run(data: DataConfig, source: SourceConfig, given: GivenLens) -> OpenedRun:
     """Open the sets, and move the lens and all the components to their origin."""
     bands = open_bands(data)
+    for band in bands:
+        if band.cube_axes and band.cube_axes.channels:
+            source.line.channels_in_range(band.cube_axes.channels.velocities)
     observation = bands[0].observation
     origin = observation.origin
     lens_origin = given.lens.origin if given.lens else ""

@@ -68,11 +68,13 @@ class CubeSettings:
     # The slice along the major axis reaches so many half-light radii, and has so many points.
     slice_radii: float = 2.5
     slice_points: int = 61
+    least_line_share: float = 0.2  # of the channels; the sum then has under half of its SNR
     # Further from the rest frequency than this, in km/s, a radio velocity is over 1% too small.
     farthest_line: float = 3000.0
     # Budgets of memory, which keep a cube of 500 channels near 1 GB.
     batch_bytes: float = 4e8  # of the planes that one pass compresses
     most_kept_brightnesses: float = 2e7  # for the mesh file
+    bytes_per_binned_pixel: float = 100  # that a bin of a disc's fit takes, for each pixel
     bytes_per_pixel: float = 600  # that a plane takes in a fit, for each pixel of the grid
 
 

@@ -20,6 +20,7 @@ from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.casa.edits.simulation import MockSky, ObservingPlan, fill, observe, overhead
 from casa_lensmodel.casa.images.source_image import read_source
 from casa_lensmodel.casa.ms.arrays import Array
+from casa_lensmodel.casa.ms.channels import CubeRequest
 from casa_lensmodel.casa.ms.directions import SkyGrid, converted, moved
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
 from casa_lensmodel.casa.ms.selection import SetSelection, select_sets
@@ -164,7 +165,9 @@ def simulate(config: MockConfig, plan: MockPlan, path: Path, scratch: Path) -> M
     source_flux = plan.source.flux
     if plan.source.discs or plan.source.cubes:
         covering = partial(_covering, plan.origin)
-        lines = MockLines(mock.sets, config.rest_hz, plan.lens, covering, gridder, scratch)
+        frame = plan.source.cubes[0].frame if plan.source.cubes else "LSRK"
+        request = CubeRequest(rest_hz=config.rest_hz, frame=frame)
+        lines = MockLines(mock.sets, request, plan.lens, covering, gridder, scratch)
         of_discs = [lines.of_disc(disc, widest_cell) for disc in plan.source.discs]
         of_cubes = [lines.of_cube(cube, widest_cell) for cube in plan.source.cubes]
         sky = replace(sky, images=[*sky.images, *of_discs, *of_cubes])

@@ -27,6 +27,7 @@ from casa_lensmodel.models.source.parametric.sersic_rendering import (
 )
 
 _FAINTEST_SHARE = 1e-7  # of a disc's flux, for which a channel is drawn
+_MOST_WIDTH_RATIO = 1.1
 _LEAST_BAND_SHARE = 0.99  # of a disc's flux that the band holds, below which there is a warning
 
 
@@ -42,13 +43,21 @@ class MockLines:
     def __init__(
         self,
         sets: Sequence[MeasurementSet],
-        rest_hz: float | None,
+        request: CubeRequest,
         lens: Lens,
         covering: Callable[[np.ndarray, float, float], SkyGrid],
         gridder: Gridder,
         scratch: Path,
     ) -> None:
-        self.channels = Channels.of(CubeRequest(rest_hz=rest_hz), sets)
+        widths = np.concatenate(
+            [window.widths[window.channels] for ms in sets for window in ms.used_windows]
+        )
+        if widths.max() > _MOST_WIDTH_RATIO * widths.min():
+            raise InputError(
+                "the template's channels differ in width, so a line cannot be drawn in them all; "
+                "select windows of one width with spw."
+            )
+        self.channels = Channels.of(request, sets)
         self._response = spectral_response(self.channels, sets)
         self._has_data = self._response.table.max(axis=0) > 0
         self._lens = lens

@@ -72,7 +72,7 @@ def test_the_smoothing_follows_from_the_correlation_of_the_noise():
 )
 def test_the_window_holds_the_line_and_finds_any_continuum(line, level, seed):
     values = noisy(line + level, seed)
-    values[[0, 55]] = np.nan
+    values[[0, 95]] = np.nan
     window = find_window(SPEEDS, values, ONES, LineRequest())
     assert window.has_line and not window.notices and window.has_continuum == (level > 0)
     # What the window leaves out is less than the noise of what it holds.
@@ -101,7 +101,9 @@ def test_a_line_that_fills_the_cube_is_warned_of_and_gives_no_continuum():
 def test_another_line_is_no_part_of_the_continuum_and_is_warned_of():
     values = noisy(5 + 30 * gaussian(300, 70) + 25 * gaussian(-600, 30), 0)
     window = find_window(SPEEDS, values, ONES, LineRequest(velocities=(0, 600)))
-    assert window.in_line.sum() == 30 and values[window.is_free].mean() == pytest.approx(5, abs=0.4)
+    assert window.in_line.sum() == 30 and values[window.in_continuum].mean() == pytest.approx(
+        5, abs=0.4
+    )
     assert [notice.code for notice in window.notices] == ["further_line"]
 
 
@@ -183,3 +185,46 @@ def test_a_prior_on_the_angle_of_a_disc_tells_the_receding_side_from_the_other()
     request = parse_sourcemodel("disc", {}, {"source.0.pa": [40, 100]})
     model = disc_model(request.disc.constraints)
     assert model.components[0].reported(model.frame)["pa"] == pytest.approx(70)
+
+
+def windows_of_a_broad_line(fwhm, peak, level):
+    """Each window, with the line's flux over the truth, in a cube that is only 1200 km/s wide."""
+    speeds = 50.0 * (np.arange(24) - 11.5)
+    line = peak * 2 ** -((2 * speeds / fwhm) ** 2)
+    for seed in range(40):
+        values = noisy(line + level, seed)
+        window = find_window(speeds, values, np.ones(24), LineRequest())
+        under = values[window.in_continuum].mean() if window.has_continuum else 0.0
+        yield window, np.sum(values[window.in_line] - under) / line.sum()
+
+
+@pytest.mark.parametrize(("fwhm", "peak"), [(400, 3), (600, 3), (800, 5), (600, 10)])
+def test_a_broad_line_is_not_taken_for_a_continuum(fwhm, peak):
+    windows, ratios = zip(*windows_of_a_broad_line(fwhm, peak, 0), strict=True)
+    assert sum(window.has_line and not window.has_continuum for window in windows) >= 38
+    assert np.median(ratios) == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize(("fwhm", "peak"), [(300, 8), (400, 5), (400, 8), (600, 8)])
+def test_a_broad_line_on_a_continuum_keeps_its_wings_or_is_warned_of(fwhm, peak):
+    unwarned = [
+        ratio
+        for window, ratio in windows_of_a_broad_line(fwhm, peak, 10)
+        if not window.notices and window.has_line
+    ]
+    assert len(unwarned) > 30 if fwhm == 300 else len(unwarned) < 40
+    assert len(unwarned) < 8 or np.mean(unwarned) == pytest.approx(1, abs=0.1)
+
+
+def test_a_line_that_is_cut_off_or_has_gaps_is_warned_of_on_a_continuum_too():
+    def codes(values, request=None):
+        window = find_window(SPEEDS, values, ONES, request or LineRequest())
+        return [notice.code for notice in window.notices]
+
+    assert codes(noisy(10 + 20 * gaussian(980, 100), 0)) == ["line_at_edge"]
+    values = noisy(10 + 20 * gaussian(0, 100), 0)
+    assert codes(values, LineRequest(velocities=(-1000, 1000))) == ["line_at_edge"]
+    values[50:56] = np.nan
+    assert codes(values) == ["line_has_gaps"]
+    one = find_window(np.zeros(1), np.full(1, 30.0), np.ones(1), LineRequest())
+    assert one.has_line and [notice.code for notice in one.notices] == ["line_at_edge"]

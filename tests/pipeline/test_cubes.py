@@ -88,7 +88,7 @@ def test_a_cube_has_the_spectrum_and_casa_reads_it(line, invert, casa, monkeypat
 def test_channels_outside_the_cube_and_flagged_ones(line, invert):
     mocks.change_cells(line, "FLAG", lambda cell, _: cell | (np.arange(5) == 2)[:, None])
     result = invert(line, specmode="cube", start="1", nchan=3)
-    assert codes(result) == ["empty_planes"]
+    assert codes(result) == ["empty_planes", "line_at_edge", "line_has_gaps"]
     assert np.isnan(whole("out.residual")[0]).all(axis=(0, 1, 2)).tolist() == [False, True, False]
     assert (cells(line, "MODEL_DATA").reshape(-1, 5, 4)[:, [0, 4], 0] == 1).all()
     for more, message in (
@@ -128,7 +128,7 @@ def test_the_channels_are_those_of_tclean(casa, given):
 @pytest.mark.slow
 def test_a_fit_to_all_channels(line, originals):
     usual = {"mask": originals / "lens.mask", "fixed": SHAPE, "savemodel": "none", "report": False}
-    cube = lensfit(line, "cube", specmode="cube", **usual)
+    cube = lensfit(line, "cube", specmode="cube", sourcemodel="mesh", **usual)
     mean = lensfit(line, "mean", sourcemodel="mesh", **usual)
     assert cube["converged"] and len(cube["spectrum"]["source_flux"]) == 5
     for key in ("thetaE", "dra", "ddec"):

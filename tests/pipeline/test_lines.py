@@ -8,7 +8,7 @@ import mocks
 import numpy as np
 import pytest
 from astropy.cosmology import Planck18
-from direct_skies import GAUSSIAN, LENS, pulls
+from direct_skies import GAUSSIAN, LENS, POINT, images_of, pulls
 from line_skies import CONTINUUM, DISC, VELOCITIES, WIDTH, blob_cube, channel_shares, disc_cube
 from mocks import cells, codes
 
@@ -169,6 +169,28 @@ def test_the_errors_of_the_channels_include_the_lenss(galaxy, free):
     assert again["magnification"] == pytest.approx(errors["magnification"], rel=0.3)
 
 
+@pytest.mark.slow
+def test_a_line_from_a_point_and_absorption_against_a_continuum():
+    flux = POINT["flux"] * 120 * channel_shares(0.0, 70)
+    places, magnifications = images_of(POINT)
+    vis = line_skies.write_ms("point.ms", 0 * disc_cube())
+    with mocks.opened(vis, write=True) as table:
+        data, uv = table.getcol("DATA"), table.getcol("UVW")[:, :2] / mocks.LIGHT
+        for k, hertz in enumerate(line_skies.HERTZ):
+            data[:, k, ::3] += mocks.fourier_sum(uv * hertz, places, flux[k] * abs(magnifications))[
+                :, None
+            ]
+        table.putcol("DATA", data)
+    line = invert(vis, sourcemodel=[{"profile": "point", "fluxscatter": 0}])["line"]
+    assert abs(line["flux"] - 120 * POINT["flux"]) < 3.5 * line["errors"]["flux"] < 0.1
+
+    absorbed = blob_cube(GAUSSIAN, 0.3 - 30 * channel_shares(100.0, 60))
+    result = invert(line_skies.write_ms("dark.ms", absorbed), "dark", report=True)
+    line = result["line"]
+    assert abs(line["flux"] + 0.3) < 3.5 * line["errors"]["flux"] < 0.15
+    assert abs(line["centre"] - 100) < 3.5 * line["errors"]["centre"] and "continuum" in result
+
+
 def test_lenssim_makes_the_visibilities_of_a_disc_and_of_a_cube(galaxy, free, folder):
     usual = {"lens": LENS, "template": galaxy, "snr": 1e7}
     result = lenssim("disc.ms", source=[DISC], restfreq="100GHz", **usual)
@@ -197,6 +219,8 @@ def test_lenssim_makes_the_visibilities_of_a_disc_and_of_a_cube(galaxy, free, fo
         ({"sourcemodel": "disc", "strength": 3.0}, "needs the mesh"),
         ({"sourcemodel": "disc", "fixed": {"source.0.inclination": 90}}, "from 1 to 89"),
         ({"linerange": [100]}, "two velocities"),
+        ({"linerange": [2000, "3000km/s"]}, "no channel lies in linerange"),
+        ({"sourcemodel": "disc", "priors": {"source.0.inclination": [86, 89]}}, "key's range"),
         ({"continuum": "yes"}, "continuum"),
     ],
 )

@@ -265,19 +265,20 @@ def read_channels(path: Path, channels: Iterable[int]) -> Iterator[np.ndarray]:
             yield np.asarray(plane[::-1, :, 0, 0], float)
 
 
-def channel_frequencies(path: Path) -> np.ndarray:
-    """Return those of an image's channels in Hz, or none if it has no spectral axis."""
+def channel_frequencies(path: Path) -> tuple[np.ndarray, str]:
+    """Return those of an image's channels in Hz, and their frame; none if it has no such axis."""
     with open_image(path) as image:
         system = image.coordsys()
         try:
             spectral = system.findcoordinate("spectral")
             if not spectral["return"]:
-                return np.zeros(0)
+                return np.zeros(0), ""
             (pixel_axis,), (world_axis,) = spectral["pixel"], spectral["world"]
             pixels = np.zeros((image.shape()[pixel_axis], len(image.shape())))
             pixels[:, pixel_axis] = np.arange(len(pixels))
             values = [system.toworld(pixel.tolist())["numeric"][world_axis] for pixel in pixels]
-            return np.array(values) * to_number(f"1{system.units()[world_axis]}", str(path), "Hz")
+            unit_hz = to_number(f"1{system.units()[world_axis]}", str(path), "Hz")
+            return np.array(values) * unit_hz, system.conversiontype("spectral")
         finally:
             system.done()
 

@@ -56,7 +56,7 @@ def _placed_source(
 ) -> tuple[Pixels | PixelCube, list[Notice]]:
     """Return an image where its coordinates put it, or behind the lens if that is far away."""
     notices = []
-    frequencies = channel_frequencies(path)
+    frequencies, frame = channel_frequencies(path)
     is_cube = len(frequencies) > 1
     image = SkyImage.read(path, origin, cube=is_cube)
     centred = SkyImage.read(path, image.centre, cube=is_cube)  # with offsets from its own centre
@@ -73,7 +73,7 @@ def _placed_source(
         image.pixels, image.axes, image.unit, image.beam, str(path)
     )
     if is_cube:
-        return PixelCube(values, image.axes, corner, frequencies), notices + unit_notices
+        return PixelCube(values, image.axes, corner, frequencies, frame), notices + unit_notices
     return Pixels(values, image.axes, corner), notices + unit_notices
 
 

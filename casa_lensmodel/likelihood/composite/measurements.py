@@ -190,10 +190,11 @@ class MeasuredComposite(FittedSky):
         for track in self._tracks:
             sigma = float(np.std(track.draws))
             misses = np.where(track.distances == 0, np.inf, np.abs(np.abs(track.distances) - sigma))
-            errors.append((track.models[misses.argmin()], sigma / track.distances[misses.argmin()]))
+            nearest = int(misses.argmin())
+            errors.append((track.models[nearest], sigma / track.distances[nearest]))
         return errors
 
-    def chief_errors(
+    def principal_errors(
         self, read: Callable[[LensedSource], np.ndarray], count: int
     ) -> list[tuple[LensedSource, float]]:
         """Return the `count` combinations of the `source_errors` that change some numbers most."""
@@ -360,8 +361,12 @@ class MeasuredComposite(FittedSky):
             notices.append(Notice("magnification_uncertain", message))
         return notices
 
+    def _seen_flux(self) -> float:
+        """Return the part of the lensed flux that lies within the mask, in Jy."""
+        return float(self.sky.sum())
+
     def _why_magnification_is_uncertain(self) -> str:
-        unseen = 1 - self.sky.sum() / self._readings["lensed_flux"]
+        unseen = 1 - self._seen_flux() / self._readings["lensed_flux"]
         if unseen > MEASURING.max_unseen_fraction:
             return (
                 f"{unseen:.0%} of the lensed flux lies beyond the mask, where only the wings of "

@@ -2,7 +2,7 @@
 
 A channel's factors a (see `ChannelBasis`) are Gaussian about a *template* t of where its light is:
 
-    a = amplitude * t + (t + floor) * (swelling * radial + scatter * g).
+    a = amplitude * t + (t + floor) * (size_change * radial + scatter * g).
 
 The amplitude is free, and may be negative. `radial` rises with the distance from the template's
 middle, so the channel may be larger or smaller. The field g is smooth and has unit variance, and
@@ -45,7 +45,7 @@ class ChannelPrior:
 
     light: np.ndarray
     spread: np.ndarray  # t + floor
-    swelling: np.ndarray
+    size_change: np.ndarray
     field_root: np.ndarray  # g is this times independent unit Gaussians
     scatter: float
     amplitude_sigma: float = FREE_CUBE.amplitude_sigma
@@ -54,7 +54,7 @@ class ChannelPrior:
     def root(self) -> np.ndarray:
         """The matrix that gives the factors from independent unit Gaussians."""
         of_field = self.scatter * self.spread[:, None] * self.field_root
-        return np.column_stack([self.amplitude_sigma * self.light, self.swelling, of_field])
+        return np.column_stack([self.amplitude_sigma * self.light, self.size_change, of_field])
 
 
 class ChannelSolution:
@@ -106,9 +106,9 @@ class ChannelPriors:
         template_snr = math.sqrt(template.light @ gram @ template.light)
         scale = math.hypot(template.light @ projection / template_snr, 1.0) / template_snr
         spread = scale * (template.light + template.floor)
-        swelling = FREE_CUBE.swelling * spread * self._radial(template)
+        size_change = FREE_CUBE.size_change * spread * self._radial(template)
         return [
-            ChannelPrior(scale * template.light, spread, swelling, self._field_root, scatter)
+            ChannelPrior(scale * template.light, spread, size_change, self._field_root, scatter)
             for scatter in FREE_CUBE.scatters
         ]
 

@@ -48,7 +48,9 @@ class FreeCube:
         self.continuum = None
         self.sums = sums
         if window.has_continuum:
-            self.continuum = self._with_own_template(*sums.total(window.is_free / sum_inflation))
+            self.continuum = self._with_own_template(
+                *sums.total(window.in_continuum / sum_inflation)
+            )
             self.sums = sums.less(self.continuum.factors)
         self._neighbour_width, self._usual_scatter = self._tuned()
 
@@ -67,7 +69,7 @@ class FreeCube:
         Each channel is predicted from the others, so it errs in favour of the free cube.
         """
         gain = 0.0
-        for channel in np.flatnonzero(self.window.in_line & (self.sums.weights > 0)):
+        for channel in np.flatnonzero(self.window.in_line & (self.sums.weights > 0)).tolist():
             prior = replace(self.solution(channel).prior, amplitude_sigma=1.0)
             gram = self.sums.gram(channel) / self._sum_inflation
             projection = self.sums.projections[channel] / self._sum_inflation

@@ -39,7 +39,7 @@ class ChannelData:
 class LineMoments:
     """The shape and the motion of a line's light as a whole. Lengths are in arcsec."""
 
-    mean_flux: float  # the sum of the channels' unlensed fluxes, in Jy
+    summed_flux: float  # the sum of the channels' unlensed fluxes, in Jy
     centre: np.ndarray  # (dra, ddec)
     radius: float  # of the circle that holds half of the light
     pa: float  # of the gradient of the velocity, in degrees east of north
@@ -153,7 +153,7 @@ class FreeSource:
         pa = math.atan2(east, north)
         along, across = np.array([[math.sin(pa), math.cos(pa)], [math.cos(pa), -math.sin(pa)]])
         return LineMoments(
-            mean_flux=float(light.sum()),
+            summed_flux=float(light.sum()),
             centre=centre,
             radius=half_light_radius(points, total, centre, 0.05 * np.linalg.norm(offsets, axis=1)),
             pa=math.degrees(pa) % 360,
@@ -171,13 +171,13 @@ class FreeSource:
         measured = self.measured
         changes = measured.lens_errors()
         if self.lensed.basis.nodes and measured.nsource:
-            changes += measured.chief_errors(self._extended_fluxes, FREE_CUBE.errors_of_mean)
+            changes += measured.principal_errors(self._extended_fluxes, FREE_CUBE.errors_of_mean)
         at_best = self._fluxes_with(self.lensed)
         errors = [
             per_change * (self._fluxes_with(self._lensed_for(model)) - at_best)
             for model, per_change in changes
         ]
-        return np.array([*errors, *self._continuum_errors()])
+        return np.reshape([*errors, *self._continuum_errors()], (-1, *at_best.shape))
 
     def _extended_fluxes(self, mean: LensedSource) -> np.ndarray:
         """Return the unlensed flux of each of the line's channels, for another mean source."""
@@ -191,7 +191,7 @@ class FreeSource:
         if cube.continuum is None:
             return np.zeros(0)
         remaining = np.zeros((len(cube.sums.weights), *fluxes.shape))
-        for channel in np.flatnonzero(cube.sums.weights):
+        for channel in np.flatnonzero(cube.sums.weights).tolist():
             errors = cube.solution(channel).errors
             remaining[channel] = fluxes - cube.sums.gram(channel) @ (errors.T @ (errors @ fluxes))
         return np.einsum("es,ksi->eki", cube.continuum.errors, remaining)
@@ -211,5 +211,5 @@ class FreeSource:
         for channel, factors in zip(self.line_channels, self.line_factors, strict=True):
             fluxes[channel] = inverted(factors, weights[channel], self.cube.solution(channel))
         if continuum := self.cube.continuum:
-            fluxes += inverted(continuum.factors, weights @ self.window.is_free, continuum)
+            fluxes += inverted(continuum.factors, weights @ self.window.in_continuum, continuum)
         return fluxes

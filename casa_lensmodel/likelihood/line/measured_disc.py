@@ -81,9 +81,9 @@ class MeasuredDisc(MeasuredComposite):
         light = DiscLight.at(model, model.frame.rays(sampling.points))
         return sampling.spreading @ ChannelLight(light, self._mean_response).of(0)
 
-    @property
-    def chi2(self) -> float:
-        return self.inverter.term.data_chi2(self._plane_sky())
+    def _seen_flux(self) -> float:
+        evaluation = self._curvature.evaluation
+        return float(self.best.brightness(evaluation.rays) @ evaluation.sampling.areas)
 
     def sky_errors(self) -> np.ndarray:
         best = self._mean_sky(self.best)

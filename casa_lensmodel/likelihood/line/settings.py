@@ -23,9 +23,9 @@ class FreeCubeSettings:
     first_scatter: float = 0.8  # which takes the place of that one for a template or a continuum
     correlation_radii: float = 1.0  # the length of the scatter, over the median radius of the nodes
     least_variance: float = 1e-5  # of a mode of the scatter that is kept, over the largest
-    # With no swelling, the errors of a merger's magnifications were 2.2 times too small. At 0.5,
-    # the fluxes of discs were 3% low.
-    swelling: float = 0.3
+    # With no change of size, the errors of a merger's magnifications were 2.2 times too small.
+    # At 0.5, the fluxes of discs were 3% low.
+    size_change: float = 0.3
     amplitude_sigma: float = 30.0  # of the template's amplitude, over the channel's own estimate
     # A template's floor is this share of the mean source, plus this many sigma of it.
     floor_share: float = 0.05
@@ -44,8 +44,16 @@ class WindowSettings:
 
     line_sigma: float = 5.0  # from which there is a line
     continuum_sigma: float = 4.0  # from which `continuum="auto"` fits one
-    wing_sigma: float = 1.0  # The window grows for as long as the channels beside it exceed this.
-    least_free_channels: int = 4  # that can show a continuum
+    line_over_level: float = 6.0  # in chi2; a broad line must beat a bare continuum by this
+    # The profiles that are tried, and the share of the best one's peak at which its window ends.
+    powers: tuple[float, ...] = (2.0, 4.0, 8.0)
+    widths_per_octave: int = 6
+    faintest_share: float = 0.02
+    # The window grows by this share of the FWHM, for as long as those channels exceed this sigma.
+    wing_share: float = 0.125
+    wing_sigma: float = 1.0
+    end_share: float = 0.06  # of the line's channels, in which an end of the cube is tested
+    least_continuum_channels: int = 4
     outlier_sigma: float = 4.5  # of a channel beyond the window that holds another line
     index_sigma: float = 4.0  # of the prior on the continuum's spectral index
 

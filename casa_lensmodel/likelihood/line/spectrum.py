@@ -100,7 +100,9 @@ class Line:
             return np.zeros_like(spectra)
         offsets = self.velocities - self.velocities.mean()
         sigmas = np.sqrt(self.sum_inflation) * self.spectrum.columns()["lensed_flux_error"]
-        weights = baseline_weights(offsets, self.spectrum.fluxes[:, 0], sigmas, self.window.is_free)
+        weights = baseline_weights(
+            offsets, self.spectrum.fluxes[:, 0], sigmas, self.window.in_continuum
+        )
         level, slope = np.einsum("tk,ski->tsi", weights, np.nan_to_num(spectra))
         return level[:, None] + slope[:, None] * offsets[:, None]
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.base.units import LIGHT_SPEED
+from casa_lensmodel.likelihood.line.profiles import Profile, best_profile
 from casa_lensmodel.likelihood.line.settings import WINDOW
 
 
@@ -19,30 +21,41 @@ class LineRequest:
     continuum: bool | None = None  # whether to fit one; None to do so if one is detected
     velocities: tuple[float, float] | None = None  # the line's range, in km/s; None to find it
 
+    def channels_in_range(self, velocities: np.ndarray) -> np.ndarray:
+        """Return which of a cube's channels lie in the line's range, and refuse if none does."""
+        low, high = self.velocities or (-math.inf, math.inf)
+        in_range = (velocities >= low) & (velocities <= high)
+        if not in_range.any():
+            raise InputError(
+                f"no channel lies in linerange; the cube runs from {velocities.min():.5g} to "
+                f"{velocities.max():.5g} km/s."
+            )
+        return in_range
+
 
 @dataclass(frozen=True, eq=False)
 class LineWindow:
     """The channels of the line, and those from which a continuum is fitted."""
 
     in_line: np.ndarray  # [channel]; it includes any that have no data
-    is_free: np.ndarray  # [channel]; all false if no continuum is fitted
+    in_continuum: np.ndarray  # [channel]; all false if no continuum is fitted
     has_line: bool = True  # False if none was found, and `in_line` is then every channel
     notices: tuple[Notice, ...] = ()
 
     @property
     def has_continuum(self) -> bool:
-        return bool(self.is_free.any())
+        return bool(self.in_continuum.any())
 
 
 def baseline_weights(
-    velocities: np.ndarray, values: np.ndarray, sigmas: np.ndarray, is_free: np.ndarray
+    velocities: np.ndarray, values: np.ndarray, sigmas: np.ndarray, in_continuum: np.ndarray
 ) -> np.ndarray:
     """Return the matrix [2, channel] that gives a continuum's level and its slope in velocity.
 
     The level is that at the velocity 0. The slope has the prior of a spectral index.
     """
-    precisions = np.where(is_free, sigmas, np.inf) ** -2.0
-    level = precisions @ np.where(is_free, values, 0.0) / precisions.sum()
+    precisions = np.where(in_continuum, sigmas, np.inf) ** -2.0
+    level = precisions @ np.where(in_continuum, values, 0.0) / precisions.sum()
     slope_sigma = (
         math.hypot(level, precisions.sum() ** -0.5) * WINDOW.index_sigma * 1e3 / LIGHT_SPEED
     )
@@ -59,49 +72,79 @@ def find_window(
     The `sigmas` must allow for any noise that neighbouring channels share.
     """
     spectrum = _Spectrum(velocities, values, sigmas)
-    has_data = spectrum.has_data
-    none = np.zeros(len(values), bool)
+    given = None
     if request.velocities:
-        low, high = request.velocities
-        in_line = (velocities >= low) & (velocities <= high)
-        if not (in_line & has_data).any():
+        given = request.channels_in_range(velocities)
+        if not (given & spectrum.has_data).any():
+            raise InputError("every channel in linerange is flagged; check it, and the flags.")
+    window = None
+    if request.continuum is not False:
+        window = _on_continuum(spectrum, given, insists=bool(request.continuum))
+    if window is None:
+        in_line = spectrum.line_above_zero() if given is None else given
+        window = LineWindow(in_line, np.zeros(len(values), bool))
+    if not window.in_line.any():
+        return replace(window, in_line=np.ones(len(values), bool), has_line=False)
+    return replace(window, notices=tuple(_notices(spectrum, velocities, window)))
+
+
+def _on_continuum(
+    spectrum: _Spectrum, given: np.ndarray | None, *, insists: bool
+) -> LineWindow | None:
+    """Return the window with a continuum, or None if that is neither detected nor insisted on."""
+    least_channels = 1
+    in_line = given
+    if in_line is None:
+        if not (insists or spectrum.needs_level()):
+            return None
+        in_line = spectrum.line_above_level()
+        least_channels = WINDOW.least_continuum_channels
+    in_continuum = spectrum.without_other_lines(spectrum.has_data & ~in_line)
+    if in_continuum.sum() < least_channels:
+        if insists:
             raise InputError(
-                f"no channel with data lies in linerange; the cube runs from "
-                f"{velocities.min():.5g} to {velocities.max():.5g} km/s."
+                "too few channels are free of the line to measure a continuum; widen the cube, "
+                "give linerange, or use continuum=False."
             )
-    else:
-        in_line = spectrum.line_over(spectrum.core(has_level=True), has_level=True)
-    is_free = spectrum.without_other_lines(has_data & ~in_line)
-    least = 1 if request.velocities else min(WINDOW.least_free_channels, has_data.sum())
-    is_measurable = is_free.sum() >= least
-    if request.continuum and not is_measurable:
-        raise InputError(
-            "too few channels are free of the line to measure a continuum; widen the cube, give "
-            "linerange, or use continuum=False."
-        )
-    has_continuum = request.continuum
-    if has_continuum is None:
-        has_continuum = is_measurable and spectrum.snr(values, is_free) > WINDOW.continuum_sigma
-    if not (has_continuum or request.velocities):
-        in_line = spectrum.line_over(spectrum.core(has_level=False), has_level=False)
-    window = LineWindow(in_line, is_free if has_continuum else none)
-    if not in_line.any():
-        return replace(window, in_line=~none, has_line=False)
-    notices = []
-    if not (request.velocities or has_continuum) and spectrum.is_cut(in_line):
+        return None
+    if insists or spectrum.snr(spectrum.values, in_continuum) > WINDOW.continuum_sigma:
+        return LineWindow(in_line, in_continuum)
+    return None
+
+
+def _notices(spectrum: _Spectrum, velocities: np.ndarray, window: LineWindow) -> Iterator[Notice]:
+    """Yield the reasons why the sum over a window may not be the line's flux."""
+    line = spectrum.less_continuum(window.in_continuum)
+    inside = velocities[window.in_line]
+    usable = np.flatnonzero(spectrum.has_data)
+    count = math.ceil(window.in_line.sum() * WINDOW.end_share)
+    if any(
+        window.in_line[end].all() and abs(spectrum.snr(line, end)) > WINDOW.continuum_sigma
+        for end in (usable[:count], usable[-count:])
+    ):
         message = (
-            "The emission reaches an end of the cube. So the line may be cut off, and any "
-            "continuum counts as part of it. Widen the cube, or give its velocities as linerange."
+            "The emission reaches an end of the cube. So the line may be cut off, and a continuum "
+            "may count as part of it. Widen the cube, or give its velocities as linerange."
         )
-        notices.append(Notice("line_at_edge", message))
-    if further := spectrum.core_beyond(window):
+        yield Notice("line_at_edge", message)
+    gaps = (window.in_line & ~spectrum.has_data)[usable[0] : usable[-1]]
+    if gaps.any():
         message = (
-            f"There is more emission or absorption near {velocities[further].mean():.0f} km/s. It "
-            f"is not part of the line, which is taken to run from {velocities[in_line].min():.0f} "
-            f"to {velocities[in_line].max():.0f} km/s. If it should be, give linerange."
+            f"{gaps.sum()} of the line's {len(inside)} channels have no data. The line is "
+            "interpolated across them, and its errors do not allow for that. A disc needs no "
+            "interpolation."
         )
-        notices.append(Notice("further_line", message))
-    return replace(window, notices=tuple(notices))
+        yield Notice("line_has_gaps", message)
+    beyond = spectrum.precisions * ~window.in_line
+    if beyond.any():
+        further = best_profile(line, beyond, on_level=False)
+        if further.removed > WINDOW.line_sigma**2:
+            message = (
+                f"There is more emission or absorption near {velocities[further.centre]:.0f} km/s. "
+                f"It is not part of the line, which is taken to run from {inside.min():.0f} to "
+                f"{inside.max():.0f} km/s. If it should be, give linerange."
+            )
+            yield Notice("further_line", message)
 
 
 class _Spectrum:
@@ -109,93 +152,73 @@ class _Spectrum:
 
     def __init__(self, velocities: np.ndarray, values: np.ndarray, sigmas: np.ndarray) -> None:
         self.has_data = np.isfinite(values)
+        self.values = np.nan_to_num(values)
         self._velocities = velocities - velocities.mean()
-        self._values = np.nan_to_num(values)
         self._sigmas = np.where(self.has_data, sigmas, np.inf)
-        self._precisions = self._sigmas**-2.0
+        self.precisions = self._sigmas**-2.0
+        self._level_removed = self.snr(self.values, self.has_data) ** 2
+        self._above_zero = best_profile(self.values, self.precisions, on_level=False)
 
     def snr(self, values: np.ndarray, chosen: np.ndarray | slice) -> float:
         """Return the weighted mean of some channels over its error, or 0 if they have no data."""
-        precisions = self._precisions[chosen]
-        return float(precisions @ np.nan_to_num(values[chosen]) / (precisions.sum() ** 0.5 or 1.0))
+        precisions = self.precisions[chosen]
+        return float(precisions @ values[chosen] / (precisions.sum() ** 0.5 or 1.0))
 
-    def _less_continuum(self, is_free: np.ndarray) -> np.ndarray:
-        weights = baseline_weights(self._velocities, self._values, self._sigmas, is_free)
-        level, slope = weights @ self._values
-        return self._values - level - slope * self._velocities
+    def _baseline(self, in_continuum: np.ndarray) -> np.ndarray:
+        return baseline_weights(self._velocities, self.values, self._sigmas, in_continuum)
 
-    def core(self, *, has_level: bool) -> slice | None:
-        """Return the run of channels that stands out most, or None if none is significant."""
-        count = len(self._values)
-        values = self._less_continuum(self.has_data) if has_level else self._values
-        sums = np.append(0.0, np.cumsum(self._precisions * values))
-        weights = np.append(0.0, np.cumsum(self._precisions))
-        best, best_snr = None, WINDOW.line_sigma
-        for width in np.unique(np.geomspace(1, count, 60).round().astype(int)):
-            variances = weights[width:] - weights[:-width]
-            if has_level:  # The level is the mean of all the channels, the line's among them.
-                variances = variances * (1 - variances / weights[-1])
-            is_usable = variances > 1e-9 * weights[-1]
-            snrs = (
-                np.abs(sums[width:] - sums[:-width]) / np.where(is_usable, variances, np.inf) ** 0.5
-            )
-            first = int(snrs.argmax())
-            if snrs[first] > best_snr:
-                best, best_snr = slice(first, first + width), snrs[first]
-        if has_level and best and (best.start == 0) != (best.stop == count):
-            # A run at one end stands out just as much as all the other channels do.
-            rest = slice(best.stop, count) if best.start == 0 else slice(0, best.start)
-            return best if self.snr(values, best) > 0 else rest
-        return best
+    def less_continuum(self, in_continuum: np.ndarray) -> np.ndarray:
+        """Return the values less the continuum of those channels, if there are any."""
+        if not in_continuum.any():
+            return self.values
+        level, slope = self._baseline(in_continuum) @ self.values
+        return self.values - level - slope * self._velocities
 
-    def core_beyond(self, window: LineWindow) -> slice | None:
-        """Return the `core` of what is left without a window's line and continuum."""
-        values = self._less_continuum(window.is_free) if window.has_continuum else self._values
-        values = np.where(self.has_data & ~window.in_line, values, np.nan)
-        if np.isnan(values).all():
-            return None
-        return _Spectrum(self._velocities, values, self._sigmas).core(has_level=False)
+    def needs_level(self) -> bool:
+        """Say whether a level fits clearly better than a line alone, or as well by itself."""
+        with_level = best_profile(self.values, self.precisions, on_level=True).removed
+        if with_level - self._above_zero.removed > WINDOW.continuum_sigma**2:
+            return True
+        return self._above_zero.removed - self._level_removed < WINDOW.line_over_level
 
-    def line_over(self, core: slice | None, *, has_level: bool) -> np.ndarray:
-        """Return which channels hold the line: its `core`, and its wings down to the noise."""
-        count = len(self._values)
+    def line_above_zero(self) -> np.ndarray:
+        """Return which channels hold a line, if there is no continuum."""
+        return self._with_wings(self._above_zero, self._above_zero.removed, on_level=False)
+
+    def line_above_level(self) -> np.ndarray:
+        """Return which channels hold a line, if there is a continuum."""
+        slope = (self._baseline(self.has_data) @ self.values)[1]
+        levelled = self.values - slope * self._velocities
+        profile = best_profile(levelled, self.precisions, on_level=True)
+        of_line = profile.removed - self.snr(levelled, self.has_data) ** 2
+        return self._with_wings(profile, of_line, on_level=True)
+
+    def _with_wings(self, profile: Profile, removed: float, *, on_level: bool) -> np.ndarray:
+        """Return the channels of a significant profile, and any beside it that are still lit."""
+        count = len(self.values)
         in_line = np.zeros(count, bool)
-        if core is None:
+        if removed < WINDOW.line_sigma**2:
             return in_line
-        first, stop = core.start, core.stop
-        reach = math.ceil((stop - first) / 8)
+        span = profile.channels(count)
+        first, stop = span.start, span.stop
+        reach = math.ceil(profile.fwhm * WINDOW.wing_share)
         while True:
             in_line[first:stop] = True
-            is_free = self.has_data & ~in_line
-            if not is_free.any():
-                return in_line
-            values = self._less_continuum(is_free) if has_level else self._values
-            values = values * np.sign(self.snr(values, core))
+            values = profile.sign * self.less_continuum(self.has_data & ~in_line & on_level)
             before = slice(max(first - reach, 0), first)
             after = slice(stop, min(stop + reach, count))
             is_lit = [self.snr(values, wing) > WINDOW.wing_sigma for wing in (before, after)]
             if not any(is_lit):
-                # The last of a wing is below the noise.
-                in_line[before.start : after.stop] = True
                 return in_line
             first = before.start if is_lit[0] else first
             stop = after.stop if is_lit[1] else stop
 
-    def without_other_lines(self, is_free: np.ndarray) -> np.ndarray:
-        """Return those of the free channels that agree with one continuum."""
-        is_free = is_free.copy()
-        while is_free.sum() > 1:
-            deviations = np.abs(self._less_continuum(is_free)) / self._sigmas * is_free
+    def without_other_lines(self, in_continuum: np.ndarray) -> np.ndarray:
+        """Return those of some channels that agree with one continuum."""
+        kept = in_continuum.copy()
+        while kept.sum() > 1:
+            deviations = np.abs(self.less_continuum(kept)) / self._sigmas * kept
             if deviations.max() < WINDOW.outlier_sigma:
                 break
-            is_free[deviations.argmax()] = False
-        return is_free
-
-    def is_cut(self, in_line: np.ndarray) -> bool:
-        """Say whether the line is still plainly there in the first or the last channels."""
-        usable = np.flatnonzero(self.has_data)
-        count = math.ceil(in_line.sum() / 16)
-        return any(
-            in_line[end].all() and abs(self.snr(self._values, end)) > WINDOW.continuum_sigma
-            for end in (usable[:count], usable[-count:])
-        )
+            kept[deviations.argmax()] = False
+        return kept

@@ -57,11 +57,11 @@ class MockSourceSettings:
     notable_wing_share: float = 1e-3
     # Its lensed image is integrated over square tiles with this many Gauss-Legendre nodes on a
     # side. They start `tile_pixels` wide, at most one fringe, which 6 nodes integrate to 1e-6.
-    disc_points: int = 4000  # over which the unlensed spectrum of a disc is summed
     tile_nodes: int = 6
     tile_pixels: int = 4
     # A tile is split while its last two Legendre terms hold more than this share of the flux.
     tile_tolerance: float = 1e-5
+    disc_points: int = 4000  # over which the unlensed spectrum of a disc is summed
     # It is also split while its rays spread over more than this fraction of their distance from
     # the cusp, unless even the peak brightness would give it less than `negligible_share`.
     cusp_spread: float = 0.5

@@ -9,10 +9,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from casa_lensmodel.models.source.composite.settings import PRIORS
+from casa_lensmodel.models.source.line.settings import DISC_PRIORS
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # The default prior of these keys is a Gaussian in their logarithm.
 LOGARITHMIC_KEYS = ("flux", "radius", "fwhm", "n", "q", "vmax", "turnover", "dispersion")
+_RANGES = {
+    "n": PRIORS.index_range,
+    "inclination": DISC_PRIORS.inclination_range,
+    "dispersion": (DISC_PRIORS.least_dispersion, math.inf),
+}
 
 
 @dataclass(frozen=True)
@@ -70,8 +76,8 @@ class UserPrior:
         """Say whether it reaches any value that the key can have."""
         if key == "q" and self.low >= 1:
             return False
-        if key == "n":
-            lowest, highest = PRIORS.index_range
+        if key in _RANGES:
+            lowest, highest = _RANGES[key]
             return self.low < highest and self.high > lowest
         return key not in LOGARITHMIC_KEYS or self.high > 0
 

@@ -211,6 +211,7 @@ class PixelCube:
     axes: np.ndarray
     corner: np.ndarray
     frequencies: np.ndarray  # of the channels' middles, in Hz
+    frame: str  # of those, such as "LSRK"
 
     @property
     def edges_hz(self) -> np.ndarray:
