@@ -31,26 +31,24 @@ class Profile:
 def best_profile(values: np.ndarray, precisions: np.ndarray, *, on_level: bool) -> Profile:
     """Return the profile that fits a spectrum best, above zero or `on_level` with a free level."""
     count = len(values)
-    total, level_sum = precisions.sum(), precisions @ values
-    lags = np.abs(np.arange(1 - count, count))
     nwidths = 1 + math.ceil(WINDOW.widths_per_octave * math.log2(count))
-    best = Profile(0, 1.0, 2.0, 1.0, 0.0)
-    for fwhm, power in itertools.product(np.geomspace(1, count, nwidths), WINDOW.powers):
-        shape = 2 ** -np.minimum((2 * lags / fwhm) ** power, 100)
-        sums, overlaps, norms = (
-            signal.fftconvolve(weights, kernel, "same")
-            for weights, kernel in (
-                (precisions * values, shape),
-                (precisions, shape),
-                (precisions, shape**2),
-            )
-        )
-        of_level = 0.0
-        if on_level:
-            sums, norms = sums - overlaps * level_sum / total, norms - overlaps**2 / total
-            of_level = level_sum**2 / total
-        removed = of_level + sums**2 / np.where(norms > 1e-6 * precisions.max(), norms, np.inf)
-        centre = int(removed.argmax())
-        if removed[centre] > best.removed:
-            best = Profile(centre, fwhm, power, math.copysign(1, sums[centre]), removed[centre])
-    return best
+    trials = list(itertools.product(np.geomspace(1, count, nwidths), WINDOW.powers))
+    lags = np.abs(np.arange(1 - count, count))
+    shapes = np.array([2 ** -np.minimum((2 * lags / fwhm) ** power, 100) for fwhm, power in trials])
+
+    def at_each_centre(weights: np.ndarray, kernels: np.ndarray) -> np.ndarray:
+        return signal.fftconvolve(kernels, weights[None], axes=1)[:, count - 1 : 2 * count - 1]
+
+    sums = at_each_centre(precisions * values, shapes)
+    norms = at_each_centre(precisions, shapes**2)
+    of_level = 0.0
+    if on_level:
+        overlaps = at_each_centre(precisions, shapes)
+        total, level_sum = precisions.sum(), precisions @ values
+        sums -= overlaps * level_sum / total
+        norms -= overlaps**2 / total
+        of_level = level_sum**2 / total
+    removed = of_level + sums**2 / np.where(norms > 1e-6 * precisions.max(), norms, np.inf)
+    trial, centre = divmod(int(removed.argmax()), count)
+    fwhm, power = trials[trial]
+    return Profile(centre, fwhm, power, math.copysign(1, sums[trial, centre]), removed.max())
