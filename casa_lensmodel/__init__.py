@@ -21,6 +21,7 @@ __all__ = [
     "__version__",
     "draw",
     "export_lens",
+    "lensbatch",
     "lensfit",
     "lensflag",
     "lensinvert",
@@ -28,6 +29,7 @@ __all__ = [
     "lensnoise",
     "lensscan",
     "lenssim",
+    "lenstable",
     "raytrace",
     "restore_model",
 ]
@@ -39,6 +41,8 @@ lensmask = make_task("lensmask")
 lensinvert = make_task("lensinvert")
 lensfit = make_task("lensfit")
 lensscan = make_task("lensscan")
+lensbatch = make_task("lensbatch")
+lenstable = make_task("lenstable")
 
 if "casashell" in sys.modules:
     sys.modules["casashell"].extra_task_modules.append(sys.modules[__name__])

@@ -3,10 +3,13 @@
 import hashlib
 import importlib.util
 import os
+import shutil
+import subprocess
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from casa_lensmodel import LensProblem, raytrace
 from casa_lensmodel.likelihood.measurements import Measurements
@@ -444,3 +447,15 @@ def measure(inverter, lens=LENS, strength="auto"):
     """Return the measurements of an inversion, and the messages of its warnings by code."""
     measured = Measurements(inverter, LensProblem(inverter).invert(lens, strength))
     return measured, {notice.code: notice.message for notice in reliability_notices(measured)}
+
+
+def shown_in_chromium(page):
+    """The page's DOM. Its picture is left in shot.png."""
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not (browser or os.environ.get("LENSMODEL_NEEDS_CHROMIUM")):
+        pytest.skip("chromium is not on the PATH")
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync user-data-dir=profile dump-dom"
+    flags += " screenshot=shot.png window-size=1500,900" + " no-sandbox" * (os.geteuid() == 0)
+    command = [browser, *(f"--{flag}" for flag in flags.split()), page.as_uri()]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120).stdout

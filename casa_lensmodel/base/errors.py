@@ -10,6 +10,7 @@ from typing import Any
 # What other programs call our lens keys.
 _OTHER_NAMES = {"gamma": "slope", "phi": "pa", "gamma_ext": "shear", "phi_ext": "shear_pa"}
 _LONGEST_MESSAGE = 4000
+_LEAST_LIKENESS = 0.6  # difflib's ratio; one wrong letter in three leaves 0.67
 
 
 class InputError(ValueError):
@@ -57,12 +58,18 @@ def require_known(kind: str, names: Iterable[str], known: Collection[str]) -> No
             raise unknown(kind, name, known)
 
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """Return the error for a name that is not among `known`, pointing to the nearest one."""
+def nearest_name(name: object, known: Iterable[str]) -> str | None:
+    """Return the one of `known` of which a name may be a misspelling, if there is one."""
     names = {candidate.lower(): candidate for candidate in known}
     names |= {other: ours for other, ours in _OTHER_NAMES.items() if ours in names.values()}
-    nearest = difflib.get_close_matches(str(name)[:100].lower(), names, n=1, cutoff=0.0)[0]
-    return InputError(
-        f"unknown {kind} {name!r}; did you mean {names[nearest]!r}? "
-        f"The known ones are {', '.join(dict.fromkeys(names.values()))}."
-    )
+    word = str(name)[:100].lower()
+    matches = difflib.get_close_matches(word, names, n=1, cutoff=_LEAST_LIKENESS)
+    return names[matches[0]] if matches else None
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """Return the error for a name that is not among `known`, pointing to any near one."""
+    known = list(dict.fromkeys(known))
+    nearest = nearest_name(name, known)
+    hint = f"; did you mean {nearest!r}?" if nearest else "."
+    return InputError(f"unknown {kind} {name!r}{hint} The known ones are {', '.join(known)}.")

@@ -19,8 +19,8 @@ def uv_profile(observation: Observation, predictor: Predictor) -> dict[str, Any]
     """Return weighted means of the data and of the model, in bins of the baseline's length.
 
     The keys "wavelengths", "data", "model" and "error" have a value for each bin that holds data;
-    the last three are in Jy. "model" is the model's amplitude, and "data" is the part of the data
-    that is in phase with the model: the data's own amplitude would mostly be that of the noise.
+    the last three are in Jy. "data" and "model" are real parts, about the middle of the model's
+    grid. They are linear in the data, so neither the noise nor a fit to it adds a bias.
     A large set is sampled, and "share" is the fraction of its rows that was read.
     """
     selected_cells = sum(ms.selected_cells for ms in observation.sets)
@@ -39,6 +39,7 @@ def uv_profile(observation: Observation, predictor: Predictor) -> dict[str, Any]
         "model": model_sums / weights,
         "error": weights**-0.5,
         "share": share,
+        "is_real_part": True,
     }
 
 
@@ -63,14 +64,11 @@ def _binned_sums(
     """
     cells = correlations_of(ms, block, predictor.sky.centre)
     spectra = cells.stokes_i()
-    weighted_real, weighted_imaginary, weights = spectra.planes
-    model_real, model_imaginary = predictor.planes(ms, block, cells.baselines)
-    amplitudes = np.hypot(model_real, model_imaginary)
-    products = weighted_real * model_real + weighted_imaginary * model_imaginary
-    weighted_in_phase = products / np.maximum(amplitudes, 1e-300)
+    weighted_real, _, weights = spectra.planes
+    model_real, _ = predictor.planes(ms, block, cells.baselines)
     lengths = np.outer(np.hypot(*spectra.metres.T), spectra.per_metre)
     # Bins widen outwards, as the short baselines are the crowded ones.
     nbins = UV_PROFILE.bins
     bins = np.minimum(nbins * np.sqrt(lengths / longest), nbins - 1).astype(int).ravel()
-    terms = (weights, weights * lengths, weighted_in_phase, weights * amplitudes)
+    terms = (weights, weights * lengths, weighted_real, weights * model_real)
     return np.array([np.bincount(bins, term.ravel(), nbins) for term in terms])

@@ -15,12 +15,22 @@ import casa_lensmodel
 from casa_lensmodel.api.exporting import FORMATS
 from casa_lensmodel.base.builtin_values import to_builtin
 from casa_lensmodel.base.errors import EvaluationError, InputError
-from casa_lensmodel.command.arguments import parse_arguments
 from casa_lensmodel.command.demo import run_demo
 from casa_lensmodel.command.doctor import run_doctor
 from casa_lensmodel.tasks.framework.description import Description
+from casa_lensmodel.tasks.framework.words import parse_arguments
 
-TASKS = ("lensflag", "lensnoise", "lensmask", "lensinvert", "lensfit", "lensscan", "lenssim")
+TASKS = (
+    "lensflag",
+    "lensnoise",
+    "lensmask",
+    "lensinvert",
+    "lensfit",
+    "lensscan",
+    "lenssim",
+    "lensbatch",
+    "lenstable",
+)
 # The exit codes.
 DONE = 0
 FAILED = 1
@@ -89,7 +99,8 @@ def _run_task(name: str, words: Sequence[str]) -> int:
     print(json.dumps(to_builtin(result, finite=True), indent=2))
     if "converged" in result:
         _summarise(result)
-    return DONE if result.get("converged", True) else IN_DOUBT
+    statuses = {row["status"] for row in result["rows"]} if name == "lensbatch" else set()
+    return DONE if result.get("converged", True) and statuses <= {"converged"} else IN_DOUBT
 
 
 def _run(words: Sequence[str]) -> int:

@@ -12,7 +12,7 @@ from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.likelihood.measured_source import FittedPlane, MeasuredSource
 
 _FLAT_SKY_ARCSEC = 3600.0  # beyond this, the source's image keeps the origin as its tangent point
-PICTURES = ("source", "source.sigma", "model", "dirty", "psf", "residual")
+PICTURES = ("source", "source.sigma", "image", "model", "dirty", "psf", "residual")
 
 
 def source_grid(window: tuple[np.ndarray, int, float], origin: Direction) -> SkyGrid:
@@ -42,8 +42,11 @@ def sky_pictures(
     fitted: FittedPlane, data: Compressed, sky: SkyGrid, beam: Beam
 ) -> dict[str, Picture]:
     """Return those of the `PICTURES` that are on the sky, and not in the source plane."""
+    model = fitted.model * data.response
+    restored = beam.restore(model, data.grid.cell_arcsec) + fitted.residual
     return {
-        "model": Picture(sky, fitted.model * data.response, "Jy/pixel"),
+        "image": Picture(sky, restored, "Jy/beam", beam),
+        "model": Picture(sky, model, "Jy/pixel"),
         "dirty": Picture(sky, data.dirty / data.total_weight, "Jy/beam", beam),
         "psf": Picture(sky, data.psf, "Jy/beam", beam),
         "residual": Picture(sky, fitted.residual, "Jy/beam", beam),

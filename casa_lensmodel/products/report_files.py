@@ -5,6 +5,7 @@ from __future__ import annotations
 from casa_lensmodel.products.provenance import signed_page, signed_png
 from casa_lensmodel.products.report.figures import NEEDS, house_style, make_figure
 from casa_lensmodel.products.report.page import make_page
+from casa_lensmodel.products.report.restored import has_specks
 from casa_lensmodel.products.report.run import Run
 from casa_lensmodel.products.report.scan_page import make_scan_page
 from casa_lensmodel.products.saved import read_run, read_scan
@@ -21,6 +22,8 @@ def write_report(store: ProductStore, call: str) -> None:
     """
     run = read_run(store.stem)
     names = ["summary"]
+    if has_specks(run):
+        names.append("cutouts")
     if "covariance" in run.result:
         names.append("corner")
     if run.result["drawing"].get("history"):

@@ -14,8 +14,8 @@ from casa_lensmodel.casa.ms.channels import Channels, CubeRequest
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
 from casa_lensmodel.casa.ms.selection import Selection, spell_selections
 from casa_lensmodel.casa.startup import tools
-from casa_lensmodel.command.arguments import parse_arguments
 from casa_lensmodel.tasks.framework.description import Description
+from casa_lensmodel.tasks.framework.words import parse_arguments
 
 
 @pytest.fixture(scope="module")

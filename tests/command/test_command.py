@@ -7,9 +7,9 @@ import mocks
 import pytest
 
 import casa_lensmodel
-from casa_lensmodel.command.arguments import parse_arguments
 from casa_lensmodel.command.main import TASKS, main
 from casa_lensmodel.tasks.framework.description import Description
+from casa_lensmodel.tasks.framework.words import parse_arguments
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,7 @@
 """The figures and the page."""
 
 import json
-import os
 import shutil
-import subprocess
 from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
@@ -11,8 +9,12 @@ from pathlib import Path
 import mocks
 import numpy as np
 import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
+from matplotlib.figure import Figure
 
 from casa_lensmodel import InputError, draw, lensinvert
+from casa_lensmodel.casa.images.sky_images import read_pixels
 from casa_lensmodel.casa.settings import UvProfileSettings
 from casa_lensmodel.models.mass.critical import curves_and_caustics
 from casa_lensmodel.models.mass.lens import Lens
@@ -65,15 +67,7 @@ def test_the_page_stands_alone_keeps_names_as_text_and_its_call_repeats_the_run(
 
 
 def test_in_a_browser(reported):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not (browser or os.environ.get("LENSMODEL_NEEDS_CHROMIUM")):
-        pytest.skip("chromium is not on the PATH")
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync user-data-dir=profile dump-dom"
-    flags += " screenshot=shot.png window-size=1500,900" + " no-sandbox" * (os.geteuid() == 0)
-    page = Path(reported[1]["products"]["html"])
-    command = [browser, *(f"--{flag}" for flag in flags.split()), page.as_uri()]
-    shown = Page(subprocess.run(command, capture_output=True, text=True, timeout=120).stdout)
+    shown = Page(mocks.shown_in_chromium(Path(reported[1]["products"]["html"])))
     assert shown.text("h1") == f"{ODD}: lensinvert"
     assert [tag for tag, _ in shown.tags].count("img") == 1
     from PIL import Image
@@ -117,6 +111,7 @@ def test_the_visibilities_follow_the_model_and_the_true_sky(vis, invert, monkeyp
     assert 0.3 < np.mean(((profile["data"] - profile["model"]) / profile["error"]) ** 2) < 3
     ring = profile["wavelengths"][0] * np.exp(1j * np.linspace(0, np.pi, 30))
     true = np.abs(mocks.fourier_sum(np.column_stack([ring.real, ring.imag]), *mocks.lensed_sky()))
+    assert np.mean((profile["data"] - profile["model"]) / profile["error"]) < 0.8
     assert 0.9 * true.min() < profile["model"][0] < 1.1 * true.max()
 
 
@@ -167,3 +162,53 @@ def test_critical_curves_of_a_sheared_sphere_and_of_a_shallow_lens():
     assert np.hypot(*(caustic - [0.2, -0.1]).T).max() == pytest.approx(2.6 * 0.1 / 0.9, rel=2e-3)
     radii = [np.hypot(*each.T).mean() for each in curves_and_caustics(Lens(1.0, 1.6, rcore=0.0))[0]]
     assert radii == pytest.approx([1.0, 0.4 ** (1 / 0.6)], rel=1e-3)
+
+
+def test_the_restored_image_is_the_smoothed_model_and_the_residual(reported, casa):
+    products = reported[1]["products"]
+    for kind in ("model", "residual", "image"):
+        shutil.copytree(products[kind], kind)
+    beam = casa.imhead("image")["restoringbeam"]
+    casa.imsmooth("model", beam=beam, outfile="smoothed")
+    restored, smoothed, residual = (
+        read_pixels(Path(name)) for name in ("image", "smoothed", "residual")
+    )
+    np.testing.assert_allclose(restored, smoothed + residual, atol=2e-3 * restored.max())
+    np.testing.assert_allclose(read_run(reported[0]).restored, restored, atol=1e-4 * restored.max())
+
+
+def test_a_panel_is_drawn_in_given_axes_and_over_a_fits_image(reported):
+    figure = Figure()
+    left, right = figure.subplots(1, 2)
+    assert draw(reported[0], "source", ax=left) is figure and left.images and not right.images
+    with pytest.raises(InputError, match="one panel"):
+        draw(reported[0], ax=right)
+
+    # A turned image with one bright pixel, 1 arcsec east and 0.5 arcsec south of the origin.
+    system = WCS(naxis=2)
+    system.wcs.ctype, system.wcs.radesys = ["RA---TAN", "DEC--TAN"], "FK5"
+    system.wcs.crval, system.wcs.crpix = np.degrees([mocks.RA, mocks.DEC]), [101, 101]
+    system.wcs.cd = np.array([[0, 0.05], [0.05, 0]]) / 3600
+    pixels = np.random.default_rng(0).normal(size=(201, 201))
+    pixels[120, 90] = 100
+    fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(pixels, system.to_header())]).writeto("hst.fits")
+    draw(reported[0], "overlay", ax=right, background="hst.fits")
+    (west, east, south, north), shown = right.images[0].get_extent(), right.images[0].get_array()
+    rows, columns = np.nonzero(shown > 50)
+    assert west + (east - west) * (columns.mean() + 0.5) / shown.shape[1] == pytest.approx(
+        1, abs=0.02
+    )
+    assert south + (north - south) * (rows.mean() + 0.5) / shown.shape[0] == pytest.approx(
+        -0.5, abs=0.02
+    )
+    assert right.collections and right.lines
+    system.wcs.crval += 1
+    fits.writeto("far.fits", pixels, system.to_header())
+    fits.writeto("bare.fits", pixels)
+    for name, message in (
+        ("far", "does not cover"),
+        ("bare", "no image with sky"),
+        ("no", "cannot be read"),
+    ):
+        with pytest.raises(InputError, match=message):
+            draw(reported[0], "overlay", background=f"{name}.fits")

@@ -19,3 +19,12 @@ def make_executor(cluster: str, nthreads: int) -> Executor:
 
         return Processes(cores)
     return Executor()
+
+
+def make_separate_executor(cluster: str, count: int) -> Executor:
+    """Return an executor that works in other processes even on one core, so that one may crash."""
+    if cluster.strip():
+        return make_executor(cluster, count)
+    from casa_lensmodel.numerics.parallel.processes import Processes
+
+    return Processes(count)

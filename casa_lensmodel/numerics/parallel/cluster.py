@@ -8,9 +8,10 @@ import itertools
 import logging
 import re
 import threading
+import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -33,6 +34,7 @@ log = logging.getLogger(__name__)
 _CONNECT_SECONDS = 15
 _START_SECONDS = 120
 _PATIENCE_SECONDS = 15
+_POLL_SECONDS = 0.2
 _LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 _WAY_OUT = "give 'local', or the address of a running dask scheduler, such as 'tcp://host:8786'."
 _AHEAD = 4  # pieces in hand for each worker
@@ -76,9 +78,10 @@ class Cluster(Executor):
         if address != "local" and not re.fullmatch(r".+:\d+/?", address):
             raise InputError(f"cluster is {address!r}; {_WAY_OUT}")
         with contextlib.ExitStack() as stack:
-            scheduler = (
-                stack.enter_context(_local_cluster(cores)) if address == "local" else address
-            )
+            scheduler = address
+            self._local_workers: list[_LocalWorker] = []
+            if self._local:
+                scheduler, self._local_workers = stack.enter_context(_local_cluster(cores))
             try:
                 client = distributed.Client(
                     scheduler, timeout=_CONNECT_SECONDS, set_as_default=False
@@ -120,6 +123,21 @@ class Cluster(Executor):
             if not running:
                 return
             yield self._wait_for(running.popleft())
+
+    def each(
+        self, function: Callable[[Any], Any], pieces: Sequence[Any]
+    ) -> Iterator[tuple[int, Any]]:
+        numbers = {}
+        for number, piece in enumerate(pieces):
+            task = _Call(function, piece, "", __version__)
+            numbers[self._client.submit(task, key=f"lensmodel-{uuid.uuid4().hex}")] = number
+        while numbers:
+            time.sleep(_POLL_SECONDS)
+            for future in [future for future in numbers if future.done()]:
+                was_killed = isinstance(future.exception(), distributed.KilledWorker)
+                yield numbers.pop(future), None if was_killed else self._wait_for(future)
+            for worker in self._local_workers:
+                worker.revive()
 
     def _wait_for(self, future: Any) -> Any:
         """Return a piece's answer. If its worker dies, the scheduler gives it to another."""
@@ -176,13 +194,27 @@ def _serve(address: str) -> None:
     asyncio.run(run())
 
 
+class _LocalWorker:
+    """A process that serves the scheduler at `address`."""
+
+    def __init__(self, address: str) -> None:
+        self._address = address
+        self.process = Worker()
+        self._serving = self.process.start(_serve, address)
+
+    def revive(self) -> None:
+        """Start another process if this one has died."""
+        if self._serving.done():
+            self._serving = self.process.start(_serve, self._address)
+
+
 @contextlib.contextmanager
-def _local_cluster(cores: int) -> Iterator[Any]:
-    """Yield a scheduler on this machine, with `cores` workers.
+def _local_cluster(cores: int) -> Iterator[tuple[Any, list[_LocalWorker]]]:
+    """Yield a scheduler on this machine, and its `cores` workers.
 
     We start the processes ourselves, because dask's would each run the user's script again.
     """
-    workers = [Worker() for _ in range(cores)]
+    workers: list[_LocalWorker] = []
     try:
         with distributed.LocalCluster(
             n_workers=0,
@@ -190,10 +222,9 @@ def _local_cluster(cores: int) -> Iterator[Any]:
             scheduler_kwargs={"dashboard": False},
             **_LOOPBACK,
         ) as scheduler:
-            for worker in workers:
-                worker.pool.submit(_serve, scheduler.scheduler_address)
+            workers.extend(_LocalWorker(scheduler.scheduler_address) for _ in range(cores))
             scheduler.wait_for_workers(cores, _START_SECONDS)
-            yield scheduler
+            yield scheduler, workers
     finally:
         for worker in workers:
-            worker.kill()
+            worker.process.kill()

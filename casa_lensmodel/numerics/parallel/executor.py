@@ -5,7 +5,7 @@ A piece gives the same answer wherever it runs, and answers come in the order of
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -37,6 +37,15 @@ class Executor:
         if worker_state:
             function = partial(function, worker_state.own)
         return map(function, pieces)
+
+    def each(
+        self, function: Callable[[Any], Any], pieces: Sequence[Any]
+    ) -> Iterator[tuple[int, Any]]:
+        """Yield the number and the answer of each long piece, as soon as it is done.
+
+        A piece whose worker dies is tried again. Its answer is None if that keeps happening.
+        """
+        return enumerate(map(function, pieces))
 
     def prepare(self) -> None:
         """Start the workers early, so that they are ready when the first pieces come."""

@@ -13,7 +13,9 @@ import signal
 import threading
 import time
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
 import loky
@@ -27,6 +29,7 @@ log = logging.getLogger(__name__)
 _IDLE_SECONDS = 60
 _BARE_BYTES = 3e8  # the memory of a worker that holds no state
 _NO_PROCESS = (OSError, AssertionError)  # the second is from a daemon, which may have no children
+_MOST_DEATHS = 2  # of the workers of one long piece
 _STARTED_AHEAD = 16  # few batches of a fit have work for more
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # loky would take a worker's state for a leak, and restart its worker.
@@ -111,6 +114,14 @@ class Worker:
             return self.pool.submit(_work, *arguments).result()
         except _StateMissing:
             return self.pool.submit(_work, *arguments, worker_state.make).result()
+
+    def start(self, function: Callable[[Any], Any], piece: Any) -> Future[Any]:
+        """Begin one piece, in a new process if this one has died."""
+        try:
+            return self.pool.submit(_work, function, piece, "")
+        except loky.BrokenProcessPool:
+            self._open()
+            return self.pool.submit(_work, function, piece, "")
 
     def reset(self) -> bool:
         """Have the process drop its state, starting it if need be. Return False if it has died."""
@@ -203,6 +214,30 @@ class Processes(Executor):
         answers = in_pool(run, pieces, count, ahead=len(pieces), abort=self._kill)
         self._running.add(answers)
         return answers
+
+    def each(
+        self, function: Callable[[Any], Any], pieces: Sequence[Any]
+    ) -> Iterator[tuple[int, Any]]:
+        waiting = deque((number, _MOST_DEATHS) for number in range(len(pieces)))
+        idle = self._started(min(self.size, len(pieces)))
+        running: dict[Future[Any], tuple[Worker, int, int]] = {}
+        try:
+            while waiting or running:
+                while waiting and idle:
+                    worker, (number, lives) = idle.pop(), waiting.popleft()
+                    running[worker.start(function, pieces[number])] = worker, number, lives
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    worker, number, lives = running.pop(future)
+                    idle.append(worker)
+                    if not isinstance(future.exception(), loky.BrokenProcessPool):
+                        yield number, future.result()
+                    elif lives > 1:
+                        waiting.append((number, lives - 1))
+                    else:
+                        yield number, None
+        finally:
+            if running:
+                self._kill()
 
     def _kill(self) -> None:
         while self._workers:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from matplotlib import rc_context, style
 from matplotlib.axes import Axes
@@ -19,17 +19,25 @@ from casa_lensmodel.products.report import (
     line_panels,
     maps,
     plots,
+    restored,
     scan_maps,
 )
 from casa_lensmodel.products.report.corner import draw_corner
 from casa_lensmodel.products.report.run import Run
 
+_CUTOUTS = {
+    f"cutout{number + 1}": partial(restored.cutout, number=number)
+    for number in range(restored.NCUTOUTS)
+}
 _MOMENTS = {
     f"{of}_mom{order}": partial(line_panels.moment, of=of, order=order)
     for order in range(3)
     for of in ("data", "model", "residual")
 }
 _PANELS: dict[str, Callable[[Axes, Run], None]] = {
+    "image": restored.image,
+    "overlay": restored.overlay,
+    **_CUTOUTS,
     "data": maps.data,
     "model": maps.model,
     "residual": maps.residual,
@@ -57,7 +65,8 @@ _PANELS: dict[str, Callable[[Axes, Run], None]] = {
 }
 # The figures of several panels.
 _SHEETS = {
-    "summary": ["data", "model", "residual", "uv", "lensed", "source", "snr", "histogram"],
+    "summary": ["image", "residual", "lensed", "source", "data", "uv", "histogram", "snr"],
+    "cutouts": list(_CUTOUTS),
     "subhalo": ["lensed", "residual", "evidence", "sensitivity"],
     "potential": ["lensed", "residual", "kappa", "kappa_snr"],
     "gains": ["phases", "amplitudes"],
@@ -129,11 +138,18 @@ class _Figure(Figure):
             super().savefig(*arguments, **options)
 
 
-def make_figure(run: Run, name: str) -> Figure:
-    """Return the figure of this name, which is one of `FIGURES`."""
+def make_figure(run: Run, name: str, axes: Axes | None = None) -> Figure:
+    """Return the figure of this name, which is one of `FIGURES`. A panel may go in given `axes`."""
     for sheet, key in NEEDS.items():
         if name in (sheet, *_SHEETS.get(sheet, ())) and key not in run.result:
             raise InputError(f"the figure {name!r} needs a run whose result has {key!r}.")
+    if axes is not None:
+        if name not in _PANELS:
+            panels = _SHEETS.get(name, _SHEETS["summary"])
+            choices = ", ".join(map(repr, panels))
+            raise InputError(f"ax takes one panel, and {name!r} has several; try {choices}.")
+        _PANELS[name](axes, run)
+        return cast(Figure, axes.figure.figure)
     with house_style():
         if name == "corner":
             return _corner_figure(run)

@@ -26,6 +26,9 @@ img { max-width: 100% } #history { width: 28em } #corner { max-height: 48em }
 .note { color: #555; font-size: .9em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .15em 1.2em .15em 0; text-align: left; border-bottom: 1px solid #e4e4e4 }
+th[data-unit]::after { content: attr(data-unit); display: block;
+                       font-weight: normal; min-height: 1.5em }
+.sample { display: block; overflow-x: auto; white-space: nowrap; vertical-align: top }
 pre { background: #f4f4f4; padding: .8em; white-space: pre-wrap }
 </style>"""
 
@@ -52,12 +55,13 @@ def scaled_with_error(value: float | None, error: float | None, scale: float) ->
 
 def table(rows: Iterable[Sequence[object]], head: Sequence[str] = ()) -> str:
     """Return a table whose cells are escaped, under the column headings `head`."""
+    heading = table_row("th", head) if head else ""
+    return "\n".join(["<table>", heading, *(table_row("td", row) for row in rows), "</table>"])
 
-    def line(tag: str, cells: Sequence[object]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
 
-    heading = line("th", head) if head else ""
-    return "\n".join(["<table>", heading, *(line("td", row) for row in rows), "</table>"])
+def table_row(tag: str, cells: Sequence[object]) -> str:
+    """Return a row of escaped cells, whose `tag` is "th" or "td"."""
+    return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
 
 
 def note(text: str) -> str:
@@ -86,16 +90,14 @@ def verdict(result: Mapping[str, Any], text: str, *, good: bool) -> list[str]:
 
 def page(name: str, result: Mapping[str, Any], parts: Iterable[str], call: str) -> str:
     """Return a whole page: a title, the `parts`, the `call` that reproduces it, and the credit."""
-    title = escape(f"{name}: {result['task']}")
     credit = (
         f"casa_lensmodel {result['version']}. The method is that of Powell et al. (2021, MNRAS)."
     )
-    lines = [
-        _HEAD,
-        f"<title>{title}</title></head><body><h1>{title}</h1>",
-        *parts,
-        f'<h2>To reproduce this</h2><pre id="call">{escape(call)}</pre>',
-        note(credit),
-        "</body></html>\n",
-    ]
-    return "\n".join(lines)
+    reproduce = f'<h2>To reproduce this</h2><pre id="call">{escape(call)}</pre>'
+    return document(f"{name}: {result['task']}", [*parts, reproduce, note(credit)])
+
+
+def document(title: str, parts: Iterable[str]) -> str:
+    """Return a page that has a title, and then the `parts`."""
+    heading = f"<title>{escape(title)}</title></head><body><h1>{escape(title)}</h1>"
+    return "\n".join([_HEAD, heading, *parts, "</body></html>\n"])

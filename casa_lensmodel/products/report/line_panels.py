@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from casa_lensmodel.products.report.maps import show_absence, show_sky, si_prefix, zoom_to_mask
+from casa_lensmodel.products.report.maps import show_absence, show_sky, si_prefix, zoom_to_lens
 from casa_lensmodel.products.report.plots import BLUE, ORANGE
 from casa_lensmodel.products.report.run import Run
 
@@ -38,7 +38,7 @@ def moment(axes: Axes, run: Run, of: str, order: int) -> None:
         low, colours = -high, "RdBu_r"
     axes.set_facecolor("0.35")
     show_sky(axes, run, scale * values, title, unit, cmap=colours, vmin=low, vmax=high)
-    zoom_to_mask(axes, run.maps["dirty"], run.maps["mask"])
+    zoom_to_lens(axes, run)
 
 
 def draw_channels(figure: Figure, run: Run) -> None:
@@ -68,7 +68,7 @@ def draw_channels(figure: Figure, run: Run) -> None:
             axes.contour(*grid.axes, significance, _CONTOUR_SIGMAS, colors="cyan", linewidths=0.3)
         axes.text(0.04, 0.9, f"{channel.velocity:.0f} km/s", color="w", transform=axes.transAxes)
         axes.set_xlim(east, west)
-        zoom_to_mask(axes, grid, run.maps["mask"])
+        zoom_to_lens(axes, run)
     for axes in panels[len(channels) :]:
         axes.set_axis_off()
     figure.supxlabel("east offset (arcsec)", size="medium")

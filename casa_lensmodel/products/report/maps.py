@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib import colors, patches, patheffects
+from matplotlib import colors, patches, patheffects, ticker
 from matplotlib.axes import Axes
 from scipy import ndimage
 
@@ -19,6 +19,10 @@ _CYAN = "#00c8e6"
 _GREEN = "#008837"
 _TEXT_OUTLINE = [patheffects.withStroke(linewidth=1.6, foreground="black")]
 _BLANK: dict[str, Any] = {"cmap": "inferno", "vmin": 0, "vmax": 1}  # draws zeros as black
+# A panel holds the light above so many sigma, within so many Einstein radii. Further light is a
+# neighbour's.
+_LIT_SIGMA = 3.0
+_NEAR_RADII = 2.5
 _MOST_PIXELS = 450  # along a panel; a longer side would alias thin arcs and single peaks away
 
 
@@ -103,17 +107,17 @@ def show_sky(axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **
     dirty = run.maps["dirty"]
     mask = run.maps["mask"]
     critical_curves, _ = run.curves
-    _show_image(axes, dirty, values, title, unit, **style)
+    show_image(axes, dirty, values, title, unit, **style)
     is_signed = style["cmap"] == "RdBu_r"  # such a map has a pale background, so its lines are dark
     if min(mask.pixels.shape) > 1 and not mask.pixels.all():
         grey = "0.25" if is_signed else "0.8"
         axes.contour(*mask.axes, mask.pixels.T, [0.5], colors=grey, linewidths=0.4)
-    _draw_curves(axes, critical_curves, _GREEN if is_signed else _CYAN)
+    draw_curves(axes, critical_curves, _GREEN if is_signed else _CYAN)
     # A generous grid would leave the lens a speck, but a residual may lie anywhere on it.
     if not is_signed:
-        zoom_to_mask(axes, dirty, mask)
+        zoom_to_lens(axes, run)
     if "beam" in unit or is_signed:
-        _draw_beam(axes, run.beam)
+        draw_beam(axes, run.beam)
 
 
 def show_source_plane(
@@ -129,8 +133,8 @@ def show_source_plane(
     """Draw `values` on `grid`, by default the source's, with the caustics and a scale bar."""
     image = grid or run.maps["source"]
     _, caustics = run.curves
-    _show_image(axes, image, values, title, unit, **style)
-    _draw_curves(axes, caustics, _CYAN)
+    show_image(axes, image, values, title, unit, **style)
+    draw_curves(axes, caustics, _CYAN)
     west, east, _, _ = image.extent
     _draw_scale_bar(axes, east - west, run.result.get("source_pc_per_arcsec"))
 
@@ -155,7 +159,7 @@ def _brightness(image: Map, peak: float | None = None) -> tuple[np.ndarray, str,
     return scale * values, f"{prefix}Jy/arcsec²", {"cmap": "inferno", "norm": norm}
 
 
-def _show_image(
+def show_image(
     axes: Axes, grid: Map, values: np.ndarray, title: str, unit: str, **style: Any
 ) -> None:
     """Draw `values` in place of the pixels of `grid`, with a colour bar if they have a unit."""
@@ -171,7 +175,12 @@ def _show_image(
     axes.locator_params(nbins=4)
     axes.ticklabel_format(useOffset=False)
     if unit:
-        axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.04, 1)), label=unit)
+        bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.04, 1)), label=unit)
+        if isinstance(image.norm, colors.AsinhNorm):
+            rough = image.norm.inverse(np.linspace(0.2, 0.9, 4))
+            bar.set_ticks([0, *(float(f"{tick:.1g}") for tick in rough)])
+            bar.formatter = ticker.StrMethodFormatter("{x:g}")
+            bar.minorticks_off()
 
 
 def _extremes(values: np.ndarray, side: int) -> np.ndarray:
@@ -195,25 +204,29 @@ def _mark(axes: Axes, item: Mapping[str, Any], marker: str, text: str) -> None:
     axes.annotate(text, place, (0, 6), textcoords="offset points", ha="center", size=6, **style)
 
 
-def _draw_curves(axes: Axes, curves: list[np.ndarray], colour: str) -> None:
+def draw_curves(axes: Axes, curves: list[np.ndarray], colour: str = _CYAN) -> None:
+    """Draw critical curves or caustics."""
     for curve in curves:
         axes.plot(*curve.T, color=colour, lw=0.6)
 
 
-def zoom_to_mask(axes: Axes, image: Map, mask: Map) -> None:
-    """Show only a square around the mask, if that is well smaller than the image."""
-    if not mask.pixels.any():
-        return
-    east = mask.axes[0][mask.pixels.any(axis=1)]
-    north = mask.axes[1][mask.pixels.any(axis=0)]
+def zoom_to_lens(axes: Axes, run: Run) -> None:
+    """Show only a square around the lens and its images, if that is well smaller than the grid."""
+    image = run.maps["dirty"]
+    lens = run.lens
+    places = np.stack(np.meshgrid(*image.axes, indexing="ij"), axis=-1)
+    is_near = np.linalg.norm(places - (lens.dra, lens.ddec), axis=-1) < _NEAR_RADII * lens.thetaE
+    lit = places[is_near & (run.restored_model > _LIT_SIGMA * run.noise)]
+    ring = (lens.dra, lens.ddec) + (lens.thetaE + run.beam.major) * np.array([[-1, -1], [1, 1]])
+    east, north = np.sort(np.vstack([lit, ring]), axis=0).T
     half_side = 0.56 * max(np.ptp(east), np.ptp(north))
-    if 0 < 2.5 * half_side < min(image.cells * image.pixels.shape):
+    if 0 < 2.2 * half_side < min(image.cells * image.pixels.shape):
         x = (east[0] + east[-1]) / 2
         y = (north[0] + north[-1]) / 2
         axes.set(xlim=(x + half_side, x - half_side), ylim=(y - half_side, y + half_side))
 
 
-def _draw_beam(axes: Axes, beam: Beam) -> None:
+def draw_beam(axes: Axes, beam: Beam) -> None:
     """Draw the beam's ellipse in the lower left corner."""
     left, right = axes.get_xlim()
     bottom, _ = axes.get_ylim()

@@ -59,7 +59,7 @@ _DERIVED = (
 _SUMMARY = (
     "East is left. Thin grey lines are the mask; coloured ones are the critical curves on the sky, "
     "and the caustics behind it. The ellipse is the beam. A cross marks a point or its image, "
-    "whose flux the lower maps leave out."
+    "whose flux the maps of the source leave out."
 )
 _OF_MESH = (
     " Residuals within the mask are usually below pure noise, as the mesh takes up some of it. If "
@@ -175,7 +175,8 @@ def make_page(run: Run, pictures: Mapping[str, bytes], call: str) -> str:
     result = run.result
     parts = [
         *_verdict(result),
-        picture("summary", pictures["summary"], "Data, model, residual and source"),
+        picture("summary", pictures["summary"], "The image, the residual and the source"),
+        picture("cutouts", pictures["cutouts"], "Each image") if "cutouts" in pictures else "",
         note(_SUMMARY + _OF_MESH if is_mesh(result) else _SUMMARY),
         f'<div class="row">{lens_table(run)}{_numbers_table(run)}</div>',
         *further_sections(result, pictures),

@@ -16,7 +16,7 @@ _STAGE_COLOURS = {"descent": BLUE, "anneal": BLUE, "peak": ORANGE}
 
 
 def uv(axes: Axes, run: Run) -> None:
-    """Draw the mean amplitudes of the model and of the data against uv distance."""
+    """Draw the mean visibilities of the model and of the data against uv distance."""
     profile = run.result["drawing"].get("uv")
     if not profile:
         show_absence(axes, "Visibilities are measured\nonly with report=True")
@@ -24,7 +24,7 @@ def uv(axes: Axes, run: Run) -> None:
     wavelengths, data, model, error = (
         np.array(profile[key], float) for key in ("wavelengths", "data", "model", "error")
     )
-    scale, prefix = si_prefix(model.max())
+    scale, prefix = si_prefix(np.abs(model).max())
     if wavelengths.max() > 2e6:
         distances = wavelengths / 1e6
         unit = "Mλ"
@@ -32,6 +32,10 @@ def uv(axes: Axes, run: Run) -> None:
         distances = wavelengths / 1e3
         unit = "kλ"
     label = "data" if profile["share"] == 1 else f"{100 * profile['share']:.2g}% of the data"
+    quantity = "real part"
+    if not profile.get("is_real_part"):  # as release 0.1.0 stored them
+        quantity, label = "amplitude", f"{label}, in phase with it"
+    axes.axhline(0, color="0.8", lw=0.5)
     axes.plot(distances, scale * model, color=ORANGE, lw=1, label="model")
     axes.errorbar(
         distances,
@@ -41,12 +45,12 @@ def uv(axes: Axes, run: Run) -> None:
         ms=2,
         lw=0.7,
         color=BLUE,
-        label=f"{label}, in phase with it",
+        label=label,
     )
-    if 0 < 30 * model.min() < model.max():
-        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(scale * np.median(error))))
+    if np.abs(model).max() > 300 * np.median(error):
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(10 * scale * np.median(error))))
     axes.set(
-        xlabel=f"uv distance ({unit})", ylabel=f"mean amplitude ({prefix}Jy)", title="Visibilities"
+        xlabel=f"uv distance ({unit})", ylabel=f"mean {quantity} ({prefix}Jy)", title="Visibilities"
     )
     axes.legend(frameon=False, loc="upper right")
 

@@ -84,9 +84,25 @@ class Run:
     line: LineMaps | None = None
 
     @property
+    def noise(self) -> float:
+        """That of the dirty image, in Jy/beam."""
+        return float(self.result["drawing"]["noise"])
+
+    @cached_property
+    def restored_model(self) -> np.ndarray:
+        """The model, smoothed by the beam, in Jy/beam."""
+        model = self.maps["model"]
+        return self.beam.restore(np.nan_to_num(model.pixels), model.cells[0])
+
+    @cached_property
+    def restored(self) -> np.ndarray:
+        """That plus the residual. A run of release 0.1.0 has no `.image` to read it from."""
+        return self.restored_model + self.maps["residual"].pixels
+
+    @property
     def significance(self) -> np.ndarray:
         """The residual image, in units of its noise."""
-        return self.maps["residual"].pixels / self.result["drawing"]["noise"]
+        return self.maps["residual"].pixels / self.noise
 
     @cached_property
     def curves(self) -> tuple[list[np.ndarray], list[np.ndarray]]:

@@ -19,7 +19,18 @@ from casa_lensmodel.tasks.framework.shell import call_text, read_inputs, save_in
 log = logging.getLogger(__name__)
 
 # The rest are keyword-only, so that a new parameter can go where it belongs in `inp`.
-_POSITIONAL = ("vis", "imagename", "lens", "image", "outputvis", "source")
+_POSITIONAL = (
+    "vis",
+    "imagename",
+    "lens",
+    "image",
+    "outputvis",
+    "source",
+    "table",
+    "outdir",
+    "results",
+    "outfile",
+)
 # The terminal's codes for the colours that `inp` uses.
 _RED = 91
 _BLUE = 94
@@ -52,6 +63,8 @@ class Task:
 
         parameters = self._description.parameters
         values = {name: parameters[name].respelt(value) for name, value in values.items()}
+        if self.__name__ == "lensbatch":  # Each row's own call spells them, for its own sets.
+            return values
         return spell_selections(values, values.get("vis"))
 
     def _from_shell(self) -> dict[str, Any]:

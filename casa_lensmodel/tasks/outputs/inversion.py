@@ -221,11 +221,12 @@ def _with_bands(first: dict[str, Any], further: Sequence[dict[str, Any]]) -> dic
 
 
 def _drawing(band: BandResult) -> dict[str, Any]:
-    """Return what only the report needs. It is kept in the lens file, for `draw`."""
+    """Return what only the report and the tables need. It is kept in the lens file, for `draw`."""
     dataset = band.inversion.dataset
     data = dataset.data
     drawing: dict[str, Any] = {
         "noise": data.total_weight**-0.5,
+        "data_power": data.sums.power,  # by which `lenstable` knows runs on the same data
         "peak": (band.inversion.measured.sky * data.response).max() / data.grid.cell_arcsec**2,
     }
     if band.inversion.cube:

@@ -30,6 +30,12 @@ LensLike = Lens | Mapping[str, Any] | str | os.PathLike[str]
 _STRING_OR_COMMENT = re.compile(
     r'("(?:\\.|[^"\\\n])*"?)|(?:#|//)[^\n]*|/\*[\s\S]*?\*/|(/\*[\s\S]*)'
 )
+_OTHER_PROGRAMS = {
+    "PyAutoLens": re.compile(r'"class_path"\s*:\s*"auto(?:lens|galaxy|fit)\.'),
+    "glafic": re.compile(
+        r"^[ \t]*(?:startup[ \t]+\d+[ \t]+\d+|lens[ \t]+[a-z]+\d?[ \t]+[-+.\d])", re.MULTILINE
+    ),
+}
 
 
 def read_lens(lens_like: LensLike, scales: Scales | None = None) -> tuple[Lens, list[Notice]]:
@@ -184,6 +190,12 @@ def read_content(lens_like: Any) -> Any:
         return {key: value for key, (_, value) in zip(keys, pairs, strict=True)}
 
     text = _text_without_comments(path)
+    for program, mark in _OTHER_PROGRAMS.items():
+        if mark.search(text):
+            raise InputError(
+                f"{path} is a model of {program}, which we do not read. Give its values as a dict, "
+                "in the conventions of docs/lens.md, or convert it to COOLEST or lenstronomy."
+            )
     try:
         content = to_builtin(json.loads(text, object_pairs_hook=respelt))
     except json.JSONDecodeError as error:

@@ -52,7 +52,7 @@ def _nested(text: str, as_text: bool) -> Any:
         return ast.literal_eval(item_pattern.sub(as_literal, text))
 
 
-def _value(parameter: Parameter, text: str) -> Any:
+def parse_value(parameter: Parameter, text: str) -> Any:
     """Return the value that `text` spells, as the types of the parameter suggest."""
     types = set(parameter.types)
     if types == {"string"}:
@@ -93,5 +93,5 @@ def parse_arguments(description: Description, words: Sequence[str]) -> dict[str,
             raise InputError(
                 f"{name} is given twice; give it once, and put quotes round a value in braces."
             )
-        arguments[name] = _value(description.parameters[name], text.strip())
+        arguments[name] = parse_value(description.parameters[name], text.strip())
     return arguments

@@ -1,0 +1,7 @@
+"""The tables and the index page of a sample of lenses.
+
+columns  the numbers that a table can hold, with their units
+odds     the Bayes factors between runs on the same data
+files    the table in each format
+index    the page of a batch
+"""

@@ -1,0 +1,94 @@
+"""The fit of one row of a batch, as a worker does it, and the record by which a batch resumes."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import traceback
+from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+
+from casa_lensmodel.base.errors import EvaluationError, InputError
+from casa_lensmodel.casa.startup import tasks
+from casa_lensmodel.products.lens_file import is_finished
+from casa_lensmodel.tasks.config.batch import BatchRow
+from casa_lensmodel.tasks.framework.task import make_task
+
+RECORD_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class BatchFit:
+    """The call of `lensfit` for one row, whose products go in `folder`."""
+
+    row: BatchRow
+    folder: Path
+    restart: bool
+
+    @property
+    def stem(self) -> Path:
+        return self.folder / self.row.stem
+
+    def path(self, suffix: str) -> Path:
+        return self.folder / f"{self.row.stem}.{suffix}"
+
+    @property
+    def _record_path(self) -> Path:
+        return self.folder / f".{self.row.stem}.done"
+
+    def _record(self) -> str:
+        """Return what ties the lens file, as it now is, to the row's parameters."""
+        asked = {key: value for key, value in self.row.parameters.items() if key != "overwrite"}
+        content = json.dumps(asked, sort_keys=True).encode() + self.path("lens.json").read_bytes()
+        return f"format {RECORD_FORMAT} sha256 {hashlib.sha256(content).hexdigest()}\n"
+
+    @property
+    def is_done(self) -> bool:
+        """Whether an earlier call has finished this very fit."""
+        if not (self._record_path.is_file() and is_finished(self.path("lens.json"))):
+            return False
+        return self._record_path.read_text(errors="replace") == self._record()
+
+    def forget(self) -> None:
+        """Make it count as not done."""
+        self._record_path.unlink(missing_ok=True)
+
+    def run(self) -> str:
+        """Fit the lens on one core, with a log of its own. Return why it failed, or ""."""
+        if self.is_done:  # Its worker died later on, with another row.
+            return ""
+        casalog = tasks().casalog
+        earlier_log = casalog.logfile()
+        casalog.setlogfile(str(self.path("log")))
+        own = {"imagename": str(self.stem), "nthreads": 1, "restart": self.restart}
+        try:
+            with self.path("log").open("a") as log, redirect_stdout(log), redirect_stderr(log):
+                make_task("lensfit")(**self.row.parameters, **own)
+            self._record_path.write_text(self._record())
+        except (InputError, EvaluationError, OSError) as error:
+            return str(error)
+        except Exception as error:  # One bad row never stops the rest.
+            casalog.post(traceback.format_exc(), "SEVERE")
+            return f"{type(error).__name__}: {error}. See {self.path('log')}."
+        finally:
+            casalog.setlogfile(earlier_log)
+        return ""
+
+
+def run_in_turn(fits: Sequence[BatchFit]) -> list[str]:
+    """Run some fits, and return why each failed, or ""."""
+    return [fit.run() for fit in fits]
+
+
+def sharing_sets(fits: Sequence[BatchFit]) -> list[list[BatchFit]]:
+    """Return the fits in groups that share no set, as two tasks cannot write to one at once."""
+    group_of: dict[Path, list[BatchFit]] = {}
+    for fit in fits:
+        paths = [Path(vis).resolve() for vis in fit.row.sets]
+        joined = {id(group_of[path]): group_of[path] for path in paths if path in group_of}
+        group = [*(member for members in joined.values() for member in members), fit]
+        for member in group:
+            group_of |= {Path(vis).resolve(): group for vis in member.row.sets}
+    return list({id(group): group for group in group_of.values()}.values())
