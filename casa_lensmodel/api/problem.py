@@ -21,6 +21,7 @@ from casa_lensmodel.base.resources import blas_threads
 from casa_lensmodel.imaging.backends import fallback_notices
 from casa_lensmodel.imaging.mask import require_emission
 from casa_lensmodel.inference.composite import fit as composite
+from casa_lensmodel.inference.composite.doubles import with_twin_tried
 from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.inference.outcome import Outcome
 from casa_lensmodel.likelihood import adaptive
@@ -213,7 +214,7 @@ class LensProblem:
         if request:
             with leaving_failure_to_mesh(request):
                 grown = search.grow(inverter, request, is_calibrated=True)
-                grown = search.with_large_galaxy(grown)
+                grown = with_twin_tried(search.with_large_galaxy(grown))
                 grown = search.with_small_galaxies(grown)
                 rival = mesh_rival(grown)
                 if not rival.wins:

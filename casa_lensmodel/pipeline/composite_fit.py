@@ -16,6 +16,7 @@ import numpy as np
 from casa_lensmodel.base.errors import EvaluationError, InputError
 from casa_lensmodel.inference.checks.convergence import rival_notice
 from casa_lensmodel.inference.composite import fit as composite
+from casa_lensmodel.inference.composite.doubles import with_twin_tried
 from casa_lensmodel.inference.composite.fit import Grown
 from casa_lensmodel.inference.composite.lenses import FreeLenses
 from casa_lensmodel.inference.composite.settings import GROWTH
@@ -122,6 +123,7 @@ def _grow(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:
     settled = grown
     if dataset.inverter is not first_inverter:
         grown = search.reconsidered(grown)
+    grown = with_twin_tried(grown)
     grown = search.with_small_galaxies(search.with_large_galaxy(grown))
     if grown is settled:
         return dataset, grown

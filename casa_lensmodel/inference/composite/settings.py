@@ -110,6 +110,10 @@ class GrowthSettings:
     residual_sigma: float = 4.5
     max_components_after_field: int = 3
     flat_q: float = 0.4  # Under a field, a flatter envelope is also started again as a round one.
+    # A double's twin counts if its centre is this many Einstein radii away. An image with under
+    # this share of the highest magnification is too faint to tell the two apart.
+    twin_distance: float = 0.2
+    faint_image: float = 0.05
     # A rival gets a field if it is behind by less than this share of what the leader's gained.
     field_share: float = 0.3
     misfit_sigma: float = 6.0  # A model that leaves such a residual is plainly wrong.

@@ -175,6 +175,8 @@ def _value(parameter: Parameter, cell: Any) -> Any:
         return cell
     if "double" in parameter.types:  # In a selection or a list, a comma parts the items.
         cell = _with_decimal_point(cell)
+    elif "int" in parameter.types and "string" not in parameter.types:
+        cell = re.sub(r"[.,]0*$", "", cell)  # A column with gaps is often saved as 1.0.
     return parse_value(parameter, cell)
 
 
