@@ -10,7 +10,7 @@ from typing import Any
 # What other programs call our lens keys.
 _OTHER_NAMES = {"gamma": "slope", "phi": "pa", "gamma_ext": "shear", "phi_ext": "shear_pa"}
 _LONGEST_MESSAGE = 4000
-_LEAST_LIKENESS = 0.6  # difflib's ratio; one wrong letter in three leaves 0.67
+_LEAST_LIKENESS = 0.66  # difflib's ratio; one wrong letter in three leaves just more
 
 
 class InputError(ValueError):

@@ -39,10 +39,14 @@ def read_background(path: Path, run: Run) -> Map:
         with fits.open(path) as hdus, warnings.catch_warnings():
             warnings.simplefilter("ignore", wcs.FITSFixedWarning)
             for hdu in hdus:
-                if hdu.is_image and len(hdu.shape) >= 2 and wcs.WCS(hdu.header, hdus).has_celestial:
-                    pixels = _sampled(hdu.data, wcs.WCS(hdu.header, hdus), places, path)
-                    return Map(pixels, blank.middle, cells)
-    except OSError as error:
+                if not (hdu.is_image and len(hdu.shape) >= 2):
+                    continue
+                system = wcs.WCS(hdu.header, hdus, naxis=2)
+                if system.has_celestial:
+                    return Map(_sampled(hdu.data, system, places, path), blank.middle, cells)
+    except InputError:
+        raise
+    except (OSError, TypeError, ValueError) as error:
         raise InputError(f"background {path} cannot be read as FITS ({error}); check it.") from None
     raise InputError(f"background {path} has no image with sky coordinates; give one that has.")
 
@@ -50,7 +54,7 @@ def read_background(path: Path, run: Run) -> Map:
 def _sampled(data: np.ndarray, system: wcs.WCS, places: SkyCoord, path: Path) -> np.ndarray:
     """Return the nearest pixel of the first plane to each place, or NaN beyond its edge."""
     plane = data[(0,) * (data.ndim - 2)]
-    columns, rows = (system if system.naxis == 2 else system.celestial).world_to_pixel(places)
+    columns, rows = system.world_to_pixel(places)
     indices = np.nan_to_num([rows, columns], nan=-1.0)
     box = [
         slice(max(math.floor(axis.min()), 0), max(math.ceil(axis.max()) + 1, 0)) for axis in indices

@@ -1,4 +1,4 @@
-"""The fit of one row of a batch, as a worker does it, and the record by which a batch resumes."""
+"""The fit of one row of a batch, as a worker does it."""
 
 from __future__ import annotations
 
@@ -12,11 +12,9 @@ from pathlib import Path
 
 from casa_lensmodel.base.errors import EvaluationError, InputError
 from casa_lensmodel.casa.startup import tasks
-from casa_lensmodel.products.lens_file import is_finished
+from casa_lensmodel.products.sample.record import BatchRecord
 from casa_lensmodel.tasks.config.batch import BatchRow
 from casa_lensmodel.tasks.framework.task import make_task
-
-RECORD_FORMAT = 1
 
 
 @dataclass(frozen=True)
@@ -34,26 +32,32 @@ class BatchFit:
     def path(self, suffix: str) -> Path:
         return self.folder / f"{self.row.stem}.{suffix}"
 
-    @property
-    def _record_path(self) -> Path:
-        return self.folder / f".{self.row.stem}.done"
-
-    def _record(self) -> str:
-        """Return what ties the lens file, as it now is, to the row's parameters."""
-        asked = {key: value for key, value in self.row.parameters.items() if key != "overwrite"}
-        content = json.dumps(asked, sort_keys=True).encode() + self.path("lens.json").read_bytes()
-        return f"format {RECORD_FORMAT} sha256 {hashlib.sha256(content).hexdigest()}\n"
+    def _asked(self) -> str:
+        """Return a digest of the row's parameters, and of the lens and the mask that they name."""
+        parameters = {
+            key: value for key, value in self.row.parameters.items() if key != "overwrite"
+        }
+        digest = hashlib.sha256(json.dumps(parameters, sort_keys=True).encode())
+        for name in (parameters.get("lens"), parameters.get("mask")):
+            if name and isinstance(name, str):
+                # A CASA image keeps its pixels in these files; merely reading it changes others.
+                for path in (Path(name), *sorted(Path(name).glob("table.f0*"))):
+                    digest.update(path.read_bytes() if path.is_file() else b"")
+        return digest.hexdigest()
 
     @property
     def is_done(self) -> bool:
         """Whether an earlier call has finished this very fit."""
-        if not (self._record_path.is_file() and is_finished(self.path("lens.json"))):
+        record = BatchRecord.read(self.path("lens.json"))
+        try:
+            return record is not None and record.asked == self._asked()
+        except OSError:
             return False
-        return self._record_path.read_text(errors="replace") == self._record()
 
-    def forget(self) -> None:
-        """Make it count as not done."""
-        self._record_path.unlink(missing_ok=True)
+    def record(self, *, is_done: bool) -> None:
+        """Note whether the lens file, if there is one, is the result of this row."""
+        path = self.path("lens.json")
+        BatchRecord.of(path, self.row.name, self._asked() if is_done else "").write(path)
 
     def run(self) -> str:
         """Fit the lens on one core, with a log of its own. Return why it failed, or ""."""
@@ -66,7 +70,7 @@ class BatchFit:
         try:
             with self.path("log").open("a") as log, redirect_stdout(log), redirect_stderr(log):
                 make_task("lensfit")(**self.row.parameters, **own)
-            self._record_path.write_text(self._record())
+            self.record(is_done=True)
         except (InputError, EvaluationError, OSError) as error:
             return str(error)
         except Exception as error:  # One bad row never stops the rest.

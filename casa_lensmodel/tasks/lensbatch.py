@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -14,6 +14,7 @@ from casa_lensmodel.base.resources import available_memory, thread_count
 from casa_lensmodel.base.text import user_path
 from casa_lensmodel.models.mass.io.file import read_content
 from casa_lensmodel.numerics.parallel.choice import make_separate_executor
+from casa_lensmodel.numerics.parallel.executor import Executor
 from casa_lensmodel.products.provenance import signed_page
 from casa_lensmodel.products.sample.columns import Row, chosen_columns
 from casa_lensmodel.products.sample.files import TableFile
@@ -43,15 +44,17 @@ def run(parameters: Parameters) -> dict[str, Any]:
     folder = user_path(parameters["outdir"])
     store = ProductStore("lensbatch", str(folder / "index"), parameters["overwrite"], [])
     page_path = store.reserve("html")
+    given = parameters["table"]
+    if isinstance(given, str) and user_path(given).resolve() == (folder / "sample.ecsv").resolve():
+        raise InputError(f"the results would replace the table {given}; rename that.")
     table_file = TableFile(folder / "sample.ecsv", parameters["overwrite"])
     folder.mkdir(parents=True, exist_ok=True)
 
     fits = [BatchFit(row, folder, parameters["restart"]) for row in table]
     usable = [fit for fit in fits if not fit.row.problem]
-    if not parameters["restart"]:
-        for fit in usable:
-            fit.forget()
-    remaining = [fit for fit in usable if not fit.is_done]
+    remaining = [fit for fit in usable if not (parameters["restart"] and fit.is_done)]
+    for fit in remaining:
+        fit.record(is_done=False)
     log.info("%d of the table's %d lenses are still to be fitted", len(remaining), len(fits))
     failures = _fit_all(remaining, parameters["cluster"], parameters["nthreads"])
 
@@ -77,21 +80,28 @@ def _fit_all(fits: Sequence[BatchFit], cluster: str, nthreads: int) -> dict[str,
     room = max(int(available_memory() / _BYTES_PER_FIT), 1)
     workers = make_separate_executor(cluster, min(thread_count(nthreads), room, len(groups)))
     with closing(workers), tqdm(total=len(fits), unit="lens", disable=None, leave=False) as bar:
-        for number, messages in workers.each(run_in_turn, groups):
-            group = groups[number]
-            if messages is None:
-                messages = ["" if fit.is_done else _DIED for fit in group]
-            for fit, message in zip(group, messages, strict=True):
-                failures[fit.row.name] = message
-                log.info(
-                    "%d of %d: %s %s",
-                    len(failures),
-                    len(fits),
-                    fit.row.name,
-                    f"failed: {message}" if message else "is done",
-                )
-            bar.update(len(group))
+        for fit, message in _outcomes(workers, groups):
+            failures[fit.row.name] = message
+            outcome = f"failed: {message}" if message else "is done"
+            log.info("%d of %d: %s %s", len(failures), len(fits), fit.row.name, outcome)
+            bar.update()
     return failures
+
+
+def _outcomes(workers: Executor, groups: list[list[BatchFit]]) -> Iterator[tuple[BatchFit, str]]:
+    """Yield each fit as it ends, with why it failed, or ""."""
+    orphans: list[BatchFit] = []
+    for number, messages in workers.each(run_in_turn, groups):
+        group = groups[number]
+        if messages is not None:
+            yield from zip(group, messages, strict=True)
+        elif len(group) == 1:
+            yield group[0], _DIED
+        else:
+            orphans += group
+    # One of these has killed its process, and only a try of each alone shows which.
+    for fit in orphans:
+        yield from _outcomes(workers, [[fit]])
 
 
 def _row(fit: BatchFit, failure: str) -> Row:

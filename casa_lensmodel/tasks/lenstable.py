@@ -15,6 +15,7 @@ from casa_lensmodel.models.mass.io.file import read_content
 from casa_lensmodel.products.sample.columns import Row, chosen_columns, records
 from casa_lensmodel.products.sample.files import TableFile
 from casa_lensmodel.products.sample.odds import with_bayes_factors
+from casa_lensmodel.products.sample.record import BatchRecord
 from casa_lensmodel.tasks.config import Parameters
 from casa_lensmodel.tasks.records import reported
 
@@ -36,7 +37,7 @@ def run(parameters: Parameters) -> dict[str, Any]:
     rows, notices = with_bayes_factors(_with_distinct_names(rows))
     keys = chosen_columns(rows, parameters["columns"])
     if file:
-        file.write(rows, keys)
+        notices += file.write(rows, keys)
     products = {"table": file.path} if file else {}
     return {"rows": records(rows, keys), "products": products, "warnings": reported(notices)}
 
@@ -49,7 +50,10 @@ def _rows_of(item: str | Mapping[str, Any]) -> Iterator[Row]:
         if not paths:
             raise InputError(f"no file matches {item!r}; give a path such as 'fits/*.lens.json'.")
         for path in paths:
-            yield _row(path.name.removesuffix(_SUFFIX), read_content(path), str(path))
+            record = BatchRecord.read(path)
+            name = record.name if record else path.name.removesuffix(_SUFFIX)
+            is_stale = record and not record.asked  # A batch has since failed to fit it again.
+            yield Row(name, "failed") if is_stale else _row(name, read_content(path), str(path))
     elif "rows" in item and all("result" in row for row in item["rows"]):
         for row in item["rows"]:
             if row["result"]:

@@ -89,6 +89,41 @@ def test_a_bad_row_is_named_and_the_others_are_kept():
             rows_of(text)
 
 
+@pytest.mark.parametrize(
+    ("text", "problem"),
+    [
+        ('name,vis,notes\nA,a.ms,"big ring\nB,b.ms,ok', "quote is not closed"),
+        ("vis zlens zsource\na.ms     3.2\nb.ms 1 2", "fewer cells"),
+        ("vis,redshifts,zsource\na.ms,0.5,2\nb.ms,,2", "redshifts is 0.5"),
+        ("vis,maxiter\na.ms,1.000\nb.ms,10.0", "whole number"),
+        ("vis\n[]\n" + 300 * "b", "vis is empty"),
+    ],
+)
+def test_a_flawed_line_fails_only_its_own_row(text, problem):
+    (first, second), _ = rows_of(text)
+    assert problem in first.problem and not second.problem
+
+
+def test_a_fit_is_done_until_its_lens_file_changes_and_a_failure_hides_the_old_result(runs):
+    Path("start.json").write_text(json.dumps(LENS))
+    row = BatchRow("SDP.81", "SDP_81", {"vis": "a.ms", "lens": "start.json"})
+    fit = BatchFit(row, Path(), True)
+    saved_as(runs[0], "SDP_81")
+    assert not fit.is_done
+    fit.record(is_done=True)
+    assert fit.is_done and lenstable("*.lens.json")["rows"][0]["name"] == "SDP.81"
+    Path("start.json").write_text(json.dumps(LENS | {"q": 0.5}))
+    assert not fit.is_done
+    fit.record(is_done=False)
+    assert lenstable("*.lens.json")["rows"] == [{"name": "SDP.81", "status": "failed"}]
+
+
+def test_a_batch_never_replaces_its_own_table():
+    Path("sample.ecsv").write_text("vis\na.ms\n")
+    with pytest.raises(InputError, match="would replace the table"):
+        lensbatch("sample.ecsv", ".", overwrite=True)
+
+
 def test_rows_that_share_a_set_are_fitted_in_turn():
     sets = {"a": "1.ms", "b": "2.ms", "c": "3.ms", "d": ["1.ms", "./3.ms"]}
     fits = [
@@ -202,7 +237,8 @@ def test_a_name_stays_text_and_the_latex_compiles(runs):
     assert r"$12.35 \pm 0.23$" in Path("sample.tex").read_text()
     if not (shutil.which("pdflatex") or os.environ.get("LENSMODEL_NEEDS_LATEX")):
         pytest.skip("pdflatex is not on the PATH")
-    lenstable([*files, *runs], "usual.tex")
+    made = lenstable([*files, saved_as(runs[1], "é \u2032 \u03b1 \u4e2d")], "usual.tex")
+    assert codes(made) == ["name_changed"]
     body = r"\begin{document}\input{sample}\input{usual}\end{document}"
     Path("paper.tex").write_text(r"\documentclass{article}" + body)
     done = subprocess.run(
@@ -221,13 +257,16 @@ def test_a_name_stays_text_and_the_latex_compiles(runs):
         ({"inputs": {"adaptive": True}}, "adaptive"),
         ({"inputs": {"selfcal": "p"}}, "self-calibration"),
         ({"drawing": {"data_power": 1.0}}, "visibilities, flags"),
-        ({"converged": True}, "a given one"),
+        ({"inputs": {"offsets": "auto"}}, "does not pay"),
+        ({"converged": True, "total_logevidence": 1.0}, "a given one"),
     ],
 )
 def test_evidences_that_do_not_compare_get_no_bayes_factor(runs, changes, reason):
     made = lenstable([runs[0], saved_as(runs[1], "other", **changes)])
-    assert codes(made) == ["evidences_differ"] and reason in made["warnings"][0]["message"]
+    assert set(codes(made)) == {"evidences_differ"} and reason in made["warnings"][0]["message"]
     assert "log_bayes_factor" not in made["rows"][0]
+    factors = [row["log_bayes_factor"] for row in lenstable([*runs, "other.lens.json"])["rows"]]
+    assert factors[0] == 0 and factors[1] < 0 and factors[2] is None
 
 
 def test_a_table_replaces_only_its_own_unedited_file(runs):

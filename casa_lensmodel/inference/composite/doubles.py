@@ -37,11 +37,11 @@ def with_twin_tried(grown: Grown) -> Grown:
     empty = behind_free(replace(best.model, components=(), field=None), space, twin)
     try:
         rival = growth.without_field([empty])[0]
+        if not _is_elsewhere(rival.model.lens, best.model.lens):
+            return grown
+        rival = growth.with_field(rival, best.logevidence - GROWTH.rival_margin)
     except EvaluationError:
         return grown
-    if not _is_elsewhere(rival.model.lens, best.model.lens):
-        return grown
-    rival = growth.with_field(rival, best.logevidence - GROWTH.rival_margin)
     gain = rival.logevidence - best.logevidence
     log.info("With its two images the other way round, the lens gains %.1f in log evidence", gain)
     return replace(grown, fits=distinct([*grown.fits, rival]))

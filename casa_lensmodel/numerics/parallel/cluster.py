@@ -37,6 +37,7 @@ _PATIENCE_SECONDS = 15
 _POLL_SECONDS = 0.2
 _LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 _WAY_OUT = "give 'local', or the address of a running dask scheduler, such as 'tcp://host:8786'."
+_NO_WORKER = "The cluster has no worker; waiting for one. Ctrl-C stops."
 _AHEAD = 4  # pieces in hand for each worker
 # Neither casacore nor PETSc is safe in threads, so a worker process does one piece at a time.
 _one_at_a_time = threading.Lock()
@@ -131,6 +132,7 @@ class Cluster(Executor):
         for number, piece in enumerate(pieces):
             task = _Call(function, piece, "", __version__)
             numbers[self._client.submit(task, key=f"lensmodel-{uuid.uuid4().hex}")] = number
+        next_check = time.monotonic() + _PATIENCE_SECONDS
         while numbers:
             time.sleep(_POLL_SECONDS)
             for future in [future for future in numbers if future.done()]:
@@ -138,6 +140,10 @@ class Cluster(Executor):
                 yield numbers.pop(future), None if was_killed else self._wait_for(future)
             for worker in self._local_workers:
                 worker.revive()
+            if time.monotonic() > next_check:
+                next_check += _PATIENCE_SECONDS
+                if not self._worker_count():
+                    log.warning(_NO_WORKER)
 
     def _wait_for(self, future: Any) -> Any:
         """Return a piece's answer. If its worker dies, the scheduler gives it to another."""
@@ -151,7 +157,7 @@ class Cluster(Executor):
                             "every local worker has died, perhaps for want of memory; lower "
                             "nthreads and repeat the call, which resumes a fit."
                         ) from None
-                    log.warning("The cluster has no worker; waiting for one. Ctrl-C stops.")
+                    log.warning(_NO_WORKER)
             except distributed.KilledWorker:
                 raise InputError(
                     "several workers of the cluster died on the same piece of work; give each more "

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from casa_lensmodel.base.builtin_values import to_builtin
 from casa_lensmodel.base.errors import require_known
 from casa_lensmodel.models.mass.io.file import read_lens
 from casa_lensmodel.models.mass.keys import range_of
@@ -76,6 +77,7 @@ class Row:
 
 def _numbers(result: Mapping[str, Any]) -> dict[str, Measurement]:
     """Return every number of a result, by the key that its error has."""
+    result = to_builtin(result, finite=True)
     errors = result.get("errors") or {}
     numbers = {
         key: Measurement(value, errors.get(key), range_of(key).unit.replace("Msun", "solMass"))

@@ -8,6 +8,7 @@ from __future__ import annotations
 import hashlib
 import io
 import os
+import re
 from collections.abc import Callable, Sequence
 from html import escape
 from pathlib import Path
@@ -15,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
-from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.base.resources import scratch_folder
 from casa_lensmodel.base.text import printable
 from casa_lensmodel.products.report import html
@@ -44,11 +45,14 @@ _LATEX_HEADINGS = {
     "source.half_light_radius": r"$R_{1/2}$",
     "log_bayes_factor": r"$\ln B$",
 }
+_GREEK_NAMES = ("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta")
+_NOT_IN_LATEX = re.compile("[^ -~À-ÏÑ-Ýß-ïñ-ýÿ]")  # what its default fonts lack
 _LATEX_ESCAPES = str.maketrans(
     {letter: "\\" + letter for letter in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
-    | {"−": "$-$"}
+    | {"−": "$-$", "\u2013": "--", "\u2032": "$'$", "\u2033": "$''$", "°": r"$^\circ$"}
+    | {letter: f"$\\{name}$" for letter, name in zip("αβγδεζηθ", _GREEK_NAMES, strict=True)}
 )
 _FORMULA_MARKS = ("=", "+", "-", "@")  # A spreadsheet would compute a cell that starts with one.
 
@@ -97,7 +101,7 @@ def _latex(rows: Sequence[Row], keys: Sequence[str]) -> bytes:
         ["name", "status", *headings],
         ["", "", *(f"({unit})" if unit else "" for unit in units)],
         *(
-            [printable(row.name).translate(_LATEX_ESCAPES), row.status, *numbers]
+            [_NOT_IN_LATEX.sub("?", row.name.translate(_LATEX_ESCAPES)), row.status, *numbers]
             for row, *numbers in zip(rows, *columns, strict=True)
         ),
     ]
@@ -201,14 +205,21 @@ class TableFile:
             return False
         return self._digest_path.read_bytes() == _digest(self.path.read_bytes())
 
-    def write(self, rows: Sequence[Row], keys: Sequence[str]) -> None:
-        """Replace the file with the whole of a new one."""
+    def write(self, rows: Sequence[Row], keys: Sequence[str]) -> list[Notice]:
+        """Replace the file with the whole of a new one, and return any warning about it."""
         content = _WRITERS[self.path.suffix.lower()](rows, keys)
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with scratch_folder(self.path.parent) as folder:
             (folder / "new").write_bytes(content)
             self._digest_path.write_bytes(_digest(content))
             (folder / "new").replace(self.path)
+        names = [
+            row.name for row in rows if _NOT_IN_LATEX.search(row.name.translate(_LATEX_ESCAPES))
+        ]
+        if names and self.path.suffix.lower() == ".tex":
+            message = f"Plain LaTeX lacks some letters of {names}, which are written as ?."
+            return [Notice("name_changed", message)]
+        return []
 
 
 def _digest(content: bytes) -> bytes:

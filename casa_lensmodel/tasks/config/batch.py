@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import hashlib
+import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -72,7 +73,7 @@ def _ignored_notice(column: str, known: Sequence[str]) -> Notice:
 
 
 def _records(path: Path) -> Iterator[dict[Any, Any]]:
-    """Yield the rows below the first line that names the column vis. Surplus cells are at None."""
+    """Yield the rows below the first line that names the column vis. A flaw is at the key None."""
     if not path.is_file():
         raise InputError(f"the table {path} does not exist; check the path.")
     lines = read_text(path).replace("\xa0", " ").split("\n")
@@ -81,27 +82,33 @@ def _records(path: Path) -> Iterator[dict[Any, Any]]:
         lines[first].lstrip("# "),
         *(line for line in lines[first + 1 :] if not _COMMENT.match(line)),
     ]
-    if separator == " ":
-        lines = [line.strip() for line in lines]
-    try:
-        header, *rows = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=False)
-    except csv.Error as error:
-        raise InputError(f"the table {path} cannot be read ({error}); save it as CSV.") from None
-    header = [cell.strip() for cell in header]
+    # Each line is read alone, so that a stray quote cannot swallow the rows below it.
+    header, *rows = (_cells(line, separator) for line in lines)
     counts = Counter(cell.lower() for cell in header if cell)
     if max(counts.values()) > 1:
         raise InputError(
             f"{path} has the column {counts.most_common(1)[0][0]!r} twice; remove one."
         )
-    for cells in rows:
-        cells = [cell.strip() for cell in cells]
-        is_rule = not "".join(cells).strip("-=:+ ")
+    for line, cells in zip(lines[1:], rows, strict=True):
+        is_rule = not "".join(cells).strip("-=:+` ")
         if is_rule or cells == header:
             continue
         record: dict[Any, Any] = dict(zip(header, cells, strict=False))
-        if any(cells[len(header) :]):
-            record[None] = cells[len(header) :]
+        if line.count('"') % 2:
+            record[None] = "a quote is not closed. A cell cannot run over several lines."
+        elif any(cells[len(header) :]):
+            record[None] = "it has more cells than columns; put quotes round a cell with commas."
+        elif separator == " " and len(cells) < len(header):
+            record[None] = "it has fewer cells than columns; write -- for an empty one."
         yield record
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    try:
+        (cells,) = csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True)
+    except csv.Error as error:
+        raise InputError(f"the table cannot be read ({error}); save it as CSV.") from None
+    return [cell.strip() for cell in cells]
 
 
 def _header(lines: Sequence[str], path: Path) -> tuple[int, str]:
@@ -134,19 +141,19 @@ def _row(
     name = str(cells.get("name", ""))
     try:
         if None in cells:
-            raise InputError("it has more cells than columns; put quotes round a cell with commas.")
-        if "vis" not in cells:
-            raise InputError("its vis is empty.")
+            raise InputError(cells[None])
         own = {key: _value(described[key], cell) for key, cell in cells.items() if key in described}
+        if not own.get("vis"):
+            raise InputError("its vis is empty.")
         parameters = dict(defaults) | own
         for key in _MERGED:
             if isinstance(own.get(key), dict):
                 parameters[key] = defaults[key] | own[key]
-        if any(key in cells for key in _REDSHIFTS):
-            parameters["redshifts"] = _redshifts(cells, parameters["redshifts"])
         for key, value in parameters.items():
             if wanted := described[key].objection(described[key].respelt(value)):
                 raise InputError(f"{key} is {value!r}; give {wanted}.")
+        if any(key in cells for key in _REDSHIFTS):
+            parameters["redshifts"] = _redshifts(cells, parameters["redshifts"])
         for key in _PATHS:
             if key in parameters:
                 parameters[key] = _absolute(parameters[key], folder if key in own else Path.cwd())
@@ -176,7 +183,7 @@ def _value(parameter: Parameter, cell: Any) -> Any:
     if "double" in parameter.types:  # In a selection or a list, a comma parts the items.
         cell = _with_decimal_point(cell)
     elif "int" in parameter.types and "string" not in parameter.types:
-        cell = re.sub(r"[.,]0*$", "", cell)  # A column with gaps is often saved as 1.0.
+        cell = re.sub(r"[.,]0$", "", cell)  # A column with gaps is often saved as 1.0.
     return parse_value(parameter, cell)
 
 
@@ -193,7 +200,7 @@ def _absolute(value: Any, folder: Path) -> Any:
         return [_absolute(item, folder) for item in value]
     if not (value and isinstance(value, str)):
         return value
-    return str(folder / value if (folder / value).exists() else user_path(value))
+    return str(folder / value if os.path.exists(folder / value) else user_path(value))
 
 
 def _with_stems(rows: Sequence[BatchRow]) -> list[BatchRow]:
