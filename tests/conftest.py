@@ -36,7 +36,7 @@ iers.conf.auto_download = False
 @pytest.fixture(scope="session", autouse=True)
 def _no_downloads():
     """The user's own configuration is read after the site's, and could turn them back on."""
-    if HAS_CASA:
+    if HAS_CASA and importlib.util.find_spec("casaconfig"):
         from casaconfig import config
 
         config.measures_auto_update = config.data_auto_update = False

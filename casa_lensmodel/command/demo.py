@@ -9,6 +9,7 @@ from typing import Any
 
 from casa_lensmodel import lensfit, lenssim
 from casa_lensmodel.base.bundled import bundled
+from casa_lensmodel.casa.startup import read_leap_seconds_quietly
 
 _LENS_KEYS = ("thetaE", "q", "pa", "dra", "ddec", "shear", "shear_pa")
 
@@ -43,9 +44,8 @@ def run_demo(folder: Path | None = None) -> dict[str, Any]:
     setup = json.loads(bundled("data", "demo.json").read_text())
     vis = folder / "demo.ms"
 
-    print(
-        f"Simulating {vis} (CASA may complain of leap seconds; that does no harm) ...", flush=True
-    )
+    print(f"Simulating {vis} ...", flush=True)
+    read_leap_seconds_quietly()
     mock = lenssim(vis, setup["lens"], setup["source"], array="alma_small")
 
     print("Finding the lens and the source, with only the slope fixed ...", flush=True)

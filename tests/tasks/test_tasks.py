@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import pickle
+import sys
 from pathlib import Path
 
 import pytest
@@ -91,6 +92,31 @@ exit()
     assert "Solving by conjugate gradients on" in log
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the user's packages lie elsewhere")
+@pytest.mark.parametrize("user_site", [True, False])
+def test_casashell_keeps_the_users_packages_only_as_the_manual_says(user_site, python, tmp_path):
+    packages = tmp_path / ".local/lib/python3/site-packages"
+    packages.mkdir(parents=True)
+    (packages / "casa_lensmodel").symlink_to(ROOT / "casa_lensmodel")
+    (settings := tmp_path / ".casa").mkdir()
+    (settings / "config.py").write_text("user_site = True\n" if user_site else "")
+    done = python(
+        *("-m", "casashell", "--nogui", "--agg", "--nologfile"),
+        stdin="import casa_lensmodel; print('FOUND', casa_lensmodel.__file__)\nexit()\n",
+        HOME=str(tmp_path),
+        PYTHONPATH=str(packages),
+    )
+    assert "CASA <" in done.stdout, done.stderr
+    assert (f"FOUND {packages}" in done.stdout) == user_site
+
+
+def test_a_casa_that_needs_another_openssl_is_named(python, tmp_path):
+    Path("casatools.py").write_text("raise ImportError('version OPENSSL_3.0.1 not found')")
+    done = python("-c", "from casa_lensmodel.casa.startup import tools; tools()")
+    assert "does not load with the system's OpenSSL" in done.stderr
+
+
 def test_a_script_leaves_no_last_file_and_needs_arguments(vis, invert):
     invert(vis)
     assert not list(Path().glob("*.last"))
@@ -117,11 +143,11 @@ def test_casadata_is_found_without_changing_the_users_configuration(vis, python,
 
 @pytest.mark.exhaustive
 @pytest.mark.slow
-def test_the_demo(capsys):
-    from casa_lensmodel.command.main import main
-
-    assert main(["demo"]) == 0
-    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+def test_the_demo(python):
+    done = python("-m", "casa_lensmodel", "demo")
+    assert done.returncode == 0, done.stderr
+    assert "SEVERE" not in done.stdout + done.stderr
+    rows = [line.split() for line in done.stdout.splitlines()]
     table = [[float(word) for word in row[1:]] for row in rows if len(row) == 4]
     assert len(table) == 9
     assert all(abs(found - truth) < 4 * error + 0.001 for truth, found, error in table)
