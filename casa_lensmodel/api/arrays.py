@@ -13,8 +13,9 @@ from casa_lensmodel.base.errors import InputError, require_known
 from casa_lensmodel.base.units import to_array, to_number
 from casa_lensmodel.imaging.backends import choose_gridder
 from casa_lensmodel.imaging.compress import Chunk, Sums
-from casa_lensmodel.imaging.compressor import BATCH_SIZE, compress
+from casa_lensmodel.imaging.compressor import compress
 from casa_lensmodel.imaging.grid import Grid
+from casa_lensmodel.imaging.settings import TRANSFORMS
 from casa_lensmodel.likelihood.inverter import Inverter, MeshLayout
 from casa_lensmodel.likelihood.options import Options
 
@@ -79,8 +80,8 @@ def _chunks_of(uv: ArrayLike, vis: ArrayLike, sigma: ArrayLike) -> Iterator[Chun
     uv = np.asarray(uv)
     vis = np.asarray(vis)
     sigma = np.broadcast_to(sigma, vis.shape)
-    for start in range(0, len(vis), BATCH_SIZE):
-        rows = start + np.flatnonzero(~is_masked[start : start + BATCH_SIZE])
+    for start in range(0, len(vis), TRANSFORMS.batch_size):
+        rows = start + np.flatnonzero(~is_masked[start : start + TRANSFORMS.batch_size])
         baselines = np.ascontiguousarray(uv[rows], float)
         values = vis[rows].astype(complex)
         noise = sigma[rows].astype(float)

@@ -13,8 +13,6 @@ from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.gridder import Gridder
 from casa_lensmodel.imaging.settings import TRANSFORMS
 
-BATCH_SIZE = TRANSFORMS.batch_size
-
 
 def require_grid_fits(shape: tuple[int, int]) -> None:
     """Refuse a grid that is too large for the memory."""
@@ -37,7 +35,7 @@ class Compressor:
         self._grid = grid
         self._beam_grid = Grid((2 * nx, 2 * ny), grid.cell_arcsec, (nx, ny))
         self._gridder = gridder
-        self._batch_size = BATCH_SIZE / sharing
+        self._batch_size = TRANSFORMS.batch_size / sharing
         self._dirty = np.zeros(grid.shape)
         self._beam = np.zeros(self._beam_grid.shape)
         self._sums = Sums()

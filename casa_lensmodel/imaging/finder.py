@@ -16,8 +16,6 @@ from casa_lensmodel.imaging.matched_filter import MatchedFilters
 from casa_lensmodel.imaging.settings import FINDER, MATCHED_FILTER
 from casa_lensmodel.numerics.parallel.threads import in_threads
 
-SEARCH_RADIUS_ARCSEC = FINDER.search_radius_arcsec
-
 
 @dataclass(frozen=True)
 class Emission:

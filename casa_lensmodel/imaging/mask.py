@@ -11,7 +11,6 @@ from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.imaging.settings import MASK
 
-DETECTION = MASK.detection_sigma
 _SIGMA_PER_MAD = 1.4826  # of Gaussian noise; MAD is the median absolute deviation
 
 
@@ -103,7 +102,7 @@ def _holds_only_sidelobes(data: Compressed, mask: np.ndarray) -> bool:
     outside = data.dirty[~mask]
     if outside.size == 0:
         return False
-    limit = min(MASK.sidelobe_fraction * outside.max(), DETECTION * robust_rms(outside))
+    limit = min(MASK.sidelobe_fraction * outside.max(), MASK.detection_sigma * robust_rms(outside))
     return bool(data.dirty[mask].max() < limit)
 
 
@@ -112,7 +111,7 @@ def require_emission(data: Compressed, mask: np.ndarray, *, insist: bool = True)
     if not noise_scale(data) > 0:
         raise InputError("every selected visibility is zero; check datacolumn and the selection.")
     nsigma = significance(data, mask)
-    if nsigma < DETECTION:
+    if nsigma < MASK.detection_sigma:
         cause = f"its brightest point is only {nsigma:.1f} times the noise"
     elif _holds_only_sidelobes(data, mask):
         cause = "it is fainter than the sidelobes around it"

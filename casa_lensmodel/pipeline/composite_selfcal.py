@@ -22,7 +22,7 @@ from casa_lensmodel.inference.composite.observed import Observed
 from casa_lensmodel.inference.optimise.journal import Journal
 from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.models.source.composite.source import LensedSource, LensFamily
-from casa_lensmodel.pipeline.composite_sky import COMPOSITE_SELFCAL, CompositeSky
+from casa_lensmodel.pipeline.composite_sky import CompositeSky
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.loading import with_fresh_mask
 from casa_lensmodel.pipeline.selfcal import (
@@ -31,7 +31,7 @@ from casa_lensmodel.pipeline.selfcal import (
     selfcal_effect,
     with_errors_against,
 )
-from casa_lensmodel.pipeline.settings import LOOP
+from casa_lensmodel.pipeline.settings import COMPOSITE_SELFCAL, LOOP
 from casa_lensmodel.pipeline.stopwatch import Stopwatch
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from casa_lensmodel.inference.composite.descent import Descent
@@ -12,29 +10,7 @@ from casa_lensmodel.likelihood.composite.cost import CompositeLikelihood, Evalua
 from casa_lensmodel.likelihood.composite.linearised import Curvature, Linearised
 from casa_lensmodel.likelihood.fitted_sky import FittedSky
 from casa_lensmodel.likelihood.inverter import Inverter
-
-
-@dataclass(frozen=True)
-class RefitSettings:
-    """A refit ends at a step that lowers the cost by under `least_gain`, or after `max_steps`."""
-
-    least_gain: float
-    max_steps: int
-
-
-@dataclass(frozen=True)
-class CompositeSelfcalSettings:
-    """Calibration against a composite source. All were set by judgement, and tried on mocks."""
-
-    # Beyond the user's, in the first source of badly calibrated data. More would fit their errors.
-    rough_components: int = 2
-    # The next turn of calibration carries on where a refit has stopped. But the errors of the flux
-    # scales come from the small difference between two refits.
-    for_turns: RefitSettings = RefitSettings(least_gain=0.02, max_steps=4)
-    for_results: RefitSettings = RefitSettings(least_gain=1e-3, max_steps=12)
-
-
-COMPOSITE_SELFCAL = CompositeSelfcalSettings()
+from casa_lensmodel.pipeline.settings import RefitSettings
 
 
 class CompositeSky(FittedSky):

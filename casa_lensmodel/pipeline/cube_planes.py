@@ -20,7 +20,8 @@ from casa_lensmodel.casa.observation import Observation
 from casa_lensmodel.imaging.beam import fit_beam
 from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.imaging.gridder import Gridder
-from casa_lensmodel.imaging.mask import DETECTION, significance
+from casa_lensmodel.imaging.mask import significance
+from casa_lensmodel.imaging.settings import MASK
 from casa_lensmodel.likelihood.inverter import BYTES_PER_VERTEX, Inverter
 from casa_lensmodel.likelihood.unlensed_light import UnlensedLight
 from casa_lensmodel.models.source.line.response import SpectralResponse
@@ -145,7 +146,8 @@ class CubePlanes:
         for plane, data in self._read([plane for plane in self.axes.planes if plane.stokes == 0]):
             heapq.heappush(faintest_first, (significance(data, continuum.mask), plane, data))
             too_many = most is not None and len(faintest_first) > most
-            if len(faintest_first) > 1 and (faintest_first[0][0] < DETECTION or too_many):
+            is_undetected = faintest_first[0][0] < MASK.detection_sigma
+            if len(faintest_first) > 1 and (is_undetected or too_many):
                 heapq.heappop(faintest_first)
             if len(faintest_first) > most_in_memory:
                 raise InputError(

@@ -26,17 +26,12 @@ from casa_lensmodel.imaging.beam import Beam, fit_beam
 from casa_lensmodel.imaging.clean import Cleaned
 from casa_lensmodel.imaging.compress import Compressed
 from casa_lensmodel.imaging.compressor import require_grid_fits
-from casa_lensmodel.imaging.finder import (
-    SEARCH_RADIUS_ARCSEC,
-    Emission,
-    find_emission,
-    nested_grids,
-)
+from casa_lensmodel.imaging.finder import Emission, find_emission, nested_grids
 from casa_lensmodel.imaging.grid_choice import GridRequest
 from casa_lensmodel.imaging.gridder import Gridder
 from casa_lensmodel.imaging.mask import faint_emission, padded, robust_rms, threshold, touches_edge
 from casa_lensmodel.imaging.matched_filter import MatchedFilters
-from casa_lensmodel.imaging.settings import MASK, MATCHED_FILTER
+from casa_lensmodel.imaging.settings import FINDER, MASK, MATCHED_FILTER
 from casa_lensmodel.pipeline.preparation_settings import MASKING
 
 log = logging.getLogger(__name__)
@@ -209,7 +204,7 @@ def _search_for_emission(
     around = SkyGrid.at(centre, (1, 1), 1.0, observation.origin)
     primary_beam = observation.primary_beam_arcsec
     radius = max(
-        min(SEARCH_RADIUS_ARCSEC, primary_beam),
+        min(FINDER.search_radius_arcsec, primary_beam),
         min(MASKING.search_fringes * resolution, primary_beam, MASKING.widest_search_arcsec),
     )
     log.info("Searching for the lens within %.3g arcsec of %s", radius, around.centre)

@@ -48,6 +48,26 @@ class SelfcalSettings:
 
 
 @dataclass(frozen=True)
+class RefitSettings:
+    """A refit ends at a step that lowers the cost by under `least_gain`, or after `max_steps`."""
+
+    least_gain: float
+    max_steps: int
+
+
+@dataclass(frozen=True)
+class CompositeSelfcalSettings:
+    """Calibration against a composite source. All were set by judgement, and tried on mocks."""
+
+    # Beyond the user's, in the first source of badly calibrated data. More would fit their errors.
+    rough_components: int = 2
+    # The next turn of calibration carries on where a refit has stopped. But the errors of the flux
+    # scales come from the small difference between two refits.
+    for_turns: RefitSettings = RefitSettings(least_gain=0.02, max_steps=4)
+    for_results: RefitSettings = RefitSettings(least_gain=1e-3, max_steps=12)
+
+
+@dataclass(frozen=True)
 class WarningSettings:
     """The levels from which the instrument is warned of. All were set by judgement."""
 
@@ -80,5 +100,6 @@ class CubeSettings:
 
 LOOP = LoopSettings()
 SELFCAL = SelfcalSettings()
+COMPOSITE_SELFCAL = CompositeSelfcalSettings()
 WARNINGS = WarningSettings()
 CUBE = CubeSettings()
