@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -45,8 +44,6 @@ from casa_lensmodel.pipeline.selfcal import SelfcalEffect
 from casa_lensmodel.pipeline.settings import LOOP
 from casa_lensmodel.pipeline.stopwatch import Stopwatch
 
-log = logging.getLogger(__name__)
-
 
 def invert_as_asked(
     dataset: Dataset,
@@ -69,8 +66,8 @@ def invert_as_asked(
                 )
                 return composite_inversion(calibrated, source, effect, stopwatch, cube_folder)
         # The mesh starts afresh, as gains that were solved against a worse model would bias it.
-        dataset = replace(dataset, source=replace(dataset.source, composite=None))
-        dataset = prepare_for_lens(dataset, lens, stopwatch)
+        dataset = dataset.with_mesh_source()
+    dataset = prepare_for_lens(dataset, lens, stopwatch)
     dataset, known = with_all_images_masked(dataset, lens, stopwatch)
     return invert(dataset, lens, stopwatch, cube_folder, excursions=excursions, known=known)
 

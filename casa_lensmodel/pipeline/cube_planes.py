@@ -82,14 +82,16 @@ class CubePlanes:
         """The factor by which the noise that planes share raises the variance of their sum."""
         if not self.axes.redundancies:
             return 1.0
-        of_stokes_i = self._read([plane for plane in self.axes.planes if plane.stokes == 0])
         weights, inflations = np.transpose(
-            [(data.total_weight, data.noise_inflation) for _, data in of_stokes_i]
+            [(data.total_weight, data.noise_inflation) for _, data in self._read_stokes_i()]
         )
         return float(self._continuum_inflation / np.average(inflations, weights=weights))
 
     def __iter__(self) -> Iterator[tuple[CubePlane, Compressed]]:
         return self._read(list(self.axes.planes))
+
+    def _read_stokes_i(self) -> Iterator[tuple[CubePlane, Compressed]]:
+        return self._read([plane for plane in self.axes.planes if plane.stokes == 0])
 
     def _read(self, planes: list[CubePlane]) -> Iterator[tuple[CubePlane, Compressed]]:
         for first in range(0, len(planes), self._batch_size):
@@ -143,7 +145,7 @@ class CubePlanes:
         if len(self.axes.planes) <= self._batch_size:
             list(self)  # one pass then serves the other Stokes parameters too
         faintest_first: list[tuple[float, CubePlane, Compressed]] = []
-        for plane, data in self._read([plane for plane in self.axes.planes if plane.stokes == 0]):
+        for plane, data in self._read_stokes_i():
             heapq.heappush(faintest_first, (significance(data, continuum.mask), plane, data))
             too_many = most is not None and len(faintest_first) > most
             is_undetected = faintest_first[0][0] < MASK.detection_sigma

@@ -142,6 +142,10 @@ class Dataset:
         vars(other).update(vars(self) | changes)
         return other
 
+    def with_mesh_source(self) -> Dataset:
+        """Return the same data, to be modelled on the mesh in place of a composite source."""
+        return replace(self, source=replace(self.source, composite=None))
+
     def with_instruments(self, instruments: Sequence[InstrumentModel]) -> Dataset:
         """Return the data as another calibration gives them, after a pass over the sets."""
         observation = self.observation.with_instruments(instruments)

@@ -65,12 +65,7 @@ class Inversion:
 
 
 def prepare_for_lens(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> Dataset:
-    """Find the unlensed light and calibrate the data against the mesh, for a lens that is known.
-
-    Data for a composite source are left as they are, since they are calibrated as it grows.
-    """
-    if dataset.source.composite:
-        return dataset
+    """Find the unlensed light and calibrate the data against the mesh, for a lens that is known."""
     dataset = calibrate_poor_data(dataset, lambda _: lens, stopwatch)
     dataset = with_distant_islands(dataset, lens, stopwatch)
     return calibrated_for_lens(dataset, lens, stopwatch)

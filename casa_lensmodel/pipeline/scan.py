@@ -86,7 +86,7 @@ class Scanner:
                 masked, grown = grow_behind(dataset, self.freedom.fitted_lens, self.stopwatch)
                 with self.stopwatch.step("scan"):
                     return self._checked(masked, self._with_composite(masked, grown))
-            dataset = replace(dataset, source=replace(dataset.source, composite=None))
+            dataset = dataset.with_mesh_source()
             message = "The default source could not be fitted, so the scan used the mesh."
             dataset = dataset.with_notice(Notice("mesh_scan", message))
         dataset = prepare_for_lens(dataset, lens, self.stopwatch)

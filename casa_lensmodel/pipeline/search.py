@@ -165,12 +165,15 @@ class LensSearch:
         self._counter = likelihood.evaluations
         self.journal.open(self._recall(likelihood))
 
+    def _objective(self, inverter: Inverter, strength: float | None) -> Objective:
+        return Objective(inverter, self.setup.space, strength, self.journal, self._executor)
+
     def locate(
         self, inverter: Inverter, strength: float | None, *, blurred: bool = False
     ) -> Basins:
         """Find the basins of the evidence. A `blurred` search stops at tapered data."""
         self.turn_to(inverter)
-        objective = Objective(inverter, self.setup.space, strength, self.journal, self._executor)
+        objective = self._objective(inverter, strength)
         return Basins(*locate(objective, replace(self.setup.plan, blurred=blurred)))
 
     def grow(
@@ -193,7 +196,7 @@ class LensSearch:
             return self._adopt(search) if search else None
 
         self.turn_to(inverter)
-        objective = Objective(inverter, self.setup.space, None, self.journal, self._executor)
+        objective = self._objective(inverter, None)
         return composite.locate(objective, request, self.setup.plan, more_starts, with_perturber)
 
     def with_large_galaxy(self, grown: composite.Grown) -> composite.Grown:
@@ -202,7 +205,7 @@ class LensSearch:
             return grown
         self._has_searched_afresh = True
         inverter = grown.fitter.observed.inverter
-        objective = Objective(inverter, self.setup.space, None, self.journal, self._executor)
+        objective = self._objective(inverter, None)
         return self._adopt(galaxies.explain_residuals(objective, grown, self.setup.plan))
 
     def reconsidered(self, grown: composite.Grown) -> composite.Grown:

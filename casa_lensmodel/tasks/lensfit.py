@@ -25,7 +25,12 @@ from casa_lensmodel.products.lens_file import is_finished
 from casa_lensmodel.tasks.config import Parameters
 from casa_lensmodel.tasks.config.modelling import read_fit_config
 from casa_lensmodel.tasks.framework.progress import watched
-from casa_lensmodel.tasks.outputs.inversion import BandResult, InversionOutputs, write_bands
+from casa_lensmodel.tasks.outputs.inversion import (
+    BandResult,
+    InversionOutputs,
+    reserve_bands,
+    write_bands,
+)
 from casa_lensmodel.tasks.resources import TaskResources, task_resources
 
 log = logging.getLogger(__name__)
@@ -39,10 +44,7 @@ def run(parameters: Parameters) -> dict[str, Any]:
     opened = open_run(config.data, config.source, config.given)
     needs_mesh = {"a fit to several sources": len(opened.bands) > 1}
     source = replace(opened.source, composite=unless_mesh(opened.source.composite, needs_mesh))
-    outputs = [
-        InversionOutputs(config, band, number, stopwatch)
-        for number, band in enumerate(opened.bands)
-    ]
+    outputs = reserve_bands(config, opened.bands, stopwatch)
     setup = SearchSetup.of(
         fit_config,
         config.source.options,

@@ -8,13 +8,12 @@ from typing import Any
 
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.pipeline.composite_invert import invert_as_asked
-from casa_lensmodel.pipeline.invert import prepare_for_lens
 from casa_lensmodel.pipeline.loading import load_dataset
 from casa_lensmodel.pipeline.opening import open_run
 from casa_lensmodel.pipeline.stopwatch import Stopwatch
 from casa_lensmodel.tasks.config import Parameters
 from casa_lensmodel.tasks.config.modelling import read_inversion_config
-from casa_lensmodel.tasks.outputs.inversion import BandResult, InversionOutputs, write_bands
+from casa_lensmodel.tasks.outputs.inversion import BandResult, reserve_bands, write_bands
 from casa_lensmodel.tasks.resources import task_resources
 
 log = logging.getLogger(__name__)
@@ -34,10 +33,7 @@ def run(parameters: Parameters) -> dict[str, Any]:
     if not opened.uncertainty and config.given.earlier_result.keys() & {"covariance", "excursions"}:
         log.warning("The result given as lens has been edited, so the errors take it as exact.")
     scales = config.given.scales
-    outputs = [
-        InversionOutputs(config, band, number, stopwatch)
-        for number, band in enumerate(opened.bands)
-    ]
+    outputs = reserve_bands(config, opened.bands, stopwatch)
     with task_resources(config, outputs[0].files.store) as resources:
         results = []
         for band, output in zip(opened.bands, outputs, strict=True):
@@ -46,7 +42,6 @@ def run(parameters: Parameters) -> dict[str, Any]:
             mask_source = replace(output.files.mask_source, must_hold_emission=needs_emission)
             with stopwatch.step("prepare"):
                 dataset = load_dataset(band, opened.source, mask_source, resources.executor)
-            dataset = prepare_for_lens(dataset, opened.lens, stopwatch)
             inversion = invert_as_asked(
                 dataset, opened.lens, stopwatch, resources.new_folder, opened.excursions, scales
             )

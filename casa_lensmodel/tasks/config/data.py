@@ -13,7 +13,7 @@ from casa_lensmodel.casa.ms.selection import SELECTION_KEYS, SetSelection, selec
 from casa_lensmodel.imaging.grid_choice import GridRequest
 from casa_lensmodel.models.instrument.calibration_request import CalibrationRequest
 from casa_lensmodel.pipeline.bands import DataConfig
-from casa_lensmodel.tasks.config import Parameters
+from casa_lensmodel.tasks.config import Parameters, optional_positive
 
 GRID_KEYS = ("cell", "imsize", "phasecenter")
 _STEEPEST_INDEX = 10.0
@@ -60,12 +60,11 @@ def _read_cube(parameters: Parameters) -> CubeRequest | None:
         return None
     if parameters["spectralindex"]:
         raise InputError("each channel of a cube has its own flux; leave spectralindex at 0.")
-    restfreq = parameters["restfreq"]
     return CubeRequest(
         start=parameters["start"],
         width=parameters["width"],
         nchan=parameters["nchan"],
-        rest_hz=positive(restfreq, "restfreq", "Hz") if restfreq else None,
+        rest_hz=optional_positive(parameters, "restfreq", "Hz"),
         frame=parameters["outframe"],
     )
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from casa_lensmodel.base.errors import InputError, choose
 from casa_lensmodel.base.text import user_path
-from casa_lensmodel.base.units import positive, to_number
+from casa_lensmodel.base.units import to_number
 from casa_lensmodel.inference.substructure.abundance import MassFunction
 from casa_lensmodel.likelihood.line.window import LineRequest
 from casa_lensmodel.likelihood.options import Options, parse_strength
@@ -31,7 +31,7 @@ from casa_lensmodel.pipeline.config import (
 )
 from casa_lensmodel.pipeline.galaxies import with_found_members
 from casa_lensmodel.pipeline.opening import GivenLens
-from casa_lensmodel.tasks.config import Parameters
+from casa_lensmodel.tasks.config import Parameters, optional_positive
 from casa_lensmodel.tasks.config.data import read_data_config
 from casa_lensmodel.tasks.config.lens import read_given_lens
 
@@ -97,16 +97,12 @@ def read_scan_config(parameters: Parameters) -> tuple[ModellingConfig, ScanConfi
         constraints=constraints,
         mode=parameters["mode"],
         profile=parameters["profile"],
-        rt=_optional_size(parameters, "rt"),
+        rt=optional_positive(parameters, "rt", "arcsec"),
         concentration=parameters["concentration"],
-        spacing=_optional_size(parameters, "spacing"),
+        spacing=optional_positive(parameters, "spacing", "arcsec"),
         massfunction=MassFunction.parse(parameters["massfunction"]),
     )
     return _read_modelling_config("lensscan", parameters, given), scan
-
-
-def _optional_size(parameters: Parameters, name: str) -> float | None:
-    return positive(parameters[name], name, "arcsec") if parameters[name] else None
 
 
 def _read_constraints(parameters: Parameters) -> LensConstraints:

@@ -9,14 +9,14 @@ from casa_lensmodel.casa.ms.selection import select_sets
 from casa_lensmodel.pipeline.flag import FlagConfig
 from casa_lensmodel.pipeline.noise import NoiseConfig, RestoreConfig
 from casa_lensmodel.pipeline.surveying import SurveyConfig
-from casa_lensmodel.tasks.config import Parameters
+from casa_lensmodel.tasks.config import Parameters, optional_positive
 from casa_lensmodel.tasks.config.data import read_sets
 
 
 def read_flag_config(parameters: Parameters) -> FlagConfig:
     """Return the configuration of `lensflag`."""
     commands = parse_commands(parameters["commands"])
-    maxsigma = positive(parameters["maxsigma"], "maxsigma", "Jy") if parameters["maxsigma"] else 0.0
+    maxsigma = optional_positive(parameters, "maxsigma", "Jy") or 0.0
     outlier = parameters["outlier"]
     if 0 < outlier <= 1:
         raise InputError(f"outlier={outlier} would flag half the data or more; try 5.")

@@ -11,7 +11,6 @@ import numpy as np
 from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.base.errors import InputError
 from casa_lensmodel.base.text import user_path
-from casa_lensmodel.base.units import positive
 from casa_lensmodel.casa.edits.simulation import ObservingPlan
 from casa_lensmodel.casa.ms.arrays import Array
 from casa_lensmodel.casa.ms.selection import SetSelection
@@ -19,7 +18,7 @@ from casa_lensmodel.models.mass.io.file import read_lens_at
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.parametric.keys import parse_component
 from casa_lensmodel.pipeline.simulate import ArraySampling, MockConfig
-from casa_lensmodel.tasks.config import Parameters
+from casa_lensmodel.tasks.config import Parameters, optional_positive
 from casa_lensmodel.tasks.config.data import read_sets
 
 _PLAN_KEYS = ("frequency", "bandwidth", "nchan", "duration", "integration")
@@ -49,12 +48,12 @@ def read_simulation_config(parameters: Parameters) -> SimulationConfig:
         lens=lens,
         lens_notices=lens_notices,
         source=_read_source(parameters),
-        source_cell=_optional_positive(parameters, "sourcecell", "arcsec"),
+        source_cell=optional_positive(parameters, "sourcecell", "arcsec"),
         sampling=sampling,
         snr=parameters["snr"],
         seed=parameters["seed"],
         nthreads=parameters["nthreads"],
-        rest_hz=_optional_positive(parameters, "restfreq", "Hz"),
+        rest_hz=optional_positive(parameters, "restfreq", "Hz"),
     )
     return SimulationConfig(mock, parameters["outputvis"], parameters["overwrite"])
 
@@ -93,16 +92,12 @@ def _read_array_sampling(parameters: Parameters, lens: Lens) -> ArraySampling:
     array = Array.read(parameters["array"])
     plan = ObservingPlan.of(
         array,
-        frequency=_optional_positive(parameters, "frequency", "Hz"),
-        bandwidth=_optional_positive(parameters, "bandwidth", "Hz"),
+        frequency=optional_positive(parameters, "frequency", "Hz"),
+        bandwidth=optional_positive(parameters, "bandwidth", "Hz"),
         nchan=parameters["nchan"] or None,
-        duration=_optional_positive(parameters, "duration", "s"),
-        integration=_optional_positive(parameters, "integration", "s"),
+        duration=optional_positive(parameters, "duration", "s"),
+        integration=optional_positive(parameters, "integration", "s"),
     )
     direction_text = parameters["direction"] or lens.origin
     direction = Direction.parse(direction_text, "direction") if direction_text else None
     return ArraySampling(parameters["array"], array, plan, direction)
-
-
-def _optional_positive(parameters: Parameters, name: str, unit: str) -> float | None:
-    return positive(parameters[name], name, unit) if parameters[name] else None

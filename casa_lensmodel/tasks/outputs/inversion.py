@@ -196,6 +196,13 @@ class InversionOutputs:
         )
 
 
+def reserve_bands(
+    config: ModellingConfig, bands: Sequence[Band], stopwatch: Stopwatch
+) -> list[InversionOutputs]:
+    """Return the outputs of each band, or refuse any product that could not be written."""
+    return [InversionOutputs(config, band, number, stopwatch) for number, band in enumerate(bands)]
+
+
 def write_bands(
     outputs: Sequence[InversionOutputs], results: Sequence[BandResult]
 ) -> dict[str, Any]:
