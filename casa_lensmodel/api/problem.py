@@ -82,7 +82,7 @@ class LensProblem:
         self._inverter = inverter
         self._origin = origin
         self._notices = [*notices, *data_notices(inverter.data, inverter.mask)]
-        self._told: list[Notice] = []
+        self._reported_fallbacks: list[Notice] = []
         _warn([*self._new_fallback_notices(), *self._notices], stacklevel=4)
 
     @classmethod
@@ -249,9 +249,9 @@ class LensProblem:
         new = [
             notice
             for notice in fallback_notices(self._inverter.gridder)
-            if notice not in self._told
+            if notice not in self._reported_fallbacks
         ]
-        self._told += new
+        self._reported_fallbacks += new
         return new
 
 

@@ -78,8 +78,8 @@ def scratch_folder(parent: Path) -> Iterator[Path]:
     """Yield a temporary folder in `parent`, first removing any that killed processes left there."""
     prefix = f".lensmodel-{socket.gethostname()}-"
     for old in parent.iterdir():
-        found = re.fullmatch(re.escape(prefix) + r"(\d+)-\w+", old.name)
-        if found and not psutil.pid_exists(int(found[1])):
+        match = re.fullmatch(re.escape(prefix) + r"(\d+)-\w+", old.name)
+        if match and not psutil.pid_exists(int(match[1])):
             shutil.rmtree(old, ignore_errors=True)
     with TemporaryDirectory(prefix=f"{prefix}{os.getpid()}-", dir=parent) as folder:
         yield Path(folder)

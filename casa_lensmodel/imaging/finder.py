@@ -58,7 +58,7 @@ def find_emission(images: list[Compressed], radius_arcsec: float, nthreads: int)
     """
     images = [image for image in images if image.total_weight > 0]
     detections = list(in_threads(lambda image: _detect(image, radius_arcsec), images, nthreads))
-    sharpest = next((each for each in detections if len(each.offsets) > 0), None)
+    sharpest = next((bright for bright in detections if len(bright.offsets) > 0), None)
     if sharpest is None or sharpest.peak < MATCHED_FILTER.faint_peak_sigma * sharpest.rms:
         false_alarm = MATCHED_FILTER.false_alarm / len(images)
         detections = [

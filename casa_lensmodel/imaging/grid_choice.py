@@ -33,10 +33,10 @@ class GridRequest:
     @classmethod
     def parse(cls, cell: Any = "", imsize: Any = (), phasecenter: Any = "") -> GridRequest:
         """Read the parameters of these names, as `tclean` takes them."""
-        sizes = {to_number(each, "cell", "arcsec") for each in _items(cell)}
+        sizes = {to_number(size, "cell", "arcsec") for size in _items(cell)}
         if len(sizes) > 1 or min(sizes, default=1) <= 0:
             raise InputError(f"cell is {cell!r}; give one positive size, as pixels are square.")
-        sides = [to_number(each, "imsize") for each in _items(imsize)]
+        sides = [to_number(side, "imsize") for side in _items(imsize)]
         if len(sides) > 2 or any(side < _SMALLEST_SIDE or side % 1 for side in sides):
             raise InputError(
                 f"imsize is {imsize!r}; give one or two whole numbers of at least {_SMALLEST_SIDE}."

@@ -72,7 +72,9 @@ class MatchedFilters:
         self._noise_scale = max(noise_scale(data), rms * math.sqrt(data.total_weight))
         self._beam_transform = fft.rfft2(data.beam)
         self._filters = _filter_bank(data, beam_pixels)
-        self._transforms = np.array([each.transform(data.grid.shape) for each in self._filters])
+        self._transforms = np.array(
+            [matched.transform(data.grid.shape) for matched in self._filters]
+        )
         self._responses: dict[_Filter, np.ndarray] = {}
 
     def significance(self, dirty: np.ndarray) -> np.ndarray:
@@ -84,15 +86,15 @@ class MatchedFilters:
         in_sigma = np.zeros_like(smoothed)
         if not self._noise_scale > 0:
             return in_sigma
-        for k, each in enumerate(self._filters):
-            border = math.ceil(MATCHED_FILTER.border_sigmas * each.sigma_pixels)
+        for k, matched in enumerate(self._filters):
+            border = math.ceil(MATCHED_FILTER.border_sigmas * matched.sigma_pixels)
             inner = (k, *(slice(border, side - border) for side in dirty.shape))
-            in_sigma[inner] = smoothed[inner] / (self._noise_scale * math.sqrt(each.weight))
+            in_sigma[inner] = smoothed[inner] / (self._noise_scale * math.sqrt(matched.weight))
         return in_sigma
 
     def threshold(self, npixels: int, false_alarm: float) -> float:
         """Return the significance that noise exceeds with that chance, somewhere in `npixels`."""
-        gradient_variances = sum(each.gradient_variance for each in self._filters)
+        gradient_variances = sum(matched.gradient_variance for matched in self._filters)
         trials = npixels * gradient_variances / (2 * math.pi) ** 1.5
 
         def excess(t: float) -> float:
@@ -180,13 +182,13 @@ def _filter_bank(data: Compressed, beam_pixels: float) -> list[_Filter]:
     spectrum = fft.fft2(fft.ifftshift(data.beam)).real / data.beam.size  # the weight in each cell
     turns = [fft.fftfreq(side) for side in spectrum.shape]
     # The power that the difference of two neighbouring pixels passes.
-    difference_i, difference_j = (2 - 2 * np.cos(2 * math.pi * each) for each in turns)
+    difference_i, difference_j = (2 - 2 * np.cos(2 * math.pi * axis) for axis in turns)
     filters = []
     for fwhm_beams in MATCHED_FILTER.fwhm_beams:
         sigma = fwhm_beams * beam_pixels / FWHM_PER_SIGMA
         if 2 * math.ceil(MATCHED_FILTER.border_sigmas * sigma) >= min(data.grid.shape):
             continue
-        power_i, power_j = (_gaussian_transform(each, sigma) ** 2 for each in turns)
+        power_i, power_j = (_gaussian_transform(axis, sigma) ** 2 for axis in turns)
         weight = float(power_i @ spectrum @ power_j)
         if weight < MATCHED_FILTER.min_weight * data.total_weight:
             continue

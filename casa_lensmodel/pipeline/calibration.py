@@ -19,6 +19,7 @@ from casa_lensmodel.pipeline.settings import SELFCAL
 
 # The parameters of one set besides its gains, in the order of `ModelSums`. Offsets are in arcsec.
 LOG_SCALE, INDEX, EAST, NORTH = range(4)
+NPARAMETERS = 4
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Calibration:
         sets = observation.sets
         unit_gains = [_unit_gains(ms, request.seconds) for ms in sets] if request.selfcal else []
         unknowns = _unknowns(request, len(sets), anchored=anchored)
-        calibration = cls(request, unit_gains, unknowns, np.zeros((len(sets), 4)))
+        calibration = cls(request, unit_gains, unknowns, np.zeros((len(sets), NPARAMETERS)))
         if len(sets) > 1 and not calibration.is_idle:
             for ms in sets:
                 try:

@@ -112,6 +112,7 @@ def _calibration_notices(dataset: Dataset) -> list[Notice]:
             "biased. Use a longer solint, or solve for less at once."
         )
         notices.append(Notice("calibration_unsettled", message))
+    # These are for the log of the flux scale, the spectral index, and the offsets in arcsec.
     useless_errors = [0.5, 1.0, dataset.beam.major, dataset.beam.major]
     if (calibration.errors > useless_errors).any():
         message = (

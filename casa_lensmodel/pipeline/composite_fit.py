@@ -29,8 +29,8 @@ from casa_lensmodel.models.mass.rays import cast
 from casa_lensmodel.models.source.parametric.unlensed import UnlensedComponent
 from casa_lensmodel.pipeline.composite_invert import composite_inversion, with_light_in_mask
 from casa_lensmodel.pipeline.composite_selfcal import (
+    calibrate_against_simple_source,
     calibrate_and_regrow,
-    calibrate_roughly,
     calibration_results,
     grown_afresh,
     is_far_from_calibrated,
@@ -102,7 +102,7 @@ def _fit_composite(
 def _grow(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:
     """Return the data as the search leaves them, and the models that it has grown on them."""
     if is_far_from_calibrated(dataset):
-        dataset, grown = _roughly_calibrated(dataset, context)
+        dataset, grown = _grow_after_first_calibration(dataset, context)
     else:
         grown = _locate(dataset, context, is_calibrated=dataset.calibration.is_idle)
     search = context.search
@@ -158,7 +158,7 @@ def _with_mask_grown(dataset: Dataset, grown: Grown, context: FitContext) -> tup
     return dataset, grown
 
 
-def _roughly_calibrated(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:
+def _grow_after_first_calibration(dataset: Dataset, context: FitContext) -> tuple[Dataset, Grown]:
     """Search with a simple source, calibrate against it, and only then grow the whole source."""
     _turn_to(dataset, context)
     setup = context.search.setup
@@ -170,7 +170,9 @@ def _roughly_calibrated(dataset: Dataset, context: FitContext) -> tuple[Dataset,
     journal.begin("descent")
     vectors = [starts.space.vector(lens) for lens in dict.fromkeys([*starts.close, *starts.rough])]
     family = FreeLenses(starts.space)
-    dataset, rough = calibrate_roughly(dataset, family, vectors, context.stopwatch, journal)
+    dataset, rough = calibrate_against_simple_source(
+        dataset, family, vectors, context.stopwatch, journal
+    )
     if dataset.calibration.was_poor:
         # The starts came from a mask that held sidelobes, so the search is made once more.
         return dataset, _locate(dataset, context, [rough.lens])

@@ -17,8 +17,8 @@ from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.models.source.composite.source import HeldLens
 from casa_lensmodel.pipeline.composite_selfcal import (
+    calibrate_against_simple_source,
     calibrate_and_regrow,
-    calibrate_roughly,
     calibration_results,
     is_far_from_calibrated,
 )
@@ -100,7 +100,9 @@ def grow_behind(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> tuple[Dat
     request = dataset.source.composite
     assert request
     if is_far_from_calibrated(dataset):
-        dataset, _ = calibrate_roughly(dataset, HeldLens(lens), [np.zeros(0)], stopwatch)
+        dataset, _ = calibrate_against_simple_source(
+            dataset, HeldLens(lens), [np.zeros(0)], stopwatch
+        )
     dataset = with_distant_islands(dataset, lens, stopwatch)
     with stopwatch.step("invert"):
         grown = composite.invert(dataset.inverter, request, lens)

@@ -40,7 +40,7 @@ def is_far_from_calibrated(dataset: Dataset) -> bool:
     return dataset.calibration.was_poor or bool(dataset.calibration.unknowns)
 
 
-def calibrate_roughly(
+def calibrate_against_simple_source(
     dataset: Dataset,
     family: LensFamily,
     starts: Sequence[np.ndarray],

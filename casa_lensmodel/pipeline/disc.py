@@ -55,9 +55,10 @@ class DiscFit:
 
     def source(self, fitted: Fitted, tracks: Sequence[Track], scales: Scales | None) -> DiscSource:
         """Measure the disc at its peak, whose lens has those `tracks`."""
-        dataset, first = self._dataset, self._free
+        dataset, initial = self._dataset, self._free
         lens = fitted.model.lens
-        free = first if lens == first.measured.lens else first.behind(lens)
+        # The free cube lies behind the first lens, which the fit of the disc may have moved.
+        free = initial if lens == initial.measured.lens else initial.behind(lens)
         weights = free.cube.sums.weights
         measured = MeasuredDisc(
             self._likelihood,
@@ -66,10 +67,10 @@ class DiscFit:
             dataset.beam,
             mean_response=dataset.planes.response.binned(weights[:, None] / weights.sum()),
             continuum=free.lensed.columns @ free.continuum,
-            strength=first.measured.strength,
+            strength=initial.measured.strength,
             scales=scales,
         )
-        rival_gain = max(source.cube.line_gain() for source in {first, free})
+        rival_gain = max(source.cube.line_gain() for source in {initial, free})
         notices = component_notices(fitted.model.components, measured.components, lens.thetaE)
         return DiscSource(measured, DiscPlanes(dataset, measured, free, rival_gain), notices)
 

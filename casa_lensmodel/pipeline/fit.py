@@ -66,9 +66,9 @@ def fit_bands(datasets: Sequence[Dataset], context: FitContext) -> tuple[Fit, li
     stopwatch = context.stopwatch
     first, *others = datasets
     first = calibrate_poor_data(
-        first, lambda dataset: locate(dataset, context, blurred=True).lens, stopwatch
+        first, lambda dataset: _locate(dataset, context, blurred=True).lens, stopwatch
     )
-    basins = locate(first, context)
+    basins = _locate(first, context)
     if first.source.finds_unlensed:
         first, basins = _with_unlensed_islands(first, basins, context)
     if first.mask_source.may_grow:
@@ -134,7 +134,7 @@ def fit_result(outcome: Outcome, inversions: list[Inversion], context: FitContex
     return FitResult(outcome, lens, inversions)
 
 
-def locate(dataset: Dataset, context: FitContext, *, blurred: bool = False) -> Basins:
+def _locate(dataset: Dataset, context: FitContext, *, blurred: bool = False) -> Basins:
     """Find the basins of the mesh's evidence. A `blurred` search stops at tapered data."""
     context.observer(dataset)
     return context.search.locate(dataset.inverter, dataset.mean_strength, blurred=blurred)
@@ -149,7 +149,7 @@ def _with_unlensed_islands(
         return dataset, basins
     try:
         with_islands = dataset.with_unlensed(islands)
-        new_basins = locate(with_islands, context)
+        new_basins = _locate(with_islands, context)
         gain = new_basins.logevidence() - basins.logevidence()
     except EvaluationError:
         gain = 0.0
@@ -172,7 +172,7 @@ def _with_all_images_masked(
         if grown is None:
             break
         dataset = grown
-        basins = locate(dataset, context)
+        basins = _locate(dataset, context)
     return dataset, basins
 
 

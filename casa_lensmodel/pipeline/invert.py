@@ -68,7 +68,7 @@ def prepare_for_lens(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> Data
     """Find the unlensed light and calibrate the data against the mesh, for a lens that is known."""
     dataset = calibrate_poor_data(dataset, lambda _: lens, stopwatch)
     dataset = with_distant_islands(dataset, lens, stopwatch)
-    return calibrated_for_lens(dataset, lens, stopwatch)
+    return _calibrated_for_lens(dataset, lens, stopwatch)
 
 
 def with_distant_islands(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> Dataset:
@@ -79,7 +79,7 @@ def with_distant_islands(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> 
     return dataset
 
 
-def calibrated_for_lens(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> Dataset:
+def _calibrated_for_lens(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> Dataset:
     """Calibrate the data against the mesh behind `lens`, until that gains little."""
     if dataset.calibration.is_idle:
         return dataset
@@ -119,7 +119,7 @@ def with_all_images_masked(
             grown = with_images_in_mask(dataset, known[1])
         if grown is None:
             break
-        dataset = calibrated_for_lens(grown, lens, stopwatch)
+        dataset = _calibrated_for_lens(grown, lens, stopwatch)
         known = _solve(dataset, lens, stopwatch)
     return dataset, known
 

@@ -43,24 +43,24 @@ class Scan:
 
     dataset: Dataset
     config: ScanConfig
-    found: ScanResult
+    result: ScanResult
     notices: list[Notice]
 
     def to_dict(self, scales: Scales) -> dict[str, Any]:
         """Return the keys of the task's result."""
         data = self.dataset.data
-        keys = self.found.to_dict() | scales.to_dict()
+        keys = self.result.to_dict() | scales.to_dict()
         keys["mode"] = self.config.mode
         keys["ndata"] = 2 * data.sums.nvis
         keys["noise_inflation"] = data.noise_inflation
-        if "sensitivity" in self.found.maps:
+        if "sensitivity" in self.result.maps:
             massfunction = self.config.massfunction
             keys["massfunction"] = asdict(massfunction)
             keys["expected_haloes"] = massfunction.expected_count(
-                replace(self.found.fitted.lens, subhalos=()),
+                replace(self.result.fitted.lens, subhalos=()),
                 self.dataset.inverter.pixels,
                 data.grid.cell_arcsec,
-                self.found.maps["sensitivity"].values,
+                self.result.maps["sensitivity"].values,
             )
         return keys
 
@@ -85,13 +85,13 @@ class Scanner:
                 self.journal.begin("smooth")
                 masked, grown = grow_behind(dataset, self.freedom.fitted_lens, self.stopwatch)
                 with self.stopwatch.step("scan"):
-                    return self._checked(masked, self._with_composite(masked, grown))
+                    return self._with_notices(masked, self._scan_composite(masked, grown))
             dataset = dataset.with_mesh_source()
             message = "The default source could not be fitted, so the scan used the mesh."
             dataset = dataset.with_notice(Notice("mesh_scan", message))
         dataset = prepare_for_lens(dataset, lens, self.stopwatch)
         with self.stopwatch.step("scan"):
-            return self._checked(dataset, self._with_mesh(dataset))
+            return self._with_notices(dataset, self._scan_mesh(dataset))
 
     @property
     def _family(self) -> SubhaloFamily:
@@ -100,14 +100,14 @@ class Scanner:
         rt = config.rt or 0.0
         return SubhaloFamily(config.profile, rt, config.concentration, theta_e, self.scales)
 
-    def _open(self, inverter: Inverter) -> None:
+    def _open_journal(self, inverter: Inverter) -> None:
         self.journal.open(self.recall(inverter))
         self.journal.offer(Best(self.freedom.lens))
 
-    def _with_mesh(self, dataset: Dataset) -> ScanResult:
+    def _scan_mesh(self, dataset: Dataset) -> ScanResult:
         inverter = dataset.inverter
         freedom = self.freedom
-        self._open(inverter)
+        self._open_journal(inverter)
         space = freedom.space(freedom.lens, [])
         objective = Objective(inverter, space, dataset.source.strength, self.journal, self.executor)
         threshold = mesh_threshold(inverter, dataset.beam)
@@ -118,8 +118,8 @@ class Scanner:
         spacing = self.config.spacing or dataset.beam.width
         return scan_potential(objective, spacing, threshold, strength_guess, scan)
 
-    def _with_composite(self, dataset: Dataset, grown: Grown) -> ScanResult:
-        self._open(dataset.inverter)
+    def _scan_composite(self, dataset: Dataset, grown: Grown) -> ScanResult:
+        self._open_journal(dataset.inverter)
         grown = replace(grown, fitter=Fitter(grown.fitter.observed, self.journal))
         findings = CompositeScan(grown, self.freedom, self._family).run()
         grown = replace(grown, fits=[findings.fitted])
@@ -158,12 +158,12 @@ class Scanner:
             },
         )
 
-    def _checked(self, dataset: Dataset, found: ScanResult) -> Scan:
+    def _with_notices(self, dataset: Dataset, result: ScanResult) -> Scan:
         """Return the scan with all its warnings."""
         notices = [
-            *found.notices,
-            *self.freedom.notices(found.candidates),
-            *fit_notices(found.fitted, dataset.beam),
-            *noise_notices(found.fitted),
+            *result.notices,
+            *self.freedom.notices(result.candidates),
+            *fit_notices(result.fitted, dataset.beam),
+            *noise_notices(result.fitted),
         ]
-        return Scan(dataset, self.config, found, notices)
+        return Scan(dataset, self.config, result, notices)

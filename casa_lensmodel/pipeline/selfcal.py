@@ -19,7 +19,7 @@ from casa_lensmodel.casa.passes.prediction import Predictor
 from casa_lensmodel.models.instrument.model import InstrumentModel
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.numerics.anderson import Anderson
-from casa_lensmodel.pipeline.calibration import EAST, INDEX, LOG_SCALE, NORTH
+from casa_lensmodel.pipeline.calibration import EAST, INDEX, LOG_SCALE, NORTH, NPARAMETERS
 from casa_lensmodel.pipeline.calibration_sky import CalibrationSky, MeshSky
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.settings import SELFCAL
@@ -201,7 +201,7 @@ def _take_turn(dataset: Dataset, sky: CalibrationSky, sky_error: Predictor | Non
     sums = [model_sums(ms, model, sky_error) for ms in dataset.observation.sets]
 
     # One Newton step in the unknowns. `members` is [unknown, set, parameter].
-    members = np.zeros((len(calibration.unknowns), len(sums), 4))
+    members = np.zeros((len(calibration.unknowns), len(sums), NPARAMETERS))
     for number, unknown in enumerate(calibration.unknowns):
         members[number, unknown.sets, unknown.parameter] = 1.0
     slope = np.einsum("ksn,sn->k", members, [of_set.slope for of_set in sums])

@@ -32,7 +32,7 @@ class BatchFit:
     def path(self, suffix: str) -> Path:
         return self.folder / f"{self.row.stem}.{suffix}"
 
-    def _asked(self) -> str:
+    def _request_digest(self) -> str:
         """Return a digest of the row's parameters, and of the lens and the mask that they name."""
         parameters = {
             key: value for key, value in self.row.parameters.items() if key != "overwrite"
@@ -50,14 +50,14 @@ class BatchFit:
         """Whether an earlier call has finished this very fit."""
         record = BatchRecord.read(self.path("lens.json"))
         try:
-            return record is not None and record.asked == self._asked()
+            return record is not None and record.asked == self._request_digest()
         except OSError:
             return False
 
     def record(self, *, is_done: bool) -> None:
         """Note whether the lens file, if there is one, is the result of this row."""
         path = self.path("lens.json")
-        BatchRecord.of(path, self.row.name, self._asked() if is_done else "").write(path)
+        BatchRecord.of(path, self.row.name, self._request_digest() if is_done else "").write(path)
 
     def run(self) -> str:
         """Fit the lens on one core, with a log of its own. Return why it failed, or ""."""

@@ -58,7 +58,8 @@ def run(parameters: Parameters) -> dict[str, Any]:
         with stopwatch.step("prepare"):
             dataset = load_dataset(band, opened.source, files.mask_source, executor)
         with watched(STAGES[mode], checkpoint) as journal:
-            found = Scanner(
+            scanner = Scanner(
                 scan_config, freedom, scales, journal, executor, checkpoint.memory, stopwatch
-            ).run(dataset)
-        return outputs.write(found, scales, opened.notices)
+            )
+            scan = scanner.run(dataset)
+        return outputs.write(scan, scales, opened.notices)

@@ -55,13 +55,16 @@ def read_batch(
         table = list(_records(user_path(table)))
     if not table:
         raise InputError("the table has no rows; give one for each lens, under the column vis.")
-    described = Description.read("lensfit").parameters
-    known = ["name", *_REDSHIFTS, *(name for name in described if name not in _OF_THE_BATCH)]
+    described = {
+        name: parameter
+        for name, parameter in Description.read("lensfit").parameters.items()
+        if name not in _OF_THE_BATCH
+    }
+    known = ["name", *_REDSHIFTS, *described]
     table = [{customary_spelling(key, known): value for key, value in row.items()} for row in table]
     ignored = dict.fromkeys(key for record in table for key in record if key not in [*known, None])
     rows = [
-        _row(number, record, defaults, {name: described[name] for name in known[3:]}, folder)
-        for number, record in enumerate(table, 1)
+        _row(number, record, defaults, described, folder) for number, record in enumerate(table, 1)
     ]
     return _with_stems(rows), [_ignored_notice(str(key), known) for key in ignored if key]
 
@@ -113,19 +116,20 @@ def _cells(line: str, separator: str) -> list[str]:
 
 def _header(lines: Sequence[str], path: Path) -> tuple[int, str]:
     """Return the number of the line that names the columns, and the separator."""
-    found = []
+    candidates = []
     for number, line in enumerate(lines):
         for separator in _SEPARATORS:
             if "vis" in (cell.strip(" \t\"'#").lower() for cell in line.split(separator)):
                 # A title or a comment may mention vis too, between spaces.
-                found.append(((line.startswith("#"), separator == " "), number, separator))
+                unlikeliness = (line.startswith("#"), separator == " ")
+                candidates.append((unlikeliness, number, separator))
                 break
-    if not found:
+    if not candidates:
         raise InputError(
             f"{path} has no column named vis; give a text table, such as CSV, with a line of "
             "column names above one row for each lens."
         )
-    _, number, separator = min(found)
+    _, number, separator = min(candidates)
     return number, separator
 
 
@@ -160,11 +164,9 @@ def _row(
     except InputError as error:
         return BatchRow(name or f"row {number}", problem=f"In row {number} of the table, {error}")
     row = BatchRow(name, parameters=parameters)
-    return (
-        row
-        if name or not row.sets
-        else replace(row, name=Path(row.sets[0]).name.removesuffix(".ms"))
-    )
+    if name or not row.sets:
+        return row
+    return replace(row, name=Path(row.sets[0]).name.removesuffix(".ms"))
 
 
 def _is_blank(value: Any) -> bool:

@@ -101,7 +101,7 @@ def watched(
     """Yield the journal of a long search. After Ctrl-C it is saved, and given to `rescue`."""
     progress = Progress(stages, checkpoint.save)
     try:
-        with closing(progress), plain_interrupts():
+        with closing(progress), _unwrapped_interrupts():
             yield progress.journal
     except KeyboardInterrupt:
         checkpoint.save(progress.journal)
@@ -112,7 +112,7 @@ def watched(
 
 
 @contextmanager
-def plain_interrupts() -> Iterator[None]:
+def _unwrapped_interrupts() -> Iterator[None]:
     """Make Ctrl-C raise KeyboardInterrupt, even if compiled code wraps that in another error."""
     is_main_thread = threading.current_thread() is threading.main_thread()
     if not (is_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler):

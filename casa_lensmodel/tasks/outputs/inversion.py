@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from casa_lensmodel.base.errors import InputError, Notice
@@ -151,7 +150,7 @@ class InversionOutputs:
             pictures |= cube.moment_maps
             for kind in PICTURES:
                 with self.files.store.staged(kind) as path:
-                    stamp_image(Path.rename(cube.folder / kind, path), self._config.task)
+                    stamp_image((cube.folder / kind).rename(path), self._config.task)
         self.files.put_pictures(pictures, dataset)
 
     def _write_tables(self, band: BandResult) -> None:

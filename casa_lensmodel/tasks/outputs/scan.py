@@ -57,9 +57,9 @@ class ScanOutputs:
                 with store.staged(f"{self._mode}.json") as path:
                     write_lens_file(path, config.task, result | {"drawing": drawing}, config.call)
             self._replace_report()
-            predictor = Predictor(dataset.sky, scan.found.fitted.model, dataset.gridder)
+            predictor = Predictor(dataset.sky, scan.result.fitted.model, dataset.gridder)
             sums = dataset.data.sums
-            chi2 = scan.found.fitted.chi2 / sums.redundancy
+            chi2 = scan.result.fitted.chi2 / sums.redundancy
             more = self.files.visibilities.write(dataset.observation, predictor, chi2, sums)
         result["warnings"] += reported([*more, *fallback_notices(dataset.gridder)])
         record_call(dataset.observation.sets, config.task, config.call)
@@ -70,11 +70,11 @@ class ScanOutputs:
         dataset = scan.dataset
         pictures = {
             "model": Picture(
-                dataset.sky, scan.found.fitted.model * dataset.data.response, "Jy/pixel"
+                dataset.sky, scan.result.fitted.model * dataset.data.response, "Jy/pixel"
             ),
-            "residual": Picture(dataset.sky, scan.found.fitted.residual, "Jy/beam", dataset.beam),
+            "residual": Picture(dataset.sky, scan.result.fitted.residual, "Jy/beam", dataset.beam),
         }
-        for name, (values, unit) in scan.found.maps.items():
+        for name, (values, unit) in scan.result.maps.items():
             pixels = np.full(dataset.sky.grid.shape, np.nan)
             pixels[dataset.inverter.mask] = values
             pictures[name] = Picture(dataset.sky, pixels, unit)
