@@ -52,7 +52,7 @@ class LensFit:
 
     @property
     def errors(self) -> dict[str, float]:
-        """One sigma, for each lens key, the magnification, the fluxes and the source's keys."""
+        """The 1-sigma errors of the lens, the magnification, the fluxes and the source's keys."""
         return to_builtin(self._keys["errors"])
 
     @property
@@ -77,7 +77,7 @@ class LensFit:
 
     @property
     def warnings(self) -> list[dict[str, str]]:
-        """Each has a code and a message."""
+        """The warnings, each with a `code` and a `message`."""
         return to_builtin(self._keys["warnings"])
 
     def to_dict(self) -> dict[str, Any]:

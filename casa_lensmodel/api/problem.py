@@ -246,6 +246,7 @@ class LensProblem:
         return moved(lens, self._origin)
 
     def _new_fallback_notices(self) -> Sequence[Notice]:
+        """Return the warnings about failed back ends that have not been given yet."""
         new = [
             notice
             for notice in fallback_notices(self._inverter.gridder)
@@ -266,6 +267,7 @@ def _checked_sourcemodel(sourcemodel: Any, options: Mapping[str, Any]) -> Any:
 def _unless_mesh(
     request: SourceRequest | None, options: Options, strength: float | None
 ) -> SourceRequest | None:
+    """Return the request, or None if it is "auto" and these options ask for the mesh."""
     return unless_mesh(request, mesh_options(options, strength))
 
 

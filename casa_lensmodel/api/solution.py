@@ -92,7 +92,7 @@ class MeasuredSolution:
 
     @property
     def warnings(self) -> list[dict[str, str]]:
-        """Each has a code and a message."""
+        """The warnings, each with a `code` and a `message`."""
         return [asdict(notice) for notice in self.notices]
 
     @property

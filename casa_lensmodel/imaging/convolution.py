@@ -41,7 +41,7 @@ class BeamConvolution(ABC):
     @property
     @abstractmethod
     def name(self) -> str:
-        """Whose FFT it uses."""
+        """The name of the FFT in use, as a result's `backends` gives it."""
 
     def __init__(self, data: Compressed, mask: np.ndarray, nthreads: int = 1) -> None:
         box = mask[bounding_box(mask)]

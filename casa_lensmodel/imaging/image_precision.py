@@ -44,7 +44,7 @@ class ImagePrecision:
 
     @property
     def name(self) -> str:
-        """Whose FFT it uses."""
+        """The name of the FFT in use, as a result's `backends` gives it."""
         return self._convolutions[0].name
 
     @property

@@ -60,7 +60,7 @@ class Calibration:
         if len(sets) > 1 and not calibration.is_idle:
             for ms in sets:
                 try:
-                    observation.of_sets([ms]).resolution_arcsec()
+                    observation.of_sets([ms]).resolution_arcsec()  # raises if it has no data
                 except InputError:
                     message = f"{ms.given} has no usable data; leave it out of vis."
                     raise InputError(message) from None
@@ -130,7 +130,7 @@ def with_requested_instruments(
 
 
 def _parameters(instruments: Sequence[InstrumentModel]) -> np.ndarray:
-    """Return [set, parameter]."""
+    """Return the log scale, the index and the offsets of each set, as [set, parameter]."""
     return np.array([[math.log(model.scale), model.index, *model.offset] for model in instruments])
 
 
@@ -146,6 +146,7 @@ def _unit_gains(ms: MeasurementSet, seconds: float) -> Gains:
 
 
 def _unknowns(request: CalibrationRequest, nsets: int, *, anchored: bool) -> list[Unknown]:
+    """Return what is solved for besides the gains; see `Calibration.of` for `anchored`."""
     unknowns = []
     for number in range(1, nsets):
         if request.solves_scales:

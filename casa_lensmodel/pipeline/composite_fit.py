@@ -187,6 +187,7 @@ def _locate(
     *,
     is_calibrated: bool = False,
 ) -> Grown:
+    """Search these data for the lens, from the usual starts and from `more_starts`."""
     context.observer(dataset)
     assert dataset.source.composite
     return context.search.grow(
@@ -195,6 +196,7 @@ def _locate(
 
 
 def _turn_to(dataset: Dataset, context: FitContext) -> None:
+    """Tell the observer and the journal that the fit now works on these data."""
     context.observer(dataset)
     context.search.turn_to(dataset.inverter)
 

@@ -53,7 +53,7 @@ def invert_as_asked(
     excursions: Sequence[Sequence[Lens]],
     scales: Scales | None,
 ) -> Inversion:
-    """Return the source that `sourcemodel` asks for, within a mask that holds all its images."""
+    """Return the source that `sourcemodel` asks for, after calibrating and growing the mask."""
     if request := dataset.source.composite:
         with leaving_failure_to_mesh(request):
             calibrated, grown = grow_behind(dataset, lens, stopwatch)
@@ -117,7 +117,10 @@ def grow_behind(dataset: Dataset, lens: Lens, stopwatch: Stopwatch) -> tuple[Dat
 
 
 def with_light_in_mask(dataset: Dataset, grown: Grown) -> Dataset | None:
-    """Return the data with all the source's light in an automatic mask, or None if it is there."""
+    """Return the data with the mask grown to hold all the source's light.
+
+    Returns None if the mask already holds it, or if it is the user's.
+    """
     if not dataset.mask_source.may_grow:
         return None
     points = OutsideLight(dataset.inverter, grown.best.model, dataset.beam).for_mask

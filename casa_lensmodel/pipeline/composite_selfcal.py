@@ -103,6 +103,7 @@ def calibration_results(
 
 
 def _calibrate(dataset: Dataset, grown: Grown) -> tuple[Dataset, float]:
+    """Return the data calibrated against the best model, and the log evidence gained."""
     sky = CompositeSky.of(grown.fitter.likelihood, grown.best, COMPOSITE_SELFCAL.for_turns)
     return calibrate_against(dataset, sky)
 

@@ -36,7 +36,7 @@ def leaving_failure_to_mesh(request: SourceRequest) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class MeshRival:
-    """The paper's source behind the same lens."""
+    """How the mesh compares with a composite source behind the same lens."""
 
     strength: float  # its best regularisation strength, which every result reports
     wins: bool  # whether "auto" should take it

@@ -21,7 +21,8 @@ from casa_lensmodel.models.source.composite.request import SourceRequest, is_sou
 from casa_lensmodel.models.source.parametric.unlensed import UnlensedComponent
 
 _MOST_GALAXIES = 1001  # the main one, and as many more as a lens may list
-_LATER_FIELDS = (*environment.parameters, "redshift", "other_values")  # than release 0.1.0
+# The fields of a lens and its members that the checkpoints of release 0.1.0 do not have.
+_LATER_FIELDS = (*environment.parameters, "redshift", "other_values")
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,10 @@ def mesh_options(options: Options, strength: float | None) -> dict[str, bool]:
 def unless_mesh(
     request: SourceRequest | None, needs_mesh: Mapping[str, bool]
 ) -> SourceRequest | None:
-    """Return the request, or None if it is "auto" and something asks for the mesh."""
+    """Return the request, or None if it is "auto" and something asks for the mesh.
+
+    `needs_mesh` says whether each such reason holds. If one does, any other request is refused.
+    """
     reasons = [reason for reason, holds in needs_mesh.items() if holds]
     if request is None or not reasons:
         return request
@@ -140,7 +144,7 @@ def checkpoint_key(lens: Lens | None, source: SourceConfig, *configs: Any) -> di
 
 
 def _lens_key(lens: Lens) -> dict[str, Any]:
-    """Return the fields of a lens, as the checkpoints of release 0.1.0 have them if that can be."""
+    """Return the fields of a lens, less any unused ones that release 0.1.0 did not store."""
 
     def without_unused(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         return {name: value for name, value in pairs if value or name not in _LATER_FIELDS}
@@ -161,7 +165,7 @@ def _decisive_fields(config: Any) -> dict[str, Any]:
             # With no key for the default or the mesh, the checkpoints of release 0.1.0 still match.
             if not value.may_be_mesh:
                 values[name] = asdict(value)
-        elif name == "composite":
+        elif name == "composite":  # It is None, for the mesh.
             continue
         elif is_dataclass(value):
             values |= _decisive_fields(value)

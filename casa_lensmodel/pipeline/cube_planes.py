@@ -31,8 +31,9 @@ _COMPRESSED_BYTES_PER_PIXEL = 40  # a dirty image, and a beam of four times as m
 
 
 class CubePlanes:
-    """Iterating gives each plane that has data. One pass over the sets compresses a batch of them.
+    """The compressed data of each plane of a cube.
 
+    Iterating gives each plane that has data. One pass over the sets compresses a batch of them.
     `continuum` is the data of all the planes together, on the grid `sky`.
     """
 
@@ -64,12 +65,12 @@ class CubePlanes:
 
     @property
     def velocities(self) -> np.ndarray:
-        """Those of the channels' middles, in km/s."""
+        """The velocities of the channels' middles, in km/s."""
         return self._channels.velocities
 
     @property
     def channel_width(self) -> float:
-        """That of each channel, in km/s."""
+        """The width of each channel, in km/s."""
         return abs(self._channels.step_hz) * self._channels.kms_per_hz
 
     @lazy
@@ -138,7 +139,10 @@ class CubePlanes:
         return [self.inverter(continuum, data) for data in self._with_emission(continuum, count)]
 
     def _with_emission(self, continuum: Inverter, most: int | None) -> list[Compressed]:
-        """Return such planes, brightest first; or the brightest alone, if none has emission."""
+        """Return up to `most` planes of Stokes I that have emission, brightest first.
+
+        If none has emission, the brightest is returned alone.
+        """
         plane_bytes = CUBE.bytes_per_pixel * self._npixels
         plane_bytes += BYTES_PER_VERTEX * len(continuum.pixels)
         most_in_memory = max(available_memory() / (2 * plane_bytes), most or 0)

@@ -119,7 +119,7 @@ class Cube:
 
     @property
     def noise_inflation(self) -> float:
-        """That of one plane, as a weighted mean over the planes of Stokes I."""
+        """The noise inflation of one plane, as a weighted mean over the planes of Stokes I."""
         weights = self._table(lambda plane: plane.weight)[:, 0]
         inflations = self._table(lambda plane: plane.noise_inflation)[:, 0]
         return float(np.nansum(weights * inflations) / np.nansum(weights))
@@ -182,7 +182,7 @@ class Cube:
         }
 
     def _polarisation(self, name: str) -> dict[str, Any]:
-        """Return that of the "lensed" or the "source" flux, averaged over the channels."""
+        """Return the polarisation of the "lensed" or "source" flux, averaged over channels."""
         columns = [self._spectrum(stokes).columns() for stokes in range(len(self.axes.stokes))]
         fluxes = np.column_stack([column[f"{name}_flux"] for column in columns])
         variances = np.column_stack([column[f"{name}_flux_error"] for column in columns]) ** 2

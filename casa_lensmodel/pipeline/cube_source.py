@@ -25,7 +25,7 @@ class PlaneSource:
     fitted: FittedPlane
     brightness: np.ndarray
     sigma: np.ndarray
-    at_vertices: np.ndarray  # of the mesh file
+    at_vertices: np.ndarray  # the brightness at the vertices of the mesh file
     fluxes: np.ndarray  # the lensed and the unlensed one, in Jy
     covariance: np.ndarray  # of those two, less any errors that the planes have in common
     logevidence: float = 0.0
@@ -56,7 +56,7 @@ class CubeSource(Protocol):
         """Return the source of one plane, whose data are the inverter's."""
 
     def findings(self) -> CubeFindings:
-        """Return the rest, once every plane is solved."""
+        """Return what holds for the cube as a whole. Every plane must have been solved."""
 
 
 def source_points(dataset: Dataset, mean: MeasuredSource) -> np.ndarray:

@@ -42,9 +42,10 @@ class DiscSource:
 
 
 class DiscFit:
-    """A disc that is fitted to a data set. `grown` holds it, for its errors to be found.
+    """A disc that is fitted to a data set. The attribute `grown` holds its fits.
 
-    `mean` is the default source of all the channels as one plane, and `measured` is its best model.
+    `mean` holds the fits of the default source to all the channels as one plane, and `measured` is
+    the best of those.
     """
 
     def __init__(self, dataset: Dataset, mean: Grown, measured: MeasuredComposite) -> None:

@@ -1,4 +1,4 @@
-"""The loop of `lensfit`: search for the lens, and again whenever that changes the problem.
+"""The loop of `lensfit` for the mesh: search for the lens, and again whenever the problem changes.
 
 1. Poorly calibrated data are first calibrated against a rough lens.
 2. The lens is located in the first band.
@@ -6,6 +6,8 @@
    it is located again.
 4. The calibration and the lens take turns.
 5. The peak of the evidence of all bands and channels together is climbed, and gives the errors.
+
+`composite_fit` has the loop for a composite source, and chooses between the two.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""The source behind a known lens: `lensinvert`, and the last step of `lensfit`."""
+"""The mesh behind a known lens, and the `Inversion` in which any kind of source ends.
+
+This is the work of `lensinvert`, and the last step of `lensfit`. `composite_invert` does the same
+for a composite source, and chooses between the two.
+"""
 
 from __future__ import annotations
 
@@ -139,7 +143,7 @@ def invert(
     excursions: Sequence[Sequence[Lens]] = (),
     known: tuple[Inverter, Solution] | None = None,
 ) -> Inversion:
-    """Solve for the source behind `lens`, unless the solution is `known`, and measure it.
+    """Solve for the mesh behind `lens`, unless the solution is `known`, and measure it.
 
     `excursions` carry the lens's uncertainty into the source's, as for `Measurements`. The planes
     of a cube are written, as they are solved, in the folder that `cube_folder` returns.
@@ -168,7 +172,7 @@ def inversion_of(
 ) -> Inversion:
     """Return the results and the warnings of any model of the source.
 
-    `planes` is the source of a cube, of which `measured` is that of all the data as one plane.
+    `measured` is the source of all the data as one plane. `planes` is that of a cube, or None.
     """
     with stopwatch.step("measure"):
         source = SourceResult.of(measured, dataset.beam, dataset.frequency_hz)

@@ -26,7 +26,7 @@ def load_dataset(
     band = replace(band, observation=band.observation.with_executor(executor))
     raw = _masked_and_compressed(band, source, mask_source)
     dataset = calibrate_without_lens(raw)
-    if dataset.data is raw.data:
+    if dataset.data is raw.data:  # The calibration has changed nothing.
         return dataset.with_unlensed(source.unlensed)
     if band.calibration.request.selfcal:
         # The mask is made again later, once a lens has improved the gains.
@@ -44,6 +44,7 @@ def with_fresh_mask(dataset: Dataset) -> Dataset:
 
 
 def _masked_and_compressed(band: Band, source: SourceConfig, mask_source: MaskSource) -> Dataset:
+    """Read or make the mask, and return the band compressed on its grid."""
     options = source.options
     log.info("Solving by %s", choose_solver(options.solver).description)
     gridder = choose_gridder(options.nufft, options.nthreads)

@@ -101,6 +101,7 @@ class Scanner:
         return SubhaloFamily(config.profile, rt, config.concentration, theta_e, self.scales)
 
     def _open_journal(self, inverter: Inverter) -> None:
+        """Turn the journal to these data, with the scan's lens as its first best."""
         self.journal.open(self.recall(inverter))
         self.journal.offer(Best(self.freedom.lens))
 

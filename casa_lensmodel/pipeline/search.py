@@ -1,7 +1,8 @@
 """The search for the lens in compressed data. It needs no CASA, and writes no file.
 
-`LensProblem.fit` calls `locate` and then `complete`. `lensfit` does the same, but between them it
-may change the data and locate the lens again; see `pipeline.fit`.
+For the mesh, a `LensSearch` has `locate` and then `complete`. For a composite source it has `grow`,
+and then the searches for further galaxies. `LensProblem.fit` takes each step once. `lensfit` may
+change the data between them, and search again; see `pipeline.fit` and `pipeline.composite_fit`.
 """
 
 from __future__ import annotations
@@ -236,7 +237,10 @@ class LensSearch:
         return self._adopt(galaxies.with_best_shapes(grown, self.setup.space))
 
     def _may_add_galaxy(self, grown: composite.Grown) -> bool:
-        # A galaxy would make up for a source that is too simple.
+        """Say whether a galaxy may be added.
+
+        The source must be pixellated, or a galaxy would make up for its being too simple.
+        """
         has_room = 1 + len(grown.lens.galaxies) < GALAXIES.most_galaxies
         has_room &= len(self.setup.space.keys) + GALAXIES.room_in_keys <= PARAMETERS.max_free_keys
         is_wanted = self.setup.finds_galaxies and not grown.lens.perturber

@@ -75,7 +75,9 @@ class WarningSettings:
     primary_beam_loss: float = 0.02
     faintest_primary_beam: float = 0.1  # an Airy pattern is a poor model beyond this
     wide_band: float = 1.3  # the highest frequency over the lowest
-    another_band: float = 1.2  # the ratio of the middle frequencies of two sets
+    # With sources="band", a step of more than this ratio in the sets' middle frequencies starts
+    # another band.
+    another_band: float = 1.2
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from casa_lensmodel.models.source.parametric.sersic_rendering import (
 )
 
 _FAINTEST_SHARE = 1e-7  # of a disc's flux, for which a channel is drawn
-_MOST_WIDTH_RATIO = 1.1
+_MOST_WIDTH_RATIO = 1.1  # of the widest channel to the narrowest
 _LEAST_BAND_SHARE = 0.99  # of a disc's flux that the band holds, below which there is a warning
 
 
@@ -37,7 +37,7 @@ class MockLines:
     `covering` returns a grid for a square's middle and side and for a cell, all in arcsec.
 
     Attributes:
-        source_flux: that of the lines so far, in Jy, as a mean over the channels.
+        source_flux: the unlensed flux of the lines so far, in Jy, as a mean over the channels.
     """
 
     def __init__(
@@ -125,6 +125,7 @@ class MockLines:
     def _predictor(
         self, sky: SkyGrid, is_lit: np.ndarray, image_of: Callable[[int], np.ndarray]
     ) -> PlanePredictor:
+        """Save the image of each channel that `is_lit`, and return the predictor of those files."""
         self._count += 1
         folder = self._scratch / f"line{self._count}"
         folder.mkdir()

@@ -45,7 +45,7 @@ class SourceSummary:
         )
 
     def with_position_error(self, position_error: tuple[float, float]) -> SourceSummary:
-        """Return it with an error of the whole sky (arcsec) in its components and images."""
+        """Return a copy with an error of the whole sky (arcsec) in its components and images."""
 
         def widened(row: dict[str, Any]) -> dict[str, Any]:
             errors = dict(row["errors"])
@@ -67,7 +67,7 @@ class SourceSummary:
         return {"source": source, "images": self.images}
 
     def uncertainties(self, scales: Scales | None) -> Uncertainties:
-        """Return those of the fluxes, of the keys of `source`, and of the model's own keys."""
+        """Return the errors and intervals of the fluxes, and of the keys of the source."""
         samples = [self._by_error_key(sample, scales) for sample in self.samples]
         uncertainties = Uncertainties.of_samples(self._by_error_key(self.best, scales), samples)
         if _TEMPERATURE in uncertainties.errors:

@@ -35,7 +35,7 @@ class Uncertainties:
     def of_samples(
         cls, best: Mapping[str, float], samples: Sequence[Mapping[str, float]]
     ) -> Uncertainties:
-        """Return those of equally weighted samples. An error is their rms about the best value."""
+        """Return the uncertainties from equally weighted samples, with their rms about `best`."""
         errors = {}
         intervals = {}
         for key, value in best.items():
@@ -49,7 +49,7 @@ class Uncertainties:
         return Uncertainties(self.errors | other.errors, self.intervals | other.intervals)
 
     def widened(self, key: str, sigma: float) -> Uncertainties:
-        """Return the same, with an independent Gaussian error added to one quantity."""
+        """Return a copy, with an independent Gaussian error added to one quantity."""
         low, middle, high = self.intervals[key]
         interval = [
             middle - math.hypot(middle - low, sigma),

@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 
 
 def run(parameters: Parameters) -> dict[str, Any]:
-    """Fit the lens, write the products, and return the result. `pipeline.fit` has the steps."""
+    """Fit the lens, write the products, and return the result. `fit_as_asked` has the steps."""
     # Check all that can be checked before the long work.
     stopwatch = Stopwatch()
     config, fit_config = read_fit_config(parameters)

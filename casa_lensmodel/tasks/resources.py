@@ -16,6 +16,8 @@ from casa_lensmodel.tasks.config.modelling import ModellingConfig
 
 @dataclass(frozen=True)
 class TaskResources:
+    """The workers of a running task, and the maker of its scratch folders."""
+
     executor: Executor
     _products_folder: Path
     _cleanups: ExitStack

@@ -180,6 +180,7 @@ def _with_decimal_point(cell: Any) -> Any:
 
 
 def _value(parameter: Parameter, cell: Any) -> Any:
+    """Return the value of a parameter that a cell spells, as a spreadsheet may have saved it."""
     if not isinstance(cell, str):
         return cell
     if "double" in parameter.types:  # In a selection or a list, a comma parts the items.
@@ -190,6 +191,7 @@ def _value(parameter: Parameter, cell: Any) -> Any:
 
 
 def _redshifts(cells: Mapping[str, Any], usual: Sequence[float | None]) -> list[float | None]:
+    """Return the row's two redshifts, with the `usual` one for any that it leaves blank."""
     return [
         to_number(_with_decimal_point(cells[key]), key) if key in cells else default
         for key, default in zip(_REDSHIFTS, usual if len(usual) == 2 else (None, None), strict=True)

@@ -138,6 +138,7 @@ def _read_composite(
 
 
 def _read_line(parameters: Parameters) -> LineRequest:
+    """Return what `continuum` and `linerange` ask of a cube's line."""
     continuum = parameters.get("continuum", "auto")
     if not isinstance(continuum, bool):
         choose("continuum, unless it is True or False,", continuum, ("auto",))

@@ -14,10 +14,11 @@ from casa_lensmodel.tasks.config.modelling import ModellingConfig
 
 
 class BandFiles:
-    """Making one refuses whatever could not be written. `paths` are the products, by their kinds.
+    """The store, the mask and the visibility outputs of one band.
 
-    A task that `borrows_mask` may share its `imagename` with a fit, so it writes a mask only if
-    there is none.
+    Making one refuses whatever could not be written. `paths` are the products, by their kinds. A
+    task that `borrows_mask` may share its `imagename` with a fit, so it writes a mask only if there
+    is none.
     """
 
     def __init__(

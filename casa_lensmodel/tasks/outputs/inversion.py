@@ -38,6 +38,7 @@ class BandResult:
 
     inversion: Inversion
     notices: Sequence[Notice] = ()  # besides those of the inversion and of its data
+    # What a fit of the lens, in this run or an earlier one, adds to the result.
     fit_keys: Mapping[str, Any] = field(default_factory=dict)
     samples: LensPosterior | None = None
     history: Sequence[tuple[str, float]] | None = None  # of the search, for the report
