@@ -2,5 +2,5 @@
 
 `profiles/` holds one mass profile in each file; eq. 18 of Powell et al. (2021) is in
 `profiles/powerlaw.py`. Each is a `MassComponent` (component.py). A `Lens` (lens.py) holds the
-values of their parameters, and a `Tracer` (tracer.py) adds up their deflections.
+values of their parameters, and a `Tracer` (tracer.py) follows rays through its planes (planes.py).
 """

@@ -58,7 +58,8 @@ class Tracer:
     def in_main_plane(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return where the rays cross the main galaxy's plane, and what a deflection there does.
 
-        The second is d beta_i / d alpha_j, as [n, i, j]. With no plane behind, it is minus one.
+        The second is d beta_i / d alpha_j, as [n, i, j]. With no plane behind the main galaxy, it
+        is minus the identity.
         """
         main = next(k for k, plane in enumerate(self.planes) if plane.members[0] is self.lens)
         crossings = self.crossings(xy)

@@ -61,7 +61,6 @@ class MockSourceSettings:
     tile_pixels: int = 4
     # A tile is split while its last two Legendre terms hold more than this share of the flux.
     tile_tolerance: float = 1e-5
-    disc_points: int = 4000  # over which the unlensed spectrum of a disc is summed
     # It is also split while its rays spread over more than this fraction of their distance from
     # the cusp, unless even the peak brightness would give it less than `negligible_share`.
     cusp_spread: float = 0.5
@@ -72,6 +71,9 @@ class MockSourceSettings:
     taper_sigma: float = 0.025
     # That spreads the light, and this many pixels on each side hold it to 5 sigma.
     taper_pixels: int = 32
+
+    # The unlensed spectrum of a disc is summed over this many points.
+    disc_points: int = 4000
 
 
 @dataclass(frozen=True)

@@ -66,11 +66,11 @@ class Component(ABC):
         """Return the keys of the component's light."""
 
     def reported(self, frame: Frame) -> dict[str, float]:
-        """Return the component's keys, as users give them."""
+        """Return the keys as users give them. Only for a disc do they differ from `values`."""
         return self.values(frame)
 
     def default_prior(self, key: str, theta_e: float) -> tuple[float, float]:
-        """Return the mean and sigma of a key's prior, or of its logarithm's. Angles have none."""
+        """Return the mean and sigma of a key's prior, or of its logarithm's. "pa" has none."""
         return self.emission.default_prior(key, theta_e)
 
     def add_prior(
@@ -83,7 +83,8 @@ class Component(ABC):
     ) -> None:
         """Add the prior of a key other than "pa", unless the key is fixed.
 
-        `per_entry` is the change of a linear key for each unit of its entry, unless it is a place.
+        `per_entry` is the change of a linear key for each unit of its entry. It defaults to the
+        size of the frame, which is right for a position.
         """
         if key in self.constraints.fixed:
             return

@@ -27,9 +27,9 @@ from casa_lensmodel.models.source.composite.component import (
 )
 from casa_lensmodel.models.source.composite.frame import Frame
 from casa_lensmodel.models.source.composite.priors import Emission, KeyConstraints, PriorTerms
+from casa_lensmodel.models.source.parametric.keys import DEFAULT_FLUXSCATTER
 
-DEFAULT_FLUXSCATTER = 0.2
-_EXACT_FLUXSCATTER = 1e-4  # what stands for 0
+_EXACT_FLUXSCATTER = 1e-4  # It stands in for a fluxscatter of 0.
 _JACOBIAN_STEP = 1e-4  # in radii of the emission
 _STENCIL = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
 _MAX_LOG_FLUX = 60.0

@@ -36,7 +36,7 @@ class Emission:
         return PRIORS.least_radius_cells * self.cell
 
     def default_prior(self, key: str, theta_e: float) -> tuple[float, float]:
-        """Return the mean and sigma of a key's prior, or of its logarithm's. Angles have none.
+        """Return the mean and sigma of a key's prior, or of its logarithm's. "pa" has none.
 
         `theta_e` is the Einstein radius in arcsec, or 0 if there is no lens.
         """

@@ -117,6 +117,14 @@ class LensedSource:
         """Return the same source, in its frame, behind a lens that is held."""
         return replace(self, lenses=HeldLens(lens), lens_entries=np.zeros(0))
 
+    def behind_lens_of(self, other: LensedSource) -> LensedSource:
+        """Return the same source, in its frame, behind the lens of `other` and as free as that."""
+        return replace(self, lenses=other.lenses, lens_entries=other.lens_entries)
+
+    def without_source(self) -> LensedSource:
+        """Return the same lens, with no components and no field behind it."""
+        return replace(self, components=(), field=None)
+
     def with_component(self, component: Component) -> LensedSource:
         return replace(self, components=(*self.components, component))
 

@@ -113,7 +113,7 @@ class Disc(Envelope):
             ratio, sigma = DISC_PRIORS.turnover_over_radius
             return super().default_prior("radius", theta_e)[0] + math.log(ratio), sigma
         if key in ("vmax", "dispersion"):
-            median, sigma = getattr(DISC_PRIORS, key)
+            median, sigma = DISC_PRIORS.vmax if key == "vmax" else DISC_PRIORS.dispersion
             return math.log(median), sigma
         return super().default_prior(key, theta_e)
 

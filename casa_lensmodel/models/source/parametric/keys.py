@@ -22,6 +22,7 @@ class Key:
     is_positive: bool = False
 
 
+DEFAULT_FLUXSCATTER = 0.2
 _COMMON = {
     "dra": Key("arcsec", 0.0),  # in the source plane, from the lens's origin
     "ddec": Key("arcsec", 0.0),
@@ -52,7 +53,7 @@ PROFILES: dict[str, dict[str, Key]] = {
         "systemic": Key("km/s", 0.0),
     },
     # `fluxscatter` is the rms of the log of an image's flux over that which the lens predicts.
-    "point": {**_COMMON, "fluxscatter": Key("", 0.2, 0.0)},
+    "point": {**_COMMON, "fluxscatter": Key("", DEFAULT_FLUXSCATTER, 0.0)},
 }
 DEFAULT_PROFILE = "gaussian"
 # A fit reports these with a component, which may be given back as it is.
