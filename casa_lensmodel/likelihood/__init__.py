@@ -12,4 +12,7 @@ Where the paper's equations are:
 An `Inverter` joins the `DataTerm` of one data set to a `SourceModel`, such as the paper's
 `MeshSource`. A `LikelihoodSum` adds several of them up. The search for the lens sees either as a
 `Likelihood`. The other modules measure a solution, and warn about it.
+
+Two packages fit other sources to the same `DataTerm`: `composite` has the cost and the evidence of
+a composite source, and `line` those of a source that differs from channel to channel.
 """

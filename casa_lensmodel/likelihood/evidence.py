@@ -228,10 +228,7 @@ class Solution:
 
         The likelihood counts channels that share their noise as fewer. This counts each of them.
         """
-        term = self.system.term
-        lensed = self.lensed_brightness()
-        misfit = term.chi2(lensed) - term.light_penalty(lensed)
-        return misfit * term.sums.redundancy
+        return self.system.term.data_chi2(self.lensed_brightness())
 
     @property
     def warnings(self) -> list[dict[str, str]]:

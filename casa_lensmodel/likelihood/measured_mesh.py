@@ -9,7 +9,7 @@ from typing import Any
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.likelihood.counterimages import images_outside
-from casa_lensmodel.likelihood.measured_source import SourceOnMesh
+from casa_lensmodel.likelihood.measured_source import SourceOnMesh, outside_image_notice
 from casa_lensmodel.likelihood.measurements import Measurements
 from casa_lensmodel.likelihood.reliability import reliability_notices
 from casa_lensmodel.likelihood.settings import WARNINGS
@@ -65,11 +65,5 @@ class MeasuredMesh(Measurements):
         reduced_chi2 = self.chi2 / (2 * self.inverter.data.sums.nvis)
         noise = math.sqrt(max(reduced_chi2, 1.0))
         if outside.significance > WARNINGS.outside_image_sigma * noise:
-            message = (
-                f"This lens predicts an image of {outside.significance / noise:.0f} sigma at "
-                f"dra={outside.position[0]:.4g}, ddec={outside.position[1]:.4g} arcsec, outside "
-                "the mask, where the fit does not test it. Add that place with lensmask's region; "
-                "if the data show nothing there, the lens is wrong."
-            )
-            return [Notice("image_outside_mask", message)]
+            return [outside_image_notice(outside.significance / noise, outside.position)]
         return []

@@ -137,3 +137,20 @@ class MeasuredSource(FittedPlane, Protocol):
 
     def notices(self, beam: Beam) -> list[Notice]:
         """Return the warnings that are particular to this model of the source."""
+
+
+def outside_image_notice(sigma: float, position: np.ndarray) -> Notice:
+    """Return the warning that the lens predicts an image at (dra, ddec), outside the mask."""
+    dra, ddec = position
+    message = (
+        f"This lens predicts an image of {sigma:.0f} sigma at dra={dra:.4g}, ddec={ddec:.4g} "
+        "arcsec, outside the mask, where the fit does not test it. Add that place with lensmask's "
+        "region; if the data show nothing there, the lens is wrong."
+    )
+    return Notice("image_outside_mask", message)
+
+
+def uncertain_magnification_notice(reason: str) -> Notice:
+    """Return the warning about the magnification. `reason` gives the cause and its remedy."""
+    message = f"The magnification and source_flux are not reliable: {reason}"
+    return Notice("magnification_uncertain", message)

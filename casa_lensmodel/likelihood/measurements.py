@@ -1,4 +1,4 @@
-"""What is read off a solution: the source's errors, the fluxes and the residuals."""
+"""What is read off a solution on a mesh: the source's errors, the fluxes and the residuals."""
 
 from __future__ import annotations
 
@@ -58,7 +58,7 @@ class SolutionImages(FittedSky):
 
     @property
     def degrees_of_freedom(self) -> float:
-        """The number of the source's; at the best strength, the prior's penalty is that number."""
+        """The number of values that the data determine. At the best strength it is the penalty."""
         solution = self.solution
         return min(solution.system.penalty(solution.brightness), solution.nsource)
 
@@ -204,10 +204,11 @@ class Measurements(SolutionImages):
 
     @lazy
     def _reference_measures(self) -> np.ndarray | None:
-        """Those under a curvature prior if the prior in use is one of magnitude, or else None.
+        """The measures under a curvature prior, or None unless the prior is one of magnitude.
 
-        That one leaves a vertex at zero unless the data insist, and they insist least where the
-        magnification is low. So it overstates the magnification, the more the finer the mesh.
+        A magnitude prior leaves a vertex at zero unless the data insist, and they insist least
+        where the magnification is low. So it overstates the magnification, the more the finer the
+        mesh.
         """
         if self.inverter.options.regularization != "magnitude":
             return None

@@ -43,7 +43,7 @@ def draw_noise(term: DataTerm, count: int, seed: int) -> np.ndarray:
 
 
 def _largest_eigenvalue(term: DataTerm) -> float:
-    """Return that of C, by the Lanczos process."""
+    """Return the largest eigenvalue of C, by the Lanczos process."""
     size = len(term.rhs)
     operator = LinearOperator((size, size), lambda vector: term.apply(vector.ravel()), dtype=float)
     start = np.random.default_rng(0).standard_normal(size)

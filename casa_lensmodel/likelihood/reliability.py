@@ -1,10 +1,11 @@
-"""Reasons not to trust the magnification, the unlensed flux, or the source's errors."""
+"""Reasons not to trust the magnification, the unlensed flux or the errors of a mesh."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from casa_lensmodel.base.errors import Notice
+from casa_lensmodel.likelihood.measured_source import uncertain_magnification_notice
 from casa_lensmodel.likelihood.measurements import Measurements
 from casa_lensmodel.likelihood.settings import WARNINGS
 from casa_lensmodel.models.source.settings import DETECTION
@@ -16,8 +17,7 @@ def reliability_notices(measured: Measurements) -> list[Notice]:
     if measured.magnification > 0:
         reason = _why_magnification_is_uncertain(measured)
         if reason:
-            message = f"The magnification and source_flux are not reliable: {reason}"
-            notices.append(Notice("magnification_uncertain", message))
+            notices.append(uncertain_magnification_notice(reason))
     if not measured.draws.converged:
         message = (
             "The draws from the source's posterior ran out of steps, so the errors of the source "

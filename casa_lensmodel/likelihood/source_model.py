@@ -1,4 +1,4 @@
-"""What the likelihood needs of a model of the source.
+"""What the likelihood needs of a linear model of the source.
 
 A source model is given the data term, a lens and a regularisation strength, and returns the most
 probable source with its log evidence and its lensed sky. It does so in two steps, because the
@@ -7,8 +7,9 @@ search for the strength, and the planes of a cube, use the rays of one lens many
     plane = source.plane(lens)
     solution = source.solve(term, plane, strength)
 
-The paper's pixellated source, `MeshSource`, is the one implementation. A model sees the data only
-through the `DataTerm`, so mosaics, unlensed light and the GPU need no code of its own.
+The paper's pixellated source, `MeshSource`, is the one implementation. A composite source is not
+linear, and has its own likelihood in `composite`. A model sees the data only through the
+`DataTerm`, so mosaics, unlensed light and the GPU need no code of its own.
 """
 
 from __future__ import annotations

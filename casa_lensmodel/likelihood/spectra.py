@@ -16,9 +16,8 @@ def flux_weights(mean: Measurements) -> np.ndarray:
     is taken to share its magnification.
     """
     photometry = mean.photometry(mean.plane)
-    lensed = photometry.lensed_weights
-    unlensed = np.where(photometry.region, photometry.source_weights, lensed / mean.magnification)
-    return np.column_stack([lensed, unlensed])
+    unlensed = photometry.unlensed_weights(mean.magnification)
+    return np.column_stack([photometry.lensed_weights, unlensed])
 
 
 class Moments:

@@ -162,9 +162,9 @@ def _shape_errors(
     )
     drawn = [first.adjusted(amplitudes + sigmas * draw) for draw in unit_draws]
     deviations = {
-        "fwhm": [each.fwhm - best.fwhm for each in drawn],
-        "q": [each.q - best.q for each in drawn],
-        "pa": [(each.pa - best.pa + 90) % 180 - 90 for each in drawn],
+        "fwhm": [sample.fwhm - best.fwhm for sample in drawn],
+        "q": [sample.q - best.q for sample in drawn],
+        "pa": [(sample.pa - best.pa + 90) % 180 - 90 for sample in drawn],
     }
     return {key: float(np.sqrt(np.mean(np.square(values)))) for key, values in deviations.items()}
 

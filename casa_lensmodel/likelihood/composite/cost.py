@@ -94,7 +94,7 @@ class CompositeLikelihood:
         return sampling.spreading @ model.brightness(rays)
 
     def sky_derivatives(self, evaluation: Evaluation, at_rays: np.ndarray) -> np.ndarray:
-        """Return the derivatives [pixel, entry] of that, from those of the rays' brightness."""
+        """Return the derivatives [pixel, entry] of that light, from those at the rays."""
         return evaluation.sampling.spreading @ at_rays
 
     def extended_sky(self, model: LensedSource, sampling: Sampling) -> np.ndarray:

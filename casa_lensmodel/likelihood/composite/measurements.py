@@ -23,11 +23,21 @@ from casa_lensmodel.likelihood.composite.cost import CompositeLikelihood
 from casa_lensmodel.likelihood.composite.gradient import composite_gradient
 from casa_lensmodel.likelihood.composite.linearised import Curvature, Linearised
 from casa_lensmodel.likelihood.composite.outside import OutsideLight
-from casa_lensmodel.likelihood.composite.readings import Reader, light_points, listed_components
+from casa_lensmodel.likelihood.composite.readings import (
+    Reader,
+    light_points,
+    listed_components,
+    unit_spot,
+)
 from casa_lensmodel.likelihood.composite.settings import MEASURING
 from casa_lensmodel.likelihood.composite.tracks import Track
 from casa_lensmodel.likelihood.fitted_sky import FittedSky
-from casa_lensmodel.likelihood.measured_source import SourceOnMesh, SourceQuantities
+from casa_lensmodel.likelihood.measured_source import (
+    SourceOnMesh,
+    SourceQuantities,
+    outside_image_notice,
+    uncertain_magnification_notice,
+)
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.mass.physical import Scales
 from casa_lensmodel.models.source.composite.point import Point
@@ -42,7 +52,11 @@ _LEAST_SHARE = 1e-6  # of a Gaussian, inside or outside a flat prior, for it to 
 
 
 class _Changes:
-    """Turns readings into changes from the best ones, and back. They add up as such changes."""
+    """Turns readings into changes from the best ones, and back.
+
+    A change is a difference for the `_LINEAR_NAMES`, and otherwise the log of a ratio. In that form
+    the effects of independent errors add up.
+    """
 
     def __init__(self, best: Mapping[str, float]) -> None:
         self.keys = list(best)
@@ -285,8 +299,7 @@ class MeasuredComposite(FittedSky):
         cell = self.window()[2]
         for component in self.components:
             if component["profile"] == "point":
-                offsets = (points - (component["dra"], component["ddec"])) / cell
-                spot = np.exp(-np.sum(offsets**2, axis=1) / 2) / (2 * math.pi * cell**2)
+                spot = unit_spot(points, (component["dra"], component["ddec"]), cell)
                 brightness += component["flux"] * spot
                 sigma = np.hypot(sigma, component["errors"]["flux"] * spot)
         return brightness, sigma
@@ -340,14 +353,7 @@ class MeasuredComposite(FittedSky):
         notices = []
         outside = self._outside
         if outside.peak_sigma > MEASURING.outside_sigmas[2]:
-            dra, ddec = outside.peak_position
-            message = (
-                f"This lens predicts an image of {outside.peak_sigma:.0f} sigma at dra={dra:.4g}, "
-                f"ddec={ddec:.4g} arcsec, outside the mask, where the fit does not test it. Add "
-                "that place with lensmask's region; if the data show nothing there, the lens is "
-                "wrong."
-            )
-            notices.append(Notice("image_outside_mask", message))
+            notices.append(outside_image_notice(outside.peak_sigma, outside.peak_position))
         elif len(outside.cut_points):
             dra, ddec = outside.cut_points[0]
             message = (
@@ -357,8 +363,7 @@ class MeasuredComposite(FittedSky):
             )
             notices.append(Notice("point_near_edge", message))
         if reason := self._why_magnification_is_uncertain():
-            message = f"The magnification and source_flux are not reliable: {reason}"
-            notices.append(Notice("magnification_uncertain", message))
+            notices.append(uncertain_magnification_notice(reason))
         return notices
 
     def _seen_flux(self) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,18 @@ def light_points(model: LensedSource) -> tuple[np.ndarray, np.ndarray]:
     return extended_light(model, count)
 
 
+def light_radius(points: np.ndarray, fluxes: np.ndarray, centre: np.ndarray) -> float:
+    """Return the half-light radius about `centre` of some `light_points`, in arcsec."""
+    widths = _PATCH_WIDTH * np.linalg.norm(points - centre, axis=1)
+    return half_light_radius(points, fluxes, centre, widths)
+
+
+def unit_spot(points: np.ndarray, centre: tuple[float, float], sigma: float) -> np.ndarray:
+    """Return a round Gaussian of 1 Jy at `points` [n, 2], by which a point source is drawn."""
+    offsets = (points - centre) / sigma
+    return np.exp(-np.sum(offsets**2, axis=1) / 2) / (2 * math.pi * sigma**2)
+
+
 @dataclass(frozen=True)
 class Reader:
     """Reads the same numbers off the best model and off those near it."""
@@ -61,9 +74,7 @@ class Reader:
         extended_flux = fluxes.sum()
         radius = 0.0
         if model.envelopes:
-            middle = centroid(points, fluxes)
-            widths = _PATCH_WIDTH * np.linalg.norm(points - middle, axis=1)
-            radius = half_light_radius(points, fluxes, middle, widths)
+            radius = light_radius(points, fluxes, centroid(points, fluxes))
         for point in model.points:
             values = point.values(model.frame)
             points = np.vstack([points, (values["dra"], values["ddec"])])
@@ -90,7 +101,7 @@ class Reader:
         return readings
 
     def _images(self, model: LensedSource, point: Point) -> list[dict[str, float]]:
-        """Return the numbers of each image of a point. Delays count from its first entry's."""
+        """Return the numbers of each image of a point. Delays count from the first image."""
         values = point.values(model.frame)
         images = point.images
         signed = magnifications(model.lens, images[:, :2])

@@ -54,6 +54,11 @@ class FreeCube:
             self.sums = sums.less(self.continuum.factors)
         self._neighbour_width, self._usual_scatter = self._tuned()
 
+    @property
+    def line_channels(self) -> np.ndarray:
+        """The numbers of the line's channels that have data."""
+        return np.flatnonzero(self.window.in_line & (self.sums.weights > 0))
+
     def solution(self, channel: int) -> ChannelSolution:
         """Return the line in a channel that has data."""
         gram, projection = self.sums.gram(channel), self.sums.projections[channel]
@@ -69,7 +74,7 @@ class FreeCube:
         Each channel is predicted from the others, so it errs in favour of the free cube.
         """
         gain = 0.0
-        for channel in np.flatnonzero(self.window.in_line & (self.sums.weights > 0)).tolist():
+        for channel in self.line_channels.tolist():
             prior = replace(self.solution(channel).prior, amplitude_sigma=1.0)
             gram = self.sums.gram(channel) / self._sum_inflation
             projection = self.sums.projections[channel] / self._sum_inflation

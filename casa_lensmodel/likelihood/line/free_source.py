@@ -12,7 +12,7 @@ from scipy import sparse
 from casa_lensmodel.base.lazy import lazy
 from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.likelihood.composite.measurements import MeasuredComposite
-from casa_lensmodel.likelihood.composite.readings import light_points
+from casa_lensmodel.likelihood.composite.readings import light_points, light_radius, unit_spot
 from casa_lensmodel.likelihood.inverter import Inverter
 from casa_lensmodel.likelihood.line.channel_prior import ChannelSolution
 from casa_lensmodel.likelihood.line.channel_sums import ChannelSums, LensedBasis
@@ -22,7 +22,7 @@ from casa_lensmodel.likelihood.line.window import LineRequest, LineWindow, find_
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.models.source.composite.source import LensedSource
 from casa_lensmodel.models.source.line.basis import ChannelBasis, Nodes
-from casa_lensmodel.models.source.size import centroid, half_light_radius
+from casa_lensmodel.models.source.size import centroid
 
 
 @dataclass(frozen=True)
@@ -86,8 +86,7 @@ class FreeSource:
 
     @property
     def line_channels(self) -> np.ndarray:
-        """The numbers of the line's channels that have data."""
-        return np.flatnonzero(self.window.in_line & (self.cube.sums.weights > 0))
+        return self.cube.line_channels
 
     @property
     def continuum(self) -> np.ndarray:
@@ -119,9 +118,7 @@ class FreeSource:
         spots = []
         for point in basis.mean.points:
             values = point.values(frame)
-            offsets = (points - (values["dra"], values["ddec"])) / cell
-            spot = np.exp(-np.sum(offsets**2, axis=1) / 2) / (2 * math.pi * cell**2)
-            spots.append(values["flux"] * spot)
+            spots.append(values["flux"] * unit_spot(points, (values["dra"], values["ddec"]), cell))
         return sparse.hstack([shapes[:, : basis.nnodes], sparse.csr_matrix(spots).T], format="csr")
 
     @lazy
@@ -155,7 +152,7 @@ class FreeSource:
         return LineMoments(
             summed_flux=float(light.sum()),
             centre=centre,
-            radius=half_light_radius(points, total, centre, 0.05 * np.linalg.norm(offsets, axis=1)),
+            radius=light_radius(points, total, centre),
             pa=math.degrees(pa) % 360,
             q=math.sqrt((across @ spread @ across) / (along @ spread @ along)),
             systemic=float(systemic),
