@@ -62,9 +62,7 @@ def fit_disc(
     # The lens is held at first, as a disc that is still far off would drag it away.
     fitted = fitter.fit(replace(model.behind(model.lens), components=(disc,), field=None))
     if len(model.lens_entries):
-        fitted = fitter.fit(
-            replace(fitted.model, lenses=model.lenses, lens_entries=model.lens_entries)
-        )
+        fitted = fitter.fit(fitted.model.behind_lens_of(model))
     log.info("The disc is %s", fitted.model.components[0].reported(fitted.model.frame))
     return Grown(fitter, mean.request, [fitted])
 

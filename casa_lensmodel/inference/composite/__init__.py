@@ -10,6 +10,13 @@ nested       nested sampling within that valley
 no_lens      the evidence for the same sky with no lens
 fit          all of these in turn
 
+Before the valley is followed, four more modules may change the lens.
+
+doubles      the twin of a lens that makes only two images
+galaxies     a further galaxy, if the evidence asks for one
+perturbers   a small mass on the arcs
+hops         a fitted subhalo, moved out of a false minimum
+
 `observed` holds the scales that the CLEAN image gives, `lenses` the lenses that may be tried, and
 `checks` the warnings.
 """

@@ -62,11 +62,8 @@ def _is_at_limit(component: Component, key: str, values: Mapping[str, Any]) -> b
     edge = 1 - CHECKS.prior_limit_margin
     if prior and not prior.gaussian and abs(prior.position(key, values[key])) > edge:
         return True
-    if key == "n":
-        lowest, highest = PRIORS.index_range
-        return not _AT_LIMIT * lowest < values[key] < highest / _AT_LIMIT
-    if key == "inclination":
-        lowest, highest = DISC_PRIORS.inclination_range
+    if key in ("n", "inclination"):
+        lowest, highest = PRIORS.index_range if key == "n" else DISC_PRIORS.inclination_range
         return not _AT_LIMIT * lowest < values[key] < highest / _AT_LIMIT
     if key == "dispersion":
         return values[key] < _AT_LIMIT * DISC_PRIORS.least_dispersion

@@ -34,7 +34,7 @@ def with_twin_tried(grown: Grown) -> Grown:
     if not _is_elsewhere(space.admitted(twin), best.model.lens):  # The user has placed the lens.
         return grown
     growth = Growth(grown.fitter, grown.request)
-    empty = behind_free(replace(best.model, components=(), field=None), space, twin)
+    empty = behind_free(best.model.without_source(), space, twin)
     try:
         rival = growth.without_field([empty])[0]
         if not _is_elsewhere(rival.model.lens, best.model.lens):

@@ -224,11 +224,7 @@ def complete(grown: Grown, plan: SearchPlan, known_logodds: float | None = None)
     journal.offer(Best(fitted.model.lens, fitted.curvature.logevidence, "errors"))
     space = space_of(fitted.model)
     journal.begin("errors")
-    if known_logodds is None:
-        valley, logodds = _valley_and_odds(grown, fitted, plan)
-    else:
-        straight = grown.leaves_residual or plan.posterior == "none"
-        valley, logodds = follow_valley(fitter, fitted, plan.seed, straight=straight), known_logodds
+    valley, logodds = _valley_and_odds(grown, fitted, plan, known_logodds)
 
     notices: list[Notice] = []
     remarks: list[Notice] = []
@@ -265,13 +261,18 @@ def complete(grown: Grown, plan: SearchPlan, known_logodds: float | None = None)
     return CompositeFit(fitter, fitted, valley.tracks, outcome)
 
 
-def _valley_and_odds(grown: Grown, fitted: Fitted, plan: SearchPlan) -> tuple[Valley, float]:
+def _valley_and_odds(
+    grown: Grown, fitted: Fitted, plan: SearchPlan, known_logodds: float | None
+) -> tuple[Valley, float]:
     """Return the valley about a peak, and Laplace's log odds of its lens against none.
 
     A model that is plainly wrong has no valley worth following, and gets Laplace's errors.
     """
     fitter = grown.fitter
-    if grown.leaves_residual or plan.posterior == "none":
+    straight = grown.leaves_residual or plan.posterior == "none"
+    if known_logodds is not None:
+        return follow_valley(fitter, fitted, plan.seed, straight=straight), known_logodds
+    if straight:
         logodds = lens_logodds(fitter, fitted, grown.request)
         return follow_valley(fitter, fitted, plan.seed, straight=True), logodds
 

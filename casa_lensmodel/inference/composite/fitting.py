@@ -45,7 +45,10 @@ class Fitted:
 
     @property
     def logevidence(self) -> float:
-        """The log evidence, marginalised over the source and over any free keys of the lens."""
+        """The log evidence, marginalised over the source and over any free keys of the lens.
+
+        That for this very lens, which a result reports, is `curvature.logevidence`.
+        """
         return self.curvature.total_logevidence
 
 
@@ -87,6 +90,7 @@ class Fitter:
         end = self.journal.recall(
             "composite", inputs, lambda: self._end(model, data_matrix, closely, max_chi2)
         )
+        # The journal holds only the vector. Every descent ends with its points at the last tie.
         model = self._with_ties(model.moved(np.array(end["vector"])), math.inf)
         sampling = self.likelihood.sampling_for(model, end["tolerance"])
         linearised = Linearised(self.likelihood, self.likelihood.evaluate(model, sampling))
@@ -173,11 +177,15 @@ class Fitter:
         )
         return replace(model, components=components)
 
-    def with_field(self, fitted: Fitted, rival: float = -math.inf) -> Fitted | None:
+    def with_field(self, fitted: Fitted, to_beat: float = -math.inf) -> Fitted | None:
         """Return the model with the field of highest evidence, or None if it can have none.
 
-        The model, the field's power spectrum and its nodes are revised in turn. That is given up
-        once it shows that the log evidence of a `rival` is out of reach.
+        Each round chooses the nodes for a power spectrum, fits the model, and forecasts the best
+        spectrum for the next round. The best fit of any round is returned. The rounds end when
+        1. the last one gained little,
+        2. the next is forecast to gain little, or
+        3. the log evidence `to_beat` is out of reach.
+        The first two apply from the second round on. The third may stop a new field before any fit.
         """
         if not fitted.model.envelopes:
             return None
@@ -188,7 +196,7 @@ class Fitter:
             if field is None:
                 return None
             fitted, forecast = self._with_flat_field(fitted, field)
-            if _is_forecast_to_lose(fitted, forecast, rival):
+            if _is_forecast_to_lose(fitted, forecast, to_beat):
                 return None
             # A sky that needs a stronger field than usual is too far from linear for a forecast.
             forecast = replace(forecast, sigmas=np.minimum(forecast.sigmas, FIELD.usual_sigma))
@@ -207,19 +215,20 @@ class Fitter:
                 fitted.logevidence,
             )
             gain = fitted.logevidence - previous.logevidence
-            is_first = best is None
+            is_revision = best is not None
             best = better(best, fitted, 0.0) if best else fitted
-            if not is_first and gain < self.least_gain(fitted, FITTING.settled_field_gain):
+            if is_revision and gain < self.least_gain(fitted, FITTING.settled_field_gain):
                 break
             try:
                 forecast = best_spectrum(fitted.curvature)
             except EvaluationError as error:
                 log.debug("The field is not revised again: %s", error)
                 break
-            if fitted.settled and not is_first and forecast.gain < FITTING.settled_field_gain:
+            # A forecast assumes that the fit is at its minimum.
+            promises_little = fitted.settled and forecast.gain < FITTING.settled_field_gain
+            if is_revision and promises_little:
                 break
-            is_out_of_reach = fitted.logevidence + 2 * max(gain, forecast.gain) < rival
-            if is_out_of_reach or _is_forecast_to_lose(fitted, forecast, rival):
+            if _is_out_of_reach(fitted, gain, forecast, to_beat):
                 break
         return best
 
@@ -264,14 +273,23 @@ class Fitter:
         return Field(lattices, sigmas, np.zeros(len(lattices.nodes)))
 
 
-def _is_forecast_to_lose(fitted: Fitted, forecast: Forecast, rival: float) -> bool:
-    """Say whether a field surely cannot reach the log evidence `rival`."""
+def _is_out_of_reach(fitted: Fitted, last_gain: float, forecast: Forecast, to_beat: float) -> bool:
+    """Say whether further rounds of a field would still leave its log evidence below `to_beat`.
+
+    They are taken to gain at most twice what the last one did, or twice what is forecast.
+    """
+    at_best = fitted.logevidence + 2 * max(last_gain, forecast.gain)
+    return at_best < to_beat or _is_forecast_to_lose(fitted, forecast, to_beat)
+
+
+def _is_forecast_to_lose(fitted: Fitted, forecast: Forecast, to_beat: float) -> bool:
+    """Say whether a reliable forecast leaves a field's log evidence below `to_beat`."""
     is_reliable = fitted.settled and forecast.is_fading
-    return is_reliable and fitted.logevidence + forecast.gain + FITTING.forecast_margin < rival
+    return is_reliable and fitted.logevidence + forecast.gain + FITTING.forecast_margin < to_beat
 
 
 def _matrix_for(field: Field, fitted: Fitted) -> np.ndarray:
-    """Return the `data_matrix` of a fit on the nodes of its revised field, as a preconditioner.
+    """Return the `data_matrix` of a fit, carried over to the nodes of `field` as a preconditioner.
 
     The data barely measure a new node, so its row is left at zero.
     """

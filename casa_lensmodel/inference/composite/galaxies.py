@@ -43,7 +43,7 @@ class GalaxySearch:
 
     @property
     def has_perturber(self) -> bool:
-        """Whether the search has added a perturber. None starts from a lens that has one."""
+        """Whether the search has added a perturber. No search starts from a lens that has one."""
         return self.grown.lens.perturber is not None
 
 
@@ -157,6 +157,7 @@ def with_best_shapes(grown: Grown, space: ParameterSpace) -> GalaxySearch:
         if freer.keys == space.keys and not swaps:
             continue
         fitted = _refitted(grown, freer, _swapped(lens, prefix) if swaps else lens, revise=swaps)
+        # A free shape must gain, but a swap is kept even at a small loss.
         least_gain = -GALAXIES.least_gain if swaps else GALAXIES.least_shape_gain
         if fitted and fitted.logevidence > grown.best.logevidence + least_gain:
             grown = replace(grown, fits=[fitted])
@@ -194,7 +195,10 @@ def _best_beyond_arcs(grown: Grown) -> tuple[float, Lens]:
 def _refitted(
     grown: Grown, space: ParameterSpace, lens: Lens, *, revise: bool = True
 ) -> Fitted | None:
-    """Return the best source, fitted again from `lens` in another space, or None if that fails."""
+    """Return the best source, fitted again from `lens` in another space, or None if that fails.
+
+    With `revise`, its field and its components are then chosen again too.
+    """
     try:
         fitted = grown.fitter.fit(behind_free(grown.best.model, space.around(lens, []), lens))
     except EvaluationError:
@@ -217,22 +221,22 @@ def _completed(grown: Grown, components_alone: Fitted) -> GalaxySearch:
     """Return the search that ends with a perturber, once a source has grown anew behind it."""
     fitted = components_alone
     if grown.fitter.observed.misfits(fitted.evaluation):
-        fitted = Growth(grown.fitter, grown.request).with_new_components(fitted)
+        fitted = Growth(grown.fitter, grown.request).with_components_regrown(fitted)
     return GalaxySearch(perturbers.with_source_completed(grown, fitted), space_of(fitted.model))
 
 
-def _judged(plain: GalaxySearch, richer: GalaxySearch | None) -> GalaxySearch:
+def _judged(plain: GalaxySearch, richer: GalaxySearch) -> GalaxySearch:
     """Return the `richer` model if its new member is needed, and nothing else explains that."""
-    if richer and not richer.has_perturber and _is_small_and_on_arcs(richer.grown):
+    if not richer.has_perturber and _is_small_and_on_arcs(richer.grown):
         *others, galaxy = richer.grown.lens.galaxies
         smooth = replace(richer.grown.lens, galaxies=tuple(others))
         perturber = perturbers.perturber_at(
             galaxy.dra, galaxy.ddec, galaxy.thetaE, galaxy.thetaE / 2
         )
         fitted = perturbers.fit_components(richer.grown, plain.space, smooth, perturber)
-        richer = _completed(richer.grown, fitted) if fitted else None
-    if richer is None:
-        return plain
+        if fitted is None:
+            return plain
+        richer = _completed(richer.grown, fitted)
     logevidence = richer.grown.best.logevidence
     gain = logevidence - plain.grown.best.logevidence
     lens = richer.grown.lens

@@ -106,29 +106,34 @@ class Growth:
                 held = held_growth.without_field([start.behind(start.lens)])[0].model
             except EvaluationError:
                 continue
-            freed = replace(held, lenses=start.lenses, lens_entries=start.lens_entries)
-            if fitted := self._parts.tried(freed):
+            if fitted := self._parts.tried(held.behind_lens_of(start)):
                 with_core = self._parts.with_core_as_point(fitted)
                 fits += [fitted] if with_core is fitted else self._raced([_Runner(with_core)])
         return fits
 
-    def with_new_components(self, fitted: Fitted) -> Fitted:
-        """Return a model of components alone, or one grown from nothing behind its lens."""
+    def with_components_regrown(self, fitted: Fitted) -> Fitted:
+        """Return the better of a model with no field and one whose components start from nothing.
+
+        This serves when the components were chosen behind a wrong lens. The better model then gets
+        any further components that it needs, but no field.
+        """
         fresh = self._grown_behind_held([replace(fitted.model, components=())])
-        best = max([fitted, *fresh], key=lambda each: each.logevidence)
+        best = max([fitted, *fresh], key=lambda candidate: candidate.logevidence)
         return self._raced([_Runner(best)])[0]
 
-    def regrown(self, fitted: Fitted) -> Fitted:
-        """Return the better of a fit and one with a new source, as its own suited a wrong lens."""
+    def with_source_regrown(self, fitted: Fitted) -> Fitted:
+        """Return the better of a model and one whose whole source starts from nothing.
+
+        Unlike `with_components_regrown`, this grows the field too before the lens is freed, so it
+        serves a model that has one.
+        """
         model = fitted.model
-        empty = replace(model.behind(model.lens), components=(), field=None)
+        empty = model.behind(model.lens).without_source()
         try:
             held = self.run([empty])[0].model
         except EvaluationError:
             return fitted
-        freed = self._parts.tried(
-            replace(held, lenses=model.lenses, lens_entries=model.lens_entries)
-        )
+        freed = self._parts.tried(held.behind_lens_of(model))
         return better(fitted, self.with_field(freed), 0.0) if freed else fitted
 
     def resumed(self, models: Sequence[LensedSource]) -> list[Fitted]:
@@ -167,47 +172,51 @@ class Growth:
                 raise EvaluationError("one of the components of sourcemodel cannot be fitted")
             number += 1
 
-    def with_field(self, fitted: Fitted, rival: float = -math.inf) -> Fitted:
+    def with_field(self, fitted: Fitted, to_beat: float = -math.inf) -> Fitted:
         """Return the model with a field and any further components, if the evidence asks for them.
 
-        The field is given up if the log evidence `rival` is out of its reach.
+        They are given up once the log evidence `to_beat` is out of their reach.
         """
         if not self._request.is_pixellated:
             return fitted
-        best = better(fitted, self._field_of(fitted, max(rival, fitted.logevidence)))
+        best = better(fitted, self._field_of(fitted, max(to_beat, fitted.logevidence)))
         best = self._without_needless_point(best)
         # Another start of the envelopes gains a little, which is nothing to a wrong lens.
-        is_close = self._fitter.least_gain(best, 0.0) < GROWTH.rival_margin
-        if best.model.field and best.logevidence > rival and is_close:
+        nearly_fits = self._fitter.least_gain(best, 0.0) < GROWTH.rival_margin
+        if best.model.field and best.logevidence > to_beat and nearly_fits:
             best = self._with_other_start(best, self._parts.with_round_envelopes(best))
         for _ in range(GROWTH.max_components_after_field):
-            if best.logevidence < rival or not self._parts.is_wanted(best.evaluation):
+            if best.logevidence < to_beat or not self._parts.is_wanted(best.evaluation):
                 break
             larger = self._parts.with_best(best.evaluation)
             least_gain = self._fitter.least_gain(best, GROWTH.least_gain)
             if larger is None or better(best, larger, least_gain) is best:
                 break
-            best = better(larger, self._field_of(larger, larger.logevidence), 0.0)
+            best = self._with_field_revised(larger, larger.logevidence)
         return best
 
     def _with_other_start(self, fitted: Fitted, other: Fitted | None) -> Fitted:
         """Return the better of two fits of one kind of model, after revising the other's field."""
         if other is None:
             return fitted
-        other = better(other, self._field_of(other, fitted.logevidence), 0.0)
-        return better(fitted, other, 0.0)
+        return better(fitted, self._with_field_revised(other, fitted.logevidence), 0.0)
 
     def _without_needless_point(self, fitted: Fitted) -> Fitted:
         """Return the model without a faint point that was only a clump, which its field can fit."""
         extended = self._parts.without_faint_point(fitted) if fitted.model.field else None
         if extended is None:
             return fitted
-        extended = better(extended, self._field_of(extended, fitted.logevidence), 0.0)
+        extended = self._with_field_revised(extended, fitted.logevidence)
         return better(extended, fitted, GROWTH.least_point_gain)
 
-    def _field_of(self, fitted: Fitted, rival: float) -> Fitted | None:
+    def _with_field_revised(self, fitted: Fitted, to_beat: float) -> Fitted:
+        """Return the model with its field fitted again, or as it is if that gains nothing."""
+        return better(fitted, self._field_of(fitted, to_beat), 0.0)
+
+    def _field_of(self, fitted: Fitted, to_beat: float) -> Fitted | None:
+        """Return what `Fitter.with_field` does, or None if that fails."""
         try:
-            return self._fitter.with_field(fitted, rival)
+            return self._fitter.with_field(fitted, to_beat)
         except EvaluationError as error:
             log.debug("A field is left out: %s", error)
             return None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -43,7 +42,6 @@ def lens_logodds(fitter: Fitter, fitted: Fitted, request: SourceRequest) -> floa
     lensed = fitted
     if not request.is_auto and fitted.logevidence < unlensed.logevidence + GROWTH.rival_margin:
         # The user's source may be too simple, which says nothing against the lens.
-        empty = replace(fitted.model, components=(), field=None)
-        flexible = Growth(fitter, SourceRequest()).run([empty])[0]
+        flexible = Growth(fitter, SourceRequest()).run([fitted.model.without_source()])[0]
         lensed = max(fitted, flexible, key=lambda model: model.logevidence)
     return lensed.logevidence - unlensed.logevidence

@@ -52,7 +52,7 @@ class Observed:
 
     @lazy
     def anchors(self) -> Anchors:
-        """Pixels spread evenly through the square of the emission that is above the noise."""
+        """Pixels drawn from the emission that is above the noise, each weighted by its height."""
         restored = self._restored[self.inverter.mask]
         floor = min(2 * self.likelihood.noise, restored.max() - np.ptp(restored) / 2)
         # With the square root of the brightness, a bright point does not take every anchor.

@@ -92,7 +92,7 @@ class Parts:
         return gain > GROWTH.residual_sigma**2
 
     def without_faint_point(self, fitted: Fitted) -> Fitted | None:
-        """Return the fit without a point that may be only a clump, or None if it has no such."""
+        """Return the fit without a point that may be only a clump, or None if it has none."""
         model = fitted.model
         if not (self.finds_points and model.points and model.is_lensed):
             return None

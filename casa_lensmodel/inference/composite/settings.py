@@ -186,7 +186,8 @@ class HopSettings:
 class ValleySettings:
     """How the posterior is followed from its peak."""
 
-    # The distance between stations, and that beyond which no more are placed, in sigma.
+    # The distance between stations, and that beyond which no more are placed, in sigma. The first
+    # pair is for the longest axis of a source with no field, and the second for every other axis.
     longest_stride_and_reach: tuple[float, float] = (1.0, 2.6)
     stride_and_reach: tuple[float, float] = (2.0, 1.1)
     # A station that is this many strides from the last is placed again, nearer.

@@ -74,6 +74,9 @@ def follow_valley(fitter: Fitter, fitted: Fitted, seed: int, *, straight: bool =
 class Valley:
     """The posterior of a lens and its source.
 
+    Building one raises `_HigherPeak` if a station lies more than `better_cost` below the peak, so
+    use `follow_valley`.
+
     Attributes:
         fitted: the model at the peak.
         tracks: the valley's floor along each axis, with draws of the distance along it.

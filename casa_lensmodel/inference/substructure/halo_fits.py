@@ -54,7 +54,9 @@ class HaloFitter:
         if not self.is_decisive(perturbed, smooth):
             smooth = self.revised(smooth)
         gain = log_posterior(perturbed) - log_posterior(smooth)
-        return smooth, perturbed if gain > COMPOSITE_SCAN.overwhelming_gain else None
+        if gain > COMPOSITE_SCAN.overwhelming_gain:
+            return smooth, perturbed
+        return smooth, None
 
     def is_decisive(self, trial: Fitted, base: Fitted) -> bool:
         """Say whether a subhalo wholly removes a misfit that nothing else could."""
@@ -118,7 +120,11 @@ class HaloFitter:
         return max(first, self.refit(first, first.model.lens, flat=True), key=log_posterior)
 
     def polished(self, trial: Fitted, base: Fitted) -> Fitted:
-        """Return a fit with a source that owes nothing to the `base`, whose lens was wrong."""
+        """Return the best fit near a `trial`, whose source was first fitted with no such subhalo.
+
+        The field starts again from zero, and compact subhaloes and nearby places are tried. If the
+        `base` plainly misfits and the subhalo is not decisive, the whole source is grown again.
+        """
         observed = self.fitter.observed
         fits = [trial]
         if trial.model.field:
@@ -131,5 +137,5 @@ class HaloFitter:
                     fits.append(self.from_flat_field(base, compact))
         best = hopped(self.fitter, max(fits, key=log_posterior))
         if observed.misfits(base.evaluation) and not self.is_decisive(best, base):
-            return self._growth.regrown(best)
+            return self._growth.with_source_regrown(best)
         return self.revised(best)
