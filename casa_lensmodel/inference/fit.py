@@ -73,7 +73,8 @@ class SearchPlan:
 def fit_lens(objective: Objective, plan: SearchPlan) -> Fit:
     """Return the most probable lens, with its source and its errors.
 
-    `lensfit` does not come through here: `pipeline.search` calls the two halves one at a time.
+    This is the whole fit on fixed data, as the tests run it. `pipeline.search` calls the two halves
+    one at a time, as it may change the mask or the calibration between them.
     """
     objective, modes = locate(objective, plan)
     return complete(objective, modes, plan)

@@ -1,7 +1,7 @@
 """The tuned constants of the search for the lens, of its errors and of its checks.
 
 Each value was chosen by trial or by judgement, unless its comment gives a measurement. The starting
-lenses and the scans for substructure have settings of their own, in their packages.
+lenses, the composite source and the scans have settings of their own, in their packages.
 
 The comments use three units:
 

@@ -210,7 +210,10 @@ class Objective:
         return [misfit, *gradient]
 
     def _in_vector(self, vector: np.ndarray, per_ray: Sequence[np.ndarray]) -> list[float]:
-        """Return the misfit's gradient in the vector, from each part's of the log evidence."""
+        """Return the misfit's gradient in the vector.
+
+        `per_ray` holds, for each part of the likelihood, the log evidence's gradient in its rays.
+        """
         lens = self.space.lens(vector)
         gradient = np.zeros(len(vector))
         for inverter, of_part in zip(self.likelihood.parts, per_ray, strict=True):

@@ -33,8 +33,8 @@ log = logging.getLogger(__name__)
 
 def log_wide_density(draws: np.ndarray) -> np.ndarray:
     """Return the log of what the sampler takes for the prior of each row of `draws`."""
-    each = scipy.stats.t.logpdf(draws, NESTED.degrees_of_freedom, scale=NESTED.scale)
-    return each.sum(axis=1)
+    by_key = scipy.stats.t.logpdf(draws, NESTED.degrees_of_freedom, scale=NESTED.scale)
+    return by_key.sum(axis=1)
 
 
 @dataclass(frozen=True)

@@ -142,7 +142,7 @@ class Posterior:
 
     def excursions(self) -> list[list[Lens]]:
         """Return, for each principal axis, the two lenses one sigma to either side of the peak."""
-        second_moments = (self.sigmas.T * self.weights) @ self.sigmas
-        variances, axes = np.linalg.eigh(second_moments)
+        moments = (self.sigmas.T * self.weights) @ self.sigmas
+        variances, axes = np.linalg.eigh(moments)
         arms = (axes * np.sqrt(np.maximum(variances, 0.0))).T
         return [self._lenses_at(np.array([arm, -arm])) for arm in arms]

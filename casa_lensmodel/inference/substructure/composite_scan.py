@@ -129,7 +129,7 @@ class CompositeScan:
         return distinct
 
     def _contested(self, base: Fitted, trials: list[Fitted]) -> tuple[Fitted, list[Fitted]]:
-        """Return the best models without a subhalo and with one, after each has tried its utmost.
+        """Return the best models without a subhalo and with one, after both have been revised.
 
         A source may have found a better shape with the subhalo, which would serve without it too.
         """

@@ -61,7 +61,8 @@ class ScanFreedom:
             prefix = f"subhalos.{len(lens.subhalos) - 1}."
             free = [key for key in free if not key.startswith(prefix)]
             priors = {key: prior for key, prior in priors.items() if not key.startswith(prefix)}
-            lens, given = (replace(each, subhalos=each.subhalos[:-1]) for each in (lens, given))
+            lens = replace(lens, subhalos=lens.subhalos[:-1])
+            given = replace(given, subhalos=given.subhalos[:-1])
         fixed = parse_fixed(fixed, lens)
         excluded = _keys_fixed_by(fixed)
         if frees_multipoles:

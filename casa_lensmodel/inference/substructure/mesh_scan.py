@@ -13,9 +13,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from casa_lensmodel.base.errors import EvaluationError, Notice
+from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.imaging.beam import Beam
-from casa_lensmodel.inference.optimise.objective import Objective
+from casa_lensmodel.inference.optimise.objective import NUMERICAL_FAILURES, Objective
 from casa_lensmodel.inference.posterior.samples import Posterior
 from casa_lensmodel.inference.substructure.candidate import (
     SubhaloCandidate,
@@ -157,7 +157,7 @@ class MeshScan:
         try:
             base = self._base_model(self.objective.space.start)
             model = self._fit_candidate(base, _Trial(halo, gain)).climbed()
-        except (EvaluationError, np.linalg.LinAlgError):
+        except NUMERICAL_FAILURES:
             return None
         if model.peak is None or model.gain_over(base) < self.threshold:
             return None
@@ -310,7 +310,7 @@ class MeshScan:
         for peak in peaks[:count]:
             try:
                 models.append(self._fit_candidate(base, peak))
-            except (EvaluationError, np.linalg.LinAlgError) as error:
+            except NUMERICAL_FAILURES as error:
                 unfitted.append(peak)
                 self._notices.append(unfitted_notice(peak.halo, error))
             if models and self._is_overwhelming(models[-1], base):
@@ -334,7 +334,7 @@ class MeshScan:
 
     def _fit_candidate(self, base: Model, peak: _Trial) -> Model:
         """Return the base model with the subhalo of a peak of the map, fitted together."""
-        lens = replace(base.lens, subhalos=(*base.lens.subhalos, peak.halo))
+        lens = base.lens.with_member(peak.halo)
         space = self.freedom.space(lens, self._subhalo_keys + self._free_keys_of_last(lens))
         objective = replace(base.objective, space=space)
         start = space.vector(space.start)

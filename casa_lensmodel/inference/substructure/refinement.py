@@ -1,4 +1,4 @@
-"""Fit a lens from close by, for comparing it with and without a subhalo."""
+"""Fit a lens and a mesh from close by, to compare the lens with and without a subhalo."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.inference.optimise.candidates import descend_to_mode
 from casa_lensmodel.inference.optimise.gauss_newton import coordinates_about, descend
 from casa_lensmodel.inference.optimise.levels import coarse_levels
-from casa_lensmodel.inference.optimise.objective import Objective
+from casa_lensmodel.inference.optimise.objective import NUMERICAL_FAILURES, Objective
 from casa_lensmodel.inference.optimise.stencil import Peak, Stencil
 from casa_lensmodel.inference.substructure.settings import REFINEMENT
 from casa_lensmodel.models.mass.lens import Lens
@@ -59,7 +59,7 @@ class Model:
                 coordinates = coordinates_about(objective, origin, solution)
                 peak = Stencil(objective, coordinates, solution, seed).climb()
                 top = Model.at(objective, peak.vector, self.strength)
-            except (EvaluationError, np.linalg.LinAlgError):
+            except NUMERICAL_FAILURES:
                 continue
             if top.logposterior > start.logposterior:
                 best = _extrapolated(start, top)

@@ -1,4 +1,4 @@
-"""The result of either kind of scan."""
+"""The result of any kind of scan."""
 
 from __future__ import annotations
 

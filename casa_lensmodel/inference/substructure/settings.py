@@ -20,7 +20,7 @@ class ThresholdSettings:
 
 @dataclass(frozen=True)
 class MapSettings:
-    """The first-order maps of evidence and sensitivity.
+    """The first-order maps of evidence and sensitivity, with the mesh as the source.
 
     Unless a comment says otherwise, these were chosen by trial.
     """
@@ -38,12 +38,13 @@ class CandidateSettings:
     """The choice of the peaks of the map that are fitted. All were chosen by trial or judgement."""
 
     most_subhalos: int = 3  # a scan stops when it has found so many
-    most_rounds: int = 6  # of map and fits; a round may replace a subhalo rather than add one
+    most_rounds: int = 6  # of a scan with the mesh, where a round may replace a subhalo
     most_listed: int = 5
     most_refined: int = 3
     separation_beams: float = 4.0  # the least distance between candidates
     lightest: float = 1e3  # the range of a candidate's first mass, in solar masses
     heaviest: float = 1e14
+    # From here on they serve only the mesh.
     # A fit's result is at the peak already if its log evidence is reproduced to within this.
     same_evidence: float = 1.0
     # The rest are gains in log evidence, in units of the threshold.
@@ -115,7 +116,7 @@ class ApertureSettings:
 
 @dataclass(frozen=True)
 class RefinementSettings:
-    """The fit of a lens from close by. All were chosen by trial."""
+    """The fit of a lens from close by, with the mesh as the source. All were chosen by trial."""
 
     most_descents: int = 6
     steps_per_descent: int = 4  # of Gauss-Newton
