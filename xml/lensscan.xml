@@ -369,9 +369,10 @@
           'auto' is positive and pixellated, as simple as the data allow, and has a point if the
           evidence asks for one. 'mesh' is the paper's linear source. 'auto' means 'mesh' with a
           numeric strength, another regularization, adaptive=True or method='anneal', with
-          polarisation, and in fits to several sources. 'disc' is a rotating disc, for a cube. A list holds names, or dicts of a 'profile' and starting
-          values; 'mesh' in it adds pixellated light. In fixed and priors, a component's keys are
-          named as 'source.0.n'.
+          polarisation or lensscan's mode='potential', and in fits to several sources. 'disc' is a
+          rotating disc, for a cube of lensinvert or lensfit. A list holds names, or dicts of a
+          'profile' and starting values; 'mesh' in it adds pixellated light. In fixed and priors, a
+          component's keys are named as 'source.0.n'.
         </description>
         <any type="variant" limittypes="string stringVec record recordVec" />
         <value type="string">auto</value>

@@ -189,7 +189,8 @@
         <value>False</value>
       </param>
       <param name="restfreq" type="any">
-        <shortdescription>Frequency from which a disc's velocities count; '' for the band's middle</shortdescription>
+        <shortdescription>Frequency from which a disc's velocities count; '' for the set's own</shortdescription>
+        <description>If the set has no rest frequency, the middle of the band is taken.</description>
         <any type="variant" limittypes="string double" />
         <value type="string" />
       </param>

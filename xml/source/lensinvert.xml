@@ -5,7 +5,7 @@
     Finds the most probable source, and its evidence, from the visibilities (Powell et al. 2021).
     By default the source is positive and as detailed as the data demand; sourcemodel can ask for
     components, or for the paper's Delaunay mesh. Under imagename it writes .source, .source.sigma,
-    .model, .dirty, .psf, .residual, .mask, .mesh.fits, .lens.json, .png and .html. DATA and
+    .model, .image, .dirty, .psf, .residual, .mask, .mesh.fits, .lens.json, .png and .html. DATA and
     CORRECTED_DATA are never changed.
 
     Returns a dict: lens, source (its model, centroid, half-light radius, brightness temperature

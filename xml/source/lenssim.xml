@@ -108,8 +108,8 @@
     <use param="nthreads"/>
     <use param="overwrite"/>
     <use param="restfreq">
-      <shortdescription>Frequency from which a disc's velocities count; '' for the band's middle</shortdescription>
-      <description/>
+      <shortdescription>Frequency from which a disc's velocities count; '' for the set's own</shortdescription>
+      <description>If the set has no rest frequency, the middle of the band is taken.</description>
     </use>
   </input>
   <returns type="record"/>

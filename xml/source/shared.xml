@@ -188,7 +188,8 @@
     <shortdescription>The lens: a dict, a .lens.json file or a task's result</shortdescription>
     <description>
       The keys are thetaE (or kappa0), slope, q, pa, dra, ddec, rcore, shear, shear_pa and
-      origin; m1, m3 and m4 with m1_pa and so on; and the lists galaxies and subhalos. Sizes are
+      origin; m1, m3 and m4 with m1_pa and so on; kappa_ext and the flexions; and the
+      lists galaxies and subhalos, whose members may have a redshift. Sizes are
       in arcsec, dra runs east, and angles are in degrees east of north.
     </description>
     <any type="variant" limittypes="string record"/>
@@ -419,9 +420,10 @@
       'auto' is positive and pixellated, as simple as the data allow, and has a point if the
       evidence asks for one. 'mesh' is the paper's linear source. 'auto' means 'mesh' with a
       numeric strength, another regularization, adaptive=True or method='anneal', with
-      polarisation, and in fits to several sources. 'disc' is a rotating disc, for a cube. A list holds names, or dicts of a 'profile' and starting
-      values; 'mesh' in it adds pixellated light. In fixed and priors, a component's keys are
-      named as 'source.0.n'.
+      polarisation or lensscan's mode='potential', and in fits to several sources. 'disc' is a
+      rotating disc, for a cube of lensinvert or lensfit. A list holds names, or dicts of a
+      'profile' and starting values; 'mesh' in it adds pixellated light. In fixed and priors, a
+      component's keys are named as 'source.0.n'.
     </description>
     <any type="variant" limittypes="string stringVec record recordVec"/>
     <value type="string">auto</value>
