@@ -337,17 +337,16 @@ def _with_rivals(
     """
     if not rivals:
         return posterior
-    space = posterior.space
-    scatter = np.array([space.vector(lens) for lens in posterior.lenses])
-    scatter -= fitted.model.lens_entries
     lenses = list(posterior.lenses)
     weights = posterior.weights
     for rival in rivals:
-        vectors = rival.model.lens_entries + scatter
+        space = space_of(rival.model)  # It may have other units and priors than the best model's.
+        scatter = np.array([space.vector(lens) for lens in posterior.lenses])
+        vectors = rival.model.lens_entries + scatter - space.vector(fitted.model.lens)
         is_allowed = np.array([(space.slack(vector) >= 0).all() for vector in vectors])
         lenses += map(space.lens, vectors[is_allowed])
         odds = np.exp(rival.logevidence - fitted.logevidence)
         weights = np.append(weights, odds * posterior.weights[is_allowed])
     weights = weights / weights.sum()
-    covariance = second_moments(space, fitted.model.lens, lenses, weights)
+    covariance = second_moments(posterior.space, fitted.model.lens, lenses, weights)
     return replace(posterior, lenses=lenses, weights=weights, covariance=covariance)

@@ -17,6 +17,7 @@ import numpy as np
 
 from casa_lensmodel.base.errors import EvaluationError
 from casa_lensmodel.inference.composite.fitting import Fitted, Fitter, better
+from casa_lensmodel.inference.composite.lenses import entries_like
 from casa_lensmodel.inference.composite.parts import Parts
 from casa_lensmodel.inference.composite.settings import GROWTH
 from casa_lensmodel.models.source.composite.envelope import Envelope
@@ -311,7 +312,7 @@ def distinct(fits: Sequence[Fitted], *, by_points: bool = False) -> list[Fitted]
 
 
 def _is_same_lens(fitted: Fitted, leader: Fitted) -> bool:
-    offset = fitted.model.lens_entries - leader.model.lens_entries
+    offset = entries_like(fitted.model, leader.model) - leader.model.lens_entries
     if np.linalg.norm(offset) < GROWTH.same_lens_distance:
         return True
     sigmas = np.linalg.solve(leader.curvature.root[: len(offset), : len(offset)], offset)

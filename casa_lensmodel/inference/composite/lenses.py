@@ -70,6 +70,13 @@ def space_of(model: LensedSource) -> ParameterSpace:
     return model.lenses.space
 
 
+def entries_like(model: LensedSource, other: LensedSource) -> np.ndarray:
+    """Return the entries of a model's lens, in the units of the space of the `other`."""
+    if model.lenses is other.lenses or not isinstance(other.lenses, FreeLenses):
+        return model.lens_entries
+    return other.lenses.space.vector(model.lens)
+
+
 @dataclass(frozen=True, eq=False)
 class LensSlice:
     """The `LensFamily` of the lenses of another that lie at origin + axes @ entries."""
