@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from casa_lensmodel.api.solution import MeasuredSolution
@@ -36,6 +36,7 @@ class LensFit:
             evaluations=search.evaluations,
             logevidence=source.logevidence,
         )
+        lens = replace(lens, found_members=search.found_members)
         notices = dict.fromkeys(
             [*problem_notices, *outcome.notices, *outcome.remarks, *solution.notices]
         )

@@ -76,8 +76,6 @@ class LensProblem:
         """
         self._sourcemodel = sourcemodel
         self._request = parse_sourcemodel(sourcemodel, {}, {})
-        if self._request and self._request.disc:
-            raise InputError("a disc needs the channels of a cube; use lensinvert or lensfit.")
         self._frequency_hz = frequency_hz
         self._inverter = inverter
         self._origin = origin
@@ -260,6 +258,8 @@ def _checked_sourcemodel(sourcemodel: Any, options: Mapping[str, Any]) -> Any:
     """Return a copy of `sourcemodel`, or refuse it before the long pass through the data."""
     sourcemodel = to_builtin(sourcemodel)
     if request := parse_sourcemodel(sourcemodel, {}, {}):
+        if request.disc:
+            raise InputError("a disc needs the channels of a cube; use lensinvert or lensfit.")
         _unless_mesh(request, options_among(options), None)
     return sourcemodel
 

@@ -29,10 +29,10 @@ def dataset_from_ms(vis: Any, mask: str | os.PathLike[str] = "", **options: Any)
     require_known("option", options, _KEYS)
     if options.get("pbcor", False) not in (True, False):
         raise InputError(f"pbcor is {options['pbcor']!r}; give True or False.")
-    source = SourceConfig(
-        options_among(options),
-        unlensed=parse_components(options.get("unlensed", [])) or (),
-    )
+    unlensed = parse_components(options.get("unlensed", []))
+    if unlensed is None:
+        raise InputError("only the tasks search for unlensed light; give a list of components.")
+    source = SourceConfig(options_among(options), unlensed=unlensed)
     (band,) = open_bands(read_data_config({"vis": vis, **options}))
     mask_source = MaskSource(user_path(mask) if mask else None)
     cluster = customary_spelling(str(options.get("cluster", "")), ["local"])

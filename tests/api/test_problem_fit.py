@@ -69,3 +69,12 @@ def test_bad_arguments_are_refused(arguments, words):
     problem = LensProblem.from_arrays(*array_data(), stride=2)
     with pytest.raises(InputError, match=words):
         problem.fit(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"unlensed": "auto"}, "only the tasks search"), ({"sourcemodel": "disc"}, "of a cube")],
+)
+def test_what_only_the_tasks_can_do_is_refused_before_any_set_is_read(options, message):
+    with pytest.raises(InputError, match=message):
+        LensProblem.from_ms("absent.ms", **options)

@@ -43,6 +43,7 @@ def test_a_second_galaxy_is_found_unaided(pair, ngalaxies):
     for key, value in COMPANION.items():
         assert abs(galaxy[key] - value) < 3.5 * fit.errors[f"galaxies.0.{key}"] < 0.2
     assert ("galaxy_found" in [each["code"] for each in fit.warnings]) == (ngalaxies == "auto")
+    assert fit.to_dict()["found_members"] == ["galaxies.0"]
 
 
 @pytest.mark.slow
