@@ -98,7 +98,10 @@ class Checkpoint:
                 and len(problem["data"]) == len(fingerprint)
                 and np.allclose(problem["data"], fingerprint, rtol=1e-9, atol=1e-9)
             ):
-                log.info("Resuming from %s: %d steps are known", self.path, len(problem["memory"]))
+                if self._expects_to_resume:
+                    nsteps = len(problem["memory"])
+                    log.info("Resuming from %s: %d steps are known", self.path, nsteps)
+                self._expects_to_resume = False
                 return problem["memory"]
         if self._expects_to_resume:
             log.info("The inputs differ from those of %s, so the search starts afresh", self.path)

@@ -24,8 +24,6 @@ from casa_lensmodel.casa.passes.prediction import Predictor
 from casa_lensmodel.casa.startup import tasks, tools
 from casa_lensmodel.imaging.noise.channel_noise import ChannelNoise
 
-PLAN_KEYS = ("frequency", "bandwidth", "nchan", "duration", "integration")
-
 
 @dataclass(frozen=True)
 class ObservingPlan:

@@ -8,7 +8,6 @@ that the memory needed does not grow with the length of the observation. Their a
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,8 +27,6 @@ from casa_lensmodel.imaging.compress import nothing_usable
 from casa_lensmodel.imaging.noise import differences
 from casa_lensmodel.imaging.noise.differences import DifferenceSums
 from casa_lensmodel.numerics.parallel.threads import in_pool, in_threads
-
-log = logging.getLogger(__name__)
 
 
 def usable_cells(ms: MeasurementSet, block: Block, weights: np.ndarray) -> np.ndarray:
