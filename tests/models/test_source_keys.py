@@ -20,7 +20,7 @@ def test_missing_keys_take_defaults_or_are_left_out():
 @pytest.mark.parametrize(
     ("item", "message"),
     [
-        ({"profile": "disc"}, "unknown profile"),
+        ({"profile": "spiral"}, "unknown profile"),
         ({"flux": 1}, "'fwhm' of it is missing"),
         ({"flux": 1, "radius": 1}, "belongs to 'sersic'"),
         ({"flux": 1, "fwhm": 1, "q": 2}, "use 1/q"),

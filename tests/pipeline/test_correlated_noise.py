@@ -192,7 +192,8 @@ def test_the_planes_of_a_cube(smooth, invert, width, count):
         hanning_inflation(width * count) / expected, rel=0.02
     )
     assert result["chi2"] / result["ndata"] == pytest.approx(1, abs=0.03)
-    assert mocks.codes(result) == []
+    # Three channels are too few to tell a continuum from a line that fills them.
+    assert mocks.codes(result) == (["line_at_edge"] if count == 3 else [])
 
 
 def test_noise_that_integrations_share_is_warned_of(folder, invert):
