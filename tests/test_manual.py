@@ -70,6 +70,7 @@ def test_the_tutorial_on_lines(python):
         assert abs(disc[key] - truth) < min(4 * disc["errors"][key], 0.1 * truth)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_tutorial_on_subhaloes(python):
     run_blocks(python, "substructure")

@@ -14,6 +14,7 @@ from casa_lensmodel.models.mass.lens import Lens
 TRUTH = mocks.lensed_sky()[1].sum() / sum(each[3] for each in mocks.SOURCE)
 
 
+@pytest.mark.slow
 def test_a_magnitude_prior_on_a_fine_mesh_is_measured_over_the_whole_source():
     """No single vertex is significant there."""
     uv, vis, sigma, mask, cell = array_data(n=1000, sigma=0.02)

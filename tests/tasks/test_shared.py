@@ -38,6 +38,7 @@ def test_the_lens_of_two_distant_lobes_is_found(shared, python, tmp_path):
         assert fit["lens"][key] == pytest.approx(truth["lens"][key], abs=0.02)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_vlbi_mock_at_its_true_lens(shared, python, tmp_path):
     assert python(shared / "mocks/make_mock.py", "vlbi", "mock").returncode == 0

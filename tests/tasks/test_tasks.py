@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import os
 import pickle
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ from mocks import LENS
 
 import casa_lensmodel
 from casa_lensmodel import InputError, lensinvert
+from casa_lensmodel.base import cgroups
 from casa_lensmodel.likelihood.options import CHOICES, Options
 from casa_lensmodel.tasks.framework.description import Description
 from casa_lensmodel.tasks.framework.shell import read_inputs
@@ -115,6 +117,14 @@ def test_a_casa_that_needs_another_openssl_is_named(python, tmp_path):
     Path("casatools.py").write_text("raise ImportError('version OPENSSL_3.0.1 not found')")
     done = python("-c", "from casa_lensmodel.casa.startup import tools; tools()")
     assert "does not load with the system's OpenSSL" in done.stderr
+
+
+def test_a_task_runs_without_what_only_linux_has(vis, invert, monkeypatch, tmp_path):
+    for name in ("sched_getaffinity", "posix_fallocate"):
+        monkeypatch.delattr(os, name, raising=False)
+    monkeypatch.setattr(cgroups, "PROCESS", tmp_path / "no proc")
+    result = invert(vis)
+    assert result["chi2"] / result["ndata"] == pytest.approx(1, abs=0.05)
 
 
 def test_a_script_leaves_no_last_file_and_needs_arguments(vis, invert):
