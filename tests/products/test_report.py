@@ -12,6 +12,7 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 from casa_lensmodel import InputError, draw, lensinvert
 from casa_lensmodel.casa.images.sky_images import read_pixels
@@ -89,6 +90,19 @@ def test_east_is_left_and_the_source_is_where_it_was_put(reported):
         bright = np.array(points)[np.array(flux) > 0.5 * max(flux)]
         assert [x, y] == pytest.approx(bright.mean(axis=0), abs=0.04 if name == "source" else 0.15)
         assert axes.xaxis_inverted() and not axes.yaxis_inverted() and axes.lines
+
+
+def test_a_panel_does_not_cut_through_light_that_lies_near_a_small_lens(reported):
+    run = read_run(reported[0])
+    places = np.stack(np.meshgrid(*run.maps["dirty"].axes, indexing="ij"), axis=-1)
+    peak = places[np.unravel_index(run.restored_model.argmax(), places.shape[:2])]
+    patches, _ = ndimage.label(run.restored_model > 0.5 * run.restored_model.max())
+    arc = places[patches == patches.flat[run.restored_model.argmax()]]
+    small = Lens(0.05, dra=peak[0], ddec=peak[1])
+    axes = make_figure(replace(run, lens=small), "data").axes[0]
+    lows, highs = np.sort([axes.get_xlim(), axes.get_ylim()]).T
+    assert np.ptp(arc, axis=0).max() > 2.5 * (small.thetaE + run.beam.major)
+    assert ((lows < arc) & (arc < highs)).all()
 
 
 def test_the_scale_bar_has_its_length(reported):

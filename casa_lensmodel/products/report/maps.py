@@ -215,8 +215,12 @@ def zoom_to_lens(axes: Axes, run: Run) -> None:
     image = run.maps["dirty"]
     lens = run.lens
     places = np.stack(np.meshgrid(*image.axes, indexing="ij"), axis=-1)
-    is_near = np.linalg.norm(places - (lens.dra, lens.ddec), axis=-1) < _NEAR_RADII * lens.thetaE
-    lit = places[is_near & (run.restored_model > _LIT_SIGMA * run.noise)]
+    reach = _NEAR_RADII * (lens.thetaE + sum(galaxy.thetaE for galaxy in lens.galaxies))
+    is_near = np.linalg.norm(places - (lens.dra, lens.ddec), axis=-1) < reach
+    # A patch of light that comes near the lens is shown whole.
+    patches_of_light, _ = ndimage.label(run.restored_model > _LIT_SIGMA * run.noise)
+    near_patches = patches_of_light[is_near & (patches_of_light > 0)]
+    lit = places[np.isin(patches_of_light, near_patches)]
     ring = (lens.dra, lens.ddec) + (lens.thetaE + run.beam.major) * np.array([[-1, -1], [1, 1]])
     east, north = np.sort(np.vstack([lit, ring]), axis=0).T
     half_side = 0.56 * max(np.ptp(east), np.ptp(north))
