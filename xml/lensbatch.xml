@@ -173,7 +173,8 @@
       <param name="offsets" type="any">
         <shortdescription>Each set's error of position: pairs [dra, ddec], or 'auto'</shortdescription>
         <description>
-          In arcsec. 'auto' solves for all but the first set.
+          In arcsec. 'auto' solves for all but the first set. In lensinvert it also finds the offset
+          of a lone set from the lens.
         </description>
         <any type="variant" limittypes="doubleVec doubleVecVec stringVecVec string" />
         <value type="doubleVec" />

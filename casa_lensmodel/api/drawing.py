@@ -28,7 +28,7 @@ def draw(
     "kappa_snr". Where a run has them, there are also "gains", "cube" and "polarisation". A line has
     "moments", "channels", and "kinematics" with the panels "slice" and "rotation".
 
-    A panel is drawn in `ax`, if that is given. `background` is a FITS image with sky coordinates,
+    A panel is drawn in `ax`, if that is given. `background` is a FITS or CASA image of the sky,
     over which "overlay" draws the restored image and the critical curves.
     """
     from casa_lensmodel.products.background import read_background

@@ -28,6 +28,7 @@ class DataConfig:
     stokes: str = "I"  # or "IQUV"
     # A label for each set, of which equal ones share a source; None groups the sets by frequency.
     source_labels: Sequence[Hashable] | None = None
+    lens_is_held: bool = False  # If so, the offset of a lone set can count from the lens.
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ def open_bands(config: DataConfig) -> list[Band]:
         cube_axes, sets = CubeAxes.of(config.cube, config.stokes, observation.sets)
         request = config.calibration.of_sets(numbers)
         observation = with_requested_instruments(observation.of_sets(sets), request)
-        calibration = Calibration.of(observation, request, anchored=not bands)
+        counts_from_lens = bool(bands) or (config.lens_is_held and len(config.sets) == 1)
+        calibration = Calibration.of(observation, request, anchored=not counts_from_lens)
         bands.append(Band(numbers, observation, config.grid, cube_axes, calibration))
     return bands
 

@@ -72,9 +72,22 @@ class Calibration:
         return not (self.unit_gains or self.unknowns)
 
     @property
+    def solves_position(self) -> bool:
+        """Whether even the first set has an offset to be found, so that the whole sky moves."""
+        return Unknown(EAST, [0]) in self.unknowns
+
+    @property
     def solves_amplitudes(self) -> bool:
         """Whether the gains have amplitudes as well as phases."""
         return self.request.selfcal == "ap"
+
+    def with_position_held(self, errors_arcsec: np.ndarray) -> Calibration:
+        """Return the calibration once the first set's offset is known, with those two errors."""
+        position = [Unknown(EAST, [0]), Unknown(NORTH, [0])]
+        errors = self.errors.copy()
+        errors[0, [EAST, NORTH]] = errors_arcsec
+        unknowns = [unknown for unknown in self.unknowns if unknown not in position]
+        return replace(self, unknowns=unknowns, errors=errors)
 
     def per_unknown(self, scale: float, index: float, offset: float) -> np.ndarray:
         """Return, for each unknown, the one of these three values that is of its kind."""

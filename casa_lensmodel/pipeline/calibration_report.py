@@ -12,7 +12,7 @@ from casa_lensmodel.casa.ms.instrument import response
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
 from casa_lensmodel.likelihood.measurements import rms
 from casa_lensmodel.models.instrument.gains import Gains
-from casa_lensmodel.pipeline.calibration import INDEX
+from casa_lensmodel.pipeline.calibration import EAST, INDEX, LOG_SCALE, Calibration
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.settings import WARNINGS
 
@@ -116,8 +116,8 @@ def _calibration_notices(dataset: Dataset) -> list[Notice]:
     useless_errors = [0.5, 1.0, dataset.beam.major, dataset.beam.major]
     if (calibration.errors > useless_errors).any():
         message = (
-            "The data do not measure all of fluxscale, offsets and spectralindex that are 'auto', "
-            "so those, and the fluxes, are arbitrary. Give one of them as numbers."
+            f"The data do not measure all that is 'auto' ({', '.join(_solved(calibration))}), so "
+            "that, and the fluxes, are arbitrary. Give numbers in place of an 'auto'."
         )
         notices.append(Notice("calibration_degenerate", message))
     if calibration.request.selfcal and any(ms.column != "DATA" for ms in dataset.observation.sets):
@@ -127,6 +127,13 @@ def _calibration_notices(dataset: Dataset) -> list[Notice]:
         )
         notices.append(Notice("gains_incremental", message))
     return notices
+
+
+def _solved(calibration: Calibration) -> list[str]:
+    """Return the names of the parameters that are solved for."""
+    names = {LOG_SCALE: "fluxscale", EAST: "offsets", INDEX: "spectralindex"}
+    parameters = {unknown.parameter for unknown in calibration.unknowns}
+    return [name for parameter, name in names.items() if parameter in parameters]
 
 
 def _primary_beam_at_lens(dataset: Dataset) -> float:

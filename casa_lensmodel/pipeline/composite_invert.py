@@ -40,6 +40,7 @@ from casa_lensmodel.pipeline.invert import (
     with_all_images_masked,
     with_distant_islands,
 )
+from casa_lensmodel.pipeline.registration import registered, with_offset_errors
 from casa_lensmodel.pipeline.selfcal import SelfcalEffect
 from casa_lensmodel.pipeline.settings import LOOP
 from casa_lensmodel.pipeline.stopwatch import Stopwatch
@@ -54,16 +55,19 @@ def invert_as_asked(
     scales: Scales | None,
 ) -> Inversion:
     """Return the source that `sourcemodel` asks for, after calibrating and growing the mask."""
+    with stopwatch.step("calibrate"):
+        dataset = registered(dataset, lens)
     if request := dataset.source.composite:
         with leaving_failure_to_mesh(request):
             calibrated, grown = grow_behind(dataset, lens, stopwatch)
             with stopwatch.step("invert"):
                 rival = mesh_rival(grown)
             if not rival.wins:
-                source = _measured(calibrated, grown, rival, excursions, scales, stopwatch)
                 calibrated, effect = calibration_results(
                     calibrated, grown.fitter, grown.best, stopwatch
                 )
+                moves = with_offset_errors(excursions, calibrated, lens)
+                source = _measured(calibrated, grown, rival, moves, scales, stopwatch)
                 return composite_inversion(calibrated, source, effect, stopwatch, cube_folder)
         # The mesh starts afresh, as gains that were solved against a worse model would bias it.
         dataset = dataset.with_mesh_source()

@@ -23,6 +23,7 @@ from casa_lensmodel.inference.outcome import Outcome
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.invert import Inversion, calibrate_poor_data, invert, prepare_for_lens
 from casa_lensmodel.pipeline.mask_growth import with_images_in_mask
+from casa_lensmodel.pipeline.registration import registered
 from casa_lensmodel.pipeline.results import LensResult, is_converged, lens_result
 from casa_lensmodel.pipeline.search import Basins, LensSearch
 from casa_lensmodel.pipeline.selfcal import calibrate_at_lens, with_calibration_errors
@@ -77,6 +78,7 @@ def fit_bands(datasets: Sequence[Dataset], context: FitContext) -> tuple[Fit, li
         first, basins = _with_all_images_masked(first, basins, context)
     if not first.calibration.is_idle:
         first, basins = _calibrated(first, basins, context)
+    others = [registered(dataset, basins.lens) for dataset in others]
     others = [prepare_for_lens(dataset, basins.lens, stopwatch) for dataset in others]
     fit = _complete([first, *others], basins, context.search)
     if first.calibration.is_idle:

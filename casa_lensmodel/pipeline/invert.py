@@ -34,6 +34,7 @@ from casa_lensmodel.pipeline.cube_source import CubeSource
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.loading import with_fresh_mask
 from casa_lensmodel.pipeline.mask_growth import with_images_in_mask
+from casa_lensmodel.pipeline.registration import with_offset_errors
 from casa_lensmodel.pipeline.results import SourceResult
 from casa_lensmodel.pipeline.selfcal import (
     SelfcalEffect,
@@ -150,7 +151,7 @@ def invert(
     """
     inverter, solution = known or _solve(dataset, lens, stopwatch)
     with stopwatch.step("measure"):
-        measured = MeasuredMesh(inverter, solution, excursions)
+        measured = MeasuredMesh(inverter, solution, with_offset_errors(excursions, dataset, lens))
     effect = None
     if dataset.calibration.request.selfcal:
         with stopwatch.step("calibrate"):

@@ -152,7 +152,7 @@ def with_errors_against(dataset: Dataset, sky: CalibrationSky) -> Dataset:
         imitated[:, number] = (calibration.to_vector(answer)[:count] - undisturbed) / step
     marginal = turn.curvature @ (np.eye(count) - imitated)
     variances = np.diag(np.linalg.inv((marginal + marginal.T) / 2 + 1e-9 * np.eye(count)))
-    errors = np.zeros_like(calibration.errors)
+    errors = calibration.errors.copy()
     for unknown, variance in zip(calibration.unknowns, variances, strict=True):
         errors[unknown.sets, unknown.parameter] = math.sqrt(variance) if variance > 0 else math.inf
     return dataset.with_calibration(errors=_with_errors_of_gains(errors, dataset.instruments))

@@ -68,6 +68,18 @@ class CompositeSelfcalSettings:
 
 
 @dataclass(frozen=True)
+class RegistrationSettings:
+    """The lattice of places at which a known lens is tried. All were set by judgement."""
+
+    step_beams: float = 0.4  # The turns of a calibration reach about half a beam.
+    most_steps: float = 10.0  # from the given place, which makes 317 trials
+    zoom: int = 3  # a step of the coarse lattice, in those of the fine one
+    good_place: float = 6.0  # in log evidence below the best; the others hold next to no posterior
+    sharp_peak: float = 50.0  # If each first step loses this much log evidence, the search ends.
+    notable_gain: float = 5.0  # Noise alone gives this to two numbers about once in 150 times.
+
+
+@dataclass(frozen=True)
 class WarningSettings:
     """The levels from which the instrument is warned of. All were set by judgement."""
 
@@ -103,5 +115,6 @@ class CubeSettings:
 LOOP = LoopSettings()
 SELFCAL = SelfcalSettings()
 COMPOSITE_SELFCAL = CompositeSelfcalSettings()
+REGISTRATION = RegistrationSettings()
 WARNINGS = WarningSettings()
 CUBE = CubeSettings()

@@ -1,10 +1,11 @@
-"""Read a FITS image, such as HST's, onto the offsets of a run."""
+"""Read a FITS image, such as HST's, or a CASA image, onto the offsets of a run."""
 
 from __future__ import annotations
 
 import math
 import warnings
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from astropy import units, wcs
@@ -14,6 +15,7 @@ from scipy import ndimage
 
 from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.casa.images.sky_images import open_image
 from casa_lensmodel.products.report.run import Map, Run
 
 _FRAMES = {
@@ -28,6 +30,11 @@ _SIDE = 450  # pixels
 
 def read_background(path: Path, run: Run) -> Map:
     """Return the first image of a file that has sky coordinates, over the run's field."""
+    if path.is_dir():
+        with TemporaryDirectory() as folder, open_image(path) as image:
+            as_fits = Path(folder) / f"{path.name}.fits"
+            image.tofits(str(as_fits))
+            return read_background(as_fits, run)
     origin = Direction.parse(run.lens.origin, "origin")
     centre = SkyCoord(origin.longitude, origin.latitude, unit="rad", frame=_FRAMES[origin.frame])
     grid = run.maps["dirty"]

@@ -6,10 +6,14 @@ import logging
 from dataclasses import replace
 from typing import Any
 
-from casa_lensmodel.base.errors import InputError
+from casa_lensmodel.base.errors import InputError, Notice
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.pipeline.calibration import EAST
 from casa_lensmodel.pipeline.composite_invert import invert_as_asked
+from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.loading import load_dataset
-from casa_lensmodel.pipeline.opening import open_run
+from casa_lensmodel.pipeline.opening import GivenLens, open_run
+from casa_lensmodel.pipeline.registration import misplacement_notices
 from casa_lensmodel.pipeline.stopwatch import Stopwatch
 from casa_lensmodel.tasks.config import Parameters
 from casa_lensmodel.tasks.config.modelling import read_inversion_config
@@ -23,7 +27,7 @@ def run(parameters: Parameters) -> dict[str, Any]:
     """Invert each band behind the lens, write the products, and return the result."""
     stopwatch = Stopwatch()
     config = read_inversion_config(parameters)
-    opened = open_run(config.data, config.source, config.given)
+    opened = open_run(replace(config.data, lens_is_held=True), config.source, config.given)
     if opened.lens is None:
         raise InputError(
             "lens is empty; give at least its Einstein radius and centre, as in "
@@ -49,6 +53,17 @@ def run(parameters: Parameters) -> dict[str, Any]:
             if opened.uncertainty:
                 of_source = inversion.source.summary.uncertainties(scales)
                 lens_keys = opened.uncertainty.to_dict(of_source, scales)
-            results.append(BandResult(inversion, fit_keys=lens_keys))
-        results[0] = replace(results[0], notices=opened.notices)
+            with stopwatch.step("measure"):
+                notices = _astrometry_notices(inversion.dataset, opened.lens, config.given)
+            results.append(BandResult(inversion, notices, lens_keys))
+        results[0] = replace(results[0], notices=[*opened.notices, *results[0].notices])
         return write_bands(outputs, results)
+
+
+def _astrometry_notices(dataset: Dataset, lens: Lens, given: GivenLens) -> list[Notice]:
+    """Check the place of a lens that comes from a run on other data."""
+    ndata = 2 * dataset.data.sums.nvis
+    is_of_these_data = given.earlier_result.get("ndata", ndata) == ndata
+    if is_of_these_data or dataset.calibration.errors[0, EAST]:  # Or their offset was solved for.
+        return []
+    return misplacement_notices(dataset, lens)

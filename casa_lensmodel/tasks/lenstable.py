@@ -15,6 +15,7 @@ from casa_lensmodel.models.mass.io.file import read_content
 from casa_lensmodel.products.sample.columns import Row, chosen_columns, records
 from casa_lensmodel.products.sample.files import TableFile
 from casa_lensmodel.products.sample.odds import with_bayes_factors
+from casa_lensmodel.products.sample.origins import origin_notices
 from casa_lensmodel.products.sample.record import BatchRecord
 from casa_lensmodel.tasks.config import Parameters
 from casa_lensmodel.tasks.records import reported
@@ -26,16 +27,18 @@ def run(parameters: Parameters) -> dict[str, Any]:
     """Write the table, if there is an `outfile`, and return its rows."""
     file = None
     if parameters["outfile"]:
-        file = TableFile(user_path(parameters["outfile"]), parameters["overwrite"])
+        path = user_path(parameters["outfile"])
+        file = TableFile(path, parameters["overwrite"], transpose=parameters["transpose"])
     given = parameters["results"]
     items = given if isinstance(given, list) else [given]
-    rows = [row for item in items if item for row in _rows_of(item)]
+    rows = _with_further_bands([row for item in items if item for row in _rows_of(item)])
     if not rows:
         raise InputError(
             "results is empty; give lens files, a pattern as 'fits/*.lens.json', or results."
         )
     rows, notices = with_bayes_factors(_with_distinct_names(rows))
     keys = chosen_columns(rows, parameters["columns"])
+    notices += origin_notices(rows, keys)
     if file:
         notices += file.write(rows, keys)
     products = {"table": file.path} if file else {}
@@ -43,7 +46,7 @@ def run(parameters: Parameters) -> dict[str, Any]:
 
 
 def _rows_of(item: str | Mapping[str, Any]) -> Iterator[Row]:
-    """Yield the rows of a file, of a pattern of files, of a result, or of a batch's result."""
+    """Yield the rows of a file, a pattern of files, a result, a batch, or a dict of names."""
     if isinstance(item, str):
         path = user_path(item)
         paths = [path] if path.exists() else sorted(map(Path, glob.glob(str(path))))
@@ -60,9 +63,33 @@ def _rows_of(item: str | Mapping[str, Any]) -> Iterator[Row]:
                 yield replace(next(_rows_of(row["result"])), name=row["name"])
             else:
                 yield Row(row["name"], "failed")
+    elif "lens" not in item and all(isinstance(each, str | Mapping) for each in item.values()):
+        for name, named in item.items():
+            rows = list(_rows_of(named))
+            if len(rows) != 1:
+                raise InputError(f"the name {name!r} is given to {len(rows)} runs; give it to one.")
+            yield replace(rows[0], name=str(name))
     else:
         path = Path(item.get("products", {}).get("lens.json", "result"))
         yield _row(path.name.removesuffix(_SUFFIX), _with_inputs(item, path), "a dict in results")
+
+
+def _with_further_bands(rows: list[Row]) -> list[Row]:
+    """Put after a run of several bands a row for each further one, unless it is already there."""
+    listed = {_lens_file(row.result) for row in rows if row.result}
+    complete = []
+    for row in rows:
+        complete.append(row)
+        bands = row.result.get("bands", []) if row.result else []
+        for number, band in enumerate(bands[1:], 2):
+            if _lens_file(band) not in listed:
+                name = f"{row.name}.band{number}"
+                complete.append(replace(next(_rows_of(band)), name=name, status=row.status))
+    return complete
+
+
+def _lens_file(result: Mapping[str, Any]) -> str:
+    return str(result.get("products", {}).get("lens.json", ""))
 
 
 def _with_inputs(result: Mapping[str, Any], path: Path) -> Mapping[str, Any]:

@@ -19,6 +19,7 @@ from casa_lensmodel.casa.images.sky_images import read_pixels
 from casa_lensmodel.casa.settings import UvProfileSettings
 from casa_lensmodel.models.mass.critical import curves_and_caustics
 from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.products.background import read_background
 from casa_lensmodel.products.report.figures import make_figure
 from casa_lensmodel.products.report.html import with_error
 from casa_lensmodel.products.report.page import make_page
@@ -226,3 +227,19 @@ def test_a_panel_is_drawn_in_given_axes_and_over_a_fits_image(reported):
     ):
         with pytest.raises(InputError, match=message):
             draw(reported[0], "overlay", background=f"{name}.fits")
+
+
+def test_a_casa_image_serves_as_a_background(reported):
+    stem, result = reported
+    run = read_run(stem)
+    background = read_background(Path(shutil.copytree(result["products"]["model"], "m.im")), run)
+    model = run.maps["model"]
+    peaks = [
+        [axis[index] for axis, index in zip(each.axes, peak_of(each), strict=True)]
+        for each in (background, model)
+    ]
+    assert peaks[0] == pytest.approx(peaks[1], abs=model.cells[0])
+
+
+def peak_of(image):
+    return np.unravel_index(np.nanargmax(image.pixels), image.pixels.shape)

@@ -15,6 +15,7 @@ from astropy.table import Table
 from mocks import LENS, codes
 
 from casa_lensmodel import InputError, lensbatch, lenstable, raytrace
+from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.numerics.parallel.choice import make_separate_executor
 from casa_lensmodel.tasks.batch_fits import BatchFit, sharing_sets
 from casa_lensmodel.tasks.config.batch import BatchRow, read_batch
@@ -239,7 +240,8 @@ def test_a_name_stays_text_and_the_latex_compiles(runs):
         pytest.skip("pdflatex is not on the PATH")
     made = lenstable([*files, saved_as(runs[1], "é \u2032 \u03b1 \u4e2d")], "usual.tex")
     assert codes(made) == ["name_changed"]
-    body = r"\begin{document}\input{sample}\input{usual}\end{document}"
+    lenstable({ODD: runs[0], "CO": files[0]}, "turned.tex", transpose=True)
+    body = r"\begin{document}\input{sample}\input{usual}\input{turned}\end{document}"
     Path("paper.tex").write_text(r"\documentclass{article}" + body)
     done = subprocess.run(
         ["pdflatex", "-halt-on-error", "paper"],
@@ -267,6 +269,24 @@ def test_evidences_that_do_not_compare_get_no_bayes_factor(runs, changes, reason
     assert "log_bayes_factor" not in made["rows"][0]
     factors = [row["log_bayes_factor"] for row in lenstable([*runs, "other.lens.json"])["rows"]]
     assert factors[0] == 0 and factors[1] < 0 and factors[2] is None
+
+
+def test_named_runs_are_the_columns_of_a_transposed_table(runs):
+    other = saved_as(runs[0], "other", magnification=6.4, errors={"magnification": 1.2})
+    lenstable({"dust": runs[0], "CO": other}, "t.tex", columns=["magnification"], transpose=True)
+    lines = Path("t.tex").read_text().splitlines()
+    assert lines[3] == r" &  & dust & CO \\" and lines[6].endswith(r"& $6.4 \pm 1.2$ \\")
+    with pytest.raises(InputError, match="transpose is for"):
+        lenstable(runs[0], "t.csv", transpose=True)
+
+
+def test_positions_from_two_origins_come_with_the_shift_between_them(runs):
+    origin = Direction.parse(runs[0]["lens"]["origin"], "origin").shifted(0.25, -0.5)
+    other = saved_as(runs[0], "other", lens=runs[0]["lens"] | {"origin": str(origin)})
+    assert "origins_differ" not in codes(lenstable([runs[0], other], columns=["q"]))
+    (warning,) = lenstable([runs[0], other], columns=["source.dra"])["warnings"]
+    assert "of other count" in warning["message"]
+    assert "add 0.25000 to its dra and -0.50000 to its ddec" in warning["message"]
 
 
 def test_a_table_replaces_only_its_own_unedited_file(runs):

@@ -11,6 +11,7 @@
   <input>
     <param name="results" type="any">
       <shortdescription>Lens files, patterns of them, or results of lensfit, lensinvert or lensbatch</shortdescription>
+      <description>To name the rows, give a dict, as {'dust': fit, 'CO': 'co.lens.json'}.</description>
       <any type="variant" limittypes="string stringVec record recordVec"/>
       <value type="stringVec"></value>
     </param>
@@ -21,6 +22,10 @@
     <param name="columns" type="stringVec">
       <shortdescription>Keys to show, as ['thetaE', 'source.0.n', 'line.flux']; [] for the usual ones</shortdescription>
       <value></value>
+    </param>
+    <param name="transpose" type="bool">
+      <shortdescription>Give each run a column of a .tex table, in place of a line</shortdescription>
+      <value>False</value>
     </param>
     <use param="overwrite"/>
   </input>

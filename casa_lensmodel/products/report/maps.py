@@ -14,6 +14,7 @@ from scipy import ndimage
 from casa_lensmodel.imaging.beam import Beam
 from casa_lensmodel.products.report import points
 from casa_lensmodel.products.report.run import Map, Run
+from casa_lensmodel.products.report.source_tables import is_mesh
 
 _CYAN = "#00c8e6"
 _GREEN = "#008837"
@@ -23,6 +24,7 @@ _BLANK: dict[str, Any] = {"cmap": "inferno", "vmin": 0, "vmax": 1}  # draws zero
 # neighbour's.
 _LIT_SIGMA = 3.0
 _NEAR_RADII = 2.5
+_FAINTEST_SHARE = 0.01
 _MOST_PIXELS = 450  # along a panel; a longer side would alias thin arcs and single peaks away
 
 
@@ -80,6 +82,8 @@ def snr(axes: Axes, run: Run) -> None:
     values = points.extended_source(run).pixels
     sigma = points.extended_sigma(run)
     ratio = np.divide(values, sigma, out=np.zeros_like(sigma), where=sigma > 0)
+    if not is_mesh(run.result):  # Its faint wings are no measurement, however small their errors.
+        ratio[values < _FAINTEST_SHARE * values.max()] = 0.0
     title = "Source over its error"
     show_source_plane(axes, run, ratio, title, "signal-to-noise", cmap="viridis", vmin=0)
 
@@ -100,8 +104,9 @@ def si_prefix(peak: float) -> tuple[float, str]:
 
 
 def show_sky(axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **style: Any) -> None:
-    """Draw `values` on the grid of the dirty image, with the mask and the critical curves.
+    """Draw `values` on the grid of the dirty image, with the critical curves.
 
+    A map of residuals also gets the outline of the mask.
     `unit` labels the colour bar, and `style` is passed to `imshow`.
     """
     dirty = run.maps["dirty"]
@@ -109,9 +114,8 @@ def show_sky(axes: Axes, run: Run, values: np.ndarray, title: str, unit: str, **
     critical_curves, _ = run.curves
     show_image(axes, dirty, values, title, unit, **style)
     is_signed = style["cmap"] == "RdBu_r"  # such a map has a pale background, so its lines are dark
-    if min(mask.pixels.shape) > 1 and not mask.pixels.all():
-        grey = "0.25" if is_signed else "0.8"
-        axes.contour(*mask.axes, mask.pixels.T, [0.5], colors=grey, linewidths=0.4)
+    if is_signed and min(mask.pixels.shape) > 1 and not mask.pixels.all():
+        axes.contour(*mask.axes, mask.pixels.T, [0.5], colors="0.25", linewidths=0.4)
     draw_curves(axes, critical_curves, _GREEN if is_signed else _CYAN)
     # A generous grid would leave the lens a speck, but a residual may lie anywhere on it.
     if not is_signed:
@@ -177,7 +181,7 @@ def show_image(
     if unit:
         bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.04, 1)), label=unit)
         if isinstance(image.norm, colors.AsinhNorm):
-            rough = image.norm.inverse(np.linspace(0.2, 0.9, 4))
+            rough = image.norm.inverse(np.linspace(image.norm(0.0), 0.95, 5)[1:])
             bar.set_ticks([0, *(float(f"{tick:.1g}") for tick in rough)])
             bar.formatter = ticker.StrMethodFormatter("{x:g}")
             bar.minorticks_off()

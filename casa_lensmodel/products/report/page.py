@@ -57,9 +57,10 @@ _DERIVED = (
     _Quantity("einstein_mass", "mass within the Einstein radius", 1e-10, "× 10¹⁰ M☉"),
 )
 _SUMMARY = (
-    "East is left. Thin grey lines are the mask; coloured ones are the critical curves on the sky, "
+    "East is left. The grey line is the mask; coloured ones are the critical curves on the sky, "
     "and the caustics behind it. The ellipse is the beam. A cross marks a point or its image, "
-    "whose flux the maps of the source leave out."
+    "whose flux the maps of the source leave out. The source's error is that of one pixel, which "
+    "can be large even in a bright source if the pixel is finer than the data resolve."
 )
 _OF_MESH = (
     " Residuals within the mask are usually below pure noise, as the mesh takes up some of it. If "

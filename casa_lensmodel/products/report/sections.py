@@ -40,10 +40,15 @@ def _unlensed(result: Result) -> str:
     return table(rows, ["mJy", "east (arcsec)", "north (arcsec)", "fwhm (arcsec)", "q", "pa (°)"])
 
 
+def _all_sets(result: Result) -> list[Result]:
+    """Return the entries of the sets of every band."""
+    return [entry for band in result.get("bands", [result]) for entry in band.get("sets", [])]
+
+
 def _sets(result: Result) -> str:
     """Return the table of the flux scale and the offset of each set."""
     rows = []
-    for entry in result["sets"]:
+    for entry in _all_sets(result):
         values = [with_error(entry[key], error) for key, error in entry["errors"].items()]
         rows.append([Path(entry["vis"]).name, *values])
     return table(rows, ["", "flux scale", "offset east (arcsec)", "offset north (arcsec)"])
@@ -57,12 +62,21 @@ def _bands(result: Result) -> str:
             f"{band['frequency'] / 1e9:.5g}",
             f"{1e3 * band['lensed_flux']:.4g}",
             with_error(band["magnification"], band.get("errors", {}).get("magnification")),
+            _size_mas(band),
             f"{band['chi2'] / band['ndata']:.4f}",
         ]
         for number, band in enumerate(result["bands"], 1)
     ]
-    text = "The pictures here are of band 1; each other band has a page of its own."
-    return table(rows, ["", "GHz", "lensed mJy", "magnification", "χ² per datum"]) + note(text)
+    text = "The pictures here are of band 1. The page of band 2 ends in .band2.html, and so on."
+    headings = ["", "GHz", "lensed mJy", "magnification", "half-light radius (mas)", "χ² per datum"]
+    return table(rows, headings) + note(text)
+
+
+def _size_mas(band: Result) -> str:
+    radius = band.get("source", {}).get("half_light_radius")
+    if radius is None:
+        return ""
+    return scaled_with_error(radius, band.get("errors", {}).get("source.half_light_radius"), 1e3)
 
 
 def _selfcal(result: Result) -> str:
@@ -153,14 +167,20 @@ _SECTIONS = (
 )
 
 
+def _has_scales_or_offsets(result: Result) -> bool:
+    """Say whether the run has several sets, or a lone one with an offset from the lens."""
+    first, *others = _all_sets(result)
+    return bool(others or first["dra"] or first["ddec"])
+
+
 def further_sections(result: Result, pictures: Mapping[str, bytes]) -> list[str]:
     """Return the sections that this result has. `pictures` are PNG files, by their names."""
     parts = []
     for section in _SECTIONS:
         if not (result.get(section.key) or result["source"].get(section.key)):
             continue
-        if section.key == "sets" and len(result["sets"]) == 1:
-            continue  # scales and offsets are relative, so a lone set has none
+        if section.key == "sets" and not _has_scales_or_offsets(result):
+            continue
         content = section.body(result)
         if section.figure:
             content = picture(section.figure, pictures[section.figure], section.heading) + content

@@ -41,7 +41,7 @@ _NOT_MEASUREMENTS = ("format",)
 # Those of these that any row has are shown unless the user names others.
 _USUAL = (
     *("thetaE", "slope", "q", "pa", "shear", "shear_pa", "einstein_mass"),
-    *("magnification", "source_flux", "source.half_light_radius"),
+    *("magnification", "source_flux", "source.half_light_radius", "source.half_light_radius_pc"),
     *("line.flux", "line.fwhm", "source.0.vmax", "source.0.dispersion", BAYES_FACTOR),
 )
 
@@ -101,6 +101,8 @@ def _numbers(result: Mapping[str, Any]) -> dict[str, Measurement]:
         add(f"source.{number}.", component, units | _DISC_UNITS)
     for number, image in enumerate(result.get("images", [])):
         add(f"images.{number}.", image, _IMAGE_UNITS)
+    for number, entry in enumerate(result.get("sets", [])):
+        add(f"sets.{number}.", entry, {"dra": "arcsec", "ddec": "arcsec"})
     return numbers
 
 

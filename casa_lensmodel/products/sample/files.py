@@ -10,6 +10,7 @@ import io
 import os
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from html import escape
 from pathlib import Path
 
@@ -43,6 +44,22 @@ _LATEX_HEADINGS = {
     "source_flux": r"$S_\mathrm{source}$",
     "lensed_flux": r"$S_\mathrm{lensed}$",
     "source.half_light_radius": r"$R_{1/2}$",
+    "source.half_light_radius_pc": r"$R_{1/2}$",
+    "source.brightness_temperature": r"$T_\mathrm{b}$",
+    "einstein_radius_pc": r"$R_\mathrm{E}$",
+    "dra": r"$\Delta\alpha$",
+    "ddec": r"$\Delta\delta$",
+    "source.dra": r"$\Delta\alpha_\mathrm{source}$",
+    "source.ddec": r"$\Delta\delta_\mathrm{source}$",
+    "sets.0.dra": "offset east",
+    "sets.0.ddec": "offset north",
+    "line.flux": r"$S\,\Delta v$",
+    "line.fwhm": "FWHM",
+    "line.magnification": r"$\mu_\mathrm{line}$",
+    "line.luminosity": "$L'$",
+    "source.0.n": "$n$",
+    "source.0.vmax": r"$v_\mathrm{max}$",
+    "source.0.dispersion": r"$\sigma_v$",
     "log_bayes_factor": r"$\ln B$",
 }
 _GREEK_NAMES = ("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta")
@@ -93,7 +110,8 @@ def _latex_number(text: str) -> str:
     return f"${mantissa}$" if text else "--"
 
 
-def _latex(rows: Sequence[Row], keys: Sequence[str]) -> bytes:
+def _latex(rows: Sequence[Row], keys: Sequence[str], *, transpose: bool = False) -> bytes:
+    """Return a tabular with a line for each run or, to `transpose` it, a column for each."""
     headings = [_LATEX_HEADINGS.get(key, key.translate(_LATEX_ESCAPES)) for key in keys]
     units = [_readable_unit(rows, key)[2] for key in keys]
     columns = [list(map(_latex_number, rounded(rows, key)[1])) for key in keys]
@@ -105,9 +123,15 @@ def _latex(rows: Sequence[Row], keys: Sequence[str]) -> bytes:
             for row, *numbers in zip(rows, *columns, strict=True)
         ),
     ]
-    heading, of_units, *body = (" & ".join(line) + r" \\" for line in cells)
-    lines = [f"% {_CREDIT}. Errors are 1 sigma.", rf"\begin{{tabular}}{{ll{'c' * len(keys)}}}"]
-    lines += [r"\hline", heading, of_units, r"\hline", *body, r"\hline", r"\end{tabular}", ""]
+    nheadings = 2
+    if transpose:
+        cells = [list(line) for line in zip(*cells, strict=True)]
+        cells[0][0] = ""
+        nheadings = 1
+    texts = [" & ".join(line) + r" \\" for line in cells]
+    alignment = "ll" + "c" * (len(cells[0]) - 2)
+    lines = [f"% {_CREDIT}. Errors are 1 sigma.", rf"\begin{{tabular}}{{{alignment}}}", r"\hline"]
+    lines += [*texts[:nheadings], r"\hline", *texts[nheadings:], r"\hline", r"\end{tabular}", ""]
     return "\n".join(lines).encode()
 
 
@@ -178,7 +202,13 @@ def _fits(rows: Sequence[Row], keys: Sequence[str]) -> bytes:
     return file.getvalue()
 
 
-_WRITERS = {".tex": _latex, ".csv": _csv, ".ecsv": _ecsv, ".fits": _fits, ".html": _html}
+_WRITERS: dict[str, Callable[[Sequence[Row], Sequence[str]], bytes]] = {
+    ".tex": _latex,
+    ".csv": _csv,
+    ".ecsv": _ecsv,
+    ".fits": _fits,
+    ".html": _html,
+}
 
 
 class TableFile:
@@ -187,11 +217,16 @@ class TableFile:
     A hidden file beside it holds its digest, by which an unedited table is known and replaced.
     """
 
-    def __init__(self, path: Path, overwrite: bool) -> None:
+    def __init__(self, path: Path, overwrite: bool, *, transpose: bool = False) -> None:
         self.path = path
         self._digest_path = path.with_name(f".{path.name}.digest")
         if path.suffix.lower() not in _WRITERS:
             raise InputError(f"{path.name} must end in one of {', '.join(_WRITERS)}.")
+        self._writer = _WRITERS[path.suffix.lower()]
+        if transpose:
+            if self._writer is not _latex:
+                raise InputError("transpose is for a .tex table; leave it out.")
+            self._writer = partial(_latex, transpose=True)
         if path.is_dir():
             raise InputError(f"{path} is a folder; choose another name.")
         if os.path.lexists(path) and not (overwrite or self._is_unedited()):
@@ -207,7 +242,7 @@ class TableFile:
 
     def write(self, rows: Sequence[Row], keys: Sequence[str]) -> list[Notice]:
         """Replace the file with the whole of a new one, and return any warning about it."""
-        content = _WRITERS[self.path.suffix.lower()](rows, keys)
+        content = self._writer(rows, keys)
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with scratch_folder(self.path.parent) as folder:
             (folder / "new").write_bytes(content)

@@ -57,6 +57,8 @@ def _evidence(result: Mapping[str, Any]) -> float:
 
 def _sets(result: Mapping[str, Any]) -> tuple[str, ...]:
     """Return the paths of a run's sets as it was given them, or none if they are not known."""
+    if "sets" in result:  # A run with several bands was also given the sets of the others.
+        return tuple(sorted(os.path.normpath(entry["vis"]) for entry in result["sets"]))
     vis = result.get("inputs", {}).get("vis", [])
     return tuple(sorted(map(os.path.normpath, [vis] if isinstance(vis, str) else vis)))
 

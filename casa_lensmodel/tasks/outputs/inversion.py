@@ -134,6 +134,8 @@ class InversionOutputs:
                 drawing["uv"] = uv_profile(dataset.observation, mean_sky)
                 self._write_lens_file(_with_bands(result, further_bands), drawing)
                 call = reproducing_call(self._config.task, self._config.call)
+                if self._config.task == "lensinvert" and self._config.given.uncertainty:
+                    call += "\n# For the errors of the lens too, give the fit's lens file as lens."
                 write_report(self.files.store, call)
             result["products"] |= self._report_paths
         result = _with_bands(result, further_bands)
