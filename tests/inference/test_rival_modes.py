@@ -7,6 +7,7 @@ import pytest
 from mocks import LENS
 
 from casa_lensmodel.inference.composite.fit import _with_rivals
+from casa_lensmodel.inference.composite.lenses import FreeLenses
 from casa_lensmodel.inference.outcome import LensPosterior
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.models.mass.lens import Lens
@@ -17,7 +18,9 @@ def test_a_rival_widens_the_errors_as_a_mixture_does():
     space = ParameterSpace(best, {"slope": 2}, {})
 
     def mode(lens, logevidence):
-        model = SimpleNamespace(lens=lens, lens_entries=space.vector(lens))
+        model = SimpleNamespace(
+            lens=lens, lenses=FreeLenses(space), lens_entries=space.vector(lens)
+        )
         return SimpleNamespace(model=model, logevidence=logevidence)
 
     lenses = [best.changed({"dra": best.dra + offset}) for offset in (-0.01, 0.01)]
