@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from contextlib import closing
 from typing import Any
 
@@ -31,8 +32,9 @@ def dataset_from_ms(vis: Any, mask: str | os.PathLike[str] = "", **options: Any)
         raise InputError(f"pbcor is {options['pbcor']!r}; give True or False.")
     unlensed = parse_components(options.get("unlensed", []))
     if unlensed is None:
-        raise InputError("only the tasks search for unlensed light; give a list of components.")
-    source = SourceConfig(options_among(options), unlensed=unlensed)
+        message = "Only the tasks search for unlensed light, so none is modelled. Give a list."
+        warnings.warn(message, stacklevel=3)
+    source = SourceConfig(options_among(options), unlensed=unlensed or ())
     (band,) = open_bands(read_data_config({"vis": vis, **options}))
     mask_source = MaskSource(user_path(mask) if mask else None)
     cluster = customary_spelling(str(options.get("cluster", "")), ["local"])

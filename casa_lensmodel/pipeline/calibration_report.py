@@ -12,7 +12,7 @@ from casa_lensmodel.casa.ms.instrument import response
 from casa_lensmodel.casa.ms.measurement_set import MeasurementSet
 from casa_lensmodel.likelihood.measurements import rms
 from casa_lensmodel.models.instrument.gains import Gains
-from casa_lensmodel.pipeline.calibration import EAST, INDEX, LOG_SCALE, Calibration
+from casa_lensmodel.pipeline.calibration import EAST, INDEX, NORTH
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.settings import WARNINGS
 
@@ -22,7 +22,7 @@ _MOST_DRAWN_GAINS = 4000
 def calibration_keys(dataset: Dataset) -> dict[str, Any]:
     """Return the keys of a result that describe the band and its sets."""
     request = dataset.calibration.request
-    errors = dataset.calibration.errors
+    errors = _errors_with_gains(dataset)
     sets = dataset.observation.sets
     keys: dict[str, Any] = {"frequency": np.mean(dataset.observation.band_hz)}
     if request.pbcor:
@@ -34,6 +34,21 @@ def calibration_keys(dataset: Dataset) -> dict[str, Any]:
         keys["reffreq"] = sets[0].instrument.reference_hz
         keys["spectralindex_error"] = errors[0, INDEX]
     return keys
+
+
+def _errors_with_gains(dataset: Dataset) -> np.ndarray:
+    """Return the calibration's errors [set, parameter], with the gains' share in the offsets.
+
+    Gains can mimic a shift. So an offset is as uncertain as the mean position that its set's gains
+    hold, and as that of the first set, if it counts from that.
+    """
+    errors = dataset.calibration.errors.copy()
+    first = dataset.instruments[0].gains
+    for number, model in enumerate(dataset.instruments):
+        if errors[number, EAST] > 0 and model.gains and first:
+            of_gains = np.hypot(model.gains.position_error, first.position_error if number else 0.0)
+            errors[number, [EAST, NORTH]] = np.hypot(errors[number, [EAST, NORTH]], of_gains)
+    return errors
 
 
 def _set_keys(ms: MeasurementSet, errors: np.ndarray) -> dict[str, Any]:
@@ -114,10 +129,12 @@ def _calibration_notices(dataset: Dataset) -> list[Notice]:
         notices.append(Notice("calibration_unsettled", message))
     # These are for the log of the flux scale, the spectral index, and the offsets in arcsec.
     useless_errors = [0.5, 1.0, dataset.beam.major, dataset.beam.major]
-    if (calibration.errors > useless_errors).any():
+    is_useless = (_errors_with_gains(dataset) > useless_errors).any(axis=0)
+    if is_useless.any():
+        names = np.array(["fluxscale", "spectralindex", "offsets", "offsets"])[is_useless]
         message = (
-            f"The data do not measure all that is 'auto' ({', '.join(_solved(calibration))}), so "
-            "that, and the fluxes, are arbitrary. Give numbers in place of an 'auto'."
+            f"The data do not measure {' and '.join(dict.fromkeys(names))}, so the values that "
+            "were found, and the fluxes, are arbitrary. Give numbers in place of an 'auto'."
         )
         notices.append(Notice("calibration_degenerate", message))
     if calibration.request.selfcal and any(ms.column != "DATA" for ms in dataset.observation.sets):
@@ -127,13 +144,6 @@ def _calibration_notices(dataset: Dataset) -> list[Notice]:
         )
         notices.append(Notice("gains_incremental", message))
     return notices
-
-
-def _solved(calibration: Calibration) -> list[str]:
-    """Return the names of the parameters that are solved for."""
-    names = {LOG_SCALE: "fluxscale", EAST: "offsets", INDEX: "spectralindex"}
-    parameters = {unknown.parameter for unknown in calibration.unknowns}
-    return [name for parameter, name in names.items() if parameter in parameters]
 
 
 def _primary_beam_at_lens(dataset: Dataset) -> float:

@@ -30,9 +30,10 @@ log = logging.getLogger(__name__)
 class _Lattice:
     """The log evidence of a lens at several shifts, less that of the unmoved lens."""
 
-    step: float  # in arcsec
+    step: float  # in arcsec, about the best place
     shifts: np.ndarray  # [place, (east, north)]
     gains: np.ndarray  # [place]
+    areas: np.ndarray  # [place], of the sky for which each stands
 
     @property
     def best(self) -> np.ndarray:
@@ -40,10 +41,15 @@ class _Lattice:
 
     def posterior(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean of the highest peak, and the rms of the whole posterior about that."""
-        weights = np.exp(self.gains - self.gains.max())
+        weights = self.areas * np.exp(self.gains - self.gains.max())
         is_near = np.linalg.norm(self.shifts - self.best, axis=1) < 2.5 * self.step
         middle = np.average(self.shifts[is_near], axis=0, weights=weights[is_near])
         return middle, np.sqrt(np.average((self.shifts - middle) ** 2, axis=0, weights=weights))
+
+    @property
+    def peaks_at_rim(self) -> bool:
+        radii = np.linalg.norm(self.shifts, axis=1)
+        return bool(radii[self.gains.argmax()] > radii.max() - 0.9 * self.step)
 
     @property
     def resolves_peak(self) -> bool:
@@ -68,8 +74,17 @@ class _Trials:
         return self._lattice(np.zeros(2), self._step, reach)
 
     def finer(self, coarse: _Lattice) -> _Lattice:
-        """Return a finer lattice about the best place of another."""
-        return self._lattice(coarse.best, coarse.step / REGISTRATION.zoom, REGISTRATION.zoom + 1)
+        """Return the lattice with finer steps about its best place."""
+        step = coarse.step / REGISTRATION.zoom
+        reach = REGISTRATION.zoom + 1
+        fine = self._lattice(coarse.best, step, reach)
+        is_beyond = np.linalg.norm(coarse.shifts - coarse.best, axis=1) > reach * step
+        return _Lattice(
+            step,
+            np.vstack([fine.shifts, coarse.shifts[is_beyond]]),
+            np.append(fine.gains, coarse.gains[is_beyond]),
+            np.append(fine.areas, coarse.areas[is_beyond]),
+        )
 
     def _lattice(self, middle: np.ndarray, step: float, reach: float) -> _Lattice:
         """Try the places within `reach` steps. Only the good ones get a strength of their own."""
@@ -79,7 +94,7 @@ class _Trials:
         gains = np.array([self._gain(shift, self._unmoved.strength) for shift in shifts])
         for place in np.flatnonzero(gains > gains.max() - REGISTRATION.good_place):
             gains[place] = max(gains[place], self._gain(shifts[place], None))
-        return _Lattice(step, shifts, gains)
+        return _Lattice(step, shifts, gains, np.full(len(gains), step**2))
 
     def _gain(self, shift: np.ndarray, strength: float | None) -> float:
         lens = self._lens.shifted(*shift.tolist())
@@ -95,8 +110,13 @@ def registered(dataset: Dataset, lens: Lens) -> Dataset:
     """Return the data with their offset from `lens`, if that is solved for."""
     if not dataset.calibration.solves_position:
         return dataset
-    trials = _Trials(dataset, lens)
+    try:
+        trials = _Trials(dataset, lens)
+    except EvaluationError as error:
+        log.warning("The mesh fails behind this lens (%s), so the offset starts from 0.", error)
+        return dataset
     lattice = trials.coarse()
+    is_at_limit = lattice.peaks_at_rim
     if not lattice.resolves_peak:
         lattice = trials.finer(lattice)
     shift, errors = lattice.posterior()
@@ -109,7 +129,15 @@ def registered(dataset: Dataset, lens: Lens) -> Dataset:
     dataset = dataset.with_instruments(instruments)
     if lattice.resolves_peak:
         dataset = replace(dataset, calibration=dataset.calibration.with_position_held(errors))
-    return with_fresh_mask(dataset)
+    # Any unlensed components start afresh, since their first fit was to the displaced sky.
+    dataset = with_fresh_mask(dataset.with_unlensed(dataset.source.unlensed))
+    if is_at_limit and lattice.resolves_peak:  # Otherwise the turns of the calibration go on.
+        message = (
+            "The offset from the lens is at the limit of the search, so it may be larger still. "
+            "Find the lens's centre in these data with lensfit, with its other keys fixed."
+        )
+        dataset = dataset.with_notice(Notice("lens_misplaced", message))
+    return dataset
 
 
 def misplacement_notices(dataset: Dataset, lens: Lens) -> list[Notice]:
@@ -122,10 +150,13 @@ def misplacement_notices(dataset: Dataset, lens: Lens) -> list[Notice]:
     gain = lattice.gains.max()
     if gain < REGISTRATION.notable_gain:
         return []
+    way_out = "Use offsets='auto'."
+    if dataset.band.set_numbers[0] == 0 and len(dataset.instruments) > 1:
+        way_out = "Add that to each set's offsets, or concat the sets and use offsets='auto'."
     message = (
         f"The lens comes from other data, and moving it by about ({east:.2g}, {north:.2g}) arcsec "
         f"would gain {gain:.0f} in log evidence. The two astrometries may differ, which biases the "
-        "magnification and the size. Use offsets='auto'."
+        f"magnification and the size. {way_out}"
     )
     return [Notice("lens_misplaced", message)]
 

@@ -19,7 +19,7 @@ from casa_lensmodel.casa.passes.prediction import Predictor
 from casa_lensmodel.models.instrument.model import InstrumentModel
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.numerics.anderson import Anderson
-from casa_lensmodel.pipeline.calibration import EAST, INDEX, LOG_SCALE, NORTH, NPARAMETERS
+from casa_lensmodel.pipeline.calibration import EAST, INDEX, LOG_SCALE, NPARAMETERS
 from casa_lensmodel.pipeline.calibration_sky import CalibrationSky, MeshSky
 from casa_lensmodel.pipeline.dataset import Dataset
 from casa_lensmodel.pipeline.settings import SELFCAL
@@ -155,22 +155,7 @@ def with_errors_against(dataset: Dataset, sky: CalibrationSky) -> Dataset:
     errors = calibration.errors.copy()
     for unknown, variance in zip(calibration.unknowns, variances, strict=True):
         errors[unknown.sets, unknown.parameter] = math.sqrt(variance) if variance > 0 else math.inf
-    return dataset.with_calibration(errors=_with_errors_of_gains(errors, dataset.instruments))
-
-
-def _with_errors_of_gains(errors: np.ndarray, instruments: list[InstrumentModel]) -> np.ndarray:
-    """Return the `errors` [set, parameter], with the gains' share of those of the offsets.
-
-    Gains can mimic a shift. So an offset is as uncertain as the mean position that its set's gains
-    hold, and as that of the set from which it counts. The first set stands for the latter.
-    """
-    widened = errors.copy()
-    first = instruments[0].gains
-    for of_set, model in zip(widened, instruments, strict=True):
-        if of_set[EAST] > 0 and model.gains and first:
-            of_gains = np.hypot(model.gains.position_error, first.position_error)
-            of_set[[EAST, NORTH]] = np.hypot(of_set[[EAST, NORTH]], of_gains)
-    return widened
+    return dataset.with_calibration(errors=errors)
 
 
 def selfcal_effect(dataset: Dataset, sky: CalibrationSky) -> SelfcalEffect:
@@ -219,7 +204,7 @@ def _take_turn(dataset: Dataset, sky: CalibrationSky, sky_error: Predictor | Non
         if of_set.baselines:
             amplitudes = calibration.solves_amplitudes
             # If the gains and the set's offset both took up a shift, it would be corrected twice.
-            has_offset = bool(members[:, number, EAST].any())
+            has_offset = bool(members[:, number, EAST].any() or calibration.errors[number, EAST])
             gains = of_set.baselines.solve(amplitudes=amplitudes, hold_position=has_offset)
             instruments[number] = replace(instruments[number], gains=gains)
             weights.append(np.repeat(gains.weights.ravel(), 2))

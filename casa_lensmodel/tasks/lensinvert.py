@@ -10,7 +10,7 @@ from casa_lensmodel.base.errors import InputError, Notice
 from casa_lensmodel.models.mass.lens import Lens
 from casa_lensmodel.pipeline.calibration import EAST
 from casa_lensmodel.pipeline.composite_invert import invert_as_asked
-from casa_lensmodel.pipeline.dataset import Dataset
+from casa_lensmodel.pipeline.invert import Inversion
 from casa_lensmodel.pipeline.loading import load_dataset
 from casa_lensmodel.pipeline.opening import GivenLens, open_run
 from casa_lensmodel.pipeline.registration import misplacement_notices
@@ -54,16 +54,20 @@ def run(parameters: Parameters) -> dict[str, Any]:
                 of_source = inversion.source.summary.uncertainties(scales)
                 lens_keys = opened.uncertainty.to_dict(of_source, scales)
             with stopwatch.step("measure"):
-                notices = _astrometry_notices(inversion.dataset, opened.lens, config.given)
+                notices = _astrometry_notices(inversion, opened.lens, config.given)
             results.append(BandResult(inversion, notices, lens_keys))
         results[0] = replace(results[0], notices=[*opened.notices, *results[0].notices])
         return write_bands(outputs, results)
 
 
-def _astrometry_notices(dataset: Dataset, lens: Lens, given: GivenLens) -> list[Notice]:
+def _astrometry_notices(inversion: Inversion, lens: Lens, given: GivenLens) -> list[Notice]:
     """Check the place of a lens that comes from a run on other data."""
-    ndata = 2 * dataset.data.sums.nvis
-    is_of_these_data = given.earlier_result.get("ndata", ndata) == ndata
-    if is_of_these_data or dataset.calibration.errors[0, EAST]:  # Or their offset was solved for.
+    earlier = given.earlier_result
+    sizes = [band.get("ndata") for band in earlier.get("bands", [earlier])]
+    if None in sizes or inversion.source.ndata in sizes:
         return []
-    return misplacement_notices(dataset, lens)
+    offset_is_solved = inversion.dataset.calibration.errors[0, EAST] > 0
+    # Point images show a misplaced lens by themselves, and the mesh is very slow for them.
+    if offset_is_solved or inversion.source.summary.images:
+        return []
+    return misplacement_notices(inversion.dataset, lens)

@@ -71,10 +71,8 @@ def test_bad_arguments_are_refused(arguments, words):
         problem.fit(**arguments)
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [({"unlensed": "auto"}, "only the tasks search"), ({"sourcemodel": "disc"}, "of a cube")],
-)
-def test_what_only_the_tasks_can_do_is_refused_before_any_set_is_read(options, message):
-    with pytest.raises(InputError, match=message):
-        LensProblem.from_ms("absent.ms", **options)
+def test_what_only_the_tasks_can_do_is_named(vis, originals):
+    with pytest.raises(InputError, match="of a cube"):
+        LensProblem.from_ms("absent.ms", sourcemodel="disc")
+    with pytest.warns(UserWarning, match="Only the tasks search"):
+        LensProblem.from_ms(vis, originals / "lens.mask", unlensed="auto")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from mocks import LENS, cells, codes, corrupt, image, opened
 
-from casa_lensmodel import InputError, lensfit
+from casa_lensmodel import InputError, lensfit, lenstable
 from casa_lensmodel.models.instrument.gains import BaselineSums, Gains, Intervals
 
 SHAPE = {key: LENS[key] for key in ("q", "pa", "shear", "shear_pa")} | {"slope": 2}
@@ -151,6 +151,8 @@ def test_bands_with_their_own_sources_share_a_lens():
     total = sum(chi2_of(vis, cells(vis, "RESIDUAL_DATA")) for vis in sets)
     assert total == pytest.approx(fit["chi2"], abs=0.1)
     assert Path("both.band2.source").is_dir() and "The bands" in Path("both.html").read_text()
+    table = lenstable(fit)
+    assert [row["name"] for row in table["rows"]] == ["both", "both.band2"] and not codes(table)
 
 
 def test_the_primary_beam_is_that_of_tclean_in_a_mosaic(casa, invert):

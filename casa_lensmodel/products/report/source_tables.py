@@ -20,7 +20,8 @@ _DERIVED = (
 
 def is_mesh(result: Result) -> bool:
     """Say whether the source is the mesh, which `strength` and `logdet` describe."""
-    return bool(result["source"]["model"] == "mesh")
+    # A run of release 0.1.0 has no `source`, and is always of the mesh.
+    return bool(result.get("source", {}).get("model", "mesh") == "mesh")
 
 
 def source_rows(result: Result) -> list[tuple[str, str]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -22,7 +23,11 @@ _SOLVED_INPUTS = ("offsets", "fluxscale", "spectralindex")
 
 def with_bayes_factors(rows: Sequence[Row]) -> tuple[list[Row], list[Notice]]:
     """Give each run its log evidence less the best of those that it compares with."""
-    results = {number: row.result for number, row in enumerate(rows) if row.result}
+    results = {
+        number: row.result
+        for number, row in enumerate(rows)
+        if row.result and not _is_further_band(row.result)
+    }
     by_size = defaultdict(list)  # Runs of different sizes never compare, which spares most pairs.
     by_sets = defaultdict(list)
     for number, result in results.items():
@@ -51,14 +56,18 @@ def with_bayes_factors(rows: Sequence[Row]) -> tuple[list[Row], list[Notice]]:
     return rows, notices
 
 
+def _is_further_band(result: Mapping[str, Any]) -> bool:
+    """Say whether this is a run's second or later band, whose evidence the first one includes."""
+    lens_file = str(result.get("products", {}).get("lens.json", ""))
+    return bool(re.search(r"\.band\d+\.lens\.json$", lens_file))
+
+
 def _evidence(result: Mapping[str, Any]) -> float:
     return float(result.get("total_logevidence", result["logevidence"]))
 
 
 def _sets(result: Mapping[str, Any]) -> tuple[str, ...]:
     """Return the paths of a run's sets as it was given them, or none if they are not known."""
-    if "sets" in result:  # A run with several bands was also given the sets of the others.
-        return tuple(sorted(os.path.normpath(entry["vis"]) for entry in result["sets"]))
     vis = result.get("inputs", {}).get("vis", [])
     return tuple(sorted(map(os.path.normpath, [vis] if isinstance(vis, str) else vis)))
 

@@ -10,6 +10,7 @@ import numpy as np
 from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.base.errors import Notice
 from casa_lensmodel.base.units import ARCSEC
+from casa_lensmodel.casa.ms.directions import rotation
 from casa_lensmodel.products.sample.columns import Row
 
 _SAME_FIELD_ARCSEC = 60.0
@@ -21,12 +22,12 @@ def origin_notices(rows: Sequence[Row], keys: Sequence[str]) -> list[Notice]:
     if not any(key.endswith(("dra", "ddec")) and not key.startswith("sets.") for key in keys):
         return []
     name_of = {row.result["lens"].get("origin"): row.name for row in reversed(rows) if row.result}
-    bases = {
-        name: Direction.parse(origin, "origin").basis for origin, name in name_of.items() if origin
+    origins = {
+        name: Direction.parse(origin, "origin") for origin, name in name_of.items() if origin
     }
     notices = []
-    for (name, basis), (first_name, first_basis) in itertools.combinations(bases.items(), 2):
-        east, north, towards = first_basis @ basis[2] / ARCSEC
+    for (name, origin), (first_name, first_origin) in itertools.combinations(origins.items(), 2):
+        east, north, towards = rotation(origin, first_origin)[:, 2] / ARCSEC
         if towards > 0 and _SAME_ORIGIN_ARCSEC < np.hypot(east, north) < _SAME_FIELD_ARCSEC:
             message = (
                 f"The positions of {name} count from another origin than those of {first_name}. "
