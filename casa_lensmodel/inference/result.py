@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from casa_lensmodel.base.errors import Notice
-from casa_lensmodel.inference.checks.convergence import poor_strength
+from casa_lensmodel.inference.checks.convergence import poor_strength, unplaced_galaxies
 from casa_lensmodel.inference.checks.lens_odds import mesh_without_lens, no_lens_notices
 from casa_lensmodel.inference.checks.prior_dominance import prior_dominance
 from casa_lensmodel.inference.checks.prior_sensitivity import prior_dependence
@@ -97,7 +97,9 @@ class Fit:
         # With no posterior the lens's Occam factor is unknown, and the odds are an upper limit.
         total_logevidence = self.solution.logevidence
         posterior = None
+        notices = list(self.notices)
         if self.posterior:
+            notices += unplaced_galaxies(self.posterior.space, self.errors, self.lens)
             if self.sampling:
                 total_logevidence = self.sampling.logevidence
             else:
@@ -119,7 +121,7 @@ class Fit:
             alternatives=[
                 (other.system.plane.lens, other.logevidence) for other in self.alternatives
             ],
-            notices=[*self.notices, *no_lens_notices(logodds)],
+            notices=[*notices, *no_lens_notices(logodds)],
             remarks=self.remarks,
             lens_logodds=logodds,
             posterior=posterior,

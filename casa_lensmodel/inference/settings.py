@@ -262,6 +262,9 @@ class CheckSettings:
 
     # A key is at the limit of its prior within this fraction of the prior's half-width.
     prior_limit_margin: float = 0.01
+    # The error of a sought galaxy's place, in Einstein radii of the main one. On mocks, one that
+    # was found on the wrong side had 0.7, and those on the right side had up to 0.3.
+    loosest_galaxy: float = 0.5
     # The evidence is jagged if its peak is this many times narrower than Gauss-Newton predicts, or
     # if the cost scatters about the quadratic by more than this.
     max_sharpness: float = 2.5

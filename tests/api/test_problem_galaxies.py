@@ -6,6 +6,7 @@ import pytest
 from direct_skies import GAUSSIAN, LENS, arrays, extended_vis
 
 from casa_lensmodel import InputError, LensProblem, raytrace
+from casa_lensmodel.inference.checks.convergence import unplaced_galaxies
 from casa_lensmodel.inference.composite.galaxies import _swapped
 from casa_lensmodel.likelihood.options import Options
 from casa_lensmodel.models.mass.lens import Lens
@@ -68,6 +69,13 @@ def test_a_sky_position_becomes_priors_on_the_offsets_of_a_galaxy():
         assert prior == pytest.approx({"mean": mean, "sigma": 0.05}, abs=1e-4)
     held = setup_for(fixed={"position": place["mean"]}).space
     assert held.start.dra == pytest.approx(1.5, abs=1e-4) and "dra" not in held.keys
+
+
+@pytest.mark.parametrize(("error", "codes"), [(0.1, []), (0.7, ["galaxy_unplaced"])])
+def test_a_galaxy_that_the_data_hardly_place_casts_doubt_on_the_fit(error, codes):
+    errors = {"galaxies.0.dra": error, "galaxies.0.ddec": 0.1}
+    notices = unplaced_galaxies(setup_for(2).space, errors, Lens(1.0))
+    assert [notice.code for notice in notices] == codes
 
 
 def test_a_galaxy_that_is_held_flat_has_a_free_angle():

@@ -6,7 +6,8 @@ evidence again. The paper has no such checks.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from casa_lensmodel.inference.optimise.stencil import Peak
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.inference.settings import CHECKS
 from casa_lensmodel.likelihood.evidence import Solution
+from casa_lensmodel.models.mass.lens import Lens
 
 
 def convergence_checks(
@@ -42,6 +44,27 @@ def at_prior_limits(space: ParameterSpace, vector: np.ndarray) -> list[Notice]:
                 "peaks beyond it. Widen the range in priors, or fix the key."
             )
             notices.append(Notice("at_prior_limit", message))
+    return notices
+
+
+def unplaced_galaxies(
+    space: ParameterSpace, errors: Mapping[str, float], lens: Lens
+) -> list[Notice]:
+    """Warn of each galaxy that was sought, and whose place the data hardly measure.
+
+    Such a galaxy acts as little more than a shear, so it could as well lie on another side of the
+    lens. The errors cover only the side that was found.
+    """
+    notices = []
+    for prefix in space.sought:
+        error = math.hypot(errors.get(f"{prefix}dra", 0.0), errors.get(f"{prefix}ddec", 0.0))
+        if error > CHECKS.loosest_galaxy * lens.thetaE:
+            message = (
+                f"The data place {prefix[:-1]} only to {error:.2g} arcsec. It may lie on another "
+                "side of the lens, which would change the shear by more than its error. Give "
+                f"{prefix}position in priors, from an optical image, or leave the galaxy out."
+            )
+            notices.append(Notice("galaxy_unplaced", message))
     return notices
 
 

@@ -14,7 +14,11 @@ import numpy as np
 from scipy import special
 
 from casa_lensmodel.base.errors import EvaluationError, Notice
-from casa_lensmodel.inference.checks.convergence import at_prior_limits, rival_notice
+from casa_lensmodel.inference.checks.convergence import (
+    at_prior_limits,
+    rival_notice,
+    unplaced_galaxies,
+)
 from casa_lensmodel.inference.checks.lens_odds import no_lens_notices
 from casa_lensmodel.inference.checks.prior_dominance import prior_dominance
 from casa_lensmodel.inference.composite.checks import unsettled_notice
@@ -241,6 +245,7 @@ def complete(grown: Grown, plan: SearchPlan, known_logodds: float | None = None)
         errors = np.sqrt(np.diag(posterior.covariance)).tolist()
         errors_by_key = dict(zip(space.reported, errors, strict=True))
         remarks = prior_dominance(space.priors, errors_by_key, fitted.model.lens)
+        notices = [*notices, *unplaced_galaxies(space, errors_by_key, fitted.model.lens)]
         posterior = _with_rivals(posterior, fitted, close)
 
     notices += at_prior_limits(space, fitted.model.lens_entries)
