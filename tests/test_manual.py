@@ -60,6 +60,7 @@ def test_a_tutorial(python, page, name, radius, made):
     assert len(fit["images"]) == (0 if page == "alma" else 4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_tutorial_on_lines(python):
     run_blocks(python, "lines")

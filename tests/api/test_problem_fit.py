@@ -21,6 +21,7 @@ print(json.dumps(found | {"casa": casa, "dict": result.to_dict()}))
 """
 
 
+@pytest.mark.slow
 def test_every_key_and_the_slope_are_found_from_arrays_alone_with_no_casa_and_no_files(python):
     run = python("-c", SCRIPT)
     assert run.returncode == 0, run.stderr

@@ -36,7 +36,8 @@ def pair():
     return LensProblem.from_arrays(*data, sourcemodel="auto", nthreads=1)
 
 
-@pytest.mark.parametrize("ngalaxies", [pytest.param("auto", marks=pytest.mark.slow), 2])
+@pytest.mark.slow
+@pytest.mark.parametrize("ngalaxies", ["auto", pytest.param(2, marks=pytest.mark.exhaustive)])
 def test_a_second_galaxy_is_found_unaided(pair, ngalaxies):
     fit = pair.fit(fixed={"slope": 2}, ngalaxies=ngalaxies)
     (galaxy,) = fit.lens["galaxies"]
@@ -47,6 +48,7 @@ def test_a_second_galaxy_is_found_unaided(pair, ngalaxies):
     assert fit.to_dict()["found_members"] == ["galaxies.0"]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_one_galaxy_is_kept_on_request_and_is_not_called_converged(pair):
     fit = pair.fit(fixed={"slope": 2}, ngalaxies=1, posterior="none")

@@ -98,6 +98,7 @@ def test_a_virtual_model_gives_way_and_comes_back(invert, casa, source, scan):
     np.testing.assert_array_equal(model_as_casa_sees_it(casa, vis)[0], theirs)
 
 
+@pytest.mark.slow
 def test_a_multi_ms_gets_the_columns_in_each_part(vis, invert, casa):
     casa.partition(str(vis), "multi.ms", separationaxis="scan", numsubms=2, flagbackup=False)
     plain = invert(vis)

@@ -89,6 +89,7 @@ def test_lensflag(rapid, doomed, casa, monkeypatch):
     assert (sacred(rapid), all_weights(rapid)) == (before, weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "fate"),
     [("BACKUP_1", KILL), ("RESIDUAL_DATA", KILL), ("RESIDUAL_DATA", FULL)],

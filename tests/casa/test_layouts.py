@@ -102,6 +102,7 @@ def outcome(vis, invert):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "change"),
     list(

@@ -37,6 +37,7 @@ def test_a_direct_sum_at_the_pole_is_fitted_and_drawn_upright(latitude, monkeypa
     assert drawn / model.pixels.sum() == pytest.approx(flux @ points / flux.sum(), abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_mock_at_the_pole_of_another_frame_has_the_lens_as_it_was_given():
     from casa_lensmodel import lenssim
 

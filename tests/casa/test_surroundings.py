@@ -198,6 +198,7 @@ for call, free in cases + [(call, 0) for call in long_calls]:
 """
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_full_disk_is_an_exception_in_every_task(originals, python):
     with small_disk(Path("small")) as disk:

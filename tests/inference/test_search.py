@@ -97,6 +97,7 @@ def test_a_free_key_that_the_data_ignore_is_not_converged():
     assert "not_converged" in [notice.code for notice in fit.notices]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_both_posteriors_against_a_grid_of_exact_evidences():
     fixed = {key: LENS[key] for key in ("q", "pa", "ddec", "shear", "shear_pa")} | {"slope": 2}

@@ -19,6 +19,7 @@ def passes(monkeypatch, tmp_path):
     return seen
 
 
+@pytest.mark.slow
 def test_a_second_task_skips_every_pass_though_the_model_was_written(vis, passes):
     results = []
     for name in ("a", "b", "c"):

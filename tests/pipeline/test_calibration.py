@@ -155,6 +155,7 @@ def test_bands_with_their_own_sources_share_a_lens():
     assert [row["name"] for row in table["rows"]] == ["both", "both.band2"] and not codes(table)
 
 
+@pytest.mark.slow
 def test_the_primary_beam_is_that_of_tclean_in_a_mosaic(casa, invert):
     """The lens is near half power in one pointing, and seen whole in the other."""
     fields, hertz, (points, flux) = ((-14.0, 0.0), (3.0, 2.0)), ((230e9,),), mocks.lensed_sky()

@@ -46,6 +46,7 @@ def line():
     return vis
 
 
+@pytest.mark.slow
 def test_a_cube_has_the_spectrum_and_casa_reads_it(line, invert, casa, monkeypatch):
     result = invert(line, specmode="cube", restfreq="102GHz", strength="auto", report=True)
     truth, spectrum = np.array([0.010, 0.003]) @ SPECTRA, result["spectrum"]

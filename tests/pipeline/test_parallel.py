@@ -89,6 +89,7 @@ def test_threads_keep_the_order_and_little_in_hand():
         assert square == k * k and len(drawn) <= k + 4
 
 
+@pytest.mark.slow
 def test_workers_do_not_outlive_a_killed_script_or_run_it_again(python, tmp_path):
     (tmp_path / "script.py").write_text(
         "import os, signal\nfrom casa_lensmodel.numerics.parallel.choice import make_executor\n"
@@ -166,6 +167,7 @@ def test_a_pass_over_two_sets_survives_a_killed_worker(scheduler, vis, originals
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_fit_is_the_same_alone_in_processes_and_on_a_cluster_that_loses_a_worker(
     scheduler, vis, originals, monkeypatch

@@ -205,6 +205,7 @@ def test_a_fit_outlives_a_failed_evaluation_anywhere(quick, monkeypatch, options
         assert result["errors"][key] == pytest.approx(usual["errors"][key], rel=0.3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", ["subhalo", "potential"])
 def test_a_scan_outlives_a_failed_evaluation_anywhere(quick, monkeypatch, mode):

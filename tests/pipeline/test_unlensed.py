@@ -35,6 +35,7 @@ def test_the_image_of_a_component_has_its_visibilities():
         np.testing.assert_allclose(found, expected, atol=2e-5)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_neighbour_is_found_and_does_not_lead_the_fit_astray():
     vis = with_points("near.ms", [[-2.93, 2.51]], [0.012])

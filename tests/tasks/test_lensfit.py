@@ -84,6 +84,7 @@ def test_the_mass_of_a_cored_lens_against_a_sum_of_its_convergence():
     assert Scales(1.0, 1.0, 1.0).einstein_mass(lens) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_annealing_from_a_wrong_start_does_not_end_there(fit):
     start, fixed = {"thetaE": 0.9, "dra": -0.2, "ddec": 0.3}, SHAPE
@@ -140,6 +141,7 @@ def test_nested_samples_are_written_and_go_with_their_fit(fit):
     assert not Path("out.samples.fits").exists()
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_best_lens_and_a_rerun_goes_on(fit, vis, monkeypatch):
     whole = fit(imagename="whole")
     note, seen = Journal.note, []

@@ -232,6 +232,7 @@ def test_fixed_and_priors_count_from_the_origin_of_the_start(vis, invert, origin
     assert fit["lens"]["ddec"] == pytest.approx(LENS["ddec"] - 0.3, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("offset", "sourcemodel"),
     [(0.0, "mesh"), (40.0, "mesh"), pytest.param(40.0, "auto", marks=pytest.mark.slow)],

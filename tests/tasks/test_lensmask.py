@@ -66,6 +66,7 @@ def test_halving_the_cell_leaves_the_lens_within_its_errors(vis):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["theirs.image", "theirs.fits"])
 def test_a_given_image_on_another_grid(vis, casa, name):
     casa.tclean(

@@ -98,6 +98,7 @@ def test_a_composite_source_finds_and_weighs_a_subhalo(scan, haloed, sourcemodel
     assert " pc</td>" in Path(result["products"]["html"]).read_text()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_fit_keeps_a_heavy_subhalo_and_the_scan_weighs_it(haloed, originals):
     usual = {"vis": haloed, "imagename": "out", "mask": originals / "lens.mask", "report": False}
@@ -130,6 +131,7 @@ def test_no_subhalo_is_found_where_there_is_none(scan, vis):
             scan(vis, **more)
 
 
+@pytest.mark.slow
 def test_the_potential_peaks_at_the_subhalo(scan, haloed):
     result = scan(haloed, mode="potential", fixed={})
     best = result["candidates"][0]

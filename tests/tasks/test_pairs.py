@@ -163,6 +163,7 @@ def test_pairs_of_lensinvert(call, row):
     assert_describes_the_mock(call(lensinvert, row), row)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @cases(lensfit)
 def test_pairs_of_lensfit(call, row):

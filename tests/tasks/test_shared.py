@@ -63,8 +63,9 @@ def test_the_vlbi_mock_at_its_true_lens(shared, python, tmp_path):
     assert np.sqrt(np.mean((source - expected)[bright] ** 2)) < 0.03 * expected.max()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
-@pytest.mark.parametrize("seconds", [pytest.param(10, marks=pytest.mark.exhaustive), 120])
+@pytest.mark.parametrize("seconds", [10, 120])
 def test_flags_and_noise_of_the_vlbi_mock(shared, python, tmp_path, seconds):
     options = ("--integration", seconds, "--snr", 100, "--unit-weights", "--rfi")
     assert python(shared / "mocks/make_mock.py", "vlbi", "n", *options).returncode == 0
