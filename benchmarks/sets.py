@@ -81,7 +81,7 @@ def line(seed: str = "") -> None:
     expected = [2 * np.pi * size**2 * peak for *_, size, peak in truth["source"]]
     expected = np.dot(expected, truth["spectra"])
     lensmask(f"{name}.ms", name)
-    usual = {"lens": truth["lens"], "mask": f"{name}.mask"}
+    usual = {"lens": truth["lens"], "mask": f"{name}.mask", "sourcemodel": "mesh"}
     lensinvert(f"{name}.ms", f"{name}_warm", spw="0:5", **usual)
     one = lensinvert(f"{name}.ms", f"{name}_one", spw="0:4", **usual)
     cube = lensinvert(f"{name}.ms", f"{name}_cube", specmode="cube", **usual)
