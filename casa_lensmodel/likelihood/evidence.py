@@ -30,7 +30,6 @@ from casa_lensmodel.models.mass.derivatives import (
     is_on_a_galaxy,
 )
 from casa_lensmodel.models.mass.lens import Lens
-from casa_lensmodel.models.mass.rays import cast
 from casa_lensmodel.numerics.parallel.threads import run_together
 
 # For each method of the log determinant, the gain in log evidence at which its solve stops.
@@ -154,7 +153,7 @@ class Solution:
         plane = self.system.plane
 
         def change(lens: Lens) -> float:
-            return float(np.vdot(self.per_ray, cast(lens, plane.recipe.pixels)))
+            return float(np.vdot(self.per_ray, plane.recipe.rays(lens)))
 
         with blas_threads():
             return derivatives(change, plane.lens, checked_keys(keys, plane.lens), RAY_STEP)

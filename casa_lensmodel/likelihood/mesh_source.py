@@ -100,6 +100,7 @@ class MeshSource(SourceModel[SourcePlane]):
     """
 
     pixels: np.ndarray  # the sky positions of the masked pixels, in arcsec: [pixel, (dra, ddec)]
+    cell_arcsec: float  # the side of a pixel
     layout: MeshLayout  # which of them cast vertices
     brightness_weights: np.ndarray  # [pixel], of sum 1; they weigh the rays in the source's size
     regularisation_weights: np.ndarray  # [vertex]; they are 1 unless the prior is adaptive
@@ -113,6 +114,7 @@ class MeshSource(SourceModel[SourcePlane]):
         layout = MeshLayout.choose(mask, options)
         return cls(
             pixels=data.grid.positions(np.argwhere(mask)),
+            cell_arcsec=data.grid.cell_arcsec,
             layout=layout,
             brightness_weights=_brightness_weights(data, mask),
             regularisation_weights=np.ones(len(layout.casting)),
@@ -141,6 +143,7 @@ class MeshSource(SourceModel[SourcePlane]):
         """Return the mesh, the lensing operator L and the prior R for one lens."""
         recipe = PlaneRecipe(
             self.pixels,
+            self.cell_arcsec,
             self.layout.casting,
             self.brightness_weights,
             self.options.regularization,

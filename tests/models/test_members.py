@@ -11,7 +11,7 @@ from astropy.cosmology import Planck18
 from lenstronomy.Cosmo.lens_cosmo import LensCosmo
 from lenstronomy.LensModel.lens_model import LensModel
 
-from casa_lensmodel import InputError, export_lens, raytrace
+from casa_lensmodel import InputError, LensProblem, export_lens, raytrace
 from casa_lensmodel.api.arrays import inverter_from_arrays
 from casa_lensmodel.base.directions import Direction
 from casa_lensmodel.casa.ms.directions import moved
@@ -24,6 +24,7 @@ from casa_lensmodel.inference.parameters.volume import log_prior_volume
 from casa_lensmodel.models.mass.critical import critical_curves
 from casa_lensmodel.models.mass.io.file import read_lens
 from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.mass.rays import cast
 
 Z = [0.35, 3.2]
 MAIN = mocks.LENS | {"rcore": 0}
@@ -164,3 +165,31 @@ def test_the_evidence_asks_for_a_multipole_only_if_there_is_one(m4):
     assert abs(fit.lens.m4 - m4) < 3.5 * fit.errors["m4"]
     assert fit.errors["m4"] == pytest.approx(0.012, rel=0.3)  # the width of the exact evidence
     assert not m4 or abs(fit.lens.m4_pa - 20) < 3.5 * fit.errors["m4_pa"] < 15
+
+
+@pytest.mark.parametrize("shape", [{"profile": "pjaffe", "rt": 0.2}, {"profile": "point"}])
+def test_a_ray_that_stands_for_a_cell_is_near_the_mean_of_the_cell(shape):
+    cell, given = 0.1, MAIN | {"redshifts": Z, "subhalos": [shape | PLACE | {"mass": 4e9}]}
+    lens = read_lens(given)[0]
+    offsets = np.random.default_rng(0).uniform(-1.5, 1.5, (400, 2)) * cell
+    points = offsets + np.array([PLACE["dra"], PLACE["ddec"]])
+    within = (np.mgrid[:40, :40].reshape(2, -1).T - 19.5) / 40 * cell
+    means = np.mean(raytrace(given, *np.moveaxis(points[:, None] + within, -1, 0)), axis=2).T
+    rounded, sharp = cast(lens, points, cell), cast(lens, points)
+    assert np.abs(rounded - means).max() < 0.5 * np.abs(sharp - means).max()
+    beyond = np.hypot(*offsets.T) > cell
+    assert np.array_equal(rounded[beyond], sharp[beyond])
+
+
+def test_the_mesh_evidence_has_no_jump_as_a_subhalo_crosses_a_ray():
+    problem = LensProblem.from_arrays(*mocks.array_data())
+    dra, ddec = min(
+        problem.invert(MAIN, 1.0).system.plane.recipe.pixels,
+        key=lambda place: np.hypot(*place - (1.3, -0.5)),
+    )
+
+    def logevidence(shift):
+        halo = {"profile": "pjaffe", "mass": 4e9, "rt": 0.2, "dra": dra + shift, "ddec": ddec}
+        return problem.invert(MAIN | {"redshifts": Z, "subhalos": [halo]}, 1.0).logevidence
+
+    assert logevidence(1e-7) == pytest.approx(logevidence(-1e-7), abs=0.01)

@@ -29,7 +29,6 @@ from casa_lensmodel.likelihood.response import (
     whitener,
 )
 from casa_lensmodel.models.mass.derivatives import is_on_a_galaxy
-from casa_lensmodel.models.mass.rays import cast
 from casa_lensmodel.models.source.pixellated.mesh import centre_and_size
 from casa_lensmodel.numerics.parallel.threads import in_threads
 
@@ -54,6 +53,7 @@ class LinearisedSky:
         self._space = space
         self._vector = vector
         system = solution.system
+        self._recipe = system.plane.recipe
         # [pixel, 2]: the change of brightness as a ray moves by the size of the source plane.
         self._gradient = sky_gradient(system, solution.approximate.values) * system.plane.mesh.size
         half_cell = inverter.data.grid.cell_arcsec / 2
@@ -65,7 +65,7 @@ class LinearisedSky:
 
     def _sky(self, step: np.ndarray) -> np.ndarray:
         """Return the sky [pixel], but for a constant, after the vector has changed by `step`."""
-        rays = cast(self._space.lens(self._vector + step), self._inverter.pixels)
+        rays = self._recipe.rays(self._space.lens(self._vector + step))
         # The prior ignores a shift or a scaling of the whole source plane, so take those out.
         centre, size = centre_and_size(rays, self._inverter.brightness_weights)
         return np.einsum("ij,ij->i", self._gradient, (rays - centre) / size)

@@ -217,11 +217,12 @@ class Objective:
         lens = self.space.lens(vector)
         gradient = np.zeros(len(vector))
         for inverter, of_part in zip(self.likelihood.parts, per_ray, strict=True):
-            kept = ~is_on_a_galaxy(lens, inverter.pixels, inverter.data.grid.cell_arcsec / 2)
+            cell = inverter.data.grid.cell_arcsec
+            kept = ~is_on_a_galaxy(lens, inverter.pixels, cell / 2)
             pixels = inverter.pixels[kept]
             for component, step in enumerate(RAY_STEP * np.eye(len(vector))):
-                ahead = cast(self.space.lens(vector + step), pixels)
-                behind = cast(self.space.lens(vector - step), pixels)
+                ahead = cast(self.space.lens(vector + step), pixels, cell)
+                behind = cast(self.space.lens(vector - step), pixels, cell)
                 gradient[component] += np.vdot(of_part[kept], ahead - behind) / (2 * RAY_STEP)
         return list(map(float, -2 * gradient))
 

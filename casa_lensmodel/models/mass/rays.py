@@ -26,15 +26,15 @@ def halo_deflection(halo: Subhalo, scales: Scales | None, points: np.ndarray) ->
     return np.column_stack(SUBHALO_PROFILES[halo.profile].deflection(halo, east, north, scales))
 
 
-def cast(lens: Lens, points: np.ndarray) -> np.ndarray:
+def cast(lens: Lens, points: np.ndarray, cell_arcsec: float = 0.0) -> np.ndarray:
     """Return where the rays through `points` land; both are [n, (dra, ddec)] in arcsec.
 
     This is `Tracer.trace`, with a limit. The deflection diverges at the centre of a point mass, or
     of a power law that is steeper than isothermal. A ray that passes so near one lands far beyond
     any source, and would stretch a mesh past what its numbers can resolve, so it is stopped
-    `RAYS.max_deflection` Einstein radii out.
+    `RAYS.max_deflection` Einstein radii out. `cell_arcsec` is for rays that each stand for a cell.
     """
-    tracer = Tracer(lens)
+    tracer = Tracer(lens, cell_arcsec=cell_arcsec)
     deflections = tracer.deflection(points)
     reach = RAYS.max_deflection * sum(map(tracer.einstein_radius, lens.members))
     if np.abs(deflections).max(initial=0.0) > reach / 2:

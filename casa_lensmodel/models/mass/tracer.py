@@ -11,28 +11,51 @@ from casa_lensmodel.models.mass.planes import LensPlane, planes_of, scales_of
 from casa_lensmodel.models.mass.settings import RAYS
 
 
-def plane_deflection(plane: LensPlane, xy: np.ndarray) -> np.ndarray:
-    """Return the deflection by the members of one plane, of the rays that cross it at `xy`."""
+def plane_deflection(plane: LensPlane, xy: np.ndarray, cell_arcsec: float = 0.0) -> np.ndarray:
+    """Return the deflection by the members of one plane, of the rays that cross it at `xy`.
+
+    If each ray stands for a whole cell, the cusps of subhaloes are rounded off within a cell.
+    """
     total = np.zeros((len(xy), 2))
     for member in plane.members:
         east = xy[:, 0] - member.dra
         north = xy[:, 1] - member.ddec
+        shares: np.ndarray | float = 1.0
+        if cell_arcsec and isinstance(member, Subhalo):
+            east, north, shares = _round_cusp(east, north, cell_arcsec)
         for component in member.components:
             to_east, to_north = component.deflection(member, east, north, plane.scales)
-            total[:, 0] += to_east
-            total[:, 1] += to_north
+            total[:, 0] += shares * to_east
+            total[:, 1] += shares * to_north
     return total
+
+
+def _round_cusp(
+    east: np.ndarray, north: np.ndarray, reach: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the offsets at which to take a subhalo's deflection, and the share of it to keep.
+
+    The deflection reverses across a cusp, so the evidence would jump whenever a fit moved the
+    subhalo over a ray. At a radius r below `reach`, the potential is therefore taken from the
+    radius (reach^2 + r^2) / (2 reach). Its gradient then falls smoothly to zero at the centre.
+    """
+    radii = np.maximum(np.hypot(east, north), RAYS.subhalo_centre)
+    shares = np.minimum(radii / reach, 1.0)
+    stretch = (shares + 1 / shares) / 2
+    return stretch * east, stretch * north, shares
 
 
 class Tracer:
     """Traces rays from the sky to the source plane, through all the planes of a lens.
 
     Positions and deflections are [n, (east, north)], in arcsec. With `nplanes`, the rays pass only
-    so many of the nearest planes, and the next takes the place of the source plane.
+    so many of the nearest planes, and the next takes the place of the source plane. With
+    `cell_arcsec`, each ray stands for a cell of that size; see `plane_deflection`.
     """
 
-    def __init__(self, lens: Lens, nplanes: int | None = None) -> None:
+    def __init__(self, lens: Lens, nplanes: int | None = None, cell_arcsec: float = 0.0) -> None:
         self.lens = lens
+        self._cell_arcsec = cell_arcsec
         planes = planes_of(lens)
         self.planes = planes[:nplanes]
         self._last_shares = None if nplanes is None else planes[nplanes].shares
@@ -49,7 +72,7 @@ class Tracer:
             positions = xy
             for share, (_, deflection) in zip(plane.shares, crossings, strict=True):
                 positions = positions - share * deflection
-            deflection = plane_deflection(plane, positions)
+            deflection = plane_deflection(plane, positions, self._cell_arcsec)
             if nudge is not None and plane.members[0] is self.lens:
                 deflection += nudge
             crossings.append((positions, deflection))

@@ -31,15 +31,20 @@ class PlaneRecipe:
     """How to make the source plane of any lens."""
 
     pixels: np.ndarray  # the sky positions through which rays are cast, in arcsec: [pixel, 2]
+    cell_arcsec: float  # the side of a pixel
     casting: np.ndarray  # the numbers of the rays that become vertices
     brightness_weights: np.ndarray  # [pixel], of sum 1; they weigh the rays in the source's size
     regularization: str  # the name of the prior
     regularisation_weights: np.ndarray  # [vertex]; they weigh the prior
     factoriser: Factoriser
 
+    def rays(self, lens: Lens) -> np.ndarray:
+        """Return where the pixels' rays land behind a lens, in arcsec: [pixel, 2]."""
+        return cast(lens, self.pixels, self.cell_arcsec)
+
     def plane(self, lens: Lens, deflection: np.ndarray | float = 0.0) -> SourcePlane:
         """Return the source plane of a lens, to whose deflection `deflection` (arcsec) adds."""
-        rays = cast(lens, self.pixels) - deflection
+        rays = self.rays(lens) - deflection
         if not np.isfinite(rays).all():
             raise EvaluationError("the deflections are not finite")
         _, size = centre_and_size(rays, self.brightness_weights)
