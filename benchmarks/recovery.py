@@ -28,6 +28,7 @@ from casa_lensmodel.inference.optimise.objective import Objective
 from casa_lensmodel.inference.parameters.space import ParameterSpace
 from casa_lensmodel.models.mass.lens import Lens
 
+FLAT_SLOPE = {"slope": [1.3, 2.7]}
 KEYS = ("thetaE", "slope", "q", "pa", "dra", "ddec", "shear", "shear_pa")
 
 
@@ -42,7 +43,7 @@ def distance(fit: dict[str, Any], truth: dict[str, Any]) -> float:
 
 def reference(vis: str, fit: dict[str, Any], truth: Lens) -> float:
     inverter = dataset_from_ms(vis, fit["products"]["mask"]).inverter
-    space = ParameterSpace(truth, {}, {})
+    space = ParameterSpace(truth, {}, FLAT_SLOPE)
     with blas_threads():
         found = complete(
             Objective(inverter, space, fit["strength"]),
@@ -60,7 +61,7 @@ def run(make_mock: str, folder: str, preset: str, *seeds: str) -> None:
             name = f"{scratch}/mock"
             subprocess.run([sys.executable, make_mock, preset, name, *drawn], check=True)
             truth = json.loads(Path(f"{name}.truth.json").read_text())
-            fit = lensfit(vis=f"{name}.ms", imagename=name, sourcemodel="mesh")
+            fit = lensfit(vis=f"{name}.ms", imagename=name, sourcemodel="mesh", priors=FLAT_SLOPE)
             record = {"truth": truth, "fit": fit}
             if fit["nsource"] < 12_000 or not fit["converged"] or distance(fit, truth) > 5:
                 record["reference"] = reference(f"{name}.ms", fit, Lens(**truth["lens"], rcore=0))

@@ -195,7 +195,7 @@ def _flux_of_reversed_parity(fitted: FittedPlane) -> float:
     """
     mask = fitted.inverter.mask
     rays = np.full((*mask.shape, 2), np.nan)
-    rays[mask] = cast(fitted.lens, fitted.inverter.pixels)
+    rays[mask] = cast(fitted.lens, fitted.inverter.pixels, fitted.inverter.data.grid.cell_arcsec)
     east = rays[1:, :-1] - rays[:-1, :-1]
     north = rays[:-1, 1:] - rays[:-1, :-1]
     is_reversed = east[..., 0] * north[..., 1] < east[..., 1] * north[..., 0]

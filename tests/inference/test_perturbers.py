@@ -104,7 +104,9 @@ def test_compact_starts_have_the_inner_mass_of_a_broad_subhalo_and_lie_around_it
     assert hops.compact_within(replace(broad, rt=0.04), scales, 0.05) == []
 
 
-@pytest.mark.parametrize("code", ["no_lens", "rival_mode", "residual_peak"])
+@pytest.mark.parametrize(
+    "code", ["no_lens", "single_image", "rival_mode", "galaxy_unplaced", "residual_peak"]
+)
 def test_a_scan_warns_if_its_fit_doubted_the_lens(code):
     fit = {"warnings": [{"code": code}]}
     options = {"free": [], "fixed": {}, "priors": {}, "frees_multipoles": True}

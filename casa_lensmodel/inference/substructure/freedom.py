@@ -13,6 +13,9 @@ from casa_lensmodel.inference.substructure.result import Candidate
 from casa_lensmodel.models.mass.keys import MULTIPOLES
 from casa_lensmodel.models.mass.lens import Lens, Subhalo, partner
 
+# The warnings of a result which say that its lens may be the wrong one altogether.
+_DOUBTS = ("no_lens", "single_image", "rival_mode", "galaxy_unplaced", "doubtful_lens")
+
 
 class FitPeak(NamedTuple):
     """The strength and the log evidence at which an earlier fit ended."""
@@ -161,7 +164,7 @@ def _doubts_its_lens(fit: Mapping[str, Any]) -> bool:
     if not isinstance(warnings, list):
         return False
     codes = [warning.get("code") for warning in warnings if isinstance(warning, Mapping)]
-    return any(code in ("no_lens", "rival_mode", "doubtful_lens") for code in codes)
+    return any(code in _DOUBTS for code in codes)
 
 
 def _keys_fixed_by(fixed: Mapping[str, Any]) -> set[str]:

@@ -58,7 +58,7 @@ def _weighed(model: Model, beam: Beam) -> Weighed:
     assert model.peak is not None
     posterior = Posterior.gaussian(model.objective.space, model.peak, 0)
     weighed = Weighed.of(model.lens, [lens.subhalos[-1] for lens in posterior.lenses], beam.width)
-    # The cusp falls between pixels, so the evidence ripples as it moves across them.
+    # The mesh has one ray for each cell, and a fitted subhalo tends to settle on one of them.
     half_cell = model.objective.likelihood.main.data.grid.cell_arcsec / 2
     for key in ("dra", "ddec"):
         weighed.errors[key] = math.hypot(weighed.errors[key], half_cell)
