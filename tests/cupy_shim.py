@@ -5,6 +5,7 @@ the arithmetic and the launches, but not races. As in CuPy, host and device arra
 """
 
 import ctypes
+import re
 import subprocess
 import tempfile
 import threading
@@ -21,18 +22,41 @@ PRELUDE = """
 #define __device__
 static struct { int x; } blockIdx, blockDim, threadIdx, gridDim;
 static void atomicAdd(double* cell, double value) { *cell += value; }
-using Kernel = void (*)(void*, void*, void*, int, int, int);
-extern "C" void launch(Kernel kernel, int blocks, int threads, void* a, void* b, void* c,
-                       int i, int j, int k) {
+template <class... Types, size_t... I>
+void call(void (*kernel)(Types...), void** arguments, std::index_sequence<I...>) {
+    kernel(*(Types*)arguments[I]...);
+}
+template <class... Types>
+void launch(void (*kernel)(Types...), int blocks, int threads, void** arguments) {
     gridDim.x = blocks, blockDim.x = threads;
     for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x)
-        for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) kernel(a, b, c, i, j, k);
+        for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x)
+            call(kernel, arguments, std::index_sequence_for<Types...>());
 }
 """
+LAUNCHER = 'extern "C" void launch_{0}(int b, int t, void** a) {{ launch({0}, b, t, a); }}\n'
+ELEMENTS = {"double": np.float64, "long": np.int64}  # All other pointers are to 32-bit integers.
+
+
+def signatures(code):
+    """The parameters of each kernel, as text."""
+    found = re.findall(r"__global__ void (\w+)\((.*?)\)", code, re.DOTALL)
+    return {name: parameters.split(",") for name, parameters in found}
+
+
+def _argument(parameter, given):
+    """What a kernel receives, once it is seen to have the type of the `parameter`."""
+    if "*" not in parameter:
+        assert type(given) is np.int32 and parameter.split()[0] == "int", parameter
+        return ctypes.c_int(given)
+    element = ELEMENTS.get(re.search(r"(\w+)\*", parameter)[1], np.int32)
+    assert given.values.flags.c_contiguous and given.values.real.dtype == element, parameter
+    return ctypes.c_void_p(given.values.ctypes.data)
 
 
 @cache
 def _library(code):
+    code += "".join(LAUNCHER.format(name) for name in signatures(code))
     with tempfile.TemporaryDirectory() as folder:
         command = ["g++", "-O2", "-shared", "-fPIC", "-x", "c++", "-", "-o", f"{folder}/k.so"]
         subprocess.run(command, input=PRELUDE + code, text=True, check=True)
@@ -193,16 +217,15 @@ class Device:
 
     def RawModule(self, *, code):
         def get_function(name):
+            parameters = signatures(code)[name]
+
             def launch(grid, block, args):
-                (blocks,), (threads,), arrays = grid, block, [each.values for each in args[:3]]
+                (blocks,), (threads,) = grid, block
                 assert blocks > 0 and 0 < threads <= 1024
-                assert all(each.flags.c_contiguous and each.real.dtype == float for each in arrays)
-                assert [type(each) for each in args[3:]] == [np.int32] * 3
-                assert len(arrays[0]) == len(arrays[1]) == args[3]
+                values = [_argument(*pair) for pair in zip(parameters, args, strict=True)]
+                pointers = (ctypes.c_void_p * len(values))(*map(ctypes.addressof, values))
                 self.launches.append(name)
-                library = _library(self._edit(code))
-                pointers = [ctypes.c_void_p(each.ctypes.data) for each in arrays]
-                library.launch(library[name], blocks, threads, *pointers, *map(int, args[3:]))
+                _library(self._edit(code))[f"launch_{name}"](blocks, threads, pointers)
 
             return launch
 

@@ -16,19 +16,21 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from cupy_shim import Device, SparseMatrix
+from cupy_shim import Device, SparseMatrix, signatures
 from mocks import ARCSEC, LENS, array_data, fourier_sum
+from scipy import sparse, spatial
 
 from casa_lensmodel import InputError, LensProblem
 from casa_lensmodel.imaging.compress import Chunk, Sums
 from casa_lensmodel.imaging.compressor import compress
 from casa_lensmodel.imaging.cpu_convolution import cpu_convolution
-from casa_lensmodel.imaging.gpu import factor, guard, race, transforms
+from casa_lensmodel.imaging.gpu import factor, guard, kernels, race, transforms
 from casa_lensmodel.imaging.gpu.transforms import DeviceConvolution, DeviceGridder
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.gridder import DuccGridder
 from casa_lensmodel.likelihood import device as device_solves
 from casa_lensmodel.likelihood import logdet
+from casa_lensmodel.numerics.sparse.cholesky import Pattern
 
 # In CI, a missing tool must fail these tests and not skip them.
 REQUIRED = bool(os.environ.get("LENSMODEL_NEEDS_CUPY"))
@@ -98,13 +100,29 @@ def test_the_convolution_is_that_of_the_cpu(cupy):
 
 
 def test_pieces_fit_a_small_memory_and_threads_take_several_turns(shim, monkeypatch):
-    monkeypatch.setattr(transforms, "_MOST_BLOCKS", 2)
+    monkeypatch.setattr(kernels, "_MOST_BLOCKS", 2)
     (uv, vis, *_), grid, device = array_data(30_000), GRIDS[0], shim(memory=3e5)
     gridder, image = DeviceGridder(device), np.random.default_rng(1).random(grid.shape)
     for name, values in (("to_image", vis), ("to_visibilities", image)):
         found, exact = (getattr(each, name)(uv, values, grid) for each in (gridder, DuccGridder()))
         assert np.abs(found - exact).max() < 1e-6 * np.abs(exact).max()
     assert min(device.launches.count("grid"), device.launches.count("degrid")) > 3
+
+
+@pytest.mark.parametrize(("size", "ncolumns"), [(5, 1), (1500, 1), (1500, 7)])
+def test_the_factor_solves_as_a_dense_matrix_does(cupy, monkeypatch, size, ncolumns):
+    monkeypatch.setattr(kernels, "_MOST_BLOCKS", 2)
+    random = np.random.default_rng(size)
+    points, rhs = random.random((size, 2)), random.normal(size=(size, ncolumns))
+    triangles = spatial.Delaunay(points).simplices
+    root = sparse.csr_matrix(
+        (random.normal(size=triangles.size), triangles.ravel(), range(0, triangles.size + 1, 3))
+    )
+    matrix = root.T @ root + 0.01 * sparse.identity(size)
+    levels = Pattern([sparse.triu(matrix, format="csr")], points).factor([1.0]).levels()
+    found = cupy.asnumpy(factor.DeviceFactor(cupy, levels).solve(cupy.asarray(rhs)))
+    exact = np.linalg.solve(matrix.toarray(), rhs)
+    assert np.abs(found - exact).max() < 1e-11 * np.abs(exact).max()
 
 
 def test_a_whole_task_agrees_with_ducc0(cupy, vis, invert):
@@ -148,11 +166,10 @@ def test_the_device_applies_primary_beams_and_unlensed_light(cupy, vis, invert):
     assert found["logevidence"] == pytest.approx(usual["logevidence"], abs=0.05)
 
 
-def test_a_device_that_solves_wrongly_is_a_warning(shim, monkeypatch):
+def test_a_device_that_solves_wrongly_is_a_warning(shim):
     options = {"logdet": "preconditioner", "nthreads": 1}
     right = LensProblem.from_arrays(*array_data(), nufft="ducc0", **options).invert(LENS, 40.0)
-    shim()
-    monkeypatch.setattr(factor, "device_matrix", lambda rows: SparseMatrix(1.001 * rows))
+    shim(edit=lambda code: code.replace("= -sum;", "= -1.001 * sum;"))
     problem = LensProblem.from_arrays(*array_data(), nufft="gpu", **options)
     with pytest.warns(UserWarning, match="a solve differs"):
         found = problem.invert(LENS, 40.0)
@@ -242,20 +259,21 @@ def test_without_a_device_gpu_is_refused_and_auto_is_ducc0(vis, invert):
 
 
 @pytest.mark.parametrize("architecture", ["compute_60", "compute_75", "sm_80", "sm_90"])
-def test_nvrtc_compiles_the_kernels(real_cupy, architecture):
+@pytest.mark.parametrize("module", [transforms, factor])
+def test_nvrtc_compiles_the_kernels(real_cupy, module, architecture):
     nvrtc = real_cupy.cuda.nvrtc
     if architecture == "compute_60" and nvrtc.getVersion()[0] >= 13:
         pytest.skip("CUDA 13 begins at compute capability 7.5")
-    program = nvrtc.createProgram(transforms.kernel_source(), "kernels.cu", [], [])
+    program = nvrtc.createProgram(module.PROGRAM.source, "kernels.cu", [], [])
     nvrtc.compileProgram(program, [f"--gpu-architecture={architecture}"])
     assert "kernels.cu" not in nvrtc.getProgramLog(program)
-    for name in (b"grid", b"degrid"):
-        assert b".entry " + name + b"(" in nvrtc.getPTX(program)
+    entries = re.findall(r"\.entry (\w+)\(", nvrtc.getPTX(program).decode())
+    assert len(entries) > 1 and set(entries) == set(signatures(module.PROGRAM.source))
     nvrtc.destroyProgram(program)
 
 
 def test_cupy_has_what_the_driver_calls(real_cupy):
-    source = "".join(map(inspect.getsource, (transforms, guard, factor, device_solves)))
+    source = "".join(map(inspect.getsource, (transforms, guard, factor, kernels, device_solves)))
     names = set(re.findall(r"cupy\.([\w.]+)\(", source))
     assert len(names) > 10
     for name in names:

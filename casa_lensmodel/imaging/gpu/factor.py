@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import importlib
+import itertools
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from casa_lensmodel.numerics.sparse.protocol import Levels
+from casa_lensmodel.imaging.gpu.kernels import Kernels, Program
+from casa_lensmodel.numerics.sparse.fronts import ROW, TILE, Fronts
+from casa_lensmodel.numerics.sparse.levels import Levels
+
+PROGRAM = Program("factor.cu", {"ROW": ROW, "TILE": TILE})
 
 
 def device_matrix(matrix: sparse.spmatrix | np.ndarray) -> Any:
@@ -22,17 +27,44 @@ class DeviceFactor:
 
     def __init__(self, cupy: Any, levels: Levels) -> None:
         self._cupy = cupy
-        self._places = cupy.asarray(levels.places)
-        self._inverse_pivots = cupy.asarray(levels.inverse_pivots[:, None])
-        self._steps = [(span, device_matrix(rows)) for span, rows in levels.steps]
+        self._kernels = Kernels(cupy, PROGRAM)
+        self._slots = cupy.asarray(levels.fronts.slots)
+        self._nslots = (
+            len(levels.row_starts) + 1
+        )  # The last is the fronts' padding, and stays zero.
+        self._inverse_pivots = cupy.asarray(levels.inverse_pivots)
+        jobs = cupy.asarray(levels.jobs)
+        bounds = itertools.pairwise(levels.level_starts.tolist())
+        self._levels = [(jobs[start:stop], stop - start) for start, stop in bounds]
+        fronts = cupy.asarray(_table_of(levels.fronts))
+        row_starts = cupy.asarray(levels.row_starts)
+        v = cupy.asarray(levels.values).astype(np.float64)
+        g = cupy.zeros(v.shape, dtype=np.float64)
+        njobs = len(levels.jobs)
+        self._kernels.launch("invert_fronts", njobs, jobs, njobs, fronts, row_starts, v, g)
+        self._inverse = (fronts, cupy.asarray(levels.fronts.members), row_starts, g)
 
     def solve(self, rhs: Any) -> Any:
         """Return the solutions for the columns of `rhs`: [n, column]."""
-        x = self._cupy.zeros((self._inverse_pivots.shape[0], rhs.shape[1]), dtype=np.float64)
-        x[self._places] = rhs
-        for span, rows in self._steps:
-            x += rows.T @ x[span]
-        x *= self._inverse_pivots
-        for span, rows in reversed(self._steps):
-            x[span] += rows @ x
-        return x[self._places]
+        ncolumns = rhs.shape[1]
+        x = self._cupy.zeros((self._nslots, ncolumns), dtype=np.float64)
+        z = self._cupy.empty(x.shape, dtype=np.float64)
+        x[self._slots] = rhs
+        for jobs, njobs in self._levels:
+            arguments = (jobs, njobs, *self._inverse, self._inverse_pivots, x, z, ncolumns)
+            self._kernels.launch("forward", njobs * ncolumns, *arguments)
+        for jobs, njobs in reversed(self._levels):
+            arguments = (jobs, njobs, *self._inverse, z, x, ncolumns)
+            self._kernels.launch("backward", njobs * ncolumns, *arguments)
+        return x[self._slots]
+
+
+def _table_of(fronts: Fronts) -> np.ndarray:
+    """Return a row for each front, which is a `Front` of `factor.cu`."""
+    columns = [
+        fronts.first_slots[:-1],
+        np.diff(fronts.first_slots),
+        fronts.member_starts[:-1],
+        np.diff(fronts.member_starts),
+    ]
+    return np.column_stack(columns).astype(np.int32)

@@ -1,6 +1,6 @@
 """The NUFFT (eqs. 11 and 12 of Powell et al. 2021) and the beam convolution (eq. 14) on a GPU.
 
-The NUFFT uses the Kaiser-Bessel kernel of the paper's appendix A, in `kernels.cu`. Arguments
+The NUFFT uses the Kaiser-Bessel kernel of the paper's appendix A, in `transforms.cu`. Arguments
 and results are arrays on the host, unless a method says otherwise.
 """
 
@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from importlib import resources
 from typing import Any
 
 import ducc0
 import numpy as np
 
 from casa_lensmodel.imaging.convolution import BeamConvolution
+from casa_lensmodel.imaging.gpu.kernels import Kernels, Program
 from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.gridder import in_pixels
 from casa_lensmodel.imaging.settings import GPU
@@ -25,17 +25,10 @@ from casa_lensmodel.numerics.phases import phasors
 RADIUS = 4
 OVERSAMPLING = 2
 BETA = math.pi * math.sqrt((2 * RADIUS / OVERSAMPLING * (OVERSAMPLING - 0.5)) ** 2 - 0.8)
-_THREADS = 128  # in one block
-_MOST_BLOCKS = 4096  # in one launch
+PROGRAM = Program("transforms.cu", {"RADIUS": RADIUS, "BETA": BETA})
 _BYTES_PER_VISIBILITY = 32
 _MOST_VISIBILITIES = 2**26  # in one launch, whose indices have 32 bits
 _MOST_IMAGES = 32  # in one FFT
-
-
-def kernel_source() -> str:
-    """Return the CUDA source of the gridding kernels, with their constants defined."""
-    text = resources.files(__package__).joinpath("kernels.cu").read_text()
-    return f"#define RADIUS {RADIUS}\n#define BETA {BETA!r}\n{text}"
 
 
 def _most_items(cupy: Any, nbytes: int, limit: int) -> int:
@@ -53,17 +46,15 @@ class DeviceGridder:
 
     def __init__(self, cupy: Any) -> None:
         self._cupy = cupy
-        self._module = cupy.RawModule(code=kernel_source())
+        self._kernels = Kernels(cupy, PROGRAM)
 
     def _launch(self, name: str, turns: np.ndarray, values: Any, plane: Any) -> None:
         """Run the kernel "grid" or "degrid" between `values` and the uv `plane`.
 
         `turns` holds the uv points in turns a pixel, as [n, 2].
         """
-        blocks = min(math.ceil(len(turns) / _THREADS), _MOST_BLOCKS)
         uv = self._cupy.asarray(np.ascontiguousarray(turns, np.float64))
-        sizes = (np.int32(n) for n in (len(turns), *plane.shape))
-        self._module.get_function(name)((blocks,), (_THREADS,), (uv, values, plane, *sizes))
+        self._kernels.launch(name, len(turns), uv, values, plane, len(turns), *plane.shape)
 
     def _padding(self, grid: Grid) -> tuple[Any, tuple[Any, Any], Any]:
         """Return an empty uv plane, the image's indices in its transform, and the kernel's taper.

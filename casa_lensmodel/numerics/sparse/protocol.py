@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 from scipy import sparse
+
+if TYPE_CHECKING:
+    from casa_lensmodel.numerics.sparse.levels import Levels
 
 
 class Factor(Protocol):
@@ -24,26 +27,12 @@ class Factor(Protocol):
         """
 
 
-@dataclass(frozen=True)
-class Levels:
-    """A factor V^T D V as sparse products, which need no substitution.
-
-    The unknowns lie at `places` in a vector x, whose other elements are padding. Each of the
-    `steps` has a span of x and its rows G. To solve, add G^T x[span] to x for each step in turn,
-    multiply by the `inverse_pivots`, and add G x to x[span] for each step in reverse.
-    """
-
-    places: np.ndarray
-    inverse_pivots: np.ndarray
-    steps: list[tuple[slice, sparse.csr_matrix]]
-
-
 @runtime_checkable
 class FactorByLevels(Factor, Protocol):
     """A factor that can also solve on a GPU."""
 
     def levels(self) -> Levels:
-        """Return the same factor as sparse products."""
+        """Return the same factor, with the order in which a GPU takes its fronts."""
 
 
 class SumOfTerms(Protocol):
