@@ -50,12 +50,11 @@ class DeviceFactor:
         x = self._cupy.zeros((self._nslots, ncolumns), dtype=np.float64)
         z = self._cupy.empty(x.shape, dtype=np.float64)
         x[self._slots] = rhs
+        launch, pivots = self._kernels.launch, self._inverse_pivots
         for jobs, njobs in self._levels:
-            arguments = (jobs, njobs, *self._inverse, self._inverse_pivots, x, z, ncolumns)
-            self._kernels.launch("forward", njobs * ncolumns, *arguments)
+            launch("forward", njobs * ncolumns, jobs, njobs, *self._inverse, pivots, x, z, ncolumns)
         for jobs, njobs in reversed(self._levels):
-            arguments = (jobs, njobs, *self._inverse, z, x, ncolumns)
-            self._kernels.launch("backward", njobs * ncolumns, *arguments)
+            launch("backward", njobs * ncolumns, jobs, njobs, *self._inverse, z, x, ncolumns)
         return x[self._slots]
 
 
