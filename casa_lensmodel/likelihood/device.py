@@ -137,7 +137,9 @@ class DeviceEquations:
         return self._lensing.T @ self._off_diagonal(self._lensing @ columns)
 
     def dots(self, a: Columns, b: Columns) -> np.ndarray:
-        return self._cupy.asnumpy((a * b).sum(axis=0))
+        # CuPy sums the long axis of a narrow array slowly, unless that axis is contiguous.
+        products = self._cupy.ascontiguousarray((a * b).T)
+        return self._cupy.asnumpy(products.sum(axis=1))
 
     def subtract(self, a: Columns, weights: np.ndarray, b: Columns, scales: np.ndarray) -> None:
         a -= b * self._cupy.asarray(weights)

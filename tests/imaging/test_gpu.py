@@ -21,7 +21,9 @@ from mocks import ARCSEC, LENS, array_data, fourier_sum
 from scipy import sparse, spatial
 
 from casa_lensmodel import InputError, LensProblem
-from casa_lensmodel.imaging.compress import Chunk, Sums
+from casa_lensmodel.api.arrays import inverter_from_arrays
+from casa_lensmodel.imaging.beam import fit_beam
+from casa_lensmodel.imaging.compress import Chunk, Compressed, Sums
 from casa_lensmodel.imaging.compressor import compress
 from casa_lensmodel.imaging.cpu_convolution import cpu_convolution
 from casa_lensmodel.imaging.gpu import factor, guard, kernels, race, transforms
@@ -30,6 +32,10 @@ from casa_lensmodel.imaging.grid import Grid
 from casa_lensmodel.imaging.gridder import DuccGridder
 from casa_lensmodel.likelihood import device as device_solves
 from casa_lensmodel.likelihood import logdet
+from casa_lensmodel.likelihood.inverter import Inverter
+from casa_lensmodel.likelihood.unlensed_light import UnlensedLight
+from casa_lensmodel.models.mass.lens import Lens
+from casa_lensmodel.models.source.parametric.unlensed import UnlensedComponent
 from casa_lensmodel.numerics.sparse.cholesky import Pattern
 
 # In CI, a missing tool must fail these tests and not skip them.
@@ -158,12 +164,19 @@ def test_a_solve_stays_on_the_device_and_is_that_of_the_cpu(cupy, stride, streng
         assert sum(len(shape) == 2 for shape in cupy.downloads) == 3
 
 
-def test_the_device_applies_primary_beams_and_unlensed_light(cupy, vis, invert):
-    options = {"logdet": "corrected", "strength": 40.0, "sourcemodel": "mesh", "pbcor": True}
-    options["unlensed"] = [{"dra": 1.4, "ddec": -0.3}]
-    found, usual = (invert(vis, nufft=nufft, **options) for nufft in ("gpu", "ducc0"))
-    assert found["backends"]["solver"] == "gpu"
-    assert found["logevidence"] == pytest.approx(usual["logevidence"], abs=0.05)
+def test_the_device_applies_primary_beams_and_unlensed_light(cupy):
+    plain = inverter_from_arrays(*array_data(), nufft="ducc0", logdet="corrected")
+    ramp = np.linspace(0.5, 1, plain.mask.size).reshape(plain.mask.shape)
+    mosaic = Compressed.through([(plain.data, ramp), (plain.data, ramp[::-1])])
+    point = UnlensedComponent(1.4, -0.3, flux=1e-3)
+    light = UnlensedLight(mosaic, plain.mask, [point], fit_beam(mosaic))
+    on_device, on_cpu = (
+        Inverter(light.data, plain.mask, replace(plain.options, nufft=nufft), light=light)
+        for nufft in ("gpu", "ducc0")
+    )
+    found, usual = on_device.invert(Lens(**LENS), 40.0), on_cpu.invert(Lens(**LENS), 40.0)
+    assert on_device.solver_name == "gpu"
+    assert found.logevidence == pytest.approx(usual.logevidence, abs=0.05)
 
 
 def test_a_device_that_solves_wrongly_is_a_warning(shim):
@@ -194,6 +207,17 @@ def test_auto_gives_the_work_to_the_faster_side(shim, monkeypatch, is_faster):
     assert (problem._inverter.gridder.name == "gpu") == is_faster
     assert (problem._inverter.term.fft_name == "gpu") == is_faster
     assert (problem._inverter.solver_name == "gpu") == is_faster
+
+
+def test_work_that_arrives_during_a_timing_is_not_timed_again():
+    contest, answers = race.Race(always=False), []
+
+    def on_device():
+        answers.append(contest.device_wins("work", pytest.fail, pytest.fail))
+        return "done"
+
+    contest.device_wins("work", on_device, lambda: None)
+    assert answers == [False, False]
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")

@@ -37,6 +37,8 @@ class Race:
             self._requests[kind] += 1
             if self._requests[kind] <= after:
                 return False
+            # Until the timing ends, other threads take the CPU, and start no timing of their own.
+            self._device_wins[kind] = False
             # The first run of each side makes its plans and loads its code, so the second is timed.
             if on_device() is None:
                 return False
