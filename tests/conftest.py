@@ -33,6 +33,12 @@ os.environ["LENSMODEL_CACHE"] = str(SITE_CONFIG.with_name("cache"))
 iers.conf.auto_download = False
 
 
+def pytest_configure(config):
+    """Only `-m gpu` sees a GPU. Its rounding varies, and other tests compare runs to the bit."""
+    if config.option.markexpr != "gpu":
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _no_downloads():
     """The user's own configuration is read after the site's, and could turn them back on."""

@@ -23,8 +23,7 @@ from casa_lensmodel.likelihood.logdet import Effort, correction_by
 from casa_lensmodel.likelihood.normal_equations import NormalEquations
 from casa_lensmodel.likelihood.operators import Columns
 from casa_lensmodel.likelihood.solvers import SolverResult, StoppingRule
-from casa_lensmodel.numerics.sparse.levels import Levels
-from casa_lensmodel.numerics.sparse.protocol import FactorByLevels
+from casa_lensmodel.numerics.sparse.protocol import FactorByLevels, Levels
 
 
 @dataclass(frozen=True)

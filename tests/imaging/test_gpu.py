@@ -40,6 +40,7 @@ from casa_lensmodel.numerics.sparse.cholesky import Pattern
 
 # In CI, a missing tool must fail these tests and not skip them.
 REQUIRED = bool(os.environ.get("LENSMODEL_NEEDS_CUPY"))
+PROGRAMS = [transforms.PROGRAM, kernels.Program("factor.cu", {"ROW": 8, "TILE": 32})]
 GRIDS = [Grid((32, 32), 0.1, (16, 16)), Grid((31, 40), 0.3, (12.4, 23)), Grid((3, 2), 0.2, (1, 0))]
 
 
@@ -283,16 +284,16 @@ def test_without_a_device_gpu_is_refused_and_auto_is_ducc0(vis, invert):
 
 
 @pytest.mark.parametrize("architecture", ["compute_60", "compute_75", "sm_80", "sm_90"])
-@pytest.mark.parametrize("module", [transforms, factor])
-def test_nvrtc_compiles_the_kernels(real_cupy, module, architecture):
+@pytest.mark.parametrize("cuda", PROGRAMS, ids=lambda cuda: cuda.filename)
+def test_nvrtc_compiles_the_kernels(real_cupy, cuda, architecture):
     nvrtc = real_cupy.cuda.nvrtc
     if architecture == "compute_60" and nvrtc.getVersion()[0] >= 13:
         pytest.skip("CUDA 13 begins at compute capability 7.5")
-    program = nvrtc.createProgram(module.PROGRAM.source, "kernels.cu", [], [])
+    program = nvrtc.createProgram(cuda.source, cuda.filename, [], [])
     nvrtc.compileProgram(program, [f"--gpu-architecture={architecture}"])
-    assert "kernels.cu" not in nvrtc.getProgramLog(program)
+    assert cuda.filename not in nvrtc.getProgramLog(program)
     entries = re.findall(r"\.entry (\w+)\(", nvrtc.getPTX(program).decode())
-    assert len(entries) > 1 and set(entries) == set(signatures(module.PROGRAM.source))
+    assert len(entries) > 1 and set(entries) == set(signatures(cuda.source))
     nvrtc.destroyProgram(program)
 
 

@@ -10,10 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from casa_lensmodel.imaging.gpu.kernels import Kernels, Program
-from casa_lensmodel.numerics.sparse.fronts import ROW, TILE, Fronts
-from casa_lensmodel.numerics.sparse.levels import Levels
-
-PROGRAM = Program("factor.cu", {"ROW": ROW, "TILE": TILE})
+from casa_lensmodel.numerics.sparse.protocol import Levels
 
 
 def device_matrix(matrix: sparse.spmatrix | np.ndarray) -> Any:
@@ -27,22 +24,20 @@ class DeviceFactor:
 
     def __init__(self, cupy: Any, levels: Levels) -> None:
         self._cupy = cupy
-        self._kernels = Kernels(cupy, PROGRAM)
-        self._slots = cupy.asarray(levels.fronts.slots)
-        self._nslots = (
-            len(levels.row_starts) + 1
-        )  # The last is the fronts' padding, and stays zero.
+        self._kernels = Kernels(cupy, Program("factor.cu", levels.layout))
+        self._slots = cupy.asarray(levels.slots)
+        self._nslots = len(levels.row_starts) + 1  # The last pads the fronts, and stays zero.
         self._inverse_pivots = cupy.asarray(levels.inverse_pivots)
         jobs = cupy.asarray(levels.jobs)
         bounds = itertools.pairwise(levels.level_starts.tolist())
         self._levels = [(jobs[start:stop], stop - start) for start, stop in bounds]
-        fronts = cupy.asarray(_table_of(levels.fronts))
+        fronts = cupy.asarray(levels.fronts)
         row_starts = cupy.asarray(levels.row_starts)
         v = cupy.asarray(levels.values).astype(np.float64)
         g = cupy.zeros(v.shape, dtype=np.float64)
         njobs = len(levels.jobs)
         self._kernels.launch("invert_fronts", njobs, jobs, njobs, fronts, row_starts, v, g)
-        self._inverse = (fronts, cupy.asarray(levels.fronts.members), row_starts, g)
+        self._inverse = (fronts, cupy.asarray(levels.members), row_starts, g)
 
     def solve(self, rhs: Any) -> Any:
         """Return the solutions for the columns of `rhs`: [n, column]."""
@@ -56,14 +51,3 @@ class DeviceFactor:
         for jobs, njobs in reversed(self._levels):
             launch("backward", njobs * ncolumns, jobs, njobs, *self._inverse, z, x, ncolumns)
         return x[self._slots]
-
-
-def _table_of(fronts: Fronts) -> np.ndarray:
-    """Return a row for each front, which is a `Front` of `factor.cu`."""
-    columns = [
-        fronts.first_slots[:-1],
-        np.diff(fronts.first_slots),
-        fronts.member_starts[:-1],
-        np.diff(fronts.member_starts),
-    ]
-    return np.column_stack(columns).astype(np.int32)

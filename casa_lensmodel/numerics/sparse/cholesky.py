@@ -19,8 +19,8 @@ from casa_lensmodel.numerics.simd import REGISTER_BYTES, large_aligned
 from casa_lensmodel.numerics.sparse.elimination import factorise, workspace_offsets
 from casa_lensmodel.numerics.sparse.fronts import analyse
 from casa_lensmodel.numerics.sparse.inversion import inverse_entries
-from casa_lensmodel.numerics.sparse.levels import Levels
-from casa_lensmodel.numerics.sparse.protocol import rows_of
+from casa_lensmodel.numerics.sparse.levels import levels_of
+from casa_lensmodel.numerics.sparse.protocol import Levels, rows_of
 from casa_lensmodel.numerics.sparse.substitution import solve_many, solve_one
 
 
@@ -93,7 +93,7 @@ class SparseCholesky:
         self._inverse_pivots = 1 / pivots
 
     def levels(self) -> Levels:
-        return Levels.of(self._values, self._inverse_pivots, self._fronts)
+        return levels_of(self._values, self._inverse_pivots, self._fronts)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         """Return the solution for the right-hand side `rhs`, which is [n] or [n, column].

@@ -9,37 +9,31 @@ the partitioned inverse of Alvarado & Schreiber (1993). `fronts` explains the te
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from casa_lensmodel.numerics.compiling import compiled
 from casa_lensmodel.numerics.sparse.fronts import BLOCK, ROW, TILE, Fronts
+from casa_lensmodel.numerics.sparse.protocol import Levels
 
 
-@dataclass(frozen=True)
-class Levels:
-    """A factor, with the members of its fronts sorted by the front's height.
-
-    The element of V in the row of a slot, at the place k in that slot's front, is
-    values[row_starts[slot] + k // ROW * TILE + k % ROW]. Only those right of the diagonal count.
-    """
-
-    values: np.ndarray
-    row_starts: np.ndarray
-    inverse_pivots: np.ndarray  # by slot
-    fronts: Fronts
-    jobs: np.ndarray  # [member, (front, place in it)], without the padding
-    level_starts: np.ndarray  # where each height starts in `jobs`, and where the last ends
-
-    @classmethod
-    def of(cls, values: np.ndarray, inverse_pivots: np.ndarray, fronts: Fronts) -> Levels:
-        """Return the levels of the factor whose V has those stored `values`."""
-        shape = (fronts.first_slots, fronts.member_starts, fronts.members)
-        heights = _heights(*shape)
-        jobs, level_starts = _jobs(np.argsort(heights, kind="stable"), heights, *shape)
-        row_starts = _row_starts(fronts.first_slots, fronts.member_starts)
-        return cls(values, row_starts, inverse_pivots, fronts, jobs, level_starts)
+def levels_of(values: np.ndarray, inverse_pivots: np.ndarray, fronts: Fronts) -> Levels:
+    """Return the `Levels` of the factor whose V has those stored `values`."""
+    slots, first_slots, member_starts, members = fronts
+    heights = _heights(first_slots, member_starts, members)
+    order = np.argsort(heights, kind="stable")
+    jobs, level_starts = _jobs(order, heights, first_slots, member_starts, members)
+    table = [first_slots[:-1], np.diff(first_slots), member_starts[:-1], np.diff(member_starts)]
+    return Levels(
+        values=values,
+        layout={"ROW": ROW, "TILE": TILE},
+        row_starts=_row_starts(first_slots, member_starts),
+        inverse_pivots=inverse_pivots,
+        slots=slots,
+        members=members,
+        fronts=np.column_stack(table).astype(np.int32),
+        jobs=jobs,
+        level_starts=level_starts,
+    )
 
 
 @compiled

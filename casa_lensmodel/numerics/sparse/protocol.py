@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from scipy import sparse
-
-if TYPE_CHECKING:
-    from casa_lensmodel.numerics.sparse.levels import Levels
 
 
 class Factor(Protocol):
@@ -25,6 +22,26 @@ class Factor(Protocol):
 
         A vector is solved in double precision, and columns in the precision of the factor.
         """
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A factor V^T D V, with the members of its fronts sorted by the front's height in the tree.
+
+    `fronts.py` explains the terms. The element of V in the row of a slot, at the place k in that
+    slot's front, is values[row_starts[slot] + k // ROW * TILE + k % ROW]. Only those right of the
+    diagonal count.
+    """
+
+    values: np.ndarray
+    layout: dict[str, float]  # the numbers ROW and TILE
+    row_starts: np.ndarray  # by slot
+    inverse_pivots: np.ndarray  # by slot
+    slots: np.ndarray  # the slot of each unknown
+    members: np.ndarray  # the slots of each front
+    fronts: np.ndarray  # [front, (first slot, number of pivots, first member, number of members)]
+    jobs: np.ndarray  # [member, (front, place in it)], without the padding
+    level_starts: np.ndarray  # where each height starts in `jobs`, and where the last ends
 
 
 @runtime_checkable
