@@ -4,7 +4,8 @@
 
 It needs no CASA and no data. No fit is given a starting lens. A row's shift is the largest
 difference of a lens key from that of the first row, and its pull that from the truth, both in σ.
-The first fit after an install also compiles the CPU's kernels, so run this twice.
+The first fit after an install also compiles kernels, and later fits of one call start warm. So for
+fair times, run it twice with one `--nufft`.
 """
 
 from __future__ import annotations

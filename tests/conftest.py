@@ -35,7 +35,7 @@ iers.conf.auto_download = False
 
 def pytest_configure(config):
     """Only `-m gpu` sees a GPU. Its rounding varies, and other tests compare runs to the bit."""
-    if config.option.markexpr != "gpu":
+    if not config.option.markexpr.startswith("gpu"):
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
 

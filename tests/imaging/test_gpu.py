@@ -66,7 +66,7 @@ def cupy(request):
     if request.param == "shim":
         return request.getfixturevalue("shim")()
     module, reason = guard.find_device()
-    return module or pytest.skip(reason)
+    return module or pytest.skip(f"this needs a device, and -m gpu: {reason}")
 
 
 @pytest.fixture(autouse=True)
@@ -219,6 +219,14 @@ def test_work_that_arrives_during_a_timing_is_not_timed_again():
 
     contest.device_wins("work", on_device, lambda: None)
     assert answers == [False, False]
+
+
+def test_a_timing_that_the_device_cannot_finish_is_tried_again(monkeypatch):
+    seconds = iter([1.0, 2.0])
+    monkeypatch.setattr(race, "_seconds", lambda work: next(seconds))
+    contest = race.Race(always=False)
+    assert not contest.device_wins("work", lambda: None, pytest.fail)
+    assert contest.device_wins("work", lambda: "done", lambda: None)
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")

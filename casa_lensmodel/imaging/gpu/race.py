@@ -16,6 +16,7 @@ class Race:
     def __init__(self, *, always: bool) -> None:
         self._always = always
         self._device_wins: dict[Hashable, bool] = {}
+        self._being_timed: set[Hashable] = set()
         self._requests: Counter[Hashable] = Counter()
 
     def device_wins(
@@ -35,19 +36,28 @@ class Race:
             return True
         if kind not in self._device_wins:
             self._requests[kind] += 1
-            if self._requests[kind] <= after:
+            # During a timing, other threads take the CPU, and start no timing of their own.
+            if self._requests[kind] <= after or kind in self._being_timed:
                 return False
-            # Until the timing ends, other threads take the CPU, and start no timing of their own.
-            self._device_wins[kind] = False
-            # The first run of each side makes its plans and loads its code, so the second is timed.
-            if on_device() is None:
-                return False
-            on_cpu()
-            device_seconds = _seconds(on_device)
-            cpu_seconds = _seconds(on_cpu)
-            log.debug("%s: the GPU takes %.2g s, the CPU %.2g s", kind, device_seconds, cpu_seconds)
-            self._device_wins[kind] = device_seconds < cpu_seconds
-        return self._device_wins[kind]
+            self._being_timed.add(kind)
+            try:
+                self._time(kind, on_device, on_cpu)
+            finally:
+                self._being_timed.discard(kind)
+        return self._device_wins.get(kind, False)
+
+    def _time(
+        self, kind: Hashable, on_device: Callable[[], object | None], on_cpu: Callable[[], object]
+    ) -> None:
+        """Record which side is the faster, unless the device cannot do this piece of work."""
+        # The first run of each side makes its plans and loads its code, so the second is timed.
+        if on_device() is None:
+            return
+        on_cpu()
+        device_seconds = _seconds(on_device)
+        cpu_seconds = _seconds(on_cpu)
+        log.debug("%s: the GPU takes %.2g s, the CPU %.2g s", kind, device_seconds, cpu_seconds)
+        self._device_wins[kind] = device_seconds < cpu_seconds
 
 
 def _seconds(work: Callable[[], object]) -> float:
