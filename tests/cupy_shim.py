@@ -36,6 +36,7 @@ void launch(void (*kernel)(Types...), int blocks, int threads, void** arguments)
 """
 LAUNCHER = 'extern "C" void launch_{0}(int b, int t, void** a) {{ launch({0}, b, t, a); }}\n'
 ELEMENTS = {"double": np.float64, "long": np.int64}  # All other pointers are to 32-bit integers.
+COUNTS = {"uv": "count", "values": "count", "jobs": "njobs"}  # the argument with each one's length
 
 
 def signatures(code):
@@ -52,6 +53,14 @@ def _argument(parameter, given):
     element = ELEMENTS.get(re.search(r"(\w+)\*", parameter)[1], np.int32)
     assert given.values.flags.c_contiguous and given.values.real.dtype == element, parameter
     return ctypes.c_void_p(given.values.ctypes.data)
+
+
+def _check_lengths(parameters, args):
+    by_name = {each.split()[-1]: given for each, given in zip(parameters, args, strict=True)}
+    counted = COUNTS.keys() & by_name.keys()
+    assert counted
+    for name in counted:
+        assert len(by_name[name].values) == by_name[COUNTS[name]], name
 
 
 @cache
@@ -222,6 +231,7 @@ class Device:
             def launch(grid, block, args):
                 (blocks,), (threads,) = grid, block
                 assert blocks > 0 and 0 < threads <= 1024
+                _check_lengths(parameters, args)
                 values = [_argument(*pair) for pair in zip(parameters, args, strict=True)]
                 pointers = (ctypes.c_void_p * len(values))(*map(ctypes.addressof, values))
                 self.launches.append(name)

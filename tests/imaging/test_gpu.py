@@ -41,6 +41,10 @@ from casa_lensmodel.numerics.sparse.cholesky import Pattern
 # In CI, a missing tool must fail these tests and not skip them.
 REQUIRED = bool(os.environ.get("LENSMODEL_NEEDS_CUPY"))
 PROGRAMS = [transforms.PROGRAM, kernels.Program("factor.cu", {"ROW": 8, "TILE": 32})]
+KERNELS = {
+    "transforms.cu": {"grid", "degrid"},
+    "factor.cu": {"invert_fronts", "forward", "backward"},
+}
 GRIDS = [Grid((32, 32), 0.1, (16, 16)), Grid((31, 40), 0.3, (12.4, 23)), Grid((3, 2), 0.2, (1, 0))]
 
 
@@ -302,6 +306,7 @@ def test_nvrtc_compiles_the_kernels(real_cupy, cuda, architecture):
     assert cuda.filename not in nvrtc.getProgramLog(program)
     entries = re.findall(r"\.entry (\w+)\(", nvrtc.getPTX(program).decode())
     assert len(entries) > 1 and set(entries) == set(signatures(cuda.source))
+    assert set(entries) == KERNELS[cuda.filename]
     nvrtc.destroyProgram(program)
 
 
