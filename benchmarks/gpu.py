@@ -59,9 +59,9 @@ class Ring:
         vis = vis + sigma * (random.standard_normal((nvis, 2)) @ [1, 1j])
         return cls(grid, mask, sky, uv, vis, sigma)
 
-    def problem(self, nufft: str, nthreads: int) -> LensProblem:
+    def problem(self, **options: Any) -> LensProblem:
         arrays = (self.uv, self.vis, self.sigma, self.mask, self.grid.cell_arcsec)
-        return LensProblem.from_arrays(*arrays, nufft=nufft, nthreads=nthreads, logdet="corrected")
+        return LensProblem.from_arrays(*arrays, **options)
 
 
 def _jobs(
@@ -78,7 +78,10 @@ def _jobs(
 
 def compare(ring: Ring, nthreads: int, repeats: int) -> bool:
     """Print the times and the differences, and return whether the GPU's answers are right."""
-    gpu, cpu = (ring.problem(nufft, nthreads) for nufft in ("gpu", "ducc0"))
+    gpu, cpu = (
+        ring.problem(nufft=nufft, nthreads=nthreads, logdet="corrected")
+        for nufft in ("gpu", "ducc0")
+    )
     strength = cpu.invert(LENS).strength
     nthreads = cpu._inverter.gridder.nthreads
     print(f"{ring.mask.sum()} pixels, {len(ring.uv)} visibilities, {nthreads} CPU threads")

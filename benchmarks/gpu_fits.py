@@ -15,8 +15,6 @@ import time
 
 from gpu import LENS, Ring
 
-from casa_lensmodel import LensProblem
-
 
 def main() -> None:
     parser = argparse.ArgumentParser(
@@ -29,13 +27,10 @@ def main() -> None:
     parser.add_argument("--nthreads", type=int, default=0, help="of the CPU; 0 for all")
     given = parser.parse_args()
     ring = Ring.make(given.pixels, given.visibilities)
-    arrays = (ring.uv, ring.vis, ring.sigma, ring.mask, ring.grid.cell_arcsec)
     first_lens = None
     for nufft in given.nufft:
         start = time.perf_counter()
-        problem = LensProblem.from_arrays(
-            *arrays, sourcemodel=given.sourcemodel, nufft=nufft, nthreads=given.nthreads
-        )
+        problem = ring.problem(sourcemodel=given.sourcemodel, nufft=nufft, nthreads=given.nthreads)
         fit = problem.fit()
         seconds = time.perf_counter() - start
         first_lens = first_lens or fit.lens

@@ -20,7 +20,10 @@ def device_matrix(matrix: sparse.spmatrix | np.ndarray) -> Any:
 
 
 class DeviceFactor:
-    """A factor that was computed on the CPU, and that solves on the device in double precision."""
+    """A factor that was computed on the CPU, and that solves on the device in double precision.
+
+    `factor.cu` defines the matrices V and G and the vectors x and z.
+    """
 
     def __init__(self, cupy: Any, levels: Levels) -> None:
         self._cupy = cupy
@@ -37,7 +40,8 @@ class DeviceFactor:
         g = cupy.zeros(v.shape, dtype=np.float64)
         njobs = len(levels.jobs)
         self._kernels.launch("invert_fronts", njobs, jobs, njobs, fronts, row_starts, v, g)
-        self._inverse = (fronts, cupy.asarray(levels.members), row_starts, g)
+        # These four arguments describe G to both kernels of a solve.
+        self._g = (fronts, cupy.asarray(levels.members), row_starts, g)
 
     def solve(self, rhs: Any) -> Any:
         """Return the solutions for the columns of `rhs`: [n, column]."""
@@ -45,9 +49,11 @@ class DeviceFactor:
         x = self._cupy.zeros((self._nslots, ncolumns), dtype=np.float64)
         z = self._cupy.empty(x.shape, dtype=np.float64)
         x[self._slots] = rhs
-        launch, pivots = self._kernels.launch, self._inverse_pivots
+        launch = self._kernels.launch
         for jobs, njobs in self._levels:
-            launch("forward", njobs * ncolumns, jobs, njobs, *self._inverse, pivots, x, z, ncolumns)
+            count = njobs * ncolumns
+            launch("forward", count, jobs, njobs, *self._g, self._inverse_pivots, x, z, ncolumns)
         for jobs, njobs in reversed(self._levels):
-            launch("backward", njobs * ncolumns, jobs, njobs, *self._inverse, z, x, ncolumns)
+            count = njobs * ncolumns
+            launch("backward", count, jobs, njobs, *self._g, z, x, ncolumns)
         return x[self._slots]

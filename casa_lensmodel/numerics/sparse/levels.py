@@ -58,13 +58,17 @@ def _jobs(
     member_starts: np.ndarray,
     members: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the last two fields of `Levels`, given the fronts in `order` of height."""
+    """Return a job for each member of each front, and where the jobs of each height start.
+
+    `order` lists the fronts by height. The members that only pad a front get no job.
+    """
+    padding_slot = first_slots[-1]
     jobs = np.empty((len(members), 2), np.int32)
     level_starts = np.zeros(heights[order[-1]] + 2, np.int64)
     count = 0
     for front in order:
         for place in range(member_starts[front + 1] - member_starts[front]):
-            if members[member_starts[front] + place] < first_slots[-1]:
+            if members[member_starts[front] + place] < padding_slot:
                 jobs[count, 0] = front
                 jobs[count, 1] = place
                 count += 1

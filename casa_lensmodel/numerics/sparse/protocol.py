@@ -30,7 +30,7 @@ class Levels:
 
     `fronts.py` explains the terms. The element of V in the row of a slot, at the place k in that
     slot's front, is values[row_starts[slot] + k // ROW * TILE + k % ROW]. Only those right of the
-    diagonal count.
+    diagonal count. A job is the work of one of the GPU's threads: one member of one front.
     """
 
     values: np.ndarray
@@ -40,7 +40,7 @@ class Levels:
     slots: np.ndarray  # the slot of each unknown
     members: np.ndarray  # the slots of each front
     fronts: np.ndarray  # [front, (first slot, number of pivots, first member, number of members)]
-    jobs: np.ndarray  # [member, (front, place in it)], without the padding
+    jobs: np.ndarray  # [job, (front, the member's place in it)]
     level_starts: np.ndarray  # where each height starts in `jobs`, and where the last ends
 
 
